@@ -1,0 +1,1 @@
+"""The bivariate normal integral and Owen's T for JAX."""

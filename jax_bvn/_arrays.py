@@ -1,0 +1,52 @@
+"""Turning what a caller passes into floating-point arrays that broadcast together."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def as_operand(value: Any) -> Any:
+    """Return `value` in a form that `jit` takes as one array: a list would be traced item by item."""
+    if isinstance(value, jax.Array | np.ndarray | np.generic | float):
+        return value
+    if isinstance(value, int):
+        return float(value)  # A Python integer need not fit in int32.
+    if isinstance(value, list | tuple):
+        return jnp.asarray(value)
+    return np.asarray(value)
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """Return the dtype to compute in: the common one, at least float32, or JAX's default for integers."""
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*values, float)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(f"jax_bvn takes real arguments, but got {dtype}. Pass the real part if that is meant.")
+    return dtype if dtype.itemsize >= 4 else np.dtype("float32")
+
+
+def promote(*values: Any) -> list[Array]:
+    """Give all values one float dtype and one rank.
+
+    Axes of length 1 are left so, which lets work on a shared correlation be done once.
+    """
+    dtype = float_dtype(*values)
+    arrays = [jnp.asarray(value, dtype) for value in values]
+    rank = len(jnp.broadcast_shapes(*(array.shape for array in arrays)))
+    return [lax.expand_dims(array, range(rank - array.ndim)) for array in arrays]
+
+
+def elementwise(kernel: Callable[..., Array]) -> Callable[..., Array]:
+    """Wrap a kernel on promoted arrays as a compiled function of anything array-like."""
+
+    @jax.jit
+    @wraps(kernel, updated=())
+    def compiled(*values: Any) -> Array:
+        return kernel(*promote(*values))
+
+    return lambda *values: compiled(*map(as_operand, values))
