@@ -1,0 +1,90 @@
+"""Φ₂ and its log on promoted arrays, with their derivative rules.
+
+The second derivatives are arithmetic on the first, so the rules close: any order costs one run of the kernel.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bvn._density import logpdf_slopes
+from jax_bvn._geometry import is_valid
+from jax_bvn._kernels.orthant import Corner, corner, orthant, scaled_slopes
+from jax_bvn._normal import bounded
+from jax_bvn._rules import Slopes, dot, with_rule
+
+_UPPER_TRIANGLE = (0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)
+
+
+def _cdf(x: Array, y: Array, rho: Array) -> Array:
+    c = corner(x, y, rho)
+    offset, scaled = orthant(c)
+    return jnp.where(is_valid(rho, x, y), offset + scaled * jnp.exp(-c.lead), jnp.nan)
+
+
+def _unsort(c: Corner, weight: Array, x: Array, y: Array, rho: Array) -> Slopes:
+    """Return `weight` times the corner's scaled slopes, in the caller's order."""
+    weight = jnp.where(is_valid(rho, x, y), weight, jnp.nan)
+    low, high, d_rho = scaled_slopes(c)
+    return weight * jnp.where(x <= y, low, high), weight * jnp.where(x <= y, high, low), weight * d_rho
+
+
+def _cdf_slopes(x: Array, y: Array, rho: Array) -> Slopes:
+    c = corner(x, y, rho)
+    return _unsort(c, jnp.exp(-c.lead), x, y, rho)
+
+
+def _logcdf_and_slopes(x: Array, y: Array, rho: Array) -> tuple[Array, Slopes]:
+    c = corner(x, y, rho)
+    offset, scaled = orthant(c)
+    is_tiny = offset == 0
+    scale = jnp.where(is_tiny, 1, jnp.exp(-c.lead))
+    rest = scaled * scale
+    total = offset + rest
+    # Adding back what the sum rounded off makes this log1p when Φ₂ is near 1.
+    value = jnp.log(total) + jnp.where(is_tiny, -c.lead, (rest - (total - offset)) / total)
+    weight = jnp.where(c.lead < jnp.inf, scale / total, 0)
+    return jnp.where(is_valid(rho, x, y), value, jnp.nan), _unsort(c, weight, x, y, rho)
+
+
+def _curvature(x: Array, y: Array, rho: Array, slopes: Slopes) -> Slopes:
+    """Return the second derivatives of Φ₂ (xx, xy, xρ, yy, yρ, ρρ), on the same scale as `slopes`."""
+    dx, dy, density = slopes
+    lx, ly, lr = logpdf_slopes(x, y, rho)
+    xx, yy = -bounded(x) * dx - rho * density, -bounded(y) * dy - rho * density
+    return xx, density, density * lx, yy, density * ly, density * lr
+
+
+def logcdf_curvature(x: Array, y: Array, rho: Array, slopes: Slopes) -> Slopes:
+    """Return the second derivatives of log Φ₂ (xx, xy, xρ, yy, yρ, ρρ) from its first."""
+    terms = zip(_curvature(x, y, rho, slopes), _UPPER_TRIANGLE, strict=True)
+    return tuple(term - slopes[i] * slopes[j] for term, (i, j) in terms)
+
+
+def _hessian_times(curvature: Slopes, tangents: Slopes) -> Slopes:
+    xx, xy, xr, yy, yr, rr = curvature
+    return tuple(dot(row, tangents) for row in ((xx, xy, xr), (xy, yy, yr), (xr, yr, rr)))
+
+
+cdf_slopes = jax.custom_jvp(_cdf_slopes)
+logcdf_and_slopes = jax.custom_jvp(_logcdf_and_slopes)
+
+
+@cdf_slopes.defjvp
+def _cdf_slopes_rule(primals: tuple[Array, Array, Array], tangents: Slopes) -> tuple[Slopes, Slopes]:
+    slopes = cdf_slopes(*primals)
+    return slopes, _hessian_times(_curvature(*primals, slopes), tangents)
+
+
+@logcdf_and_slopes.defjvp
+def _logcdf_and_slopes_rule(
+    primals: tuple[Array, Array, Array], tangents: Slopes
+) -> tuple[tuple[Array, Slopes], tuple[Array, Slopes]]:
+    value, slopes = logcdf_and_slopes(*primals)
+    return (value, slopes), (dot(slopes, tangents), _hessian_times(logcdf_curvature(*primals, slopes), tangents))
+
+
+cdf: Callable[..., Array] = with_rule(_cdf, lambda *args: (cdf(*args), cdf_slopes(*args)))
+logcdf = with_rule(lambda *args: _logcdf_and_slopes(*args)[0], logcdf_and_slopes)

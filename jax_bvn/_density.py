@@ -1,0 +1,51 @@
+"""φ₂ (eq. 2) and its log on promoted arrays, with their derivative rules."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bvn._geometry import exponent, finite, inverse_spread, is_singular, is_valid, residual
+from jax_bvn._normal import bounded
+from jax_bvn._rules import Slopes, with_rule
+
+
+def _density(x: Array, y: Array, rho: Array) -> tuple[Array, Array]:
+    """Return (factor, q) with φ₂ = factor·e^(-q). At ρ = ±1, φ₂ is infinite on the line and 0 off it."""
+    x, y = finite(x), finite(y)
+    q = exponent(x, y, rho)
+    on_line = (residual(x, y, rho) == 0) & (q < jnp.inf)
+    q = jnp.where(is_singular(rho), jnp.where(on_line, -jnp.inf, jnp.inf), q)
+    return jnp.where(is_valid(rho, x, y), inverse_spread(rho) / (2 * math.pi), jnp.nan), q
+
+
+def _pdf(x: Array, y: Array, rho: Array) -> Array:
+    factor, q = _density(x, y, rho)
+    return factor * jnp.exp(-q)
+
+
+def _logpdf(x: Array, y: Array, rho: Array) -> Array:
+    factor, q = _density(x, y, rho)
+    return jnp.log(factor) - q
+
+
+def logpdf_slopes(x: Array, y: Array, rho: Array) -> Slopes:
+    """Return the gradient of log φ₂, and something finite where that has none."""
+    x, y, precision = bounded(x), bounded(y), inverse_spread(rho) ** 2
+    dx, dy = -residual(y, x, rho) * precision, -residual(x, y, rho) * precision
+    return dx, dy, rho * precision + dx * dy
+
+
+def _weighted_slopes(value: Array, weight: Array | float, *args: Array) -> tuple[Array, Slopes]:
+    weight = jnp.where(jnp.isnan(value), jnp.nan, jnp.where(jnp.isinf(value), 0, weight))
+    return value, tuple(weight * slope for slope in logpdf_slopes(*args))
+
+
+def _pdf_and_slopes(*args: Array) -> tuple[Array, Slopes]:
+    value = pdf(*args)
+    return _weighted_slopes(value, value, *args)
+
+
+pdf: Callable[..., Array] = with_rule(_pdf, _pdf_and_slopes)
+logpdf: Callable[..., Array] = with_rule(_logpdf, lambda *args: _weighted_slopes(logpdf(*args), 1.0, *args))

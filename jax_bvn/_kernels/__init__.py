@@ -1,0 +1,1 @@
+"""The numerical methods. They take promoted arrays, return values only, and are never differentiated."""

@@ -1,0 +1,105 @@
+"""The univariate normal distribution, accurate in the tails. Q(z) = 1 - Φ(z).
+
+JAX's own `ndtr`, `log_ndtr` and `erfcx` are several times slower, and in some releases wrong in places.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_bvn._coefficients import CENTRAL, CENTRE_SQUARE, LOSS, NORMAL_SHIFT, TAIL_SLOPE
+from jax_bvn._polynomial import horner, polynomial
+
+SQRT_2PI = math.sqrt(2 * math.pi)
+
+
+def huge(like: Array) -> float:
+    """Return a magnitude that acts as infinity, yet whose square over (1 - ρ²)² cannot overflow."""
+    return 1e130 if like.dtype == jnp.float64 else 1e11
+
+
+def bounded(z: Array) -> Array:
+    """Pull infinite and huge values in to ±`huge`."""
+    return jnp.clip(z, -huge(z), huge(z))
+
+
+def is_central(z: Array) -> Array:
+    """Tell where `central` holds."""
+    return z * z <= CENTRE_SQUARE
+
+
+def central(z: Array) -> Array:
+    """Return Φ(z) - ½ where `is_central(z)`, and something finite elsewhere."""
+    t = jnp.minimum(z * z, CENTRE_SQUARE) * (2 / CENTRE_SQUARE) - 1
+    return z * polynomial(CENTRAL[z.dtype.name], t)
+
+
+def inverse_scaled_tail(z: Array) -> Array:
+    """Return e^(-z²/2)/Q(z) for finite z ≥ 0. It grows like z·√(2π), so it neither over- nor underflows."""
+    t = (z - NORMAL_SHIFT) * (1 / (z + NORMAL_SHIFT))
+    return 2 + z * polynomial(TAIL_SLOPE[z.dtype.name], t)
+
+
+def scaled_loss(z: Array) -> Array:
+    """Return 1 - z·Q(z)/φ(z) for finite z ≥ 0, without the cancellation."""
+    inverse = 1 / (z + NORMAL_SHIFT)
+    return inverse * inverse * polynomial(LOSS[z.dtype.name], (z - NORMAL_SHIFT) * inverse)
+
+
+def gaussian(z: Array) -> Array:
+    """Return e^(-z²/2) for finite z. Rounding z² would cost z²/2 ulps, so z is split to square exactly."""
+    info = jnp.finfo(z.dtype)
+    high = lax.reduce_precision(z, info.nexp, info.nmant // 2 - 1)
+    rest = jnp.clip(-0.5 * (z - high) * (z + high), -1, 1)
+    # A Taylor series, because XLA would merge a second exponential into the first.
+    return jnp.exp(-0.5 * high * high) * horner([1 / math.factorial(n) for n in range(6)], rest)
+
+
+def log_pdf(z: Array) -> Array:
+    """Return log φ(z)."""
+    return -0.5 * z * z - math.log(SQRT_2PI)
+
+
+@jax.custom_jvp
+def ndtr(z: Array) -> Array:
+    """Return Φ(z)."""
+    z = bounded(z)
+    tail = gaussian(z) / inverse_scaled_tail(abs(z))
+    return jnp.where(abs(z) < 1, 0.5 + central(z), jnp.where(z > 0, 1 - tail, tail))
+
+
+@jax.custom_jvp
+def centred_ndtr(z: Array) -> Array:
+    """Return Φ(z) - ½, to full relative accuracy near 0."""
+    z = bounded(z)
+    tail = jnp.exp(-0.5 * z * z) / inverse_scaled_tail(abs(z))
+    return jnp.where(is_central(z), central(z), jnp.copysign(0.5 - tail, z))
+
+
+def _ndtr_rule(dz: Array, _: Array, z: Array) -> Array:
+    return dz * jnp.exp(log_pdf(bounded(z)))
+
+
+ndtr.defjvps(_ndtr_rule)
+centred_ndtr.defjvps(_ndtr_rule)
+
+
+@jax.custom_jvp
+def log_ndtr(z: Array) -> Array:
+    """Return log Φ(z)."""
+    tail = 1 / inverse_scaled_tail(abs(bounded(z)))
+    return jnp.where(z > 0, jnp.log1p(-tail * gaussian(bounded(z))), jnp.log(tail) - 0.5 * z * z)
+
+
+@jax.custom_jvp
+def _log_ndtr_slope(z: Array) -> Array:
+    """Return φ(z)/Φ(z)."""
+    inverse = inverse_scaled_tail(abs(z))
+    weight = jnp.exp(-0.5 * z * z)
+    return jnp.where(z > 0, weight / (1 - weight / inverse), inverse) / SQRT_2PI
+
+
+_log_ndtr_slope.defjvps(lambda dz, slope, z: -dz * slope * (z + slope))
+log_ndtr.defjvps(lambda dz, value, z: dz * jnp.where(value == -jnp.inf, 0, _log_ndtr_slope(bounded(z))))

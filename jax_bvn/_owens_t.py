@@ -1,0 +1,42 @@
+"""Owen's T on promoted arrays, with its derivative rule."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bvn._coefficients import CENTRE_SQUARE
+from jax_bvn._geometry import finite
+from jax_bvn._kernels.series import series
+from jax_bvn._kernels.tail import scaled_narrow_wedge, wedge_coefficients
+from jax_bvn._normal import SQRT_2PI, bounded, centred_ndtr, gaussian, inverse_scaled_tail
+from jax_bvn._rules import Slopes, with_rule
+
+
+def _pairs(h: Array, a: Array) -> list[tuple[Array, Array]]:
+    h = bounded(abs(h))
+    return [(h, bounded(h * abs(finite(a))))]
+
+
+def _owens_t(given_h: Array, a: Array) -> Array:
+    [(h, k)] = _pairs(given_h, a)
+    q = 0.5 * (h * h + k * k)
+    centre = jnp.arctan(abs(a)) / (2 * math.pi) - jnp.exp(-q) * series(_pairs, given_h, a)
+
+    # T = Q(h)/2 - W(h, k) cancels for k < h, where eq. 15 turns it into Q(h)·(Φ(k) - ½) + W(k, h).
+    narrow = jnp.exp(-0.5 * k * k) * scaled_narrow_wedge(h, k, wedge_coefficients(q))
+    tail = 1 / inverse_scaled_tail(h)
+    outside = gaussian(h) * jnp.where(k < h, tail * centred_ndtr(k) + narrow, 0.5 * tail - narrow)
+    return jnp.copysign(jnp.where(2 * q <= CENTRE_SQUARE, centre, outside), a)
+
+
+def owens_t_slopes(h: Array, a: Array) -> Slopes:
+    """Return ∂T/∂h (eq. 32) and ∂T/∂a (the integrand of eq. 7)."""
+    h, a = bounded(h), bounded(a)
+    k = bounded(h * a)
+    weight = jnp.exp(-0.5 * h * h)
+    return -weight * centred_ndtr(k) / SQRT_2PI, weight * jnp.exp(-0.5 * k * k) / (2 * math.pi * (1 + a * a))
+
+
+owens_t: Callable[..., Array] = with_rule(_owens_t, lambda *args: (owens_t(*args), owens_t_slopes(*args)))
