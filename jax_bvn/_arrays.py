@@ -26,7 +26,9 @@ def float_dtype(*values: Any) -> np.dtype:
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(*values, float)
     if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise TypeError(f"jax_bvn takes real arguments, but got {dtype}. Pass the real part if that is meant.")
+        raise TypeError(
+            f"jax_bvn takes real arguments, but got {dtype}. Pass the real part if that is meant."
+        )
     return dtype if dtype.itemsize >= 4 else np.dtype("float32")
 
 

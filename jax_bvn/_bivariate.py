@@ -11,7 +11,8 @@ from jax import Array
 
 from jax_bvn._density import logpdf_slopes
 from jax_bvn._geometry import is_valid
-from jax_bvn._kernels.orthant import Corner, corner, orthant, scaled_slopes
+from jax_bvn._kernels.level import level_of, log_of, slopes_of
+from jax_bvn._kernels.orthant import orthant
 from jax_bvn._normal import bounded
 from jax_bvn._rules import Slopes, dot, with_rule
 
@@ -19,34 +20,17 @@ _UPPER_TRIANGLE = (0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)
 
 
 def _cdf(x: Array, y: Array, rho: Array) -> Array:
-    c = corner(x, y, rho)
-    offset, scaled = orthant(c)
-    return jnp.where(is_valid(rho, x, y), offset + scaled * jnp.exp(-c.lead), jnp.nan)
+    offset, scaled, lead = orthant(x, y, rho)
+    return jnp.where(is_valid(rho, x, y), offset + scaled * jnp.exp(-lead), jnp.nan)
 
 
-def _unsort(c: Corner, weight: Array, x: Array, y: Array, rho: Array) -> Slopes:
-    """Return `weight` times the corner's scaled slopes, in the caller's order."""
-    weight = jnp.where(is_valid(rho, x, y), weight, jnp.nan)
-    low, high, d_rho = scaled_slopes(c)
-    return weight * jnp.where(x <= y, low, high), weight * jnp.where(x <= y, high, low), weight * d_rho
-
-
-def _cdf_slopes(x: Array, y: Array, rho: Array) -> Slopes:
-    c = corner(x, y, rho)
-    return _unsort(c, jnp.exp(-c.lead), x, y, rho)
+def _logcdf(x: Array, y: Array, rho: Array) -> Array:
+    return log_of(x, y, rho, level_of(x, y, rho))
 
 
 def _logcdf_and_slopes(x: Array, y: Array, rho: Array) -> tuple[Array, Slopes]:
-    c = corner(x, y, rho)
-    offset, scaled = orthant(c)
-    is_tiny = offset == 0
-    scale = jnp.where(is_tiny, 1, jnp.exp(-c.lead))
-    rest = scaled * scale
-    total = offset + rest
-    # Adding back what the sum rounded off makes this log1p when Φ₂ is near 1.
-    value = jnp.log(total) + jnp.where(is_tiny, -c.lead, (rest - (total - offset)) / total)
-    weight = jnp.where(c.lead < jnp.inf, scale / total, 0)
-    return jnp.where(is_valid(rho, x, y), value, jnp.nan), _unsort(c, weight, x, y, rho)
+    level = level_of(x, y, rho)
+    return log_of(x, y, rho, level), slopes_of(x, y, rho, level)
 
 
 def _curvature(x: Array, y: Array, rho: Array, slopes: Slopes) -> Slopes:
@@ -68,7 +52,7 @@ def _hessian_times(curvature: Slopes, tangents: Slopes) -> Slopes:
     return tuple(dot(row, tangents) for row in ((xx, xy, xr), (xy, yy, yr), (xr, yr, rr)))
 
 
-cdf_slopes = jax.custom_jvp(_cdf_slopes)
+cdf_slopes = jax.custom_jvp(lambda x, y, rho: slopes_of(x, y, rho))
 logcdf_and_slopes = jax.custom_jvp(_logcdf_and_slopes)
 
 
@@ -83,8 +67,11 @@ def _logcdf_and_slopes_rule(
     primals: tuple[Array, Array, Array], tangents: Slopes
 ) -> tuple[tuple[Array, Slopes], tuple[Array, Slopes]]:
     value, slopes = logcdf_and_slopes(*primals)
-    return (value, slopes), (dot(slopes, tangents), _hessian_times(logcdf_curvature(*primals, slopes), tangents))
+    return (value, slopes), (
+        dot(slopes, tangents),
+        _hessian_times(logcdf_curvature(*primals, slopes), tangents),
+    )
 
 
 cdf: Callable[..., Array] = with_rule(_cdf, lambda *args: (cdf(*args), cdf_slopes(*args)))
-logcdf = with_rule(lambda *args: _logcdf_and_slopes(*args)[0], logcdf_and_slopes)
+logcdf = with_rule(_logcdf, logcdf_and_slopes)

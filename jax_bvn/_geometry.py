@@ -48,3 +48,10 @@ def finite(z: Array) -> Array:
     """Replace ±inf by the largest numbers that `residual` can take, so that inf - inf never arises."""
     limit = float(jnp.finfo(z.dtype).max) / 4
     return jnp.clip(z, -limit, limit)
+
+
+def least_exponent(x: Array, y: Array, rho: Array) -> Array:
+    """Return the least q on {X ≤ x, Y ≤ y} or, if that holds the origin, on its complement."""
+    x, y = finite(jnp.minimum(x, y)), finite(jnp.maximum(x, y))
+    least = jnp.where(residual(x, y, rho) >= 0, 0.5 * x * x, exponent(x, y, rho))
+    return jnp.where((rho <= -1) & (x + y <= 0), jnp.inf, least)

@@ -15,10 +15,9 @@ def horner(coefficients: Sequence[Any], t: Array) -> Array:
 
 
 def polynomial(coefficients: Sequence[Any], t: Array) -> Array:
-    """Evaluate a long polynomial as two chains, even and odd, which a processor can overlap."""
+    """Evaluate a long polynomial in groups of four terms, whose chains a processor can overlap."""
     if len(coefficients) < 8:
         return horner(coefficients, t)
     # The last two steps stay in one chain, since they set the rounding error.
-    square = t * t
-    rest = horner(coefficients[2::2], square) + t * horner(coefficients[3::2], square)
-    return horner((*coefficients[:2], rest), t)
+    groups = [horner(coefficients[i : i + 4], t) for i in range(2, len(coefficients), 4)]
+    return horner((*coefficients[:2], horner(groups, t**4)), t)

@@ -127,12 +127,12 @@ def source():
     )
     tables = [
         ("TAIL_SLOPE", "(e^(-z²/2)/Q(z) - 2)/z in t = (z - c)/(z + c), c = NORMAL_SHIFT",
-         fit_curve(tail_slope, (3e-8, 5e-17))),
+         fit_curve(tail_slope, (5e-8, 1e-16))),
         ("LOSS", "(1 - z·Q(z)/φ(z))·(z + c)² in the same t", fit_curve(loss, (5e-8, 1e-16))),
         ("CENTRAL", "(Φ(z) - ½)/z in t = 2z²/CENTRE_SQUARE - 1", fit_curve(central, full)),
         ("ARCCOS", "arccos(r)/(2π·√(1 - r)) in t = 2r - 1", fit_curve(arccos, full)),
         ("WEDGE", "W(h, k)·e^q/(a·v), a = h/k ≤ 1, v = 1/(2q + WEDGE_SHIFT). Rows are powers of 2a² - 1,\n"
-         "# columns of 2v·(CENTRE_SQUARE + WEDGE_SHIFT) - 1", fit_surface(wedge, (5e-8, 3e-16))),
+         "# columns of 2v·(CENTRE_SQUARE + WEDGE_SHIFT) - 1", fit_surface(wedge, (1e-7, 1e-15))),
     ]  # fmt: skip
     return "\n".join([header, *(format_table(*table) for table in tables)]) + "# fmt: on\n"
 

@@ -1,0 +1,87 @@
+"""log Φ₂ and the gradients of Φ₂ and log Φ₂.
+
+XLA on CPU writes one array per pass over memory, and stores whatever two passes share. So the costly kernel
+writes a single array, the level, and each result is a short pass of its own over the arguments and the level.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_bvn._geometry import conditional, inverse_spread, is_singular, is_valid, least_exponent
+from jax_bvn._kernels.orthant import orthant
+from jax_bvn._normal import SQRT_2PI, bounded, inverse_scaled_tail, is_central
+
+
+def _own_pass(function: Callable[..., Array], *arguments: Array | None) -> Array:
+    return function(*lax.optimization_barrier(arguments))
+
+
+def _is_near_one(x: Array, y: Array) -> Array:
+    low = jnp.minimum(x, y)
+    return (low > 0) & ~is_central(low)
+
+
+def level_of(x: Array, y: Array, rho: Array) -> Array:
+    """Return Φ₂ - 1 where Φ₂ is near 1, and Φ₂·e^lead elsewhere."""
+    offset, scaled, lead = orthant(x, y, rho)
+    near_one = _is_near_one(x, y)
+    scale = jnp.where(offset == 0, 1, jnp.exp(-lead))
+    numerator = jnp.where(is_valid(rho, x, y), jnp.where(near_one, 0, offset) + scaled * scale, jnp.nan)
+    # Ending on a division makes XLA store the result, rather than copy the kernel into each of its users.
+    return numerator / jnp.where(near_one, 1, scale)
+
+
+def _log(x: Array, y: Array, rho: Array, level: Array) -> Array:
+    near_one = _is_near_one(x, y)
+    total = jnp.where(near_one, 1 + level, level)
+    # Adding back what 1 + level rounded off gives log1p without a second logarithm.
+    return jnp.log(total) + jnp.where(near_one, level - (total - 1), -least_exponent(x, y, rho))
+
+
+def log_of(x: Array, y: Array, rho: Array, level: Array) -> Array:
+    """Return log Φ₂."""
+    return _own_pass(_log, x, y, rho, level)
+
+
+def _divisor(x: Array, y: Array, rho: Array, level: Array | None) -> tuple[Array, Array]:
+    """Return what the gradient of Φ₂ is to be divided by, and where that carries a factor e^lead."""
+    if level is None:
+        return jnp.where(is_valid(rho, x, y), jnp.ones_like(x), jnp.nan), jnp.zeros_like(x, bool)
+    near_one = _is_near_one(x, y)
+    return jnp.where(near_one, 1 + level, jnp.where(level == 0, jnp.inf, level)), ~near_one
+
+
+def _density(x: Array, y: Array, rho: Array, level: Array | None) -> Array:
+    """Return e^(-q) over the divisor."""
+    divisor, is_scaled = _divisor(x, y, rho, level)
+    x, y = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
+    k = conditional(x, y, rho)
+    return jnp.exp(-0.5 * jnp.where(is_scaled, jnp.maximum(k, 0) ** 2, x * x + k * k)) / divisor
+
+
+def _slope_in_x(x: Array, y: Array, rho: Array, level: Array | None, density: Array) -> Array:
+    """Return ∂Φ₂/∂x = φ(x)·Φ(k) over the divisor."""
+    divisor, is_scaled = _divisor(x, y, rho, level)
+    x, y = bounded(x), bounded(y)
+    k = conditional(x, y, rho)
+    low = jnp.where(is_scaled, jnp.minimum(x, y), 0)
+    margin = jnp.where(k > 0, jnp.exp(-0.5 * abs((x - low) * (x + low))) / divisor, 0)
+    return (margin + jnp.where(k > 0, -density, density) / inverse_scaled_tail(abs(k))) * (1 / SQRT_2PI)
+
+
+def _slope_in_rho(rho: Array, density: Array) -> Array:
+    """Return ∂Φ₂/∂ρ = φ₂ (eq. 10) over the divisor."""
+    return density * jnp.where(is_singular(rho), 0, inverse_spread(rho) * (0.5 / math.pi))
+
+
+def slopes_of(x: Array, y: Array, rho: Array, level: Array | None = None) -> tuple[Array, ...]:
+    """Return the gradient of Φ₂ or, given the level, of log Φ₂, which is 0 where Φ₂ is."""
+    density = _own_pass(_density, x, y, rho, level)
+    return (
+        _own_pass(_slope_in_x, x, y, rho, level, density),
+        _own_pass(_slope_in_x, y, x, rho, level, density),
+        _own_pass(_slope_in_rho, rho, density),
+    )
