@@ -1,0 +1,1 @@
+"""What `probit` and `copula` share: reading columns, maximising, warning and storing results."""

@@ -1,0 +1,195 @@
+"""Newton's method for a mean log-likelihood whose last parameter is atanh(rho), with an L-BFGS fallback.
+
+Parameters should be scaled so that a change of 1 is large. The code runs traced or on the host.
+"""
+
+import enum
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from jax_bvn._fitting.backend import namespace, only_if, select, while_loop
+
+_MOST_IDLE_STEPS = 3
+_SHORTEST_STEP = 2.0**-20
+
+
+class Status(enum.IntEnum):
+    """How a search ended.
+
+    Attributes
+    ----------
+    CONVERGED
+        At a maximum with a negative definite Hessian.
+    NOT_CONVERGED
+        Out of steps, or no step uphill was found.
+    BOUNDARY
+        The correlation runs to -1 or 1.
+    FLAT
+        The likelihood stopped rising while the parameters had not settled: separation, or a model that
+        is not identified.
+    INVALID
+        The likelihood is not finite at the start: bad input, a constant outcome or collinear regressors.
+    """
+
+    CONVERGED = 0
+    NOT_CONVERGED = 1
+    BOUNDARY = 2
+    FLAT = 3
+    INVALID = 4
+
+
+class Point(NamedTuple):
+    """The objective and its derivatives at `params`."""
+
+    params: Any
+    value: Any
+    gradient: Any
+    hessian: Any
+
+
+class Maximum(NamedTuple):
+    point: Point
+    status: Any
+    steps: Any
+
+
+Objective = Callable[[Any], Point]
+
+
+class _Search(NamedTuple):
+    point: Point
+    direction: Any
+    length: Any
+    settled: Any
+    idle_steps: Any
+    steps: Any
+    memory: Any
+
+
+def largest_atanh(dtype: Any) -> float:
+    """Return the atanh(rho) beyond which rho counts as -1 or 1."""
+    return float(np.arctanh(1 - max(1e-7, 100 * float(np.finfo(dtype).eps))))
+
+
+def maximise(objective: Objective, start: Any, maxiter: int, tolerance: float | None = None) -> Maximum:
+    """Climb from `start`. If Newton's method fails, run L-BFGS from where it stopped and then try again.
+
+    Each of those three stages evaluates the objective at most `maxiter` times. The search has converged
+    when the Newton step is under `tolerance` in every parameter.
+    """
+    xp = namespace(start)
+    tolerance = tolerance or float(np.finfo(start.dtype).eps) ** 0.45
+
+    def fall_back(found: Maximum) -> Maximum:
+        search = _climb(objective, found.point, _lbfgs_step, maxiter, _init_lbfgs(found.point.params))
+        return Maximum(search.point, found.status, found.steps + search.steps)
+
+    def attempt(state: tuple[Maximum, Any]) -> tuple[Maximum, Any]:
+        found, attempts = state
+        found = only_if(xp, attempts > 0, fall_back, found)
+        search = _climb(objective, found.point, lambda point, _: _newton_step(point, tolerance), maxiter)
+        return Maximum(search.point, _status(search), found.steps + search.steps), attempts + 1
+
+    def unfinished(state: tuple[Maximum, Any]) -> Any:
+        return (state[0].status == Status.NOT_CONVERGED.value) & (state[1] < 2)
+
+    first = objective(start)
+    zero = xp.zeros_like(first.value, dtype="int32")
+    status = zero + xp.where(_is_finite(first), Status.NOT_CONVERGED.value, Status.INVALID.value)
+    found, _ = while_loop(xp, unfinished, attempt, (Maximum(first, status, zero), zero))
+
+    # The last step is too short to need checking, and squares the error for nothing.
+    point = found.point
+    step = xp.where(found.status == Status.CONVERGED.value, _newton_step(point, tolerance)[0], 0)
+    value = point.value + xp.sum(xp.where(step == 0, 0, point.gradient) * step) / 2
+    return found._replace(point=point._replace(params=point.params + step, value=value))
+
+
+def _climb(
+    objective: Objective, point: Point, rule: Callable[..., Any], maxiter: int, memory: Any = ()
+) -> _Search:
+    """Follow the steps that `rule` proposes, halving each until it leads uphill."""
+    xp = namespace(point)
+    eps = np.finfo(point.params.dtype).eps
+
+    def aim(point: Point, idle_steps: Any, steps: Any, memory: Any) -> _Search:
+        direction, settled, memory = rule(point, memory)
+        reach = xp.max(abs(direction) / (1 + abs(point.params) / 2))
+        idle = point.gradient @ direction < eps * (abs(point.value) + 1e-3)
+        direction = direction / xp.maximum(reach, 1)
+        return _Search(point, direction, xp.ones_like(reach), settled, (idle_steps + 1) * idle, steps, memory)
+
+    def step(search: _Search) -> _Search:
+        trial = objective(search.point.params + search.length * search.direction)
+        # Next to the maximum, the gain is less than the rounding error of the sum.
+        uphill = _is_finite(trial) & (trial.value >= search.point.value - 16 * eps * abs(search.point.value))
+        onward = aim(
+            select(xp, uphill, trial, search.point), search.idle_steps, search.steps + 1, search.memory
+        )
+        return select(xp, uphill, onward, search._replace(length=search.length / 2, steps=search.steps + 1))
+
+    def keep_going(search: _Search) -> Any:
+        moving = (search.idle_steps <= _MOST_IDLE_STEPS) & (search.length >= _SHORTEST_STEP)
+        inside = abs(search.point.params[-1]) < largest_atanh(point.params.dtype)
+        return ~search.settled & moving & inside & (search.steps < maxiter) & _is_finite(search.point)
+
+    zero = xp.zeros_like(point.value, dtype="int32")
+    return while_loop(xp, keep_going, step, aim(point, zero, zero, memory))
+
+
+def _newton_step(point: Point, tolerance: float) -> tuple[Any, Any, tuple[()]]:
+    """Return Newton's step, turned uphill where the curvature is positive, and whether it is the last."""
+    xp = namespace(point)
+    eps = np.finfo(point.params.dtype).eps
+    point = select(xp, _is_finite(point), point, jax.tree.map(xp.zeros_like, point))
+    scale = 1 / xp.sqrt(abs(xp.diagonal(point.hessian)) + eps**2)
+    curvatures, axes = xp.linalg.eigh(-point.hessian * xp.outer(scale, scale))
+    step = scale * (axes @ ((scale * point.gradient) @ axes / xp.maximum(abs(curvatures), 10 * eps)))
+    # Beside a ridge of maxima the weakest curvature is only as large as the distance from the ridge. So,
+    # as in Kantorovich's theorem, the step must also be too short to change that curvature.
+    weakest, size = curvatures[0], xp.max(abs(step))
+    return step, (size < tolerance) & (size < weakest / 20) & (weakest > 100 * eps), ()
+
+
+def _init_lbfgs(params: Any) -> Any:
+    with _precision_of(params):
+        return optax.scale_by_lbfgs().init(jax.numpy.asarray(params))
+
+
+def _lbfgs_step(point: Point, memory: Any) -> tuple[Any, Any, Any]:
+    xp = namespace(point)
+    with _precision_of(point.params):
+        descent, memory = _update_lbfgs(-point.gradient, memory, point.params)
+    step = -xp.asarray(descent)
+    # Pairs from a region that is not concave can turn the step downhill.
+    step = xp.where(point.gradient @ step > 0, step, point.gradient)
+    return step, xp.zeros_like(point.value, dtype=bool), memory
+
+
+_update_lbfgs = jax.jit(optax.scale_by_lbfgs().update)
+
+
+def _precision_of(params: Any) -> Any:
+    return jax.enable_x64(True) if namespace(params) is np else nullcontext()
+
+
+def _is_finite(point: Point) -> Any:
+    xp = namespace(point)
+    return xp.isfinite(point.value) & xp.isfinite(point.gradient).all() & xp.isfinite(point.hessian).all()
+
+
+def _status(search: _Search) -> Any:
+    xp = namespace(search.point)
+    atanh_rho = search.point.params[-1]
+    flat = search.idle_steps > 0
+    only_rho_moves = search.direction[-1] * xp.sign(atanh_rho) > 10 * xp.max(abs(search.direction[:-1]))
+    at_boundary = (abs(xp.tanh(atanh_rho)) > 0.99) | (flat & only_rho_moves)
+    status = xp.where(flat, Status.FLAT.value, Status.NOT_CONVERGED.value)
+    status = xp.where(at_boundary, Status.BOUNDARY.value, status)
+    inside = abs(atanh_rho) < largest_atanh(atanh_rho.dtype)
+    return xp.where(search.settled & inside, Status.CONVERGED.value, status).astype("int32")

@@ -1,0 +1,35 @@
+"""Bivariate probit models by maximum likelihood.
+
+`fit` takes formulas and a data frame, and needs the extra `fit`. `fit_arrays` and the log-likelihood
+functions are pure JAX.
+"""
+
+from jax_bvn._fitting.alerts import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    FitWarning,
+    SeparationWarning,
+    SingularHessianWarning,
+)
+from jax_bvn._fitting.newton import Status
+from jax_bvn.probit._fit import fit
+from jax_bvn.probit._fit_arrays import ArrayResult, fit_arrays
+from jax_bvn.probit._loglik import binary_loglik, ordered_loglik, partial_loglik, selection_loglik
+from jax_bvn.probit._result import Result
+
+__all__ = [
+    "ArrayResult",
+    "BoundaryWarning",
+    "ConvergenceWarning",
+    "FitWarning",
+    "Result",
+    "SeparationWarning",
+    "SingularHessianWarning",
+    "Status",
+    "binary_loglik",
+    "fit",
+    "fit_arrays",
+    "ordered_loglik",
+    "partial_loglik",
+    "selection_loglik",
+]

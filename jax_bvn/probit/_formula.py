@@ -1,0 +1,179 @@
+"""Formulas and their design matrices, by way of formulaic."""
+
+import ast
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jax_bvn._fitting.alerts import listing
+from jax_bvn._fitting.columns import Column, look_up
+from jax_bvn._fitting.optional import require
+
+_SYNTAX = "Write it as 'outcome ~ x1 + x2', with backticks around a name that has spaces: `my column`."
+_STEP_FUNCTIONS = {
+    "between",
+    "ceil",
+    "digitize",
+    "floor",
+    "heaviside",
+    "isin",
+    "rint",
+    "round",
+    "sign",
+    "trunc",
+}
+
+
+class Terms:
+    """One side of a formula, with the columns it reads."""
+
+    def __init__(self, terms: Iterable[Any], available: list[str]) -> None:
+        self.terms = list(terms)
+        self.variables: list[str] = []
+        # The variables that stand alone in C(), and those under a comparison or a rounding function.
+        self.categorical: set[str] = set()
+        self.stepped: set[str] = set()
+        for factor in (factor for term in self.terms for factor in term.factors):
+            if factor.eval_method.value == "lookup":
+                self.variables.append(factor.expr)
+            elif factor.eval_method.value == "python":
+                self._read_expression(factor.expr, available)
+        self.variables = list(dict.fromkeys(self.variables))
+
+    def _read_expression(self, expression: str, available: list[str]) -> None:
+        # formulaic's own list of variables misses those inside stateful transforms such as center(x).
+        tree = ast.parse(
+            re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", expression).strip(), mode="eval"
+        )
+        calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+        functions = {call.func for call in calls}
+        names = [_name(node) for node in ast.walk(tree) if node not in functions]
+        self.variables += [name for name in names if name in available]
+        self.categorical |= {_name(call.args[0]) for call in calls if _name(call.func) == "C" and call.args}
+        self.stepped |= {
+            _name(inner) for node in ast.walk(tree) if _is_step(node) for inner in ast.walk(node)
+        }
+
+
+def _name(node: ast.AST) -> Any:
+    """Return the name that a node stands for, whether bare or quoted by Q."""
+    match node:
+        case ast.Name(id=name) | ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+            return name
+    return None
+
+
+def _is_step(node: ast.AST) -> bool:
+    match node:
+        case ast.Compare() | ast.BinOp(op=ast.FloorDiv() | ast.Mod()) | ast.Call(func=ast.Name(id="C")):
+            return True
+        case ast.Call(func=ast.Attribute(attr=function)):
+            return function in _STEP_FUNCTIONS
+    return False
+
+
+class Formula:
+    """A parsed `outcome ~ regressors`."""
+
+    def __init__(self, text: str, available: list[str]) -> None:
+        formulaic = require("formulaic")
+        if not isinstance(text, str):
+            raise TypeError(f"A formula must be a string, not {type(text).__name__}. {_SYNTAX}")
+        try:
+            parsed = formulaic.Formula.from_spec(
+                text, context={"__formulaic_variables_available__": available}
+            )
+        except (formulaic.errors.FormulaicError, SyntaxError) as error:
+            raise ValueError(f"Cannot read the formula {text!r}. {_SYNTAX}") from error
+        sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
+        if not all(isinstance(side, formulaic.SimpleFormula) for side in sides) or len(parsed.lhs) != 1:
+            raise ValueError(
+                f"The formula {text!r} must have one outcome and one list of regressors. {_SYNTAX}"
+            )
+        self.left, self.right = Terms(parsed.lhs, available), Terms(parsed.rhs, available)
+        self.outcome = ":".join(factor.expr for factor in parsed.lhs[0].factors)
+
+
+class Design:
+    """Turns columns into regressors, with the levels and the state of transforms learnt at the first call."""
+
+    def __init__(self, terms: Terms, columns: Mapping[str, Column], has_cuts: bool = False) -> None:
+        self.variables, self.stepped = terms.variables, terms.stepped
+        self.names: list[str] = []
+        self.levels = {
+            name: columns[name].observed_levels().levels or ()
+            for name in self.variables
+            if name in terms.categorical or columns[name].levels is not None
+        }
+        self._templates = {name: columns[name].take([]) for name in self.variables}
+        self._has_cuts = has_cuts
+        # Cut points stand in for the intercept, so factors must be coded as if there were one.
+        formula = ["1", *(term for term in terms.terms if term != "1")] if has_cuts else terms.terms
+        self._spec = require("formulaic").ModelSpec(formula=formula, na_action="ignore", output="pandas")
+
+    def matrix(self, columns: Mapping[str, Column], size: int) -> np.ndarray:
+        """Return the design with shape (regressors, rows). A row with a missing value is all NaN."""
+        coded = [self._coded(columns[name]) for name in self.variables]
+        complete = np.ones(size, bool)
+        for column in coded:
+            complete &= column.present
+        if self.names and not complete.any():
+            return np.full((len(self.names), size), np.nan)
+        rows = slice(None) if complete.all() else complete
+        frame = require("pandas").DataFrame(
+            {column.name: self._series(column.take(rows)) for column in coded},
+            index=range(np.count_nonzero(complete)),
+            copy=False,
+        )
+        built = self._evaluate(frame)
+        self._spec, self.names = built.model_spec, list(built.columns[self._has_cuts :])
+        matrix = np.empty((len(self.names), size))
+        matrix[:, ~complete] = np.nan
+        for regressor, name in zip(matrix, self.names, strict=True):
+            regressor[rows] = built[name]
+        return matrix
+
+    def _evaluate(self, frame: Any) -> Any:
+        try:
+            # A value such as log(0) is reported by name later on.
+            with np.errstate(all="ignore"):
+                return self._spec.get_model_matrix(frame)
+        except require("formulaic").errors.FormulaicError as error:
+            raise ValueError(
+                f"{error} A formula can use the data's columns, `np` and formulaic's transforms. Compute "
+                "anything else as a column first."
+            ) from error
+
+    def _coded(self, column: Column) -> Column:
+        if column.name in self.levels:
+            return column.with_levels(self.levels[column.name])
+        return Column(column.name, column.numbers())
+
+    def _series(self, column: Column) -> Any:
+        """Return a complete column in the dtype that formulas expect of it."""
+        template = self._templates[column.name]
+        if column.levels is None:
+            return column.values
+        if template.boolean:
+            return look_up(column.levels, column.values).astype(bool)
+        if template.levels is None:  # Numbers under C(), whose whole levels should print as integers.
+            return np.array(column.levels)[column.values.astype(int)]
+        return require("pandas").Categorical.from_codes(
+            column.values.astype(int), column.levels, template.ordered
+        )
+
+
+def outcome_column(formula: Formula, columns: Mapping[str, Column], size: int) -> Column:
+    """Return a formula's outcome: a column, or an expression such as I(hours > 0)."""
+    if formula.outcome in formula.left.variables:
+        return columns[formula.outcome]
+    design = Design(formula.left, columns)
+    matrix = design.matrix(columns, size)
+    if len(matrix) != 1:
+        raise ValueError(
+            f"The outcome {formula.outcome!r} gives several columns ({listing(design.names)}). Name the "
+            "column itself."
+        )
+    return Column(formula.outcome, matrix[0])
