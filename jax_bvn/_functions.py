@@ -8,7 +8,7 @@ gives NaN in that element, and complex arguments raise TypeError.
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_bvn import _bivariate, _density, _owens_t
+from jax_bvn import _bivariate, _density, _owens_t, _rectangle
 from jax_bvn._arrays import elementwise
 
 _t = elementwise(_owens_t.owens_t)
@@ -18,6 +18,8 @@ _sf = elementwise(lambda x, y, rho: _bivariate.cdf(-x, -y, rho))
 _logsf = elementwise(lambda x, y, rho: _bivariate.logcdf(-x, -y, rho))
 _pdf = elementwise(_density.pdf)
 _logpdf = elementwise(_density.logpdf)
+_box = elementwise(_rectangle.rectangle)
+_log_box = elementwise(_rectangle.log_rectangle)
 
 
 def owens_t(h: ArrayLike, a: ArrayLike) -> Array:
@@ -138,3 +140,43 @@ def logpdf(x: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
     -801.84
     """
     return _logpdf(x, y, rho)
+
+
+def rectangle(
+    x_lower: ArrayLike, x_upper: ArrayLike, y_lower: ArrayLike, y_upper: ArrayLike, rho: ArrayLike
+) -> Array:
+    """The probability of a rectangle, P(x_lower < X ≤ x_upper, y_lower < Y ≤ y_upper).
+
+    Parameters
+    ----------
+    x_lower, x_upper, y_lower, y_upper : array_like
+        Limits, which may be infinite. An empty or reversed box has probability 0 and gradient 0.
+    rho : array_like
+        Correlation, in [-1, 1].
+
+    Returns
+    -------
+    Array
+        A probability in [0, 1]: in float64, to 5e-16 absolute and 1e-10 relative, for thin boxes too.
+
+    Examples
+    --------
+    >>> print(f"{rectangle(-1, 1, -1, 1, 0.5):.4f}")
+    0.4980
+    """
+    return _box(x_lower, x_upper, y_lower, y_upper, rho)
+
+
+def log_rectangle(
+    x_lower: ArrayLike, x_upper: ArrayLike, y_lower: ArrayLike, y_upper: ArrayLike, rho: ArrayLike
+) -> Array:
+    """The log of `rectangle`, to 1e-11·max(1, |log|) in float64, however far out or thin the box is.
+
+    Where the probability is exactly 0 it is -inf, with gradient 0.
+
+    Examples
+    --------
+    >>> print(f"{log_rectangle(30, 31, 30, 31, 0):.1f}")
+    -908.6
+    """
+    return _log_box(x_lower, x_upper, y_lower, y_upper, rho)

@@ -5,6 +5,8 @@ from jax import Array
 
 from jax_bvn._normal import huge
 
+Point = tuple[Array, Array]
+
 
 def is_valid(rho: Array, *limits: Array) -> Array:
     """Tell where no argument is NaN and |ρ| ≤ 1."""
@@ -15,7 +17,7 @@ def is_valid(rho: Array, *limits: Array) -> Array:
 
 
 def is_singular(rho: Array) -> Array:
-    """Tell where all the mass lies on a line. Correlations out of range count too, which keeps them finite."""
+    """Tell where all the mass lies on a line. Counting |ρ| > 1 too keeps the arithmetic finite."""
     return abs(rho) >= 1
 
 
@@ -55,3 +57,20 @@ def least_exponent(x: Array, y: Array, rho: Array) -> Array:
     x, y = finite(jnp.minimum(x, y)), finite(jnp.maximum(x, y))
     least = jnp.where(residual(x, y, rho) >= 0, 0.5 * x * x, exponent(x, y, rho))
     return jnp.where((rho <= -1) & (x + y <= 0), jnp.inf, least)
+
+
+def exponent_gap(point: Point, reference: Point, rho: Array) -> Array:
+    """Return q(point) - q(reference), to the accuracy of the gap rather than of q.
+
+    At ρ = ±1 it is `huge` for a point off the line.
+    """
+    (x, y), (x0, y0) = point, reference
+    gap = jnp.zeros_like(x)
+    for sign in (1, -1):
+        u, u0, dx, dy = x + sign * y, x0 + sign * y0, x - x0, sign * (y - y0)
+        # The two ways to form u - u0 round differently: take the one with the smaller operands.
+        du = jnp.where(abs(dx) + abs(dy) < abs(u) + abs(u0), dx + dy, u - u0)
+        variance = 1 + sign * rho
+        term = du * (u + u0) * (0.25 / jnp.where(variance > 0, variance, 1))
+        gap += jnp.where((variance > 0) | (u == 0), term, huge(x))
+    return gap

@@ -6,6 +6,7 @@ writes a single array, the level, and each result is a short pass of its own ove
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,7 +16,8 @@ from jax_bvn._kernels.orthant import orthant
 from jax_bvn._normal import SQRT_2PI, bounded, inverse_scaled_tail, is_central
 
 
-def _own_pass(function: Callable[..., Array], *arguments: Array | None) -> Array:
+def own_pass(function: Callable[..., Array], *arguments: Any) -> Array:
+    """Call `function` so that XLA recomputes, rather than stores, what it has in common with other code."""
     return function(*lax.optimization_barrier(arguments))
 
 
@@ -34,16 +36,20 @@ def level_of(x: Array, y: Array, rho: Array) -> Array:
     return numerator / jnp.where(near_one, 1, scale)
 
 
-def _log(x: Array, y: Array, rho: Array, level: Array) -> Array:
-    near_one = _is_near_one(x, y)
+def log_level(level: Array, near_one: Array, lead: Array) -> Array:
+    """Return the log of the probability that `level` stands for."""
     total = jnp.where(near_one, 1 + level, level)
     # Adding back what 1 + level rounded off gives log1p without a second logarithm.
-    return jnp.log(total) + jnp.where(near_one, level - (total - 1), -least_exponent(x, y, rho))
+    return jnp.log(total) + jnp.where(near_one, level - (total - 1), -lead)
+
+
+def _log(x: Array, y: Array, rho: Array, level: Array) -> Array:
+    return log_level(level, _is_near_one(x, y), least_exponent(x, y, rho))
 
 
 def log_of(x: Array, y: Array, rho: Array, level: Array) -> Array:
     """Return log Φ₂."""
-    return _own_pass(_log, x, y, rho, level)
+    return own_pass(_log, x, y, rho, level)
 
 
 def _divisor(x: Array, y: Array, rho: Array, level: Array | None) -> tuple[Array, Array]:
@@ -79,9 +85,9 @@ def _slope_in_rho(rho: Array, density: Array) -> Array:
 
 def slopes_of(x: Array, y: Array, rho: Array, level: Array | None = None) -> tuple[Array, ...]:
     """Return the gradient of Φ₂ or, given the level, of log Φ₂, which is 0 where Φ₂ is."""
-    density = _own_pass(_density, x, y, rho, level)
+    density = own_pass(_density, x, y, rho, level)
     return (
-        _own_pass(_slope_in_x, x, y, rho, level, density),
-        _own_pass(_slope_in_x, y, x, rho, level, density),
-        _own_pass(_slope_in_rho, rho, density),
+        own_pass(_slope_in_x, x, y, rho, level, density),
+        own_pass(_slope_in_x, y, x, rho, level, density),
+        own_pass(_slope_in_rho, rho, density),
     )

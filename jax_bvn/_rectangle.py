@@ -1,0 +1,123 @@
+"""Rectangle probabilities and their logs on promoted arrays, with their derivative rules.
+
+The gradient is made of five densities: along each edge, and at the most likely corner. Each of these has a
+plain logarithmic derivative, so the rules close and hold to any order.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bvn._density import logpdf_slopes
+from jax_bvn._geometry import Point, exponent_gap, inverse_spread, is_singular
+from jax_bvn._interval import log_mass_and_hazard
+from jax_bvn._kernels.box import Box, box_level, edge_density, relative_density
+from jax_bvn._kernels.level import log_level, own_pass
+from jax_bvn._normal import log_pdf
+from jax_bvn._rules import Slopes, dot, with_rule
+
+
+def _value(is_log: bool, box: Box, level: Array) -> Array:
+    box = box.bounded()
+    if is_log:
+        return log_level(level, box.is_near_one(), box.lead())
+    return jnp.where(box.is_near_one(), 1 + level, level * jnp.exp(-box.lead()))
+
+
+def _edges(box: Box) -> list[tuple[Box, Array]]:
+    """Return each edge, in the order of the limits, as a box and a value of its first coordinate."""
+    return [(side, x) for side in (box, box.transposed()) for x in (side.x_lower, side.x_upper)]
+
+
+def _main_corner(box: Box) -> tuple[Point, Point, Array]:
+    """Return the most likely corner, the opposite one, and whether the first counts positively."""
+    (ll, lu), (ul, uu) = (
+        [exponent_gap((x, y), box.mode(), box.rho) for y in (box.y_lower, box.y_upper)]
+        for x in (box.x_lower, box.x_upper)
+    )
+    is_right = jnp.minimum(ul, uu) < jnp.minimum(ll, lu)
+    is_top = jnp.where(is_right, uu < ul, lu < ll)
+
+    def pick(right: Array, top: Array) -> Point:
+        return jnp.where(right, box.x_upper, box.x_lower), jnp.where(top, box.y_upper, box.y_lower)
+
+    return pick(is_right, is_top), pick(~is_right, ~is_top), is_right == is_top
+
+
+def _corner_factor(box: Box) -> Array:
+    """Return Σ ±φ₂ over the corners, in units of the main one, without cancellation for a thin box."""
+    box = box._replace(rho=jnp.where(is_singular(box.rho), 0, box.rho))
+    (x, y), (far_x, far_y), is_positive = _main_corner(box)
+
+    def log_ratio(corner: Point) -> Array:
+        ratio = -exponent_gap(corner, (x, y), box.rho)
+        return jnp.where(ratio < 1, ratio, 1)  # Only rounding at infinite limits can make it positive.
+
+    # 1 - e^a - e^b + e^(a + b + c) = (e^a - 1)(e^b - 1) + e^(a + b)·(e^c - 1)
+    a, b = log_ratio((far_x, y)), log_ratio((x, far_y))
+    c = box.rho * inverse_spread(box.rho) ** 2 * (far_x - x) * (far_y - y)
+    cross = jnp.exp(jnp.where(c > 0, log_ratio((far_x, far_y)), a + b)) * jnp.expm1(jnp.where(c > 0, -c, c))
+    factor = jnp.expm1(a) * jnp.expm1(b) + jnp.where(c > 0, -cross, cross)
+    return jnp.where(is_positive, factor, -factor)
+
+
+def _density(is_log: bool, index: int, box: Box, level: Array) -> Array:
+    """Return the density on edge `index`, or for 4 at the main corner; over the mass if `is_log`."""
+    box = box.bounded()
+    reference = box.reference()
+    if index < 4:
+        density = edge_density(*_edges(box)[index], reference if index < 2 else (reference[1], reference[0]))
+    else:
+        factor = jnp.where(is_singular(box.rho), 0, inverse_spread(box.rho) / (2 * math.pi))
+        density = factor * relative_density(_main_corner(box)[0], reference, box.rho)
+    mass = jnp.where(box.is_near_one(), 1 + level, level)
+    weight = 1 / jnp.where(mass == 0, 1, mass) if is_log else jnp.exp(-box.lead())
+    return jnp.where(mass > 0, density * weight, mass)  # Otherwise the mass is 0 or NaN.
+
+
+def _slopes(box: Box, densities: Slopes) -> Slopes:
+    left, right, bottom, top, corner = densities
+    return -left, right, -bottom, top, corner * own_pass(lambda box: _corner_factor(box.bounded()), box)
+
+
+def _log_density_tangents(box: Box, tangents: Box) -> list[Array]:
+    def log_edges_and_corner(given: Box) -> tuple[list[Array], Point]:
+        box = given.bounded()
+        edges = [log_pdf(x) + log_mass_and_hazard(*side.section(x))[0] for side, x in _edges(box)]
+        return edges, _main_corner(box)[0]
+
+    (_, corner), (d_edges, d_corner) = jax.jvp(log_edges_and_corner, (box,), (tangents,))
+    return [*d_edges, dot(logpdf_slopes(*corner, box.rho), (*d_corner, tangents.rho))]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value_and_densities(is_log: bool, box: Box) -> tuple[Array, Slopes]:
+    level = box_level(box)
+    densities = tuple(own_pass(partial(_density, is_log, index), box, level) for index in range(5))
+    return own_pass(partial(_value, is_log), box, level), densities
+
+
+@_value_and_densities.defjvp
+def _rule(is_log: bool, primals: tuple[Box], tangents: tuple[Box]) -> tuple[tuple[Array, Slopes], ...]:
+    (box,), (d_box,) = primals, tangents
+    value, densities = _value_and_densities(is_log, box)
+    d_value = dot(_slopes(box, densities), d_box)
+    d_logs = [d_log - d_value if is_log else d_log for d_log in _log_density_tangents(box, d_box)]
+    return (value, densities), (d_value, tuple(a * b for a, b in zip(densities, d_logs, strict=True)))
+
+
+def _value_only(is_log: bool, *arguments: Array) -> Array:
+    box = Box(*arguments)
+    return own_pass(partial(_value, is_log), box, box_level(box))
+
+
+def _value_and_slopes(is_log: bool, *arguments: Array) -> tuple[Array, Slopes]:
+    value, densities = _value_and_densities(is_log, Box(*arguments))
+    return value, _slopes(Box(*arguments), densities)
+
+
+rectangle = with_rule(partial(_value_only, False), partial(_value_and_slopes, False))
+log_rectangle = with_rule(partial(_value_only, True), partial(_value_and_slopes, True))
