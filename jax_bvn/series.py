@@ -1,0 +1,299 @@
+"""The series of Komelj (2023) as published, with iteration counts, truncation bounds and brackets.
+
+These are for studying the methods. They are accurate absolutely, not relatively, and take one term per
+trip of a `while_loop`. For ordinary work use `jax_bvn.cdf` and `jax_bvn.owens_t`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jax_bvn._arrays import as_operand, promote
+from jax_bvn._bivariate import cdf_slopes
+from jax_bvn._owens_t import owens_t_slopes
+from jax_bvn._paper import integrals
+from jax_bvn._paper.arithmetic import Estimate
+from jax_bvn._paper.on_jax import JaxArithmetic
+
+__all__ = ["Bracket", "Result", "cdf", "cdf_bracket", "owens_t", "owens_t_bracket"]
+
+_BOUNDED_METHODS = ("recursion1", "recursion2", "unified")
+_MAX_STEPS = 10_000
+# Φ(-40) underflows in float64, so an argument beyond it is as good as infinite.
+_FAR = 40.0
+# Each end of a bracket moves out by this many machine epsilons, for rounding, which the paper leaves aside.
+_ROUNDING_ALLOWANCE = 4
+
+
+class Result(NamedTuple):
+    """The value of a series, and how its summation went, element by element.
+
+    Attributes
+    ----------
+    value : Array
+        The truncated sum. Its derivatives are those of the exact function.
+    iterations : Array
+        The number of terms after the first. Where Φ₂ takes several series, that of the longest.
+    bound : Array or None
+        The bound of eq. 31 or 36 on the truncation error. It leaves out rounding.
+        None for the tetrachoric and Vasicek series, for which the paper gives none.
+    capped : Array
+        True where the sum was cut off at `max_steps`.
+    """
+
+    value: Array
+    iterations: Array
+    bound: Array | None
+    capped: Array
+
+
+class Bracket(NamedTuple):
+    """An interval around the true value, element by element.
+
+    Attributes
+    ----------
+    lower, upper : Array
+        The ends, each moved out by four machine epsilons for rounding.
+        Their derivatives are those of the exact function.
+    iterations, capped : Array
+        As in `Result`. A capped bracket is wider, but still holds.
+    """
+
+    lower: Array
+    upper: Array
+    iterations: Array
+    capped: Array
+
+
+def owens_t(
+    h: ArrayLike,
+    a: ArrayLike,
+    *,
+    method: str = "recursion2",
+    eps: ArrayLike | None = None,
+    max_steps: int = _MAX_STEPS,
+) -> Result:
+    """Owen's T function by one of the paper's series.
+
+    Parameters
+    ----------
+    h, a : array_like
+        Real arguments, which broadcast. NaN gives NaN in that element.
+    method : str
+        ``"recursion1"`` (eq. 40b, 40d), ``"recursion2"`` (eq. 40a, 40c), ``"tetrachoric"`` (eq. 9),
+        ``"tetrachoric_accelerated"`` (eq. 18), ``"vasicek"`` or ``"vasicek_accelerated"``.
+    eps : array_like, optional
+        Stop as soon as the truncation bound is under this. Only for methods that have a bound.
+        With or without it, a sum stops once more terms no longer change it.
+    max_steps : int
+        The most iterations that an element may take.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> from jax_bvn import series
+    >>> result = series.owens_t(2.0, 0.5, method="recursion1", eps=1e-4)
+    >>> print(f"{result.value:.5f} ± {result.bound:.5f} after {result.iterations} iterations")
+    0.00858 ± 0.00005 after 3 iterations
+    """
+    integrals.check_method(method, integrals.OWENS_T_METHODS)
+    return _result(_OWENS_T, (h, a), method, eps, max_steps)
+
+
+def cdf(
+    x: ArrayLike,
+    y: ArrayLike,
+    rho: ArrayLike,
+    *,
+    method: str = "recursion2",
+    eps: ArrayLike | None = None,
+    max_steps: int = _MAX_STEPS,
+) -> Result:
+    """Φ₂(x, y; ρ) by one of the paper's series, through eq. 13, and eq. 41 where φ₂ > 1.
+
+    Parameters
+    ----------
+    x, y, rho : array_like
+        Real arguments, which broadcast. NaN or ``abs(rho) > 1`` gives NaN in that element.
+    method : str
+        Any method of `owens_t`, or ``"unified"`` for the single series in the first line of eq. 37.
+    eps, max_steps
+        As for `owens_t`. `eps` applies to Φ₂ as a whole, and is shared among its series.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> from jax_bvn import series
+    >>> print(f"{series.cdf(0.5, -1.0, 0.3, method='unified').value:.5f}")
+    0.13326
+    """
+    integrals.check_method(method, integrals.CDF_METHODS)
+    return _result(_CDF, (x, y, rho), method, eps, max_steps)
+
+
+def owens_t_bracket(
+    h: ArrayLike, a: ArrayLike, *, eps: ArrayLike | None = None, max_steps: int = _MAX_STEPS
+) -> Bracket:
+    """Enclose Owen's T between Recursions 1 and 2, which approach it from opposite sides.
+
+    Parameters
+    ----------
+    h, a, max_steps
+        As for `owens_t`.
+    eps : array_like, optional
+        Stop as soon as the recursions are closer than this. By default, run until neither moves.
+
+    Returns
+    -------
+    Bracket
+
+    Examples
+    --------
+    >>> from jax_bvn import series
+    >>> bracket = series.owens_t_bracket(2.0, 0.5, eps=1e-3)
+    >>> print(f"{bracket.lower:.4f} to {bracket.upper:.4f}")
+    0.0084 to 0.0087
+    """
+    return _bracket(_OWENS_T, (h, a), eps, max_steps)
+
+
+def cdf_bracket(
+    x: ArrayLike, y: ArrayLike, rho: ArrayLike, *, eps: ArrayLike | None = None, max_steps: int = _MAX_STEPS
+) -> Bracket:
+    """Enclose Φ₂(x, y; ρ), by taking the proper end of `owens_t_bracket` for each value of T in it.
+
+    Parameters
+    ----------
+    x, y, rho, max_steps
+        As for `cdf`.
+    eps : array_like, optional
+        As for `owens_t_bracket`, and applies to Φ₂ as a whole.
+
+    Returns
+    -------
+    Bracket
+
+    Examples
+    --------
+    >>> from jax_bvn import series
+    >>> bracket = series.cdf_bracket(0.5, -1.0, 0.3, eps=1e-3)
+    >>> print(bracket.lower < 0.133256 < bracket.upper)
+    True
+    """
+    return _bracket(_CDF, (x, y, rho), eps, max_steps)
+
+
+class _Function(NamedTuple):
+    """What differs between T and Φ₂."""
+
+    is_valid: Callable[..., Array]
+    estimate: Callable[..., Estimate]
+    slopes: Callable[..., tuple[Array, ...]]
+    value_range: tuple[float, float]
+
+
+def _estimate_owens_t(ops: JaxArithmetic, method: str, h: Array, a: Array, eps: Array) -> Estimate:
+    h = jnp.minimum(jnp.abs(h), _FAR)
+    k = jnp.where(jnp.isinf(a), _FAR, jnp.minimum(h * jnp.abs(jnp.nan_to_num(a)), _FAR**2))
+    return integrals.owens_t(ops, method, h, k, a, eps)
+
+
+def _estimate_cdf(ops: JaxArithmetic, method: str, x: Array, y: Array, rho: Array, eps: Array) -> Estimate:
+    # Products of smaller arguments can underflow, and Φ₂ cannot tell such arguments from 0.
+    negligible = float(jnp.finfo(x.dtype).eps) ** 2
+    x, y = (jnp.where(jnp.abs(z) < negligible, 0, jnp.clip(z, -_FAR, _FAR)) for z in (x, y))
+    return integrals.cdf(ops, method, x, y, rho, eps)
+
+
+_OWENS_T = _Function(
+    lambda h, a: ~jnp.isnan(h) & ~jnp.isnan(a), _estimate_owens_t, owens_t_slopes, (-0.25, 0.25)
+)
+_CDF = _Function(
+    lambda x, y, rho: ~jnp.isnan(x) & ~jnp.isnan(y) & (jnp.abs(rho) <= 1),
+    _estimate_cdf,
+    cdf_slopes,
+    (0.0, 1.0),
+)
+
+
+def _result(function: _Function, arguments: tuple[Any, ...], method: str, eps: Any, max_steps: int) -> Result:
+    if eps is not None and method not in _BOUNDED_METHODS:
+        raise ValueError(
+            f"eps needs a truncation bound, and the paper gives none for method {method!r}. "
+            "Leave eps out, limit the work with max_steps, or use 'recursion1' or 'recursion2'."
+        )
+    return _compiled_result(function, method, *_operands(arguments, eps, max_steps))
+
+
+def _bracket(function: _Function, arguments: tuple[Any, ...], eps: Any, max_steps: int) -> Bracket:
+    return _compiled_bracket(function, *_operands(arguments, eps, max_steps))
+
+
+def _operands(arguments: tuple[Any, ...], eps: Any, max_steps: int) -> tuple[list[Any], Any, int]:
+    if not isinstance(max_steps, Integral) or not 0 < max_steps < 2**31:
+        raise ValueError(f"max_steps must be a Python integer from 1 to 2**31 - 1, but got {max_steps!r}.")
+    return [as_operand(value) for value in arguments], as_operand(0.0 if eps is None else eps), int(max_steps)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled_result(
+    function: _Function, method: str, arguments: list[Any], eps: Array, max_steps: int
+) -> Result:
+    estimate = _estimate(function, method, arguments, eps, max_steps)
+    bound = estimate.bound if method in _BOUNDED_METHODS else None
+    return Result(_finish(function, estimate.value, arguments), estimate.iterations, bound, estimate.capped)
+
+
+@partial(jax.jit, static_argnums=0)
+def _compiled_bracket(function: _Function, arguments: list[Any], eps: Array, max_steps: int) -> Bracket:
+    middle, iterations, radius, capped = _estimate(function, "bracket", arguments, eps / 2, max_steps)
+    radius += _ROUNDING_ALLOWANCE * jnp.finfo(radius.dtype).eps
+    lower, upper = (_finish(function, end, arguments) for end in (middle - radius, middle + radius))
+    return Bracket(lower, upper, iterations, capped)
+
+
+def _estimate(function: _Function, method: str, arguments: list[Any], eps: Array, max_steps: int) -> Estimate:
+    """Sum the series out of sight of differentiation. Invalid elements run on zeros, so they end at once."""
+    arguments = promote(*arguments)
+    *arguments, eps = lax.stop_gradient(promote(*arguments, jnp.asarray(eps, arguments[0].dtype)))
+    valid = function.is_valid(*arguments) & ~jnp.isnan(eps)
+    harmless = [jnp.where(valid, argument, 0) for argument in arguments]
+    value, iterations, bound, capped = function.estimate(JaxArithmetic(max_steps), method, *harmless, eps)
+    return Estimate(
+        jnp.where(valid, value, jnp.nan),
+        jnp.where(valid, iterations, 0),
+        jnp.where(valid, bound, jnp.nan),
+        capped & valid,
+    )
+
+
+def _finish(function: _Function, value: Array, arguments: list[Any]) -> Array:
+    """Keep a value in the function's range, and give it the function's derivatives."""
+    *arguments, value = promote(*arguments, jnp.clip(value, *function.value_range))
+    return _with_slopes(function.slopes, value, *arguments)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_slopes(slopes: Callable[..., tuple[Array, ...]], value: Array, *arguments: Array) -> Array:
+    return value
+
+
+@_with_slopes.defjvp
+def _with_slopes_jvp(
+    slopes: Callable[..., tuple[Array, ...]], primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    value, *arguments = primals
+    changes = (slope * tangent for slope, tangent in zip(slopes(*arguments), tangents[1:], strict=True))
+    return _with_slopes(slopes, *primals), sum(changes, jnp.zeros_like(value))
