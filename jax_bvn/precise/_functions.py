@@ -1,0 +1,114 @@
+"""The public functions of `jax_bvn.precise`."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import mpmath
+
+from jax_bvn._paper.integrals import CDF_METHODS, OWENS_T_METHODS, check_method
+from jax_bvn.precise import _relative
+from jax_bvn.precise._arguments import Exact, broadcast_map
+
+MAX_BITS = 16_384
+
+
+def owens_t(h: Any, a: Any, *, bits: int = 128, method: str = "auto") -> Any:
+    """Owen's T function with a relative error of at most 2**-bits.
+
+    Parameters
+    ----------
+    h, a : number, decimal string, mpmath number, or a sequence or array of them
+        Each is taken exactly: ``"0.1"`` is one tenth, and ``0.1`` is the nearest float.
+        Sequences broadcast as in NumPy. Infinities give the limit.
+    bits : int
+        The precision of the result, from 1 to 16,384. mpmath's global precision is neither used nor changed.
+    method : str
+        ``"auto"``, which is eq. 40a summed in integers and is much the fastest, or any method of
+        `jax_bvn.series.owens_t`. Far in the tails an asymptotic series takes over from all of them.
+
+    Returns
+    -------
+    mpmath.mpf, or nested lists of them
+
+    Raises
+    ------
+    ValueError
+        For NaN, or past a limit: arguments other than 0 and ±inf from 1e-1000 to 1e1000 in size,
+        65,536 bits of working precision, and 100,000 terms of a series.
+
+    Examples
+    --------
+    >>> import mpmath
+    >>> from jax_bvn import precise
+    >>> mpmath.nstr(precise.owens_t("6.5", "0.4375", bits=128), 30)
+    '2.00057730485083154100907167685e-11'
+    """
+    return _evaluate(_relative.owens_t, bits, method, OWENS_T_METHODS, h=h, a=a)
+
+
+def cdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: str = "auto") -> Any:
+    """Φ₂(x, y; ρ) with a relative error of at most 2**-bits, however small it is.
+
+    Parameters
+    ----------
+    x, y, rho : number, decimal string, mpmath number, or a sequence or array of them
+        Read as by `owens_t`. ρ = ±1 follows eq. 3.
+    bits : int
+        As for `owens_t`.
+    method : str
+        ``"auto"``, or any method of `jax_bvn.series.cdf`.
+
+    Returns
+    -------
+    mpmath.mpf, or nested lists of them
+
+    Raises
+    ------
+    ValueError
+        For ``abs(rho) > 1``, and as for `owens_t`.
+
+    Examples
+    --------
+    >>> import mpmath
+    >>> from jax_bvn import precise
+    >>> mpmath.nstr(precise.cdf(-2, -2, "-0.9"), 6)
+    '3.73865e-21'
+    """
+    return _evaluate(_relative.cdf, bits, method, CDF_METHODS, x=x, y=y, rho=rho)
+
+
+def logcdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: str = "auto") -> Any:
+    """log Φ₂(x, y; ρ) with a relative error of at most 2**-bits, also where Φ₂ is next to 1.
+
+    Parameters
+    ----------
+    x, y, rho, bits, method
+        As for `cdf`.
+
+    Returns
+    -------
+    mpmath.mpf, or nested lists of them
+        ``-inf`` where Φ₂ is exactly 0.
+
+    Examples
+    --------
+    >>> import mpmath
+    >>> from jax_bvn import precise
+    >>> [mpmath.nstr(value, 6) for value in precise.logcdf([-1000, 30], [-1000, 30], 0)]
+    ['-1.00002e+6', '-9.81343e-198']
+    """
+    return _evaluate(_relative.logcdf, bits, method, CDF_METHODS, x=x, y=y, rho=rho)
+
+
+def _evaluate(
+    function: Callable[..., Any], bits: int, method: str, published: tuple[str, ...], **arguments: Any
+) -> Any:
+    check_method(method, ("auto", *published))
+    if not isinstance(bits, Integral) or not 1 <= bits <= MAX_BITS:
+        raise ValueError(f"bits must be an integer from 1 to the limit of {MAX_BITS:,}, but got {bits!r}.")
+
+    def at_point(*point: Exact) -> Any:
+        return mpmath.mpf(function(*point, int(bits), method), prec=int(bits), rounding="n")
+
+    return broadcast_map(at_point, **arguments)
