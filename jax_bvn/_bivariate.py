@@ -6,22 +6,14 @@ The second derivatives are arithmetic on the first, so the rules close: any orde
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._density import logpdf_slopes
-from jax_bvn._geometry import is_valid
-from jax_bvn._kernels.level import level_of, log_of, slopes_of
-from jax_bvn._kernels.orthant import orthant
+from jax_bvn._kernels.level import level_of, log_of, probability, slopes_of
 from jax_bvn._normal import bounded
 from jax_bvn._rules import Slopes, dot, with_rule
 
 _UPPER_TRIANGLE = (0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)
-
-
-def _cdf(x: Array, y: Array, rho: Array) -> Array:
-    offset, scaled, lead = orthant(x, y, rho)
-    return jnp.where(is_valid(rho, x, y), offset + scaled * jnp.exp(-lead), jnp.nan)
 
 
 def _logcdf(x: Array, y: Array, rho: Array) -> Array:
@@ -73,5 +65,5 @@ def _logcdf_and_slopes_rule(
     )
 
 
-cdf: Callable[..., Array] = with_rule(_cdf, lambda *args: (cdf(*args), cdf_slopes(*args)))
+cdf: Callable[..., Array] = with_rule(probability, lambda *args: (cdf(*args), cdf_slopes(*args)))
 logcdf = with_rule(_logcdf, logcdf_and_slopes)

@@ -1,7 +1,7 @@
 """The quantities of eq. 13 and 14, in forms that stay accurate next to ρ = ±1."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_bvn._normal import huge
 
@@ -23,8 +23,7 @@ def is_singular(rho: Array) -> Array:
 
 def inverse_spread(rho: Array) -> Array:
     """Return 1/s, where s = √(1 - ρ²) is the conditional standard deviation, or 1 where s = 0."""
-    rho = jnp.where(is_singular(rho), 0, rho)
-    return 1 / jnp.sqrt((1 - rho) * (1 + rho))
+    return lax.rsqrt(jnp.where(is_singular(rho), 1, (1 - rho) * (1 + rho)))
 
 
 def residual(x: Array, y: Array, rho: Array) -> Array:
@@ -65,12 +64,12 @@ def exponent_gap(point: Point, reference: Point, rho: Array) -> Array:
     At ρ = ±1 it is `huge` for a point off the line.
     """
     (x, y), (x0, y0) = point, reference
+    precision = jnp.where(is_singular(rho), 1 / 16, 0.25 * inverse_spread(rho) ** 2)
     gap = jnp.zeros_like(x)
     for sign in (1, -1):
         u, u0, dx, dy = x + sign * y, x0 + sign * y0, x - x0, sign * (y - y0)
         # The two ways to form u - u0 round differently: take the one with the smaller operands.
         du = jnp.where(abs(dx) + abs(dy) < abs(u) + abs(u0), dx + dy, u - u0)
-        variance = 1 + sign * rho
-        term = du * (u + u0) * (0.25 / jnp.where(variance > 0, variance, 1))
-        gap += jnp.where((variance > 0) | (u == 0), term, huge(x))
+        term = du * (u + u0) * ((1 - sign * rho) * precision)
+        gap += jnp.where((sign * rho > -1) | (u == 0), term, huge(x))
     return gap

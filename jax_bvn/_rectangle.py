@@ -13,10 +13,10 @@ from jax import Array
 
 from jax_bvn._density import logpdf_slopes
 from jax_bvn._geometry import Point, exponent_gap, inverse_spread, is_singular
-from jax_bvn._interval import log_mass_and_hazard
-from jax_bvn._kernels.box import Box, box_level, edge_density, relative_density
+from jax_bvn._interval import log_mass_and_hazard, scaled_interval
+from jax_bvn._kernels.box import Box, box_level, relative_density
 from jax_bvn._kernels.level import log_level, own_pass
-from jax_bvn._normal import log_pdf
+from jax_bvn._normal import SQRT_2PI, log_pdf
 from jax_bvn._rules import Slopes, dot, with_rule
 
 
@@ -40,11 +40,7 @@ def _main_corner(box: Box) -> tuple[Point, Point, Array]:
     )
     is_right = jnp.minimum(ul, uu) < jnp.minimum(ll, lu)
     is_top = jnp.where(is_right, uu < ul, lu < ll)
-
-    def pick(right: Array, top: Array) -> Point:
-        return jnp.where(right, box.x_upper, box.x_lower), jnp.where(top, box.y_upper, box.y_lower)
-
-    return pick(is_right, is_top), pick(~is_right, ~is_top), is_right == is_top
+    return box.corner(is_right, is_top), box.corner(~is_right, ~is_top), is_right == is_top
 
 
 def _corner_factor(box: Box) -> Array:
@@ -69,7 +65,11 @@ def _density(is_log: bool, index: int, box: Box, level: Array) -> Array:
     box = box.bounded()
     reference = box.reference()
     if index < 4:
-        density = edge_density(*_edges(box)[index], reference if index < 2 else (reference[1], reference[0]))
+        side, x = _edges(box)[index]
+        cut = side.cut(x)
+        offset, scaled = scaled_interval(cut.near, cut.width)
+        scale = relative_density(cut.peak, reference if index < 2 else (reference[1], reference[0]), box.rho)
+        density = (offset + scaled) * scale / SQRT_2PI
     else:
         factor = jnp.where(is_singular(box.rho), 0, inverse_spread(box.rho) / (2 * math.pi))
         density = factor * relative_density(_main_corner(box)[0], reference, box.rho)
@@ -86,7 +86,7 @@ def _slopes(box: Box, densities: Slopes) -> Slopes:
 def _log_density_tangents(box: Box, tangents: Box) -> list[Array]:
     def log_edges_and_corner(given: Box) -> tuple[list[Array], Point]:
         box = given.bounded()
-        edges = [log_pdf(x) + log_mass_and_hazard(*side.section(x))[0] for side, x in _edges(box)]
+        edges = [log_pdf(x) + log_mass_and_hazard(*side.cut(x)[:2])[0] for side, x in _edges(box)]
         return edges, _main_corner(box)[0]
 
     (_, corner), (d_edges, d_corner) = jax.jvp(log_edges_and_corner, (box,), (tangents,))

@@ -5,12 +5,14 @@ The mass comes from one of three sums, each free of serious cancellation where i
 
 - Four orthants, all opening away from the origin, so that the largest is of the size of the box.
 - Close to ρ = ±1, the mass on the line y = ±x, plus what four slivers add to it.
-- For a box that is thin against the local scale of the density, a Gauss rule across it.
+- For a box that is thin against the local scale of the density, a Taylor series across it.
 """
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,12 +27,23 @@ from jax_bvn._geometry import (
     residual,
 )
 from jax_bvn._interval import near_end, scaled_interval
-from jax_bvn._kernels.orthant import orthant
+from jax_bvn._kernels.level import own_pass
+from jax_bvn._kernels.orthant import orthant, owen_pairs
+from jax_bvn._kernels.series import series
 from jax_bvn._normal import SQRT_2PI, bounded
 
-# The width, in local scales, below which the Gauss rule's error is less than the orthants' cancellation.
-_THIN = {"float32": 0.9, "float64": 0.1}
-_GAUSS_RULE = (0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18)
+# The width, in local scales, up to which the Taylor series has full precision.
+_THIN = {"float32": 1.2, "float64": 0.12}
+_TAYLOR_ORDER = 6
+
+
+class Cut(NamedTuple):
+    """A line segment across a box: the normal interval that it spans, and its most likely point."""
+
+    near: Array
+    width: Array
+    peak: Point
+    starts_near: Array
 
 
 class Box(NamedTuple):
@@ -72,29 +85,28 @@ class Box(NamedTuple):
 
     def is_empty(self) -> Array:
         """Tell where the mass is exactly 0."""
-        lower, upper = self.on_line()
-        misses_line = is_singular(self.rho) & (lower >= upper)
+        misses_line = is_singular(self.rho) & (self.line().width == 0)
         return (self.x_lower >= self.x_upper) | (self.y_lower >= self.y_upper) | misses_line
 
-    def on_line(self) -> tuple[Array, Array]:
-        """Return the range of x over which the line y = x·sign(ρ) is inside."""
-        lower = jnp.where(self.rho > 0, self.y_lower, -self.y_upper)
-        upper = jnp.where(self.rho > 0, self.y_upper, -self.y_lower)
-        return jnp.maximum(self.x_lower, lower), jnp.minimum(self.x_upper, upper)
+    def corner(self, is_right: Array, is_top: Array) -> Point:
+        return jnp.where(is_right, self.x_upper, self.x_lower), jnp.where(is_top, self.y_upper, self.y_lower)
 
-    def section(self, x: Array) -> tuple[Array, Array]:
-        """Return the near end and the width of the range of y, in z-scores given X = x."""
+    def line(self) -> Cut:
+        """Return the cut along the line y = x·sign(ρ), in terms of x."""
+        lower = jnp.maximum(self.x_lower, jnp.where(self.rho > 0, self.y_lower, -self.y_upper))
+        upper = jnp.minimum(self.x_upper, jnp.where(self.rho > 0, self.y_upper, -self.y_lower))
+        x = jnp.clip(0, lower, upper)
+        return Cut(
+            near_end(lower, upper), jnp.maximum(upper - lower, 0), (x, self.rho * x), lower + upper >= 0
+        )
+
+    def cut(self, x: Array) -> Cut:
+        """Return the cut at X = x, in terms of the conditional z-score of y."""
         lower, upper = conditional(x, self.y_lower, self.rho), conditional(x, self.y_upper, self.rho)
         width = (self.y_upper - self.y_lower) * inverse_spread(self.rho)
         width = jnp.where(is_singular(self.rho), upper - lower, width)
-        return near_end(lower, upper), jnp.where(width > 0, width, 0)
-
-
-def edge_density(box: Box, x: Array, reference: Point) -> Array:
-    """Return φ(x)·P(y_lower < Y ≤ y_upper | X = x) over e^(-q) at the reference point."""
-    offset, scaled = scaled_interval(*box.section(x))
-    peak = x, jnp.clip(box.rho * x, box.y_lower, box.y_upper)
-    return (offset + scaled) * relative_density(peak, reference, box.rho) / SQRT_2PI
+        peak = x, jnp.clip(self.rho * x, self.y_lower, self.y_upper)
+        return Cut(near_end(lower, upper), jnp.where(width > 0, width, 0), peak, lower + upper >= 0)
 
 
 def relative_density(point: Point, reference: Point, rho: Array) -> Array:
@@ -109,9 +121,9 @@ def _hugs_line(box: Box) -> Array:
     return t * (2 + abs(x) + abs(y)) <= 0.5
 
 
-def _corner_term(box: Box, is_right: Array, is_top: Array) -> Array:
+def _corner_term(box: Box, is_right: Array, is_top: Array, series_sum: Array) -> Array:
     """Return one corner's signed share of the mass."""
-    x, y = jnp.where(is_right, box.x_upper, box.x_lower), jnp.where(is_top, box.y_upper, box.y_lower)
+    x, y = box.corner(is_right, is_top)
     mode_x, mode_y = box.mode()
     hugs_line, beyond_line = _hugs_line(box), x + jnp.where(box.rho > 0, -y, y) > 0
     flip_x = jnp.where(hugs_line, beyond_line, box.x_lower + box.x_upper > 2 * box.rho * mode_y)
@@ -119,7 +131,7 @@ def _corner_term(box: Box, is_right: Array, is_top: Array) -> Array:
         hugs_line, beyond_line ^ (box.rho > 0), box.y_lower + box.y_upper > 2 * box.rho * mode_x
     )
     flipped = [jnp.where(flip, -z, z) for flip, z in ((flip_x, x), (flip_y, y), (flip_x ^ flip_y, box.rho))]
-    offset, scaled, _ = orthant(*flipped)
+    offset, scaled = orthant(*flipped, jnp.where(flip_x ^ flip_y, -series_sum, series_sum))
 
     # The point whose q is the orthant's lead.
     x, y, rho = flipped
@@ -135,43 +147,82 @@ def _corner_term(box: Box, is_right: Array, is_top: Array) -> Array:
 def _corner_sum(box: Box) -> Array:
     """Add up the four corners in a loop, so that the orthant kernel is compiled once."""
 
-    def add_corner(corner: Array, total: Array) -> Array:
+    def add_corner(index: Array, total: Array) -> Array:
+        is_right, is_top = index % 2 == 1, index >= 2
         total, given = lax.optimization_barrier((total, box))  # As in `series`.
-        return total + _corner_term(given.bounded(), corner % 2 == 1, corner >= 2)
+        series_sum = series(
+            lambda *limits: owen_pairs(*Box(*limits).corner(is_right, is_top), limits[4]), *given
+        )
+        return total + _corner_term(given.bounded(), is_right, is_top, series_sum)
 
     return lax.fori_loop(0, 4, add_corner, jnp.zeros_like(sum(box[1:], box[0])))
 
 
-def _line_mass(box: Box) -> Array:
-    """Return the mass that the box would have at ρ = ±1."""
-    lower, upper = box.on_line()
-    offset, scaled = scaled_interval(near_end(lower, upper), jnp.maximum(upper - lower, 0))
-    x = jnp.clip(0, lower, upper)
-    mass = scaled * relative_density((x, box.rho * x), box.reference(), box.rho)
-    return jnp.where(box.is_near_one(), 0, offset) + mass
-
-
-def _relative_width(box: Box) -> Array:
+def _relative_width(box: Box, mode: Point) -> Array:
     """Return the square of the width in x, in units of the scale on which the density changes."""
-    x, y = box.mode()
-    width = (box.x_upper - box.x_lower) * inverse_spread(box.rho)
-    return jnp.minimum(width, 1) ** 2 * (3 + conditional(y, x, box.rho) ** 2)
-
-
-def _gauss_mass(box: Box, across_x: Array) -> Array:
-    x, y = box.reference()
-    reference = jnp.where(across_x, x, y), jnp.where(across_x, y, x)
-    box = Box(*(jnp.where(across_x, a, b) for a, b in zip(box[:4], box.transposed(), strict=False)), box.rho)
     width = box.x_upper - box.x_lower
-    return width * sum(w * edge_density(box, box.x_lower + u * width, reference) for u, w in _GAUSS_RULE)
+    slope = 3 + conditional(mode[1], mode[0], box.rho) ** 2
+    # The last term keeps `_strip_mass` from where its recurrence would amplify rounding.
+    return (
+        jnp.minimum(width * inverse_spread(box.rho), 2) ** 2 * slope
+        + jnp.minimum(width * mode[0] / 16, 2) ** 2
+    )
 
 
-def box_level(given: Box) -> Array:
-    """Return the mass less 1 where it is near 1, and the mass times e^lead elsewhere."""
+def _strip_mass(box: Box, x: Array, cut: Cut, mass: Array) -> Array:
+    """Integrate f = φ(x)·P(y_lower < Y ≤ y_upper | x) across a thin box, by its Taylor series at the middle.
+
+    With d = φ(x)·φ(k) on each of the two long edges, f' = -x·f + ρ/s·(d_lower - d_upper), and d is a Gaussian
+    in x. So the terms follow from f = `mass` and d at the middle `x`, on any common scale.
+    """
+    half = 0.5 * (box.x_upper - box.x_lower)
+    step = half * inverse_spread(box.rho)
+    forcing = [jnp.zeros_like(mass)] * _TAYLOR_ORDER
+    peak = jnp.maximum(cut.near, 0)
+    for y, sign, is_near in ((box.y_lower, 1, cut.starts_near), (box.y_upper, -1, ~cut.starts_near)):
+        rise = (cut.near - peak) + jnp.where(is_near, 0, cut.width)
+        slope = step * conditional(y, x, box.rho)
+        previous, term = 0.0, sign * jnp.exp(-rise * (peak + 0.5 * rise))
+        for n in range(_TAYLOR_ORDER):
+            forcing[n] += term
+            previous, term = term, (slope * term + step * step * previous) * (-1 / (n + 1))
+
+    previous, term, total = 0.0, mass, mass
+    for n in range(_TAYLOR_ORDER):
+        change = box.rho * step * (1 / SQRT_2PI) * forcing[n] - half * x * term - half * half * previous
+        previous, term = term, change * (1 / (n + 1))
+        if n % 2:
+            total += term * (1 / (n + 2))
+    return total * half * (2 / SQRT_2PI)
+
+
+def _select(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, condition), first, second)
+
+
+def _level(given: Box, corner_sum: Array) -> Array:
     box = given.bounded()
-    wide = _corner_sum(given) + jnp.where(_hugs_line(box), _line_mass(box), 0)
-    width_x, width_y = _relative_width(box), _relative_width(box.transposed())
+    mode, reference = box.mode(), box.reference()
+    width_x, width_y = _relative_width(box, mode), _relative_width(box.transposed(), mode[::-1])
     thin = (jnp.minimum(width_x, width_y) <= _THIN[box.rho.dtype.name] ** 2) & ~is_singular(box.rho)
-    level = jnp.where(box.is_empty(), 0, jnp.where(thin, _gauss_mass(box, width_x <= width_y), wide))
+    transpose = thin & (width_y < width_x)
+    limits, reference = _select(transpose, (box.transposed()[:4], reference[::-1]), (box[:4], reference))
+    strip = Box(*limits, box.rho)
+    strip = strip._replace(x_upper=jnp.where(thin, strip.x_upper, strip.x_lower))
+    middle = 0.5 * (strip.x_lower + strip.x_upper)
+
+    # No box needs both the middle of a strip and the line, so one interval serves for either.
+    cut = _select(thin, strip.cut(middle), box.line())
+    offset, scaled = scaled_interval(cut.near, cut.width)
+    mass = jnp.where(box.is_near_one(), 0, offset) + scaled
+    mass = jnp.where(thin, _strip_mass(strip, middle, cut, mass), jnp.where(_hugs_line(box), mass, 0))
+    level = mass * relative_density(cut.peak, reference, box.rho) + jnp.where(thin, 0, corner_sum)
+
     # Ending on a division makes XLA store the result, rather than copy the kernel into each of its users.
-    return level / jnp.where(is_valid(given.rho, *given[:4]), jnp.ones_like(level), jnp.nan)
+    divisor = jnp.where(is_valid(given.rho, *given[:4]), jnp.ones_like(level), jnp.nan)
+    return jnp.where(box.is_empty(), 0, level) / divisor
+
+
+def box_level(box: Box) -> Array:
+    """Return the mass less 1 where it is near 1, and the mass times e^lead elsewhere."""
+    return own_pass(_level, box, _corner_sum(box))

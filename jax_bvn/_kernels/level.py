@@ -1,4 +1,4 @@
-"""log Φ₂ and the gradients of Φ₂ and log Φ₂.
+"""Φ₂, its log and their gradients, from the parts that `orthant` returns.
 
 XLA on CPU writes one array per pass over memory, and stores whatever two passes share. So the costly kernel
 writes a single array, the level, and each result is a short pass of its own over the arguments and the level.
@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._geometry import conditional, inverse_spread, is_singular, is_valid, least_exponent
-from jax_bvn._kernels.orthant import orthant
+from jax_bvn._kernels.orthant import orthant, owen_pairs
+from jax_bvn._kernels.series import series
 from jax_bvn._normal import SQRT_2PI, bounded, inverse_scaled_tail, is_central
 
 
@@ -26,12 +27,23 @@ def _is_near_one(x: Array, y: Array) -> Array:
     return (low > 0) & ~is_central(low)
 
 
+def _parts(x: Array, y: Array, rho: Array) -> tuple[Array, Array, Array]:
+    return *orthant(x, y, rho, series(owen_pairs, x, y, rho)), least_exponent(x, y, rho)
+
+
+def probability(x: Array, y: Array, rho: Array) -> Array:
+    """Return Φ₂."""
+    offset, scaled, lead = _parts(x, y, rho)
+    return jnp.where(is_valid(rho, x, y), offset + scaled * jnp.exp(-lead), jnp.nan)
+
+
 def level_of(x: Array, y: Array, rho: Array) -> Array:
     """Return Φ₂ - 1 where Φ₂ is near 1, and Φ₂·e^lead elsewhere."""
-    offset, scaled, lead = orthant(x, y, rho)
+    offset, scaled, lead = _parts(x, y, rho)
     near_one = _is_near_one(x, y)
     scale = jnp.where(offset == 0, 1, jnp.exp(-lead))
-    numerator = jnp.where(is_valid(rho, x, y), jnp.where(near_one, 0, offset) + scaled * scale, jnp.nan)
+    numerator = jnp.where(lead < jnp.inf, jnp.where(near_one, 0, offset) + scaled * scale, 0)
+    numerator = jnp.where(is_valid(rho, x, y), numerator, jnp.nan)
     # Ending on a division makes XLA store the result, rather than copy the kernel into each of its users.
     return numerator / jnp.where(near_one, 1, scale)
 

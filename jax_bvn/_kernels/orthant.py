@@ -6,20 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._coefficients import ARCCOS, CENTRE_SQUARE
-from jax_bvn._geometry import conditional, inverse_spread, least_exponent
-from jax_bvn._kernels.series import series
+from jax_bvn._geometry import conditional, inverse_spread
 from jax_bvn._kernels.sliver import is_sliver, scaled_sliver
 from jax_bvn._kernels.tail import scaled_wedge, wedge_coefficients
 from jax_bvn._normal import bounded, central, inverse_scaled_tail, is_central
 from jax_bvn._polynomial import polynomial
-
-
-class Orthant(NamedTuple):
-    """Φ₂ = offset + scaled·e^(-lead). The offset is 0 wherever Φ₂ is tiny, so that its log is at hand."""
-
-    offset: Array
-    scaled: Array
-    lead: Array
 
 
 class _Corner(NamedTuple):
@@ -38,14 +29,14 @@ class _Corner(NamedTuple):
     margin: Array  # e^(lead - (x² + y²)/4), where x + y > 0
 
 
-def _pairs(x: Array, y: Array, rho: Array) -> list[tuple[Array, Array]]:
+def owen_pairs(x: Array, y: Array, rho: Array) -> list[tuple[Array, Array]]:
     """Return the arguments (h, k) of the two values of T in eq. 13."""
     x, y = bounded(x), bounded(y)
     return [(x, conditional(x, y, rho)), (y, conditional(y, x, rho))]
 
 
 def _corner(x: Array, y: Array, rho: Array) -> _Corner:
-    (x, kx), (y, ky) = _pairs(jnp.minimum(x, y), jnp.maximum(x, y), rho)
+    (x, kx), (y, ky) = owen_pairs(jnp.minimum(x, y), jnp.maximum(x, y), rho)
     density = jnp.exp(-0.5 * jnp.maximum(kx, 0) ** 2)
     margin = jnp.exp(-0.25 * (y - x) * jnp.maximum(x + y, 0))
     return _Corner(x, y, kx, ky, 0.5 * (x * x + kx * kx), density, margin)
@@ -80,19 +71,21 @@ def _outside(c: _Corner) -> tuple[Array, Array]:
     return offset, margins + c.density * (wedge_x + wedge_y)
 
 
-def orthant(x: Array, y: Array, rho: Array) -> Orthant:
-    """Return Φ₂(x, y; ρ) in parts."""
+def orthant(x: Array, y: Array, rho: Array, series_sum: Array) -> tuple[Array, Array]:
+    """Return (offset, scaled) such that Φ₂ = offset + scaled·e^(-lead), given the `series` of `owen_pairs`.
+
+    The offset is 0 wherever Φ₂ is tiny, so that its log is at hand. The lead is `least_exponent`.
+    """
     c = _corner(x, y, rho)
-    lead = least_exponent(x, y, rho)
     offset, scaled = _outside(c)
 
     in_centre = 2 * c.q <= CENTRE_SQUARE
     offset = jnp.where(in_centre, _angle(rho) + 0.5 * (central(c.x) + central(c.y)), offset)
-    scaled = jnp.where(in_centre, c.density * series(_pairs, x, y, rho), scaled)
+    scaled = jnp.where(in_centre, c.density * series_sum, scaled)
 
     a, b, t = 0.5 * (c.x + c.y), 0.5 * (c.y - c.x), (1 + rho) * inverse_spread(rho)
-    is_void = (c.x <= 0) & (lead == jnp.inf)
+    is_void = (rho <= -1) & (a <= 0)
     thin = is_sliver(a, b, t) & ~is_void
     a, b, t = (jnp.where(thin, value, 0) for value in (a, b, t))
     sliver = scaled_sliver(a, b, t, 0.5 * (c.kx + c.ky), c.density, c.margin)
-    return Orthant(jnp.where(thin | is_void, 0, offset), jnp.where(thin | is_void, sliver, scaled), lead)
+    return jnp.where(thin | is_void, 0, offset), jnp.where(thin | is_void, sliver, scaled)
