@@ -47,6 +47,13 @@ def chunks(size: int) -> Iterator[slice]:
     return (slice(start, start + CHUNK) for start in range(0, size, CHUNK))
 
 
+def _padded(vector: np.ndarray) -> np.ndarray:
+    """Repeat the last entry, so that the padding is as valid and as cheap as the data."""
+    padded = np.full(CHUNK, vector[-1] if len(vector) else 0.0)
+    padded[: len(vector)] = vector
+    return padded
+
+
 def at_any_length(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """Compile an elementwise kernel once, in float64, for NumPy vectors of any length and scalars.
 
@@ -55,7 +62,7 @@ def at_any_length(kernel: Callable[..., Any]) -> Callable[..., Any]:
     compiled = jax.jit(kernel)
 
     def one_chunk(arguments: list[Any], size: int) -> Any:
-        padded = [np.resize(a, CHUNK) if a.ndim and size < CHUNK else a for a in arguments]
+        padded = [_padded(a) if a.ndim and size < CHUNK else a for a in arguments]
         with jax.enable_x64(True):
             return jax.tree.map(lambda output: np.asarray(output)[:size], compiled(*padded))
 

@@ -14,6 +14,7 @@ import optax
 
 from jax_bvn._fitting.backend import namespace, only_if, select, while_loop
 
+MAXITER = 100
 _MOST_IDLE_STEPS = 3
 _SHORTEST_STEP = 2.0**-20
 

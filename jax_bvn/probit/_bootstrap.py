@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jax_bvn._fitting.newton import Status, maximise
+from jax_bvn._fitting.newton import MAXITER, Status, maximise
 from jax_bvn._fitting.optional import progress_bar
-from jax_bvn.probit._estimation import MAXITER, prepare
+from jax_bvn.probit._estimation import prepare
 from jax_bvn.probit._sample import Sample
 
 

@@ -7,13 +7,12 @@ import numpy as np
 
 from jax_bvn._fitting.alerts import listing
 from jax_bvn._fitting.backend import CHUNK
-from jax_bvn._fitting.newton import Maximum, Point, Status, maximise
+from jax_bvn._fitting.newton import MAXITER, Maximum, Point, Status, maximise
 from jax_bvn.probit._model import Model
 from jax_bvn.probit._sample import Sample
 from jax_bvn.probit._starts import merit, starts
 from jax_bvn.probit._whitening import is_collinear, to_original, triangular_factor, whitened_design
 
-MAXITER = 100
 _START_TOLERANCE = 0.05
 _PILOT_TOLERANCE = 1e-3
 

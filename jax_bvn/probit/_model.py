@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jax_bvn._fitting.backend import chunks, namespace
+from jax_bvn._fitting.boxes import box_rows
 from jax_bvn._fitting.indices import (
     Index,
     RowDerivatives,
@@ -18,7 +19,6 @@ from jax_bvn._fitting.indices import (
     row_scores,
     weighted_sums,
 )
-from jax_bvn._fitting.kernels import box_rows
 from jax_bvn._fitting.newton import Point
 from jax_bvn.probit._kernels import UNSEEN, binary_rows, partial_rows
 

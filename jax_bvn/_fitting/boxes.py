@@ -1,0 +1,88 @@
+"""The log-probability of a box with two derivatives: one row of an ordered probit, or one cell of a table.
+
+Every derivative is arithmetic on the densities along the four edges and at the four corners. Written out
+so, they compile several times sooner than by differentiating `log_rectangle` twice.
+"""
+
+from itertools import product
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+import jax_bvn as bvn
+from jax_bvn._density import logpdf_slopes
+from jax_bvn._fitting.backend import at_any_length
+from jax_bvn._fitting.indices import RowDerivatives, in_atanh, upper_triangle
+from jax_bvn._geometry import conditional
+from jax_bvn._interval import log_interval
+from jax_bvn._normal import bounded, log_pdf
+from jax_bvn._rules import Slopes
+
+# The variables are numbered x_lower, x_upper, y_lower, y_upper, rho.
+_SIGNS = -1, 1, -1, 1
+_CORNERS = list(product((0, 1), (2, 3)))
+_RHO = 4
+
+
+@at_any_length
+def _log_mass(x_lower: Array, x_upper: Array, y_lower: Array, y_upper: Array, atanh_rho: Array) -> Array:
+    return bvn.log_rectangle(x_lower, x_upper, y_lower, y_upper, jnp.tanh(atanh_rho))
+
+
+@at_any_length
+def _edge(limit: Array, across_lower: Array, across_upper: Array, atanh_rho: Array, log_mass: Array) -> Array:
+    """Return the density along one edge, over the mass."""
+    limit, rho = bounded(limit), jnp.tanh(atanh_rho)
+    across = (conditional(limit, bounded(end), rho) for end in (across_lower, across_upper))
+    return jnp.exp(log_pdf(limit) + log_interval(*across) - log_mass)
+
+
+def _corners(limits: list[Array], rho: Array, log_mass: Array) -> dict[tuple[int, int], tuple[Array, Slopes]]:
+    """Return each corner's signed density over the mass, and the slopes of the log of that density."""
+    return {
+        (i, j): (
+            _SIGNS[i] * _SIGNS[j] * jnp.exp(bvn.logpdf(limits[i], limits[j], rho) - log_mass),
+            logpdf_slopes(limits[i], limits[j], rho),
+        )
+        for i, j in _CORNERS
+    }
+
+
+@at_any_length
+def _assemble(*arguments: Array) -> RowDerivatives:
+    limits, (atanh_rho, log_mass), edges = list(map(bounded, arguments[:4])), arguments[4:6], arguments[6:]
+    rho = jnp.tanh(atanh_rho)
+    slopes = [sign * edge for sign, edge in zip(_SIGNS, edges, strict=True)] + [jnp.zeros_like(log_mass)]
+    second = {pair: jnp.zeros_like(log_mass) for pair in upper_triangle(5)}
+    second |= {(i, i): -limit * slopes[i] for i, limit in enumerate(limits)}
+    for (i, j), (density, (dx, dy, drho)) in _corners(limits, rho, log_mass).items():
+        slopes[_RHO] += density
+        second[i, j] += density
+        second[i, i] -= density * rho
+        second[j, j] -= density * rho
+        second[i, _RHO] += density * dx
+        second[j, _RHO] += density * dy
+        second[_RHO, _RHO] += density * drho
+    return in_atanh(log_mass, slopes, [term - slopes[i] * slopes[j] for (i, j), term in second.items()], rho)
+
+
+def box_rows(x_lower: Any, x_upper: Any, y_lower: Any, y_upper: Any, atanh_rho: Any) -> RowDerivatives:
+    """Return the derivatives in the four limits and atanh(rho)."""
+    log_mass = _log_mass(x_lower, x_upper, y_lower, y_upper, atanh_rho)
+    edges = [_edge(x, y_lower, y_upper, atanh_rho, log_mass) for x in (x_lower, x_upper)]
+    edges += [_edge(y, x_lower, x_upper, atanh_rho, log_mass) for y in (y_lower, y_upper)]
+    return _assemble(x_lower, x_upper, y_lower, y_upper, atanh_rho, log_mass, *edges)
+
+
+@at_any_length
+def _assemble_in_rho(*arguments: Array) -> RowDerivatives:
+    limits, rho, log_mass = list(map(bounded, arguments[:4])), jnp.tanh(arguments[4]), arguments[5]
+    corners = _corners(limits, rho, log_mass).values()
+    slope = sum(density for density, _ in corners)
+    return in_atanh(log_mass, [slope], [sum(density * logs[-1] for density, logs in corners) - slope**2], rho)
+
+
+def fixed_box_rows(*limits_and_atanh_rho: Any) -> RowDerivatives:
+    """Return the derivatives in atanh(rho) alone, at about half the cost of `box_rows`."""
+    return _assemble_in_rho(*limits_and_atanh_rho, _log_mass(*limits_and_atanh_rho))

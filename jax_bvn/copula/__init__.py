@@ -1,0 +1,56 @@
+"""The bivariate Gaussian copula: functions for JAX, and estimates of latent correlations."""
+
+from jax_bvn._fitting.alerts import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    FitWarning,
+    NotPositiveDefiniteWarning,
+)
+from jax_bvn.copula._calibrate import calibrate
+from jax_bvn.copula._concordance import rho_to_spearman, rho_to_tau, spearman_to_rho, tau_to_rho
+from jax_bvn.copula._distribution import (
+    cdf,
+    conditional_cdf,
+    conditional_ppf,
+    log_cell_mass,
+    logcdf,
+    logpdf,
+    pdf,
+    sample,
+)
+from jax_bvn.copula._implied import implied_rho
+from jax_bvn.copula._matrix import correlation_matrix
+from jax_bvn.copula._one_pair import fit, polychoric, polyserial
+from jax_bvn.copula._ranks import pseudo_observations
+from jax_bvn.copula._repair import nearest_correlation
+from jax_bvn.copula._results import CalibrationResult, MatrixResult, PairResult
+
+__all__ = [
+    "BoundaryWarning",
+    "CalibrationResult",
+    "ConvergenceWarning",
+    "FitWarning",
+    "MatrixResult",
+    "NotPositiveDefiniteWarning",
+    "PairResult",
+    "calibrate",
+    "cdf",
+    "conditional_cdf",
+    "conditional_ppf",
+    "correlation_matrix",
+    "fit",
+    "implied_rho",
+    "log_cell_mass",
+    "logcdf",
+    "logpdf",
+    "nearest_correlation",
+    "pdf",
+    "polychoric",
+    "polyserial",
+    "pseudo_observations",
+    "rho_to_spearman",
+    "rho_to_tau",
+    "sample",
+    "spearman_to_rho",
+    "tau_to_rho",
+]
