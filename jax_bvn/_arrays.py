@@ -18,7 +18,12 @@ def as_operand(value: Any) -> Any:
         return float(value)  # A Python integer need not fit in int32.
     if isinstance(value, list | tuple):
         return jnp.asarray(value)
-    return np.asarray(value)
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"jax_bvn takes real arguments, but got {type(value).__name__}. Convert it to floats."
+        )
+    return array
 
 
 def float_dtype(*values: Any) -> np.dtype:
@@ -51,4 +56,8 @@ def elementwise(kernel: Callable[..., Array]) -> Callable[..., Array]:
     def compiled(*values: Any) -> Array:
         return kernel(*promote(*values))
 
-    return lambda *values: compiled(*map(as_operand, values))
+    def call(*values: Any) -> Array:
+        with np.errstate(over="ignore"):  # 1e300 becomes inf in float32, which gives the same result.
+            return compiled(*map(as_operand, values))
+
+    return call

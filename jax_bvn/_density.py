@@ -16,7 +16,7 @@ def _density(x: Array, y: Array, rho: Array) -> tuple[Array, Array]:
     x, y = finite(x), finite(y)
     q = exponent(x, y, rho)
     on_line = (residual(x, y, rho) == 0) & (q < jnp.inf)
-    q = jnp.where(is_singular(rho), jnp.where(on_line, -jnp.inf, jnp.inf), q)
+    q = jnp.where(is_singular(rho), jnp.where(on_line, -jnp.inf, jnp.full_like(q, jnp.inf)), q)
     return jnp.where(is_valid(rho, x, y), inverse_spread(rho) / (2 * math.pi), jnp.nan), q
 
 
@@ -37,7 +37,7 @@ def logpdf_slopes(x: Array, y: Array, rho: Array) -> Slopes:
     return dx, dy, rho * precision + dx * dy
 
 
-def _weighted_slopes(value: Array, weight: Array | float, *args: Array) -> tuple[Array, Slopes]:
+def _weighted_slopes(value: Array, weight: Array, *args: Array) -> tuple[Array, Slopes]:
     weight = jnp.where(jnp.isnan(value), jnp.nan, jnp.where(jnp.isinf(value), 0, weight))
     return value, tuple(weight * slope for slope in logpdf_slopes(*args))
 
@@ -48,4 +48,6 @@ def _pdf_and_slopes(*args: Array) -> tuple[Array, Slopes]:
 
 
 pdf: Callable[..., Array] = with_rule(_pdf, _pdf_and_slopes)
-logpdf: Callable[..., Array] = with_rule(_logpdf, lambda *args: _weighted_slopes(logpdf(*args), 1.0, *args))
+logpdf: Callable[..., Array] = with_rule(
+    _logpdf, lambda *args: _weighted_slopes(logpdf(*args), jnp.ones_like(args[0]), *args)
+)

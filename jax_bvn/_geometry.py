@@ -64,12 +64,12 @@ def exponent_gap(point: Point, reference: Point, rho: Array) -> Array:
     At ρ = ±1 it is `huge` for a point off the line.
     """
     (x, y), (x0, y0) = point, reference
-    precision = jnp.where(is_singular(rho), 1 / 16, 0.25 * inverse_spread(rho) ** 2)
+    precision = 0.25 * inverse_spread(rho) ** 2
     gap = jnp.zeros_like(x)
     for sign in (1, -1):
         u, u0, dx, dy = x + sign * y, x0 + sign * y0, x - x0, sign * (y - y0)
         # The two ways to form u - u0 round differently: take the one with the smaller operands.
         du = jnp.where(abs(dx) + abs(dy) < abs(u) + abs(u0), dx + dy, u - u0)
-        term = du * (u + u0) * ((1 - sign * rho) * precision)
+        term = du * (u + u0) * jnp.where(is_singular(rho), 1 / 8, (1 - sign * rho) * precision)
         gap += jnp.where((sign * rho > -1) | (u == 0), term, huge(x))
     return gap

@@ -33,7 +33,7 @@ def is_central(z: Array) -> Array:
 def central(z: Array) -> Array:
     """Return Φ(z) - ½ where `is_central(z)`, and something finite elsewhere."""
     t = jnp.minimum(z * z, CENTRE_SQUARE) * (2 / CENTRE_SQUARE) - 1
-    return z * polynomial(CENTRAL[z.dtype.name], t)
+    return 0.25 * z + z * polynomial(CENTRAL[z.dtype.name], t)  # The first term is exact.
 
 
 def inverse_scaled_tail(z: Array) -> Array:

@@ -191,7 +191,9 @@ def _strip_mass(box: Box, x: Array, cut: Cut, mass: Array) -> Array:
     for n in range(_TAYLOR_ORDER):
         change = box.rho * step * (1 / SQRT_2PI) * forcing[n] - half * x * term - half * half * previous
         previous, term = term, change * (1 / (n + 1))
-        if n % 2:
+        if n == 0:
+            total += term * ((box.x_lower - x) + half) / jnp.where(half > 0, half, 1)  # x is rounded.
+        elif n % 2:
             total += term * (1 / (n + 2))
     return total * half * (2 / SQRT_2PI)
 

@@ -20,7 +20,7 @@ from jax_bvn._polynomial import horner
 
 # The step cap. What it leaves out of T is below 1e-18 in float64 and 1e-8 in float32. All elements run to
 # the cap: stopping early would make shards wait for each other, and values depend on their neighbours.
-_TERMS = {"float32": 10, "float64": 20}
+_TERMS = {"float32": 10, "float64": 18}
 
 
 def series(pairs_of: Callable[..., Sequence[tuple[Array, Array]]], *operands: Array) -> Array:

@@ -25,7 +25,7 @@ def wedge_coefficients(q: Array) -> tuple[Array, list[Array]]:
 def scaled_narrow_wedge(h: Array, k: Array, shared: tuple[Array, list[Array]]) -> Array:
     """Return e^q·W(min(h, k), max(h, k)). Inside the centre the result is finite but meaningless."""
     factor, coefficients = shared
-    a = jnp.minimum(h, k) * (1 / jnp.maximum(jnp.maximum(h, k), 1))  # Outside the centre, max(h, k) > 1.
+    a = jnp.minimum(h, k) * (1 / jnp.maximum(jnp.maximum(h, k), 1))  # Outside the centre, max(h, k) ≥ 1.
     return a * factor * polynomial(coefficients, 2 * a * a - 1)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 TARGET = Path(__file__).parents[2] / "jax_bvn" / "_coefficients.py"
 NODES = 36
-CENTRE_SQUARE = 3
+CENTRE_SQUARE = 2
 NORMAL_SHIFT = 4
 WEDGE_SHIFT = 8
 
@@ -39,7 +39,7 @@ def loss(t):
 
 def central(t):
     z = mp.sqrt((1 + t) * CENTRE_SQUARE / 2)
-    return mp.erf(z / mp.sqrt(2)) / (2 * z)
+    return mp.erf(z / mp.sqrt(2)) / (2 * z) - mp.mpf(1) / 4
 
 
 def arccos(t):
@@ -119,7 +119,6 @@ def format_table(name, meaning, tables):
 
 @mp.workdps(40)
 def source():
-    full = 1e-8, 1.5e-17
     header = (
         '"""Fitted polynomials, lowest power first. Made by `python -m tests.coefficients.generate`."""\n\n'
         f"CENTRE_SQUARE = {CENTRE_SQUARE}\nNORMAL_SHIFT = {NORMAL_SHIFT}\nWEDGE_SHIFT = {WEDGE_SHIFT}\n\n"
@@ -129,8 +128,8 @@ def source():
         ("TAIL_SLOPE", "(e^(-z²/2)/Q(z) - 2)/z in t = (z - c)/(z + c), c = NORMAL_SHIFT",
          fit_curve(tail_slope, (5e-8, 1e-16))),
         ("LOSS", "(1 - z·Q(z)/φ(z))·(z + c)² in the same t", fit_curve(loss, (5e-8, 1e-16))),
-        ("CENTRAL", "(Φ(z) - ½)/z in t = 2z²/CENTRE_SQUARE - 1", fit_curve(central, full)),
-        ("ARCCOS", "arccos(r)/(2π·√(1 - r)) in t = 2r - 1", fit_curve(arccos, full)),
+        ("CENTRAL", "(Φ(z) - ½)/z - ¼ in t = 2z²/CENTRE_SQUARE - 1", fit_curve(central, (1e-7, 1e-16))),
+        ("ARCCOS", "arccos(r)/(2π·√(1 - r)) in t = 2r - 1", fit_curve(arccos, (1e-8, 1.5e-17))),
         ("WEDGE", "W(h, k)·e^q/(a·v), a = h/k ≤ 1, v = 1/(2q + WEDGE_SHIFT). Rows are powers of 2a² - 1,\n"
          "# columns of 2v·(CENTRE_SQUARE + WEDGE_SHIFT) - 1", fit_surface(wedge, (1e-7, 1e-15))),
     ]  # fmt: skip
