@@ -20,6 +20,7 @@ from jax_bvn._owens_t import owens_t_slopes
 from jax_bvn._paper import integrals
 from jax_bvn._paper.arithmetic import Estimate
 from jax_bvn._paper.on_jax import JaxArithmetic
+from jax_bvn._rules import dot
 
 __all__ = ["Bracket", "Result", "cdf", "cdf_bracket", "owens_t", "owens_t_bracket"]
 
@@ -295,5 +296,5 @@ def _with_slopes_jvp(
     slopes: Callable[..., tuple[Array, ...]], primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     value, *arguments = primals
-    changes = (slope * tangent for slope, tangent in zip(slopes(*arguments), tangents[1:], strict=True))
-    return _with_slopes(slopes, *primals), sum(changes, jnp.zeros_like(value))
+    change = dot(slopes(*arguments), tangents[1:])
+    return _with_slopes(slopes, *primals), jnp.zeros_like(value) + change  # An array of eps widens the value.

@@ -43,6 +43,8 @@ def broadcast_map(function: Callable[..., Any], **arguments: Any) -> Any:
 def _exact(name: str, value: Any) -> Exact:
     if isinstance(value, float) and math.isfinite(value):
         return Fraction(value)
+    if getattr(value, "shape", None) == ():  # A NumPy or JAX scalar.
+        value = value.item()
     if isinstance(value, str):
         try:
             value = Decimal(value)
@@ -70,7 +72,7 @@ def _exact(name: str, value: Any) -> Exact:
         exact = Fraction(*value.as_integer_ratio())
     else:
         raise TypeError(
-            f"{name} holds a {type(value).__name__}. Pass real numbers, decimal strings, "
+            f"{name} holds a value of type {type(value).__name__}. Pass real numbers, decimal strings, "
             "mpmath real numbers, or rectangular sequences of them."
         )
     _check_exponent(name, int(binary_exponent(exact) * math.log10(2)))

@@ -90,7 +90,9 @@ def logcdf(x: Exact, y: Exact, rho: Exact, bits: int, method: str) -> Number:
     bits += _SPARE_BITS
     if x <= 1 or y <= 1:  # Then Φ₂ < 0.85, and the log loses under three bits.
         probability = cdf(x, y, rho, bits, method)
-        return context.ln(probability, prec=bits)
+        # Round first: mpmath's log mistakes a number for 1 if it is ¼ to well past the precision.
+        context.prec = bits
+        return context.ln(context.mpf(probability))
     both_above = cdf(-x, -y, rho, bits, method)
     x_above, y_above = (_normal_interval(-math.inf, -z, bits) for z in (x, y))
     context.prec = bits
@@ -124,9 +126,8 @@ def _refine(attempt: Attempt, bits: int, guard_bits: int) -> Number:
 
 def _guard_bits(method: str, *limits: Exact) -> int:
     """Bits for rounding errors, and for exp(-z²/2), which magnifies the error of a limit z by z²."""
-    return (_GUARD_BITS if method == "auto" else _PUBLISHED_GUARD_BITS) + 2 * max(
-        0, *map(binary_exponent, limits)
-    )
+    for_rounding = _GUARD_BITS if method == "auto" else _PUBLISHED_GUARD_BITS
+    return for_rounding + 2 * max(0, *map(binary_exponent, limits))
 
 
 def _allow_for_smallness(context: Any, nats: int, bits: int = 0) -> Number:

@@ -122,6 +122,13 @@ def test_logcdf_from_next_to_one_to_far_past_underflow(x, y):
     assert_close(precise.logcdf(x, y, 0, bits=200), expected, 200)
 
 
+@pytest.mark.parametrize("bits", [2, 53, 128])
+def test_logcdf_next_to_a_quarter(bits):
+    with mpmath.workprec(500):
+        for rho in 2.0 ** -np.arange(bits + 30, bits + 60):
+            assert_close(precise.logcdf(0, 0, rho, bits=bits), -mpmath.log(4), bits)
+
+
 def test_edges():
     with mpmath.workprec(1500):
         phi = mpmath.ncdf
@@ -152,7 +159,7 @@ def test_arguments_are_read_exactly():
 
 
 def test_sequences_broadcast_to_lists():
-    x, y = np.array([[-1.0], [2.0]], np.float32), ["0.5", mpf(1), np.float32(3)]
+    x, y = np.array([[-1.0], [2.0]], np.float32), ["0.5", mpf(1), jnp.asarray(3.0)]
     expected = [[precise.cdf(a, b, 0.25) for b in (0.5, 1, 3)] for a in (-1, 2)]
     assert precise.cdf(x, y, jnp.asarray(0.25)) == expected
     assert precise.owens_t(range(2), np.int64(1)) == [0.125, precise.owens_t(1, 1)]
@@ -231,6 +238,7 @@ def test_results_are_the_same_without_gmpy2():
     assert run_python(code, MPMATH_NOGMPY="1").stdout.strip() == f"python {expected}"
 
 
+@pytest.mark.sweep
 @pytest.mark.skipif(not SHARED.is_dir(), reason="needs the shared reference values")
 @pytest.mark.parametrize(("table", "name"), [("cdf", "logcdf"), ("owens_t", "owens_t")])
 def test_against_ball_arithmetic(table, name):

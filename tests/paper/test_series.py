@@ -231,6 +231,17 @@ def test_derivatives_are_the_closed_forms_even_of_a_rough_sum():
     assert_allclose([by_h, *by_a, by_eps], [eq_32.sum(), *eq_7, 0], rtol=1e-14)
 
 
+def test_gradients_at_the_edges_are_those_of_the_default_function():
+    points = np.array(
+        [(1, 2, 1), (1, 1, 1), (1, 2, -1), (inf, 0, 0.5), (-1e300, 0, 0), (0, 0, 2), (nan, 0, 0)]
+    )
+    ours, default = (
+        jax.jit(jax.vmap(jax.grad(function, argnums=(0, 1, 2))))(*points.T)
+        for function in (lambda *point: series.cdf(*point).value, bvn.cdf)
+    )
+    assert_allclose(ours, default, rtol=1e-14)
+
+
 def test_float32_stays_float32():
     arguments = np.float32(cases("cdf")[0])
     true = np.array(precise.cdf(*arguments, bits=53), float)
