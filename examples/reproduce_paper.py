@@ -4,6 +4,7 @@ The tables go to standard output as Markdown, and the figure to paper_figure_1.p
 """
 
 import argparse
+import sys
 
 import jax
 import numpy as np
@@ -75,7 +76,7 @@ def main():
 
     iterations = {"float64": in_float64["recursion2"][1], "128 bits": in_128_bits["recursion2"][1]}
     report.save_figure("paper_figure_1.png", h, rho, iterations)
-    print("\nFigure 1 is in paper_figure_1.png.")
+    print("Figure 1 is in paper_figure_1.png.", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 """The figures printed in Komelj (2023), doi:10.4236/ajcm.2023.134026, in the order of our tables' columns."""
 
-# Largest error with h a vector; mean iterations with h a vector, r a vector, and neither; most iterations.
+# The largest error of either run; mean iterations with h a vector, r a vector, and neither; most iterations.
 TABLE_1 = {
-    "tetrachoric": (9.42e-16, 123.2, 1601.3, 84.2, 2447),
+    "tetrachoric": (4.77e-15, 123.2, 1601.3, 84.2, 2447),
     "tetrachoric_accelerated": (1.13e-16, 47.2, 65.2, 29.8, 113),
     "vasicek": (9.37e-14, 3575.4, 188834.8, 3355.8, 199790),
     "vasicek_accelerated": (1.68e-16, 65.3, 66.6, 31.2, 141),
