@@ -1,0 +1,26 @@
+"""What the benchmarks share: a clock, and Markdown tables."""
+
+import time
+
+import jax
+
+
+def best_times(calls, rounds=7, least=0.05):
+    """Return each call's best time in seconds. The calls take turns, so a slow spell hits them all."""
+    best = dict.fromkeys(calls, float("inf"))
+    for call in calls.values():
+        jax.block_until_ready(call())
+    for _ in range(rounds):
+        for name, call in calls.items():
+            deadline = time.perf_counter() + least
+            while (start := time.perf_counter()) < deadline:
+                jax.block_until_ready(call())
+                best[name] = min(best[name], time.perf_counter() - start)
+    return best
+
+
+def markdown(header, rows):
+    lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
+    return "\n".join(
+        "| " + " | ".join(str(cell).replace("|", "\\|") for cell in line) + " |" for line in lines
+    )

@@ -1,0 +1,62 @@
+"""Run the examples, and the code blocks of the README and docs: pytest -m manual
+
+A block fenced as `python` runs with those before it on its page. The blocks fenced as `sh` install, test or
+measure the project, so `.ci/run` runs them.
+"""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.manual
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+OPTIONS = {"reproduce_paper.py": ["--quick"]}
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def run(folder, *arguments):
+    (folder / "examples").symlink_to(ROOT / "examples")
+    environment = {**os.environ, "MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
+    done = subprocess.run(
+        [sys.executable, *arguments],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        encoding="utf-8",
+        check=False,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_quick_start_agrees_with_gretl(tmp_path):
+    output = run(tmp_path, "examples/quickstart.py")
+    assert "log-likelihood -12853.083066\n" in output
+    assert "ρ = 0.770734 (SE 0.008778)\n" in output
+
+
+@pytest.mark.parametrize(
+    "name", sorted({path.name for path in ROOT.glob("examples/*.py")} - {"quickstart.py"})
+)
+def test_example_passes_its_own_checks(tmp_path, name):
+    assert run(tmp_path, f"examples/{name}", *OPTIONS.get(name, []))
+
+
+@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
+def test_code_blocks_run(tmp_path, page):
+    (tmp_path / "page.py").write_text("\n".join(python_blocks(page)), encoding="utf-8")
+    run(tmp_path, "-W", "error", "page.py")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert not [target for target in targets if not (page.parent / target).exists()]
