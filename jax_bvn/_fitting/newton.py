@@ -15,6 +15,8 @@ import optax
 from jax_bvn._fitting.backend import namespace, only_if, select, while_loop
 
 MAXITER = 100
+_FALLBACK_STAGE = 1
+_LBFGS = optax.scale_by_lbfgs()
 _MOST_IDLE_STEPS = 3
 _SHORTEST_STEP = 2.0**-20
 
@@ -86,23 +88,20 @@ def maximise(objective: Objective, start: Any, maxiter: int, tolerance: float | 
     xp = namespace(start)
     tolerance = tolerance or float(np.finfo(start.dtype).eps) ** 0.45
 
-    def fall_back(found: Maximum) -> Maximum:
-        search = _climb(objective, found.point, _lbfgs_step, maxiter, _init_lbfgs(found.point.params))
-        return Maximum(search.point, found.status, found.steps + search.steps)
-
-    def attempt(state: tuple[Maximum, Any]) -> tuple[Maximum, Any]:
-        found, attempts = state
-        found = only_if(xp, attempts > 0, fall_back, found)
-        search = _climb(objective, found.point, lambda point, _: _newton_step(point, tolerance), maxiter)
-        return Maximum(search.point, _status(search), found.steps + search.steps), attempts + 1
+    # One loop serves all three stages, so that a traced search compiles the objective only once more.
+    def run_stage(state: tuple[Maximum, Any]) -> tuple[Maximum, Any]:
+        found, stage = state
+        search = _climb(objective, found.point, stage == _FALLBACK_STAGE, maxiter, tolerance)
+        status = xp.where(stage == _FALLBACK_STAGE, found.status, _status(search))
+        return Maximum(search.point, status, found.steps + search.steps), stage + 1
 
     def unfinished(state: tuple[Maximum, Any]) -> Any:
-        return (state[0].status == Status.NOT_CONVERGED.value) & (state[1] < 2)
+        return (state[0].status == Status.NOT_CONVERGED.value) & (state[1] <= _FALLBACK_STAGE + 1)
 
     first = objective(start)
     zero = xp.zeros_like(first.value, dtype="int32")
     status = zero + xp.where(_is_finite(first), Status.NOT_CONVERGED.value, Status.INVALID.value)
-    found, _ = while_loop(xp, unfinished, attempt, (Maximum(first, status, zero), zero))
+    found, _ = while_loop(xp, unfinished, run_stage, (Maximum(first, status, zero), zero))
 
     # The last step is too short to need checking, and squares the error for nothing.
     point = found.point
@@ -111,19 +110,18 @@ def maximise(objective: Objective, start: Any, maxiter: int, tolerance: float | 
     return found._replace(point=point._replace(params=point.params + step, value=value))
 
 
-def _climb(
-    objective: Objective, point: Point, rule: Callable[..., Any], maxiter: int, memory: Any = ()
-) -> _Search:
-    """Follow the steps that `rule` proposes, halving each until it leads uphill."""
+def _climb(objective: Objective, point: Point, use_lbfgs: Any, maxiter: int, tolerance: float) -> _Search:
+    """Follow Newton's or L-BFGS's steps, halving each until it leads uphill."""
     xp = namespace(point)
     eps = np.finfo(point.params.dtype).eps
 
     def aim(point: Point, idle_steps: Any, steps: Any, memory: Any) -> _Search:
-        direction, settled, memory = rule(point, memory)
+        proposal = *_newton_step(point, tolerance), memory
+        direction, settled, memory = only_if(xp, use_lbfgs, lambda _: _lbfgs_step(point, memory), proposal)
         reach = xp.max(abs(direction) / (1 + abs(point.params) / 2))
         idle = point.gradient @ direction < eps * (abs(point.value) + 1e-3)
-        direction = direction / xp.maximum(reach, 1)
-        return _Search(point, direction, xp.ones_like(reach), settled, (idle_steps + 1) * idle, steps, memory)
+        direction, idle_steps = direction / xp.maximum(reach, 1), xp.where(idle, idle_steps + 1, 0)
+        return _Search(point, direction, xp.ones_like(reach), settled, idle_steps, steps, memory)
 
     def step(search: _Search) -> _Search:
         trial = objective(search.point.params + search.length * search.direction)
@@ -140,10 +138,11 @@ def _climb(
         return ~search.settled & moving & inside & (search.steps < maxiter) & _is_finite(search.point)
 
     zero = xp.zeros_like(point.value, dtype="int32")
+    memory = None if xp is np else _LBFGS.init(point.params)
     return while_loop(xp, keep_going, step, aim(point, zero, zero, memory))
 
 
-def _newton_step(point: Point, tolerance: float) -> tuple[Any, Any, tuple[()]]:
+def _newton_step(point: Point, tolerance: float) -> tuple[Any, Any]:
     """Return Newton's step, turned uphill where the curvature is positive, and whether it is the last."""
     xp = namespace(point)
     eps = np.finfo(point.params.dtype).eps
@@ -154,29 +153,19 @@ def _newton_step(point: Point, tolerance: float) -> tuple[Any, Any, tuple[()]]:
     # Beside a ridge of maxima the weakest curvature is only as large as the distance from the ridge. So,
     # as in Kantorovich's theorem, the step must also be too short to change that curvature.
     weakest, size = curvatures[0], xp.max(abs(step))
-    return step, (size < tolerance) & (size < weakest / 20) & (weakest > 100 * eps), ()
-
-
-def _init_lbfgs(params: Any) -> Any:
-    with _precision_of(params):
-        return optax.scale_by_lbfgs().init(jax.numpy.asarray(params))
+    return step, (size < tolerance) & (size < weakest / 20) & (weakest > 100 * eps)
 
 
 def _lbfgs_step(point: Point, memory: Any) -> tuple[Any, Any, Any]:
+    """Return optax's step. The host starts with no memory, so that other fits compile nothing for it."""
     xp = namespace(point)
-    with _precision_of(point.params):
-        descent, memory = _update_lbfgs(-point.gradient, memory, point.params)
+    with jax.enable_x64(True) if xp is np else nullcontext():
+        memory = _LBFGS.init(point.params) if memory is None else memory
+        descent, memory = jax.jit(_LBFGS.update)(-point.gradient, memory, point.params)
     step = -xp.asarray(descent)
     # Pairs from a region that is not concave can turn the step downhill.
     step = xp.where(point.gradient @ step > 0, step, point.gradient)
     return step, xp.zeros_like(point.value, dtype=bool), memory
-
-
-_update_lbfgs = jax.jit(optax.scale_by_lbfgs().update)
-
-
-def _precision_of(params: Any) -> Any:
-    return jax.enable_x64(True) if namespace(params) is np else nullcontext()
 
 
 def _is_finite(point: Point) -> Any:
@@ -190,7 +179,9 @@ def _status(search: _Search) -> Any:
     flat = search.idle_steps > 0
     only_rho_moves = search.direction[-1] * xp.sign(atanh_rho) > 10 * xp.max(abs(search.direction[:-1]))
     at_boundary = (abs(xp.tanh(atanh_rho)) > 0.99) | (flat & only_rho_moves)
+    # Once an outcome is predicted perfectly, rho no longer matters and may drift anywhere.
+    separated = xp.min(abs(xp.diagonal(search.point.hessian)[:-1])) < np.finfo(atanh_rho.dtype).eps ** 0.5
     status = xp.where(flat, Status.FLAT.value, Status.NOT_CONVERGED.value)
-    status = xp.where(at_boundary, Status.BOUNDARY.value, status)
+    status = xp.where(separated, Status.FLAT.value, xp.where(at_boundary, Status.BOUNDARY.value, status))
     inside = abs(atanh_rho) < largest_atanh(atanh_rho.dtype)
     return xp.where(search.settled & inside, Status.CONVERGED.value, status).astype("int32")

@@ -70,7 +70,7 @@ def name_of(values: Any, default: str) -> str:
 
 def _labels(values: Any) -> Any:
     """Return the pandas index of `values`, if it has one."""
-    return values.index if hasattr(values, "reindex") else None
+    return getattr(values, "index", None) if hasattr(values, "iloc") else None
 
 
 def _aligned(values: Any, index: Any, name: str) -> Any:

@@ -41,7 +41,7 @@ def pseudo_observations(data: Any) -> Any:
         )
         return np.column_stack([_scaled_ranks(column) for column in columns])
     ranks = _scaled_ranks(read_column(data, name_of(data, "data")))
-    return require("pandas").Series(ranks, data.index, name=data.name) if hasattr(data, "reindex") else ranks
+    return require("pandas").Series(ranks, data.index, name=data.name) if hasattr(data, "iloc") else ranks
 
 
 def _scaled_ranks(column: Column) -> np.ndarray:

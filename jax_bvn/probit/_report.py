@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from jax_bvn.probit._sample import Sample
 from jax_bvn.probit._summary import Summary
 
@@ -15,6 +13,13 @@ _TITLES = {
     "selection": "Probit with sample selection",
     "partial": "Bivariate probit with partial observability",
     "ordered": "Bivariate ordered probit",
+}
+_EXTRAS = {
+    "freq_weights": "Frequency weights",
+    "sample_weights": "Sampling weights",
+    "groups": "Clusters",
+    "offsets[0]": "First offset",
+    "offsets[1]": "Second offset",
 }
 _COVARIANCES = {
     "nonrobust": "observed information",
@@ -28,10 +33,11 @@ def summarise(result: "Result", sample: Sample, table: Any, alpha: float, failur
     """Report a result, given its table of estimates, errors, z, p and confidence limits."""
     is_sampled = "sample_weights" in sample.extras
     clusters = f", {sample.extras['groups'].max() + 1:,} clusters" if "groups" in sample.extras else ""
+    dropped = "1 row" if result.n_missing == 1 else f"{result.n_missing:,} rows"
     facts = [
         *_outcome_facts(sample),
-        ("Observations", f"{result.nobs:,} ({result.n_missing:,} rows dropped for missing values)"),
-        *((role.replace("_", " ").capitalize(), name) for role, name in _extras(sample)),
+        ("Observations", f"{result.nobs:,} ({dropped} dropped for missing values)"),
+        *((_EXTRAS[role], sample.sources.get(role, "an array")) for role in sample.extras),
         ("Log pseudo-likelihood" if is_sampled else "Log-likelihood", f"{result.llf:.6f}"),
         ("AIC, BIC", f"{result.aic:.3f}, {result.bic:.3f}"),
         ("Covariance", _COVARIANCES[result.cov_type] + clusters),
@@ -72,9 +78,5 @@ def _outcome_facts(sample: Sample) -> list[tuple[str, str]]:
     return facts
 
 
-def _extras(sample: Sample) -> list[tuple[str, str]]:
-    return [(role, sample.sources.get(role, "an array")) for role in sample.extras]
-
-
 def _figure(value: float) -> str:
-    return f"{value:.5f}" if 1e-3 <= np.abs(value) < 1e5 else f"{value:.3e}"
+    return f"{value:.5f}" if 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
