@@ -1,0 +1,111 @@
+"""Results of `probit` and `copula` open whole in every later release.
+
+`format1.pickle` was written by the release that introduced format 1, from `make_results()`. Never write it
+again: a new format gets a new file beside it.
+"""
+
+import dataclasses
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jax_bvn import copula, probit
+from jax_bvn._fitting import storage
+from tests.probit.support import shipped
+
+STORED = Path(__file__).with_name("format1.pickle")
+
+
+def survey():
+    frame = shipped("anes96")[:300]
+    return frame.assign(
+        vote=frame.vote.map({0: "no", 1: "yes"}),
+        school=pd.cut(frame.educ, [0, 3, 7]),
+        age=frame.age.mask(frame.index == 3),
+        n=1 + frame.index % 2,
+        shift=frame.income / 100,
+    ).set_axis(pd.MultiIndex.from_product([range(150), ["a", "b"]]))
+
+
+def fit_probit():
+    return probit.fit(
+        "conservative ~ center(age) + PID + ClinLR",
+        "vote ~ conservative + PID + school + bs(age, df=3)",
+        survey(),
+        freq_weights="n",
+        offsets=(None, "shift"),
+        cov_type="cluster",
+        groups=np.arange(300) // 3,
+    )
+
+
+def make_results():
+    """Return one result of each class, and what its attributes held when it was stored."""
+    frame, ones = survey()[["age", "income", "selfLR", "PID"]], np.ones((4, 1))
+    results = [
+        fit_probit(),
+        probit.fit_arrays(ones, ones, [0, 0, 1, 1], [0, 1, 0, 1], weights=[20, 10, 10, 20]),
+        copula.polychoric(frame.selfLR, frame.PID),
+        copula.correlation_matrix(frame, ["selfLR", "PID"]),
+        copula.calibrate(shipped("anes96")[["educ", "income", "ClinLR", "age"]], factors=1),
+    ]
+    return [(result, public_values(result)) for result in results]
+
+
+def public_values(result):
+    values = {name: getattr(result, name) for name in dir(result) if not name.startswith("_")}
+    return {name: np.asarray(value).tolist() for name, value in values.items() if not callable(value)}
+
+
+def test_stored_results_keep_every_attribute():
+    stored = pickle.loads(STORED.read_bytes())
+    assert len({type(result) for result, _ in stored}) == 5
+    for result, expected in stored:
+        found = public_values(result)
+        for name, value in expected.items():
+            if isinstance(value, float) or (isinstance(value, list) and np.asarray(value).dtype == float):
+                np.testing.assert_allclose(found[name], value, rtol=1e-12, err_msg=name)
+            else:
+                assert found[name] == value, name
+
+
+def test_a_stored_probit_still_predicts_and_tests():
+    (stored, _), *_ = pickle.loads(STORED.read_bytes())
+    fresh = fit_probit()
+    for use in (
+        lambda result: result.predict(),
+        lambda result: result.predict(survey()[:9], "conditional"),
+        lambda result: result.marginal_effects(),
+        lambda result: result.treatment_effect().to_frame(),
+        lambda result: result.lr_test().to_frame(),
+    ):
+        pd.testing.assert_frame_equal(use(stored), use(fresh), rtol=1e-5)
+    assert "vote: success is yes" in str(stored.summary())
+
+
+def test_a_pickle_holds_only_plain_data():
+    result = fit_probit()
+    result.predict()
+    texts = {text for _, text, _ in pickletools.genops(pickle.dumps(result)) if isinstance(text, str)}
+    modules = {text for text in texts if text.startswith(("jax", "pandas", "formulaic", "scipy"))}
+    assert modules == {"jax_bvn._fitting.storage", "jax_bvn.probit.Result"}
+
+
+def test_a_later_format_asks_for_an_upgrade(clean, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT", storage.FORMAT + 1)
+        future = pickle.dumps(clean)
+    with pytest.raises(ValueError, match="Upgrade jax_bvn"):
+        pickle.loads(future)
+
+
+def test_a_result_cannot_be_changed(clean):
+    params = clean.params
+    params.iloc[0] = 99
+    assert clean.params.iloc[0] != 99
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        clean.llf = 0
