@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._normal import SQRT_2PI, bounded, inverse_scaled_tail
+from jax_bvn._elementary import exp
+from jax_bvn._normal import SQRT_2PI, bounded, scaled_tail
 
 _HERMITE_TERMS = 5
 
@@ -29,11 +30,11 @@ def scaled_interval(near: Array, width: Array) -> tuple[Array, Array]:
     def fall(step: Array) -> Array:
         """Return φ(near + step)/φ(peak)."""
         rise = (near - peak) + step
-        return jnp.exp(-rise * (peak + 0.5 * rise))
+        return exp(-rise * (peak + 0.5 * rise))
 
     first = fall(jnp.where(thin, half, 0))
-    near_tail = jnp.where(near < 0, -first, first) / inverse_scaled_tail(abs(near))
-    difference = near_tail - fall(width) / inverse_scaled_tail(near + width)
+    near_tail = jnp.where(near < 0, -first, first) * scaled_tail(abs(near))
+    difference = near_tail - fall(width) * scaled_tail(near + width)
 
     # The Taylor series about the middle: width·φ(middle)·Σ He_2j(middle)·half^2j/(2j + 1)!.
     half = jnp.where(thin, half, 0)

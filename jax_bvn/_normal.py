@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._coefficients import CENTRAL, CENTRE_SQUARE, LOSS, NORMAL_SHIFT, TAIL_SLOPE
+from jax_bvn._coefficients import CENTRAL, CENTRE_SQUARE, LOSS, TAIL
+from jax_bvn._elementary import exp
 from jax_bvn._polynomial import horner, polynomial
 
 SQRT_2PI = math.sqrt(2 * math.pi)
@@ -36,16 +37,24 @@ def central(z: Array) -> Array:
     return 0.25 * z + z * polynomial(CENTRAL[z.dtype.name], t)  # The first term is exact.
 
 
-def inverse_scaled_tail(z: Array) -> Array:
-    """Return e^(-z²/2)/Q(z) for finite z ≥ 0. It grows like z·√(2π), so it neither over- nor underflows."""
-    t = (z - NORMAL_SHIFT) * (1 / (z + NORMAL_SHIFT))
-    return 2 + z * polynomial(TAIL_SLOPE[z.dtype.name], t)
+def _asymptotic_from(z: Array) -> float:
+    """Return where the ratios below have reached their leading terms, and their powers are still finite."""
+    return 1e12 if z.dtype == jnp.float64 else 2e4
+
+
+def scaled_tail(z: Array) -> Array:
+    """Return Q(z)·e^(z²/2) for bounded z ≥ 0. It falls like 1/(z·√(2π)), so it does not underflow."""
+    numerator, (one, *denominator) = TAIL[z.dtype.name]
+    t = jnp.minimum(z, _asymptotic_from(z))
+    # XLA fuses a reciprocal into several users, but stores a quotient.
+    return polynomial(numerator, t) * (1 / (one + z * polynomial(denominator, t)))
 
 
 def scaled_loss(z: Array) -> Array:
-    """Return 1 - z·Q(z)/φ(z) for finite z ≥ 0, without the cancellation."""
-    inverse = 1 / (z + NORMAL_SHIFT)
-    return inverse * inverse * polynomial(LOSS[z.dtype.name], (z - NORMAL_SHIFT) * inverse)
+    """Return 1 - z·Q(z)/φ(z) without the cancellation, for z ≥ 0 up to `_asymptotic_from`."""
+    numerator, denominator = LOSS[z.dtype.name]
+    t = jnp.minimum(z, _asymptotic_from(z))
+    return polynomial(numerator, t) * (1 / polynomial(denominator, t))
 
 
 def gaussian(z: Array) -> Array:
@@ -54,7 +63,7 @@ def gaussian(z: Array) -> Array:
     high = lax.reduce_precision(z, info.nexp, info.nmant // 2 - 1)
     rest = jnp.clip(-0.5 * (z - high) * (z + high), -1, 1)
     # A Taylor series, because XLA would merge a second exponential into the first.
-    return jnp.exp(-0.5 * high * high) * horner([1 / math.factorial(n) for n in range(6)], rest)
+    return exp(-0.5 * high * high) * horner([1 / math.factorial(n) for n in range(6)], rest)
 
 
 def log_pdf(z: Array) -> Array:
@@ -66,7 +75,7 @@ def log_pdf(z: Array) -> Array:
 def ndtr(z: Array) -> Array:
     """Return Φ(z)."""
     z = bounded(z)
-    tail = gaussian(z) / inverse_scaled_tail(abs(z))
+    tail = gaussian(z) * scaled_tail(abs(z))
     return jnp.where(abs(z) < 1, 0.5 + central(z), jnp.where(z > 0, 1 - tail, tail))
 
 
@@ -74,7 +83,7 @@ def ndtr(z: Array) -> Array:
 def centred_ndtr(z: Array) -> Array:
     """Return Φ(z) - ½, to full relative accuracy near 0."""
     z = bounded(z)
-    tail = jnp.exp(-0.5 * z * z) / inverse_scaled_tail(abs(z))
+    tail = exp(-0.5 * z * z) * scaled_tail(abs(z))
     return jnp.where(is_central(z), central(z), jnp.copysign(0.5 - tail, z))
 
 
@@ -89,16 +98,16 @@ centred_ndtr.defjvps(_ndtr_rule)
 @jax.custom_jvp
 def log_ndtr(z: Array) -> Array:
     """Return log Φ(z)."""
-    tail = 1 / inverse_scaled_tail(abs(bounded(z)))
+    tail = scaled_tail(abs(bounded(z)))
     return jnp.where(z > 0, jnp.log1p(-tail * gaussian(bounded(z))), jnp.log(tail) - 0.5 * z * z)
 
 
 @jax.custom_jvp
 def _log_ndtr_slope(z: Array) -> Array:
     """Return φ(z)/Φ(z)."""
-    inverse = inverse_scaled_tail(abs(z))
+    tail = scaled_tail(abs(z))
     weight = jnp.exp(-0.5 * z * z)
-    return jnp.where(z > 0, weight / (1 - weight / inverse), inverse) / SQRT_2PI
+    return jnp.where(z > 0, weight / (1 - weight * tail), 1 / tail) / SQRT_2PI
 
 
 _log_ndtr_slope.defjvps(lambda dz, slope, z: -dz * slope * (z + slope))

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_bvn._coefficients import CENTRE_SQUARE
+from jax_bvn._elementary import exp, turns
 from jax_bvn._geometry import finite
 from jax_bvn._kernels.series import series
-from jax_bvn._kernels.tail import scaled_narrow_wedge, wedge_coefficients
-from jax_bvn._normal import SQRT_2PI, bounded, centred_ndtr, gaussian, inverse_scaled_tail
+from jax_bvn._kernels.tail import Wedges
+from jax_bvn._normal import SQRT_2PI, bounded, centred_ndtr, gaussian, scaled_tail
 from jax_bvn._rules import Slopes, with_rule
 
 
@@ -22,11 +23,14 @@ def _pairs(h: Array, a: Array) -> list[tuple[Array, Array]]:
 def _owens_t(given_h: Array, a: Array) -> Array:
     [(h, k)] = _pairs(given_h, a)
     q = 0.5 * (h * h + k * k)
-    centre = jnp.arctan(abs(a)) / (2 * math.pi) - jnp.exp(-q) * series(_pairs, given_h, a)
+    slope = bounded(abs(a))
+    cosine = lax.rsqrt(1 + slope * slope)
+    arctan = turns(cosine, slope * cosine * lax.rsqrt(1 + cosine))
+    centre = arctan - exp(-q) * series(_pairs, given_h, a)
 
     # T = Q(h)/2 - W(h, k) cancels for k < h, where eq. 15 turns it into Q(h)·(Φ(k) - ½) + W(k, h).
-    narrow = jnp.exp(-0.5 * k * k) * scaled_narrow_wedge(h, k, wedge_coefficients(q))
-    tail = 1 / inverse_scaled_tail(h)
+    narrow = exp(-0.5 * k * k) * Wedges.at(q).narrow(h, k)
+    tail = scaled_tail(h)
     outside = gaussian(h) * jnp.where(k < h, tail * centred_ndtr(k) + narrow, 0.5 * tail - narrow)
     return jnp.copysign(jnp.where(2 * q <= CENTRE_SQUARE, centre, outside), a)
 

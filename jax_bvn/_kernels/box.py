@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._coefficients import CENTRE_SQUARE
+from jax_bvn._elementary import exp
 from jax_bvn._geometry import (
     Point,
     conditional,
@@ -111,7 +112,7 @@ class Box(NamedTuple):
 
 def relative_density(point: Point, reference: Point, rho: Array) -> Array:
     """Return φ₂ at `point` over φ₂ at `reference`. The cap only touches terms that go unused."""
-    return jnp.exp(jnp.minimum(-exponent_gap(point, reference, rho), 20))
+    return exp(jnp.minimum(-exponent_gap(point, reference, rho), 20))
 
 
 def _hugs_line(box: Box) -> Array:
@@ -182,7 +183,7 @@ def _strip_mass(box: Box, x: Array, cut: Cut, mass: Array) -> Array:
     for y, sign, is_near in ((box.y_lower, 1, cut.starts_near), (box.y_upper, -1, ~cut.starts_near)):
         rise = (cut.near - peak) + jnp.where(is_near, 0, cut.width)
         slope = step * conditional(y, x, box.rho)
-        previous, term = 0.0, sign * jnp.exp(-rise * (peak + 0.5 * rise))
+        previous, term = 0.0, sign * exp(-rise * (peak + 0.5 * rise))
         for n in range(_TAYLOR_ORDER):
             forcing[n] += term
             previous, term = term, (slope * term + step * step * previous) * (-1 / (n + 1))

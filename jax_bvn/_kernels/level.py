@@ -11,10 +11,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_bvn._elementary import exp, log
 from jax_bvn._geometry import conditional, inverse_spread, is_singular, is_valid, least_exponent
 from jax_bvn._kernels.orthant import orthant, owen_pairs
 from jax_bvn._kernels.series import series
-from jax_bvn._normal import SQRT_2PI, bounded, inverse_scaled_tail, is_central
+from jax_bvn._normal import SQRT_2PI, bounded, is_central, scaled_tail
 
 
 def own_pass(function: Callable[..., Array], *arguments: Any) -> Array:
@@ -34,14 +35,14 @@ def _parts(x: Array, y: Array, rho: Array) -> tuple[Array, Array, Array]:
 def probability(x: Array, y: Array, rho: Array) -> Array:
     """Return Φ₂."""
     offset, scaled, lead = _parts(x, y, rho)
-    return jnp.where(is_valid(rho, x, y), offset + scaled * jnp.exp(-lead), jnp.nan)
+    return jnp.where(is_valid(rho, x, y), offset + scaled * exp(-lead), jnp.nan)
 
 
 def level_of(x: Array, y: Array, rho: Array) -> Array:
     """Return Φ₂ - 1 where Φ₂ is near 1, and Φ₂·e^lead elsewhere."""
     offset, scaled, lead = _parts(x, y, rho)
     near_one = _is_near_one(x, y)
-    scale = jnp.where(offset == 0, 1, jnp.exp(-lead))
+    scale = jnp.where(offset == 0, 1, exp(-lead))
     numerator = jnp.where(lead < jnp.inf, jnp.where(near_one, 0, offset) + scaled * scale, 0)
     numerator = jnp.where(is_valid(rho, x, y), numerator, jnp.nan)
     # Ending on a division makes XLA store the result, rather than copy the kernel into each of its users.
@@ -52,7 +53,7 @@ def log_level(level: Array, near_one: Array, lead: Array) -> Array:
     """Return the log of the probability that `level` stands for."""
     total = jnp.where(near_one, 1 + level, level)
     # Adding back what 1 + level rounded off gives log1p without a second logarithm.
-    return jnp.log(total) + jnp.where(near_one, level - (total - 1), -lead)
+    return log(total) + jnp.where(near_one, level - (total - 1), -lead)
 
 
 def _log(x: Array, y: Array, rho: Array, level: Array) -> Array:
@@ -77,7 +78,7 @@ def _density(x: Array, y: Array, rho: Array, level: Array | None) -> Array:
     divisor, is_scaled = _divisor(x, y, rho, level)
     x, y = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
     k = conditional(x, y, rho)
-    return jnp.exp(-0.5 * jnp.where(is_scaled, jnp.maximum(k, 0) ** 2, x * x + k * k)) / divisor
+    return exp(-0.5 * jnp.where(is_scaled, jnp.maximum(k, 0) ** 2, x * x + k * k)) / divisor
 
 
 def _slope_in_x(x: Array, y: Array, rho: Array, level: Array | None, density: Array) -> Array:
@@ -86,8 +87,8 @@ def _slope_in_x(x: Array, y: Array, rho: Array, level: Array | None, density: Ar
     x, y = bounded(x), bounded(y)
     k = conditional(x, y, rho)
     low = jnp.where(is_scaled, jnp.minimum(x, y), 0)
-    margin = jnp.where(k > 0, jnp.exp(-0.5 * abs((x - low) * (x + low))) / divisor, 0)
-    return (margin + jnp.where(k > 0, -density, density) / inverse_scaled_tail(abs(k))) * (1 / SQRT_2PI)
+    margin = jnp.where(k > 0, exp(-0.5 * abs((x - low) * (x + low))) / divisor, 0)
+    return (margin + jnp.where(k > 0, -density, density) * scaled_tail(abs(k))) * (1 / SQRT_2PI)
 
 
 def _slope_in_rho(rho: Array, density: Array) -> Array:

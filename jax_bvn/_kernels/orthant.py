@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._coefficients import ARCCOS, CENTRE_SQUARE
-from jax_bvn._geometry import conditional, inverse_spread
+from jax_bvn._coefficients import CENTRE_SQUARE
+from jax_bvn._elementary import exp, turns
+from jax_bvn._geometry import conditional, inverse_spread, residual
 from jax_bvn._kernels.sliver import is_sliver, scaled_sliver
-from jax_bvn._kernels.tail import scaled_wedge, wedge_coefficients
-from jax_bvn._normal import bounded, central, inverse_scaled_tail, is_central
-from jax_bvn._polynomial import polynomial
+from jax_bvn._kernels.tail import Wedges
+from jax_bvn._normal import bounded, central, is_central, scaled_tail
 
 
 class _Corner(NamedTuple):
@@ -30,22 +30,23 @@ class _Corner(NamedTuple):
 
 
 def owen_pairs(x: Array, y: Array, rho: Array) -> list[tuple[Array, Array]]:
-    """Return the arguments (h, k) of the two values of T in eq. 13."""
+    """Return the arguments (h, k) of the two values of T in eq. 13. At ρ = ±1 they hold only on the line."""
     x, y = bounded(x), bounded(y)
-    return [(x, conditional(x, y, rho)), (y, conditional(y, x, rho))]
+    return [(x, residual(x, y, rho) * inverse_spread(rho)), (y, residual(y, x, rho) * inverse_spread(rho))]
 
 
 def _corner(x: Array, y: Array, rho: Array) -> _Corner:
-    (x, kx), (y, ky) = owen_pairs(jnp.minimum(x, y), jnp.maximum(x, y), rho)
-    density = jnp.exp(-0.5 * jnp.maximum(kx, 0) ** 2)
-    margin = jnp.exp(-0.25 * (y - x) * jnp.maximum(x + y, 0))
+    x, y = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
+    kx, ky = conditional(x, y, rho), conditional(y, x, rho)
+    density = exp(-0.5 * jnp.maximum(kx, 0) ** 2)
+    margin = exp(-0.25 * (y - x) * jnp.maximum(x + y, 0))
     return _Corner(x, y, kx, ky, 0.5 * (x * x + kx * kx), density, margin)
 
 
 def _angle(rho: Array) -> Array:
     """Return Φ₂(0, 0; ρ) = arccos(-ρ)/2π, which is what the arctangents of eq. 13 and 40a add up to."""
     size = jnp.minimum(abs(rho), 1)
-    acute = jnp.sqrt(1 - size) * polynomial(ARCCOS[rho.dtype.name], 2 * size - 1)
+    acute = turns(size, jnp.sqrt(1 - size))
     return jnp.where(rho > 0, 0.5 - acute, acute)
 
 
@@ -56,11 +57,11 @@ def _negate_where(condition: Array, value: Array) -> Array:
 def _outside(c: _Corner) -> tuple[Array, Array]:
     """Return eq. 13 in terms of W: Φ₂ = [kx ≥ 0]·Φ(x) - [ky > 0]·Q(y) ± W(|x|, |kx|) ± W(|y|, |ky|)."""
     has_x, has_y = c.kx >= 0, c.ky > 0
-    shared = wedge_coefficients(c.q)
-    wedge_x = _negate_where(has_x ^ (c.x > 0), scaled_wedge(abs(c.x), abs(c.kx), shared))
-    wedge_y = _negate_where(has_y ^ (c.y > 0), scaled_wedge(abs(c.y), abs(c.ky), shared))
-    tail_x = _negate_where(c.x > 0, 1 / inverse_scaled_tail(abs(c.x)))
-    tail_y = c.margin**2 / inverse_scaled_tail(abs(c.y))
+    wedges = Wedges.at(c.q)
+    wedge_x = _negate_where(has_x ^ (c.x > 0), wedges.scaled(abs(c.x), abs(c.kx)))
+    wedge_y = _negate_where(has_y ^ (c.y > 0), wedges.scaled(abs(c.y), abs(c.ky)))
+    tail_x = _negate_where(c.x > 0, scaled_tail(abs(c.x)))
+    tail_y = c.margin**2 * scaled_tail(abs(c.y))
 
     # Margins that are not small go to the offset, where no exponential adds to their absolute error.
     near_x, near_y = has_x & is_central(c.x), has_y & is_central(c.y)

@@ -17,27 +17,32 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._normal import SQRT_2PI, scaled_loss
+from jax_bvn._polynomial import horner
 
-_TERMS = {"float32": 5, "float64": 9}
+_TERMS = {"float32": 4, "float64": 6}
 
 
 def is_sliver(a: Array, b: Array, t: Array) -> Array:
     """Tell where the expansion reaches full precision. Elsewhere eq. 13 cancels by two digits at most."""
     # For a > 0 the limit comes from truncation, and for a < 0 from rounding, which grows like sinh(ab)/ab.
     reach = a * (b + 3)
-    return (t <= 0.125) & (b * t <= 0.4) & (reach >= -6) & (reach <= 1)
+    return (t <= 0.05) & (b * t <= 0.14) & (reach >= -6) & (reach <= 0.35)
 
 
 def scaled_sliver(a: Array, b: Array, t: Array, z: Array, density: Array, margin: Array) -> Array:
     """Return Φ₂ times any scale, given z = a/t, and e^(-q) and e^(-(a² + b²)/2) times that scale."""
-    source = t * density * jnp.exp(0.5 * (b * t) ** 2)
-    moment = source * scaled_loss(abs(z)) + SQRT_2PI * jnp.maximum(a, 0) * margin
-    total = moment
-    taylor = gamma = jnp.ones_like(b)
-    for j in range(1, _TERMS[a.dtype.name]):
-        source = source * (t * t)
-        moment = (source - a * a * moment) * (1 / (2 * j + 1))
-        taylor = taylor * (b * b) * (-0.5 / j)
-        gamma = taylor - gamma
-        total += gamma * moment
-    return total * (1 / math.pi)
+    terms = _TERMS[a.dtype.name]
+    exp_series = [1 / math.factorial(j) for j in range(terms)]
+    gammas = [jnp.ones_like(b)]
+    for j in range(1, terms):
+        gammas.append((-0.5) ** j * exp_series[j] * (b * b) ** j - gammas[-1])
+
+    # Summing Σ γ_j·m_j backwards (Clenshaw) leaves a multiple of m_0, and one of t·e^(-a²/2t²).
+    weight = from_source = jnp.zeros_like(b)
+    for j in reversed(range(1, terms)):
+        weight = (gammas[j] - a * a * weight) * (1 / (2 * j + 1))
+        from_source = (from_source + weight) * (t * t)
+
+    source = t * density * horner(exp_series, 0.5 * (b * t) ** 2)
+    first_moment = source * scaled_loss(abs(z)) + SQRT_2PI * jnp.maximum(a, 0) * margin
+    return ((1 - a * a * weight) * first_moment + from_source * source) * (1 / math.pi)

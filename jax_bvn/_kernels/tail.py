@@ -3,33 +3,43 @@
     W(h, k) = Q(h)/2 - T(h, k/h) = e^(-q)·h/4π · ∫₀^∞ e^(-t) / ((q + t)·√(k² + 2t)) dt.
 
 W is the mass of a wedge. Its integrand is positive, so it keeps the relative accuracy that eq. 13 loses by
-subtracting numbers near ½. The integral is smooth in (h/k)² and 1/(q + c), and is fitted by one polynomial
-in the two. Its coefficients in (h/k)² depend on q alone, so both terms of eq. 13 share them.
+subtracting numbers near ½. In polar form, h = R·sin θ and k = R·cos θ, the integral is smooth in tan²(θ/2) and
+1/(R + c), and is fitted by one polynomial in the two. Both terms of eq. 13 have the same R, so they share the
+coefficients in θ, which are most of the work.
 """
+
+import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._coefficients import CENTRE_SQUARE, WEDGE, WEDGE_SHIFT
-from jax_bvn._normal import inverse_scaled_tail
+from jax_bvn._normal import scaled_tail
 from jax_bvn._polynomial import polynomial
 
 
-def wedge_coefficients(q: Array) -> tuple[Array, list[Array]]:
-    """Return what all wedges with this q share: a factor, and a polynomial in 2(h/k)² - 1."""
-    v = 1 / (jnp.maximum(2 * q, CENTRE_SQUARE) + WEDGE_SHIFT)
-    t = 2 * (CENTRE_SQUARE + WEDGE_SHIFT) * v - 1
-    return v, [polynomial(row, t) for row in WEDGE[q.dtype.name]]
+class Wedges(NamedTuple):
+    """The wedges with their tips at one distance R from the origin. Within the centre they are meaningless."""
 
+    radius: Array
+    factor: Array
+    coefficients: list[Array]
 
-def scaled_narrow_wedge(h: Array, k: Array, shared: tuple[Array, list[Array]]) -> Array:
-    """Return e^q·W(min(h, k), max(h, k)). Inside the centre the result is finite but meaningless."""
-    factor, coefficients = shared
-    a = jnp.minimum(h, k) * (1 / jnp.maximum(jnp.maximum(h, k), 1))  # Outside the centre, max(h, k) ≥ 1.
-    return a * factor * polynomial(coefficients, 2 * a * a - 1)
+    @classmethod
+    def at(cls, q: Array) -> "Wedges":
+        radius = jnp.sqrt(jnp.maximum(2 * q, CENTRE_SQUARE))
+        v = 1 / (radius + WEDGE_SHIFT)
+        t = 2 * (math.sqrt(CENTRE_SQUARE) + WEDGE_SHIFT) * v - 1
+        return cls(radius, v * v, [polynomial(row, t) for row in WEDGE[q.dtype.name]])
 
+    def narrow(self, h: Array, k: Array) -> Array:
+        """Return e^q·W(min(h, k), max(h, k)), for which θ ≤ π/4."""
+        tangent = jnp.minimum(h, k) * (1 / (self.radius + jnp.maximum(h, k)))
+        u = 2 / math.tan(math.pi / 8) ** 2 * (tangent * tangent) - 1
+        return tangent * self.factor * polynomial(self.coefficients, u)
 
-def scaled_wedge(h: Array, k: Array, shared: tuple[Array, list[Array]]) -> Array:
-    """Return e^q·W(h, k), by eq. 15 where h > k: W(h, k) + W(k, h) = Q(h)·Q(k)."""
-    narrow = scaled_narrow_wedge(h, k, shared)
-    return jnp.where(h <= k, narrow, 1 / (inverse_scaled_tail(h) * inverse_scaled_tail(k)) - narrow)
+    def scaled(self, h: Array, k: Array) -> Array:
+        """Return e^q·W(h, k), by eq. 15 where h > k: W(h, k) + W(k, h) = Q(h)·Q(k)."""
+        narrow = self.narrow(h, k)
+        return jnp.where(h <= k, narrow, scaled_tail(h) * scaled_tail(k) - narrow)

@@ -1,6 +1,6 @@
 """Fit the polynomials of `jax_bvn/_coefficients.py`: python -m tests.coefficients.generate
 
-Each function is interpolated at Chebyshev nodes in 40-digit arithmetic. The terms too small for the dtype
+Most functions are interpolated at Chebyshev nodes in 40-digit arithmetic. The terms too small for the dtype
 are dropped and the rest rewritten in powers, which is well conditioned because every variable is centred.
 """
 
@@ -14,27 +14,15 @@ import numpy as np
 TARGET = Path(__file__).parents[2] / "jax_bvn" / "_coefficients.py"
 NODES = 36
 CENTRE_SQUARE = 2
-NORMAL_SHIFT = 4
-WEDGE_SHIFT = 8
+WEDGE_SHIFT = 4
 
 
 def scaled_tail(z):
     return mp.ncdf(-z) * mp.exp(z * z / 2)
 
 
-def unbounded(t):
-    """Invert t = (z - c)/(z + c)."""
-    return NORMAL_SHIFT * (1 + t) / (1 - t)
-
-
-def tail_slope(t):
-    z = unbounded(t)
-    return (1 / scaled_tail(z) - 2) / z
-
-
-def loss(t):
-    z = unbounded(t)
-    return (1 - z * mp.sqrt(2 * mp.pi) * scaled_tail(z)) * (z + NORMAL_SHIFT) ** 2
+def scaled_loss(z):
+    return 1 - z * mp.sqrt(2 * mp.pi) * scaled_tail(z)
 
 
 def central(t):
@@ -57,12 +45,12 @@ def half_line_rule():
 
 
 def wedge(u, t):
-    """W(h, k)·e^q·(k/h)·(h² + k² + c), where u is centred (h/k)² and t is centred 1/(h² + k² + c)."""
-    shifted = 2 * (CENTRE_SQUARE + WEDGE_SHIFT) / (1 + t)
-    square = shifted - WEDGE_SHIFT
-    k2 = square / (1 + (1 + u) / 2)
-    integral = mp.fsum(w / ((square + 2 * s) * mp.sqrt(1 + 2 * s / k2)) for s, w in half_line_rule())
-    return integral * shifted / (2 * mp.pi)
+    """W(h, k)·e^q/(τ·v²), where u is τ² = (h/(R + k))² and t is v = 1/(R + c), both mapped to [-1, 1]."""
+    v = (1 + t) / (2 * (mp.sqrt(CENTRE_SQUARE) + WEDGE_SHIFT))
+    radius, tau = 1 / v - WEDGE_SHIFT, mp.sqrt((1 + u) / 2) * mp.tan(mp.pi / 8)
+    h, k = radius * mp.sin(2 * mp.atan(tau)), radius * mp.cos(2 * mp.atan(tau))
+    integral = mp.fsum(w / ((radius**2 + 2 * s) * mp.sqrt(k * k + 2 * s)) for s, w in half_line_rule())
+    return h * integral / (2 * mp.pi * tau * v * v)
 
 
 @cache
@@ -86,6 +74,33 @@ def fit_curve(function, tolerances):
     terms = analysis @ values
     counts = [count_needed(terms, tolerance * min(values)) for tolerance in tolerances]
     return [tuple(map(float, powers[:n, :n] @ terms[:n])) for n in counts]
+
+
+def fit_powers(function, low, high, count):
+    """Interpolate on [low, high], and return plain powers of the variable itself."""
+    nodes = [
+        (low + high + (high - low) * mp.cospi(mp.mpf(2 * i + 1) / (2 * count))) / 2 for i in range(count)
+    ]
+    powers = mp.matrix([[z**n for n in range(count)] for z in nodes])
+    return tuple(map(float, mp.lu_solve(powers, [function(z) for z in nodes])))
+
+
+@mp.workdps(80)
+def fit_ratio(function, top, bottom):
+    """Fit a ratio of polynomials of these degrees on [0, ∞), by iterated linear least squares."""
+    nodes = [4 * mp.tan(mp.pi * (2 * i + 1) / 240) ** 2 for i in range(60)]
+    at_zero, values = function(mp.mpf(0)), [function(z) for z in nodes]
+    scales = [(z + 3) ** bottom * value for z, value in zip(nodes, values, strict=True)]
+    for _ in range(4):
+        rows = [
+            [z**n / scale for n in range(1, top + 1)] + [-value * z**n / scale for n in range(1, bottom + 1)]
+            for z, value, scale in zip(nodes, values, scales, strict=True)
+        ]
+        targets = [(value - at_zero) / scale for value, scale in zip(values, scales, strict=True)]
+        solution = list(mp.lu_solve(mp.matrix(rows), targets))
+        numerator, denominator = [at_zero, *solution[:top]], [1, *solution[top:]]
+        scales = [mp.fsum(c * z**n for n, c in enumerate(numerator)) for z in nodes]
+    return tuple(map(float, numerator)), tuple(map(float, denominator))
 
 
 def fit_surface(function, tolerances):
@@ -113,25 +128,35 @@ def format_tuple(values, digits, indent):
 
 
 def format_table(name, meaning, tables):
-    single, double = (format_tuple(table, n, "    ") for table, n in zip(tables, (8, 16), strict=True))
-    return f'# {meaning}\n{name} = {{\n    "float32": {single},\n    "float64": {double},\n}}\n'
+    dtypes = [("float32", 8), ("float64", 16)][-len(tables) :]
+    entries = (
+        f'    "{dtype}": {format_tuple(table, digits, "    ")},\n'
+        for table, (dtype, digits) in zip(tables, dtypes, strict=True)
+    )
+    return f"# {meaning}\n{name} = {{\n{''.join(entries)}}}\n"
 
 
 @mp.workdps(40)
 def source():
     header = (
         '"""Fitted polynomials, lowest power first. Made by `python -m tests.coefficients.generate`."""\n\n'
-        f"CENTRE_SQUARE = {CENTRE_SQUARE}\nNORMAL_SHIFT = {NORMAL_SHIFT}\nWEDGE_SHIFT = {WEDGE_SHIFT}\n\n"
-        "# fmt: off"
+        f"CENTRE_SQUARE = {CENTRE_SQUARE}\nWEDGE_SHIFT = {WEDGE_SHIFT}\n\n# fmt: off"
     )
+    half_ln2, largest_u = mp.log(2) / 2, 2 * mp.tan(mp.pi / 8) ** 2
     tables = [
-        ("TAIL_SLOPE", "(e^(-z²/2)/Q(z) - 2)/z in t = (z - c)/(z + c), c = NORMAL_SHIFT",
-         fit_curve(tail_slope, (5e-8, 1e-16))),
-        ("LOSS", "(1 - z·Q(z)/φ(z))·(z + c)² in the same t", fit_curve(loss, (5e-8, 1e-16))),
-        ("CENTRAL", "(Φ(z) - ½)/z - ¼ in t = 2z²/CENTRE_SQUARE - 1", fit_curve(central, (1e-7, 1e-16))),
-        ("ARCCOS", "arccos(r)/(2π·√(1 - r)) in t = 2r - 1", fit_curve(arccos, (1e-8, 1.5e-17))),
-        ("WEDGE", "W(h, k)·e^q/(a·v), a = h/k ≤ 1, v = 1/(2q + WEDGE_SHIFT). Rows are powers of 2a² - 1,\n"
-         "# columns of 2v·(CENTRE_SQUARE + WEDGE_SHIFT) - 1", fit_surface(wedge, (1e-7, 1e-15))),
+        ("EXP", "(e^r - 1 - r)/r² in r, for |r| ≤ ln(2)/2",
+         [fit_powers(lambda r: (mp.expm1(r) - r) / r**2, -half_ln2, half_ln2, 10)]),
+        ("ATANH", "(2·atanh(u/2) - u)/u³ in u², for |u| ≤ 2(√2 - 1)/(√2 + 1)",
+         [fit_powers(lambda w: (2 * mp.atanh(mp.sqrt(w) / 2) / mp.sqrt(w) - 1) / w, 0, largest_u**2, 7)]),
+        ("TAIL", "Q(z)·e^(z²/2) for z ≥ 0: numerator and denominator in z",
+         [fit_ratio(scaled_tail, n, n + 1) for n in (4, 10)]),
+        ("LOSS", "1 - z·Q(z)/φ(z) for z ≥ 0: numerator and denominator in z",
+         [fit_ratio(scaled_loss, n, n + 2) for n in (4, 9)]),
+        ("CENTRAL", "(Φ(z) - ½)/z - ¼ in 2z²/CENTRE_SQUARE - 1", fit_curve(central, (1e-7, 1e-16))),
+        ("ARCCOS", "arccos(r)/(2π·√(1 - r)) in 2r - 1", fit_curve(arccos, (1e-8, 1.5e-17))),
+        ("WEDGE", "W(h, k)·e^q/(τ·v²) for h ≤ k, with R² = 2q, τ = h/(R + k) and v = 1/(R + WEDGE_SHIFT).\n"
+         "# Rows are powers of 2(τ/tan(π/8))² - 1, and columns of 2v·(√CENTRE_SQUARE + WEDGE_SHIFT) - 1",
+         fit_surface(wedge, (1e-7, 1e-15))),
     ]  # fmt: skip
     return "\n".join([header, *(format_table(*table) for table in tables)]) + "# fmt: on\n"
 

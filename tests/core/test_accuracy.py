@@ -92,7 +92,7 @@ def test_univariate_helpers(x64):
 def test_coefficients_come_from_their_generator():
     generated = {}
     exec(generate.source(), generated)
-    for name in ("TAIL_SLOPE", "LOSS", "CENTRAL", "ARCCOS", "WEDGE"):
+    for name in ("EXP", "ATANH", "TAIL", "LOSS", "CENTRAL", "ARCCOS", "WEDGE"):
         assert generated[name] == getattr(_coefficients, name)
 
 

@@ -44,7 +44,7 @@ def cdf_regions(seed, count):
     d = Draws(seed, count)
     angle, radius = d.within(np.pi), np.sqrt(CENTRE_SQUARE) * (1 + d.within(0.02))
     t, b = d.decades(-4, -0.7), d.sign() * d.decades(-2, 1.5)
-    a = np.where(d.sign() > 0, 1, -6) * d.decades(-1, 0.3) / (abs(b) + 3)
+    a = np.where(d.sign() > 0, 0.35, -6) * d.decades(-1, 0.3) / (abs(b) + 3)
     return {
         "centre": (d.within(3), d.within(3), d.within(1)),
         "wide": (d.within(10), d.within(10), d.within(1)),
