@@ -1,4 +1,4 @@
-"""Prices and Greeks of a European call on the minimum of two assets (Stulz, 1982), over a range of strikes."""
+"""Prices and Greeks of a European call on the minimum of two assets (Stulz, 1982), over several strikes."""
 
 import jax
 import jax.numpy as jnp

@@ -48,6 +48,11 @@ def promote(*values: Any) -> list[Array]:
     return [lax.expand_dims(array, range(rank - array.ndim)) for array in arrays]
 
 
+def zeros_like_all(first: Array, *others: Array) -> Array:
+    """Return zeros that are shaped and sharded like a result of all the arrays, as a loop carry must be."""
+    return sum(map(jnp.zeros_like, others), jnp.zeros_like(first))
+
+
 def elementwise(kernel: Callable[..., Array]) -> Callable[..., Array]:
     """Wrap a kernel on promoted arrays as a compiled function of anything array-like."""
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax_bvn._density import logpdf_slopes
 from jax_bvn._kernels.level import level_of, log_of, probability, slopes_of
 from jax_bvn._normal import bounded
-from jax_bvn._rules import Slopes, dot, with_rule
+from jax_bvn._rules import Slopes, ValueAndSlopes, dot, with_rule
 
 _UPPER_TRIANGLE = (0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)
 
@@ -20,7 +20,7 @@ def _logcdf(x: Array, y: Array, rho: Array) -> Array:
     return log_of(x, y, rho, level_of(x, y, rho))
 
 
-def _logcdf_and_slopes(x: Array, y: Array, rho: Array) -> tuple[Array, Slopes]:
+def _logcdf_and_slopes(x: Array, y: Array, rho: Array) -> ValueAndSlopes:
     level = level_of(x, y, rho)
     return log_of(x, y, rho, level), slopes_of(x, y, rho, level)
 
@@ -57,7 +57,7 @@ def _cdf_slopes_rule(primals: tuple[Array, Array, Array], tangents: Slopes) -> t
 @logcdf_and_slopes.defjvp
 def _logcdf_and_slopes_rule(
     primals: tuple[Array, Array, Array], tangents: Slopes
-) -> tuple[tuple[Array, Slopes], tuple[Array, Slopes]]:
+) -> tuple[ValueAndSlopes, ValueAndSlopes]:
     value, slopes = logcdf_and_slopes(*primals)
     return (value, slopes), (
         dot(slopes, tangents),

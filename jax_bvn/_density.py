@@ -6,9 +6,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._geometry import exponent, finite, inverse_spread, is_singular, is_valid, residual
+from jax_bvn._geometry import exponent, finite, inverse_spread, is_singular, is_valid, nan_unless, residual
 from jax_bvn._normal import bounded
-from jax_bvn._rules import Slopes, with_rule
+from jax_bvn._rules import Slopes, ValueAndSlopes, with_rule
 
 
 def _density(x: Array, y: Array, rho: Array) -> tuple[Array, Array]:
@@ -17,7 +17,7 @@ def _density(x: Array, y: Array, rho: Array) -> tuple[Array, Array]:
     q = exponent(x, y, rho)
     on_line = (residual(x, y, rho) == 0) & (q < jnp.inf)
     q = jnp.where(is_singular(rho), jnp.where(on_line, -jnp.inf, jnp.full_like(q, jnp.inf)), q)
-    return jnp.where(is_valid(rho, x, y), inverse_spread(rho) / (2 * math.pi), jnp.nan), q
+    return nan_unless(is_valid(rho, x, y), inverse_spread(rho) / (2 * math.pi)), q
 
 
 def _pdf(x: Array, y: Array, rho: Array) -> Array:
@@ -37,12 +37,12 @@ def logpdf_slopes(x: Array, y: Array, rho: Array) -> Slopes:
     return dx, dy, rho * precision + dx * dy
 
 
-def _weighted_slopes(value: Array, weight: Array, *args: Array) -> tuple[Array, Slopes]:
-    weight = jnp.where(jnp.isnan(value), jnp.nan, jnp.where(jnp.isinf(value), 0, weight))
+def _weighted_slopes(value: Array, weight: Array, *args: Array) -> ValueAndSlopes:
+    weight = nan_unless(~jnp.isnan(value), jnp.where(jnp.isinf(value), 0, weight))
     return value, tuple(weight * slope for slope in logpdf_slopes(*args))
 
 
-def _pdf_and_slopes(*args: Array) -> tuple[Array, Slopes]:
+def _pdf_and_slopes(*args: Array) -> ValueAndSlopes:
     value = pdf(*args)
     return _weighted_slopes(value, value, *args)
 

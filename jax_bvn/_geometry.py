@@ -16,6 +16,11 @@ def is_valid(rho: Array, *limits: Array) -> Array:
     return valid
 
 
+def nan_unless(valid: Array, value: Array) -> Array:
+    """Return `value`, or NaN where not `valid`. A NaN constant would trip `jax_debug_nans` on any input."""
+    return value + 0 * jnp.where(valid, jnp.zeros_like(value), jnp.inf)
+
+
 def is_singular(rho: Array) -> Array:
     """Tell where all the mass lies on a line. Counting |ρ| > 1 too keeps the arithmetic finite."""
     return abs(rho) >= 1

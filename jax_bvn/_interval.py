@@ -14,6 +14,7 @@ from jax_bvn._elementary import exp
 from jax_bvn._normal import SQRT_2PI, bounded, scaled_tail
 
 _HERMITE_TERMS = 5
+_Pair = tuple[Array, Array]
 
 
 def near_end(lower: Array, upper: Array) -> Array:
@@ -21,20 +22,22 @@ def near_end(lower: Array, upper: Array) -> Array:
     return jnp.where(lower + upper >= 0, lower, -upper)
 
 
+def relative_pdf(near: Array, step: Array) -> Array:
+    """Return φ(near + step) over the largest φ in the interval."""
+    peak = jnp.maximum(near, 0)
+    rise = (near - peak) + step
+    return exp(-rise * (peak + 0.5 * rise))
+
+
 def scaled_interval(near: Array, width: Array) -> tuple[Array, Array]:
     """Return (offset, scaled) such that the mass is offset + scaled·e^(-max(near, 0)²/2)."""
-    peak, half = jnp.maximum(near, 0), 0.5 * width
+    half = 0.5 * width
     middle = near + half
     thin = half * (middle + 2) <= 0.15
 
-    def fall(step: Array) -> Array:
-        """Return φ(near + step)/φ(peak)."""
-        rise = (near - peak) + step
-        return exp(-rise * (peak + 0.5 * rise))
-
-    first = fall(jnp.where(thin, half, 0))
+    first = relative_pdf(near, jnp.where(thin, half, 0))
     near_tail = jnp.where(near < 0, -first, first) * scaled_tail(abs(near))
-    difference = near_tail - fall(width) * scaled_tail(near + width)
+    difference = near_tail - relative_pdf(near, width) * scaled_tail(near + width)
 
     # The Taylor series about the middle: width·φ(middle)·Σ He_2j(middle)·half^2j/(2j + 1)!.
     half = jnp.where(thin, half, 0)
@@ -59,7 +62,7 @@ def log_mass_and_hazard(near: Array, width: Array) -> tuple[Array, Array]:
 
 
 @log_mass_and_hazard.defjvp
-def _rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
+def _rule(primals: _Pair, tangents: _Pair) -> tuple[_Pair, _Pair]:
     (near, width), (d_near, d_width) = primals, tangents
     value, hazard = log_mass_and_hazard(near, width)
     drop = -width * (near + 0.5 * width)

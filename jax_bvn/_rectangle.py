@@ -14,10 +14,11 @@ from jax import Array
 from jax_bvn._density import logpdf_slopes
 from jax_bvn._geometry import Point, exponent_gap, inverse_spread, is_singular
 from jax_bvn._interval import log_mass_and_hazard, scaled_interval
-from jax_bvn._kernels.box import Box, box_level, relative_density
+from jax_bvn._kernels.box import LARGEST_LOG_RATIO, Box, relative_density
+from jax_bvn._kernels.box_mass import box_level
 from jax_bvn._kernels.level import log_level, own_pass
 from jax_bvn._normal import SQRT_2PI, log_pdf
-from jax_bvn._rules import Slopes, dot, with_rule
+from jax_bvn._rules import Slopes, ValueAndSlopes, dot, with_rule
 
 
 def _value(is_log: bool, box: Box, level: Array) -> Array:
@@ -32,32 +33,21 @@ def _edges(box: Box) -> list[tuple[Box, Array]]:
     return [(side, x) for side in (box, box.transposed()) for x in (side.x_lower, side.x_upper)]
 
 
-def _main_corner(box: Box) -> tuple[Point, Point, Array]:
-    """Return the most likely corner, the opposite one, and whether the first counts positively."""
-    (ll, lu), (ul, uu) = (
-        [exponent_gap((x, y), box.mode(), box.rho) for y in (box.y_lower, box.y_upper)]
-        for x in (box.x_lower, box.x_upper)
-    )
-    is_right = jnp.minimum(ul, uu) < jnp.minimum(ll, lu)
-    is_top = jnp.where(is_right, uu < ul, lu < ll)
-    return box.corner(is_right, is_top), box.corner(~is_right, ~is_top), is_right == is_top
-
-
 def _corner_factor(box: Box) -> Array:
     """Return Σ ±φ₂ over the corners, in units of the main one, without cancellation for a thin box."""
-    box = box._replace(rho=jnp.where(is_singular(box.rho), 0, box.rho))
-    (x, y), (far_x, far_y), is_positive = _main_corner(box)
+    is_right, is_top = box.main_corner()
+    (x, y), (far_x, far_y) = box.corner(is_right, is_top), box.corner(~is_right, ~is_top)
+    rho = jnp.where(is_singular(box.rho), 0, box.rho)
 
     def log_ratio(corner: Point) -> Array:
-        ratio = -exponent_gap(corner, (x, y), box.rho)
-        return jnp.where(ratio < 1, ratio, 1)  # Only rounding at infinite limits can make it positive.
+        return jnp.minimum(-exponent_gap(corner, (x, y), rho), LARGEST_LOG_RATIO)
 
     # 1 - e^a - e^b + e^(a + b + c) = (e^a - 1)(e^b - 1) + e^(a + b)·(e^c - 1)
     a, b = log_ratio((far_x, y)), log_ratio((x, far_y))
-    c = box.rho * inverse_spread(box.rho) ** 2 * (far_x - x) * (far_y - y)
+    c = rho * inverse_spread(rho) ** 2 * (far_x - x) * (far_y - y)
     cross = jnp.exp(jnp.where(c > 0, log_ratio((far_x, far_y)), a + b)) * jnp.expm1(jnp.where(c > 0, -c, c))
     factor = jnp.expm1(a) * jnp.expm1(b) + jnp.where(c > 0, -cross, cross)
-    return jnp.where(is_positive, factor, -factor)
+    return jnp.where(is_right == is_top, factor, -factor)
 
 
 def _density(is_log: bool, index: int, box: Box, level: Array) -> Array:
@@ -72,7 +62,7 @@ def _density(is_log: bool, index: int, box: Box, level: Array) -> Array:
         density = (offset + scaled) * scale / SQRT_2PI
     else:
         factor = jnp.where(is_singular(box.rho), 0, inverse_spread(box.rho) / (2 * math.pi))
-        density = factor * relative_density(_main_corner(box)[0], reference, box.rho)
+        density = factor * relative_density(box.corner(*box.main_corner()), reference, box.rho)
     mass = jnp.where(box.is_near_one(), 1 + level, level)
     weight = 1 / jnp.where(mass == 0, 1, mass) if is_log else jnp.exp(-box.lead())
     return jnp.where(mass > 0, density * weight, mass)  # Otherwise the mass is 0 or NaN.
@@ -87,21 +77,21 @@ def _log_density_tangents(box: Box, tangents: Box) -> list[Array]:
     def log_edges_and_corner(given: Box) -> tuple[list[Array], Point]:
         box = given.bounded()
         edges = [log_pdf(x) + log_mass_and_hazard(*side.cut(x)[:2])[0] for side, x in _edges(box)]
-        return edges, _main_corner(box)[0]
+        return edges, box.corner(*box.main_corner())
 
-    (_, corner), (d_edges, d_corner) = jax.jvp(log_edges_and_corner, (box,), (tangents,))
-    return [*d_edges, dot(logpdf_slopes(*corner, box.rho), (*d_corner, tangents.rho))]
+    (_, (x, y)), (d_edges, d_corner) = jax.jvp(log_edges_and_corner, (box,), (tangents,))
+    return [*d_edges, dot(logpdf_slopes(x, y, box.rho), (*d_corner, tangents.rho))]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _value_and_densities(is_log: bool, box: Box) -> tuple[Array, Slopes]:
+def _value_and_densities(is_log: bool, box: Box) -> ValueAndSlopes:
     level = box_level(box)
     densities = tuple(own_pass(partial(_density, is_log, index), box, level) for index in range(5))
     return own_pass(partial(_value, is_log), box, level), densities
 
 
 @_value_and_densities.defjvp
-def _rule(is_log: bool, primals: tuple[Box], tangents: tuple[Box]) -> tuple[tuple[Array, Slopes], ...]:
+def _rule(is_log: bool, primals: tuple[Box], tangents: tuple[Box]) -> tuple[ValueAndSlopes, ValueAndSlopes]:
     (box,), (d_box,) = primals, tangents
     value, densities = _value_and_densities(is_log, box)
     d_value = dot(_slopes(box, densities), d_box)
@@ -114,7 +104,7 @@ def _value_only(is_log: bool, *arguments: Array) -> Array:
     return own_pass(partial(_value, is_log), box, box_level(box))
 
 
-def _value_and_slopes(is_log: bool, *arguments: Array) -> tuple[Array, Slopes]:
+def _value_and_slopes(is_log: bool, *arguments: Array) -> ValueAndSlopes:
     value, densities = _value_and_densities(is_log, Box(*arguments))
     return value, _slopes(Box(*arguments), densities)
 

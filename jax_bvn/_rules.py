@@ -8,6 +8,7 @@ import jax
 from jax import Array
 
 Slopes = tuple[Array, ...]
+ValueAndSlopes = tuple[Array, Slopes]
 
 
 def dot(slopes: Sequence[Array], tangents: Sequence[Array]) -> Array:
@@ -16,7 +17,7 @@ def dot(slopes: Sequence[Array], tangents: Sequence[Array]) -> Array:
 
 
 def with_rule(
-    value: Callable[..., Array], value_and_slopes: Callable[..., tuple[Array, Slopes]]
+    value: Callable[..., Array], value_and_slopes: Callable[..., ValueAndSlopes]
 ) -> Callable[..., Array]:
     """Make `value` differentiable through `value_and_slopes`, which must be differentiable itself."""
     function = jax.custom_jvp(value)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._elementary import exp, log
-from jax_bvn._geometry import conditional, inverse_spread, is_singular, is_valid, least_exponent
+from jax_bvn._geometry import conditional, inverse_spread, is_singular, is_valid, least_exponent, nan_unless
 from jax_bvn._kernels.orthant import orthant, owen_pairs
 from jax_bvn._kernels.series import series
 from jax_bvn._normal import SQRT_2PI, bounded, is_central, scaled_tail
@@ -35,7 +35,7 @@ def _parts(x: Array, y: Array, rho: Array) -> tuple[Array, Array, Array]:
 def probability(x: Array, y: Array, rho: Array) -> Array:
     """Return Φ₂."""
     offset, scaled, lead = _parts(x, y, rho)
-    return jnp.where(is_valid(rho, x, y), offset + scaled * exp(-lead), jnp.nan)
+    return nan_unless(is_valid(rho, x, y), offset + scaled * exp(-lead))
 
 
 def level_of(x: Array, y: Array, rho: Array) -> Array:
@@ -44,9 +44,8 @@ def level_of(x: Array, y: Array, rho: Array) -> Array:
     near_one = _is_near_one(x, y)
     scale = jnp.where(offset == 0, 1, exp(-lead))
     numerator = jnp.where(lead < jnp.inf, jnp.where(near_one, 0, offset) + scaled * scale, 0)
-    numerator = jnp.where(is_valid(rho, x, y), numerator, jnp.nan)
     # Ending on a division makes XLA store the result, rather than copy the kernel into each of its users.
-    return numerator / jnp.where(near_one, 1, scale)
+    return nan_unless(is_valid(rho, x, y), numerator) / jnp.where(near_one, 1, scale)
 
 
 def log_level(level: Array, near_one: Array, lead: Array) -> Array:
@@ -68,7 +67,7 @@ def log_of(x: Array, y: Array, rho: Array, level: Array) -> Array:
 def _divisor(x: Array, y: Array, rho: Array, level: Array | None) -> tuple[Array, Array]:
     """Return what the gradient of Φ₂ is to be divided by, and where that carries a factor e^lead."""
     if level is None:
-        return jnp.where(is_valid(rho, x, y), jnp.ones_like(x), jnp.nan), jnp.zeros_like(x, bool)
+        return nan_unless(is_valid(rho, x, y), jnp.ones_like(x)), jnp.zeros_like(x, bool)
     near_one = _is_near_one(x, y)
     return jnp.where(near_one, 1 + level, jnp.where(level == 0, jnp.inf, level)), ~near_one
 

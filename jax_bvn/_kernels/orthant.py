@@ -50,7 +50,7 @@ def _angle(rho: Array) -> Array:
     return jnp.where(rho > 0, 0.5 - acute, acute)
 
 
-def _negate_where(condition: Array, value: Array) -> Array:
+def negate_where(condition: Array, value: Array) -> Array:
     return jnp.where(condition, -value, value)
 
 
@@ -58,9 +58,9 @@ def _outside(c: _Corner) -> tuple[Array, Array]:
     """Return eq. 13 in terms of W: Φ₂ = [kx ≥ 0]·Φ(x) - [ky > 0]·Q(y) ± W(|x|, |kx|) ± W(|y|, |ky|)."""
     has_x, has_y = c.kx >= 0, c.ky > 0
     wedges = Wedges.at(c.q)
-    wedge_x = _negate_where(has_x ^ (c.x > 0), wedges.scaled(abs(c.x), abs(c.kx)))
-    wedge_y = _negate_where(has_y ^ (c.y > 0), wedges.scaled(abs(c.y), abs(c.ky)))
-    tail_x = _negate_where(c.x > 0, scaled_tail(abs(c.x)))
+    wedge_x = negate_where(has_x ^ (c.x > 0), wedges.scaled(abs(c.x), abs(c.kx)))
+    wedge_y = negate_where(has_y ^ (c.y > 0), wedges.scaled(abs(c.y), abs(c.ky)))
+    tail_x = negate_where(c.x > 0, scaled_tail(abs(c.x)))
     tail_y = c.margin**2 * scaled_tail(abs(c.y))
 
     # Margins that are not small go to the offset, where no exponential adds to their absolute error.

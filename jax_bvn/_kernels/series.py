@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jax_bvn._arrays import zeros_like_all
 from jax_bvn._coefficients import CENTRE_SQUARE
 from jax_bvn._polynomial import horner
 
@@ -29,7 +30,7 @@ def series(pairs_of: Callable[..., Sequence[tuple[Array, Array]]], *operands: Ar
     The pairs must share q; two give the single series of eq. 37. Outside the centre the result is finite
     but meaningless.
     """
-    zero = jnp.zeros_like(sum(operands[1:], operands[0]))
+    zero = zeros_like_all(*operands)
     cap = _TERMS[zero.dtype.name]
     # A trip writes its carry to memory, so each does half the terms and carries only the sum.
     block = cap // 2

@@ -3,7 +3,7 @@
     W(h, k) = Q(h)/2 - T(h, k/h) = e^(-q)·h/4π · ∫₀^∞ e^(-t) / ((q + t)·√(k² + 2t)) dt.
 
 W is the mass of a wedge. Its integrand is positive, so it keeps the relative accuracy that eq. 13 loses by
-subtracting numbers near ½. In polar form, h = R·sin θ and k = R·cos θ, the integral is smooth in tan²(θ/2) and
+subtracting numbers near ½. With h = R·sin θ and k = R·cos θ, the integral is smooth in tan²(θ/2) and
 1/(R + c), and is fitted by one polynomial in the two. Both terms of eq. 13 have the same R, so they share the
 coefficients in θ, which are most of the work.
 """
@@ -20,7 +20,7 @@ from jax_bvn._polynomial import polynomial
 
 
 class Wedges(NamedTuple):
-    """The wedges with their tips at one distance R from the origin. Within the centre they are meaningless."""
+    """The wedges with their tips at one distance R from the origin, outside the centre."""
 
     radius: Array
     factor: Array

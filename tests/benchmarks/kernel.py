@@ -159,11 +159,11 @@ def compiled_code():
             if size == POINTS:
                 seconds = time.perf_counter() - start
         text = programs[0].as_text()
-        patterns = r"\S* fusion\(", r"\S* exponential(-minus-one)?\(", r"\S* log\(", r"\S* (divide|r?sqrt)\("
+        patterns = r"\S* fusion\(", r"\S* (divide|r?sqrt)\(", r"\S* (exponential\S*|log\S*|atan2|erf)\("
         counts = [len(re.findall(rf"\[{POINTS}\]{pattern}", text)) for pattern in patterns]
         megabytes = [f"{program.memory_analysis().temp_size_in_bytes / 1e6:.0f}" for program in programs]
         rows.append([name, f"{seconds:.1f}", *counts, *megabytes])
-    header = ["", "compile, s", "passes", "`exp`", "`log`", "÷ and √", "scratch MB, 10⁶", "scratch MB, 10⁷"]
+    header = ["", "compile, s", "passes", "÷ and √", "library calls", "scratch MB, 10⁶", "scratch MB, 10⁷"]
     return markdown(header, rows)
 
 

@@ -9,7 +9,7 @@ import pytest
 import jax_bvn as bvn
 from tests.reference import quadrature, tables
 from tests.reference.derivatives import derivatives
-from tests.reference.errors import GRADIENTS, assert_within, relative
+from tests.reference.errors import LIMITS, assert_within, gradient_errors
 
 pytestmark = pytest.mark.usefixtures("x64")
 INF = np.inf
@@ -57,12 +57,10 @@ def assert_close(got, expected, points, tolerance, floor=0.0):
     assert_within({"derivative": errors}, {"derivative": tolerance}, np.transpose(points))
 
 
-@pytest.mark.parametrize(("name", "limit"), [("logcdf", 1e-10), ("log_rectangle", 1e-9)])
-def test_gradient_of_the_log_in_every_region(name, limit):
+@pytest.mark.parametrize("name", ["logcdf", "log_rectangle"])
+def test_gradient_of_the_log_in_every_region(name):
     table = tables.load(name)
-    expected = [derivatives(row, 1, log)[0] for row, log in zip(table.arguments.T, table.exact, strict=True)]
-    errors = relative(GRADIENTS[name](*table.arguments), np.transpose(expected), floor=1e-280).max(0)
-    assert_within({"gradient": errors}, {"gradient": limit}, table.arguments)
+    assert_within({"gradient": gradient_errors(name, table)}, LIMITS[name], table.arguments)
 
 
 @pytest.mark.parametrize("is_log", [False, True], ids=["cdf", "logcdf"])

@@ -61,6 +61,16 @@ def test_only_bad_elements_are_nan_and_gradients_are_finite(name, dtype):
     assert not arguments.T[np.isfinite(slopes).all(0) != valid].tolist()
 
 
+@pytest.mark.parametrize("name", ["owens_t", "logcdf", "logpdf", "log_rectangle"])
+def test_no_single_operation_makes_a_nan_from_valid_input(name):
+    arguments, _, _ = valid_rows(name, np.float32)
+    sample = np.random.default_rng(0).choice(arguments.astype(np.float32), 5000, axis=1)
+    with jax.disable_jit(), jax.debug_nans():
+        value, pullback = jax.vjp(getattr(bvn, name), *sample)
+        slopes = pullback(jnp.ones_like(value))
+    assert np.isfinite(slopes).all()
+
+
 @DTYPES
 @pytest.mark.parametrize("name", ["cdf", "rectangle"])
 def test_probabilities_stay_in_range_and_agree_with_their_logs(name, dtype):

@@ -45,6 +45,17 @@ def test_eq_15(h, a):
     np.testing.assert_allclose(total, expected, rtol=1e-12)
 
 
+def test_all_passes_agree_on_round_numbers_at_the_switches(x64):
+    """Decimal grids land within an ulp of the thresholds, where passes that chose apart would be far off."""
+    x, y, rho = np.meshgrid(
+        np.arange(-28, 29) / 10, np.arange(-28, 29) / 10, [0, 0.6, -0.8, 15 / 17, 12 / 13]
+    )
+    corners = [
+        sign * bvn.cdf(x + dx, y + dy, rho) for sign, dx, dy in ((1, 1, 2), (-1, 1, 0), (-1, 0, 2), (1, 0, 0))
+    ]
+    np.testing.assert_allclose(bvn.rectangle(x, x + 1, y, y + 2, rho), sum(corners), rtol=0, atol=1e-15)
+
+
 @given(limits, widths, widths, limits, widths, rhos)
 def test_adjacent_rectangles_add_up(x, first, second, y, height, rho):
     ends = np.array([x, x + first, x + first + second])

@@ -54,7 +54,7 @@ def test_nested_vmap_in_a_checkpointed_scan(expected):
     assert_same(slope, expected[1])
 
 
-def test_no_step_makes_a_nan_on_valid_input():
+def test_second_derivatives_at_the_edges_under_strict_checks():
     x = jnp.array([-jnp.inf, -1e30, -50, 0, 0, 2, jnp.inf])
     rho = jnp.array([0, 0.5, -1, 1, -1, 0.999, 0])
     with jax.debug_nans(), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

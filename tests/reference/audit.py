@@ -2,9 +2,9 @@
 
     python -m tests.reference.audit SOURCE_FOLDER TARGET_FOLDER
 
-The ratio of ∂Φ₂/∂x to ∂Φ₂/∂ρ is s·Φ(k)/φ(k) with k = (y - ρx)/s, and involves no Φ₂. Some rows of cdf.csv with
-log Φ₂ < -1e10 break this identity, mostly by giving 0 for a slope above 1e9, so no correct code can match
-them. Those entries are recomputed in mpmath from the row's own ∂/∂ρ. Everything else is copied as it is.
+The ratio of ∂Φ₂/∂x to ∂Φ₂/∂ρ is s·Φ(k)/φ(k) with k = (y - ρx)/s, and involves no Φ₂. Some rows of cdf.csv
+with log Φ₂ < -1e10 break this identity, mostly by giving 0 for a slope above 1e9, so no correct code can
+match them. Those entries are recomputed in mpmath from the row's own ∂/∂ρ. The rest is copied as it is.
 """
 
 import csv

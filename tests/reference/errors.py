@@ -4,11 +4,25 @@ import jax
 import numpy as np
 
 import jax_bvn as bvn
+from tests.reference.derivatives import derivatives
 
+_LOG_NEAR_ZERO = "log, relative above ½"
 LIMITS = {
     "owens_t": {"relative": 1e-14},
-    "logcdf": {"absolute": 2.3e-16, "relative": 5e-13, "log": 2e-14, "log, relative above ½": 1e-12},
-    "log_rectangle": {"absolute": 5e-16, "relative": 1e-10, "log": 1e-11, "log, relative above ½": 1e-12},
+    "logcdf": {
+        "absolute": 2.3e-16,
+        "relative": 5e-13,
+        "log": 2e-14,
+        _LOG_NEAR_ZERO: 1e-12,
+        "gradient": 1e-10,
+    },
+    "log_rectangle": {
+        "absolute": 5e-16,
+        "relative": 1e-10,
+        "log": 1e-11,
+        _LOG_NEAR_ZERO: 1e-12,
+        "gradient": 1e-9,
+    },
 }
 SINGLE_LIMITS = {"absolute": 2.4e-7, "log": 1e-5, "gradient": 1e-3}
 PAIRS = {"logcdf": (bvn.cdf, bvn.logcdf), "log_rectangle": (bvn.rectangle, bvn.log_rectangle)}
@@ -39,8 +53,15 @@ def double_errors(name, table):
         "absolute": abs(value - exact).astype(float),
         "relative": relative(value, exact),
         "log": log_error(log, table.values),
-        "log, relative above ½": np.where(exact > 0.5, relative(log, table.values), 0),
+        _LOG_NEAR_ZERO: np.where(exact > 0.5, relative(log, table.values), 0),
     }
+
+
+@jax.enable_x64()
+def gradient_errors(name, table):
+    """Return the largest relative error in the float64 gradient of the log at each row of a table."""
+    exact = [derivatives(row, 1, log)[0] for row, log in zip(table.arguments.T, table.exact, strict=True)]
+    return relative(GRADIENTS[name](*table.arguments), np.transpose(exact), floor=1e-280).max(0)
 
 
 def single_errors(name, arguments):

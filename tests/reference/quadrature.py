@@ -1,4 +1,4 @@
-"""High-precision reference values by quadrature. Nothing here shares a formula with the package."""
+"""High-precision reference values by quadrature. Nothing here shares a method with the package."""
 
 from functools import cache
 from itertools import pairwise
