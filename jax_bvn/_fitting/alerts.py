@@ -30,7 +30,7 @@ class NotPositiveDefiniteWarning(FitWarning):
     """Correlations estimated pair by pair do not form a positive definite matrix."""
 
 
-def warn(message: str, category: type[FitWarning]) -> None:
+def warn(message: str, category: type[Warning]) -> None:
     """Give a warning that points at the caller's line, however deep in the package it arose."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jax_bvn."):

@@ -3,7 +3,9 @@
 The host is for fits to data frames: nothing there is compiled for a number of rows or of parameters.
 """
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -16,6 +18,8 @@ State = TypeVar("State")
 
 # Small enough to keep a chunk of the design in cache, large enough to hide the cost of a call.
 CHUNK = 8192
+# More would mostly wait for the interpreter's lock.
+_MOST_THREADS = 4
 
 
 def namespace(*values: Any) -> Any:
@@ -45,6 +49,17 @@ def select(xp: Any, condition: Any, chosen: State, otherwise: State) -> State:
 
 def chunks(size: int) -> Iterator[slice]:
     return (slice(start, start + CHUNK) for start in range(0, size, CHUNK))
+
+
+def in_parallel(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """Map in order, on a few threads. NumPy and XLA release the interpreter's lock while they work."""
+    first, *rest = items
+    # The first call runs alone, so that a kernel is compiled once and a traced call stays in its thread.
+    results = [function(first)]
+    if rest:
+        with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+            results += pool.map(function, rest)
+    return results
 
 
 def _padded(vector: np.ndarray) -> np.ndarray:

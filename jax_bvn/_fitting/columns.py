@@ -11,7 +11,7 @@ from jax_bvn._fitting.alerts import listing
 from jax_bvn._fitting.optional import require
 
 MOST_LEVELS = 100
-_AFFIRMATIVE = {"yes", "y", "true", "t", "success", "1"}
+_AFFIRMATIVE = {"yes", "y", "true", "t", "success"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,9 @@ class Column:
         seen = np.unique(self.values)
         seen = seen[~np.isnan(seen)]
         levels = [_plain(value) if self.levels is None else self.levels[int(value)] for value in seen]
-        positions = np.where(self.present, np.searchsorted(seen, self.values), np.nan)
+        positions = self.values
+        if not np.array_equal(seen, np.arange(len(seen))):
+            positions = np.where(self.present, np.searchsorted(seen, self.values), np.nan)
         return Column(self.name, positions, tuple(levels), self.ordered)
 
     def with_levels(self, levels: tuple[Any, ...]) -> "Column":

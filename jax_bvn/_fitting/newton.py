@@ -15,6 +15,8 @@ import optax
 from jax_bvn._fitting.backend import namespace, only_if, select, while_loop
 
 MAXITER = 100
+# A search that fails with |rho| beyond this was heading for the boundary.
+NEAR_BOUNDARY = 0.99
 _FALLBACK_STAGE = 1
 _LBFGS = optax.scale_by_lbfgs()
 _MOST_IDLE_STEPS = 3
@@ -178,7 +180,7 @@ def _status(search: _Search) -> Any:
     atanh_rho = search.point.params[-1]
     flat = search.idle_steps > 0
     only_rho_moves = search.direction[-1] * xp.sign(atanh_rho) > 10 * xp.max(abs(search.direction[:-1]))
-    at_boundary = (abs(xp.tanh(atanh_rho)) > 0.99) | (flat & only_rho_moves)
+    at_boundary = (abs(xp.tanh(atanh_rho)) > NEAR_BOUNDARY) | (flat & only_rho_moves)
     # Once an outcome is predicted perfectly, rho no longer matters and may drift anywhere.
     separated = xp.min(abs(xp.diagonal(search.point.hessian)[:-1])) < np.finfo(atanh_rho.dtype).eps ** 0.5
     status = xp.where(flat, Status.FLAT.value, Status.NOT_CONVERGED.value)

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jax_bvn._arrays import as_operand, promote
+from jax_bvn.copula._kernels import nan_unless
 
 
 def rho_to_tau(rho: ArrayLike) -> Array:
@@ -49,7 +50,7 @@ def spearman_to_rho(spearman: ArrayLike) -> Array:
 
 def _checked(correlation: ArrayLike) -> Array:
     (value,) = promote(as_operand(correlation))
-    return jnp.where(abs(value) <= 1, value, jnp.nan)
+    return nan_unless(abs(value) <= 1, value)
 
 
 def _with_exact_ends(given: Array, converted: Array) -> Array:

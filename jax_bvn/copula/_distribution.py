@@ -11,16 +11,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_bvn._arrays import as_operand, elementwise, float_dtype, promote
+from jax_bvn._arrays import as_operand, float_dtype, promote
 from jax_bvn.copula import _kernels
+from jax_bvn.copula._precision import of_probabilities
 
-_cdf, _logcdf = elementwise(_kernels.cdf), elementwise(_kernels.logcdf)
-_pdf, _logpdf = elementwise(_kernels.pdf), elementwise(_kernels.logpdf)
-_conditional_cdf, _conditional_ppf = (
-    elementwise(_kernels.conditional_cdf),
-    elementwise(_kernels.conditional_ppf),
-)
-_log_cell_mass = elementwise(_kernels.log_cell_mass)
+_ALL_BUT_RHO = slice(-1)
+_cdf = of_probabilities(_kernels.cdf, _ALL_BUT_RHO)
+_logcdf = of_probabilities(_kernels.logcdf, _ALL_BUT_RHO)
+_pdf = of_probabilities(_kernels.pdf, _ALL_BUT_RHO)
+_logpdf = of_probabilities(_kernels.logpdf, _ALL_BUT_RHO)
+_conditional_cdf = of_probabilities(_kernels.conditional_cdf, _ALL_BUT_RHO)
+_conditional_ppf = of_probabilities(_kernels.conditional_ppf, _ALL_BUT_RHO)
+_log_cell_mass = of_probabilities(_kernels.log_cell_mass, _ALL_BUT_RHO)
 
 
 def cdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike) -> Array:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_bvn._arrays import elementwise
 from jax_bvn._bivariate import logcdf_and_slopes
-from jax_bvn._normal import ndtr
+from jax_bvn._interval import scaled_interval
+from jax_bvn._normal import bounded, gaussian, ndtr
 from jax_bvn._rules import Slopes, with_rule
+from jax_bvn.copula._precision import of_probabilities
 from jax_bvn.copula._roots import find_roots
 
 
@@ -44,11 +45,13 @@ def implied_rho(x: ArrayLike, y: ArrayLike, p: ArrayLike) -> Array:
 def _solve(x: Array, y: Array, p: Array) -> Array:
     x, y, p = jnp.broadcast_arrays(x, y, p)
     eps = float(jnp.finfo(p.dtype).eps)
-    low, high = jnp.minimum(x, y), jnp.maximum(x, y)
+    low, high = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
     upper = ndtr(low)
-    lower = jnp.where(x + y > 0, upper - ndtr(-high), 0)
+    # The lower bound is the mass of [-high, low], which a difference would lose when that is thin.
+    offset, scaled = scaled_interval(-low, jnp.maximum(low + high, 0))
+    lower = offset + scaled * gaussian(jnp.maximum(-low, 0))
     # A bound that was computed some other way may be off by rounding, and is still on the bound.
-    slack = 4 * eps * upper * (1 + jnp.clip(low, -40, 0) ** 2)
+    slack = 4 * eps * upper * (4 + jnp.clip(low, -40, 0) ** 2)
     within = (p >= 0) & (p >= jnp.where(lower > 0, lower - slack, 0)) & (p <= jnp.minimum(upper + slack, 1))
     valid = within & jnp.isfinite(x) & jnp.isfinite(y)
     interior = valid & (p > lower) & (p < upper)
@@ -73,4 +76,4 @@ def _rho_and_slopes(x: Array, y: Array, p: Array) -> tuple[Array, Slopes]:
 
 
 _implied_rho: Callable[..., Array] = with_rule(_solve, _rho_and_slopes)
-_elementwise = elementwise(_implied_rho)
+_elementwise = of_probabilities(_implied_rho, slice(2, 3))

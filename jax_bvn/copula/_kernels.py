@@ -27,7 +27,7 @@ def _tamed(z: Array) -> Array:
     return jnp.where(jnp.isinf(z), 0, z)
 
 
-def _nan_unless(valid: Array, value: Array) -> Array:
+def nan_unless(valid: Array, value: Array) -> Array:
     """Make a value NaN where the input is invalid, and by the product its derivatives too."""
     return value * jnp.where(valid, jnp.ones_like(value), jnp.nan)
 
@@ -44,14 +44,14 @@ def _conditional_score(x: Array, y: Array, rho: Array) -> Array:
 
 def conditional_cdf(u: Array, v: Array, rho: Array) -> Array:
     x, y = normal_score(u), normal_score(v)
-    return _nan_unless(is_valid(rho, x, y), ndtr(_conditional_score(x, y, rho)))
+    return nan_unless(is_valid(rho, x, y), ndtr(_conditional_score(x, y, rho)))
 
 
 def conditional_ppf(u: Array, q: Array, rho: Array) -> Array:
     x, z = normal_score(u), normal_score(q)
     inside = rho * _tamed(x) + jnp.where(is_singular(rho), 0, _tamed(z) / inverse_spread(rho))
     y = jnp.where(jnp.isinf(x) & (rho != 0), jnp.where(rho > 0, x, -x), inside)
-    return _nan_unless(is_valid(rho, x, z), ndtr(jnp.where(jnp.isinf(z), z, y)))
+    return nan_unless(is_valid(rho, x, z), ndtr(jnp.where(jnp.isinf(z), z, y)))
 
 
 def _cdf(u: Array, v: Array, rho: Array) -> Array:
@@ -59,7 +59,7 @@ def _cdf(u: Array, v: Array, rho: Array) -> Array:
     # Where the answer is a Fréchet bound, the way through normal scores would only add rounding.
     upper, lower = jnp.minimum(u, v), jnp.maximum(jnp.minimum(u, v) - (1 - jnp.maximum(u, v)), 0)
     value = jnp.where(rho == -1, lower, jnp.minimum(bvn.cdf(x, y, rho), upper))
-    return _nan_unless(is_valid(rho, x, y), jnp.where((u == 1) | (v == 1) | (rho == 1), upper, value))
+    return nan_unless(is_valid(rho, x, y), jnp.where((u == 1) | (v == 1) | (rho == 1), upper, value))
 
 
 def _log_slopes(u: Array, v: Array, rho: Array) -> Slopes:
@@ -76,7 +76,7 @@ def _log_slopes(u: Array, v: Array, rho: Array) -> Slopes:
 
 def _cdf_and_slopes(u: Array, v: Array, rho: Array) -> tuple[Array, Slopes]:
     value = cdf(u, v, rho)
-    return value, tuple(_nan_unless(~jnp.isnan(value), jnp.exp(log)) for log in _log_slopes(u, v, rho))
+    return value, tuple(nan_unless(~jnp.isnan(value), jnp.exp(log)) for log in _log_slopes(u, v, rho))
 
 
 def _logcdf(u: Array, v: Array, rho: Array) -> Array:
@@ -106,7 +106,7 @@ def logpdf(u: Array, v: Array, rho: Array) -> Array:
     is_limit = is_singular(rho) | ((jnp.isinf(scores[0]) | jnp.isinf(scores[1])) & (rho != 0))
     limit = jnp.where(scores[0] == sign * scores[1], jnp.inf, -jnp.inf)
     valid = is_valid(rho, *scores)
-    return jnp.where(is_limit & valid, limit, _nan_unless(valid, exponent - log_variance / 2))
+    return jnp.where(is_limit & valid, limit, nan_unless(valid, exponent - log_variance / 2))
 
 
 def pdf(u: Array, v: Array, rho: Array) -> Array:
@@ -122,4 +122,4 @@ def log_cell_mass(u_lower: Array, u_upper: Array, v_lower: Array, v_upper: Array
 def uniform_pair(x: Array, z: Array, rho: Array) -> tuple[Array, Array]:
     """Turn two independent normal draws into one draw from the copula."""
     y = rho * x + jnp.where(is_singular(rho), 0, z / inverse_spread(rho))
-    return _nan_unless(is_valid(rho), ndtr(x)), _nan_unless(is_valid(rho), ndtr(y))
+    return nan_unless(is_valid(rho), ndtr(x)), nan_unless(is_valid(rho), ndtr(y))

@@ -12,7 +12,7 @@ from jax_bvn._fitting.alerts import BoundaryWarning, ConvergenceWarning, check_c
 from jax_bvn._fitting.boxes import box_rows
 from jax_bvn._fitting.columns import MOST_LEVELS, Column, rank_levels
 from jax_bvn._fitting.indices import RowDerivatives, index_values, interval_indices, weighted_sums
-from jax_bvn._fitting.newton import MAXITER, Point, Status, maximise
+from jax_bvn._fitting.newton import MAXITER, NEAR_BOUNDARY, Point, Status, maximise
 from jax_bvn._fitting.tables import name_of, read_pair
 from jax_bvn.copula._continuous import ContinuousPairs
 from jax_bvn.copula._mixed import MixedPairs, interval_rows
@@ -177,7 +177,7 @@ def _jointly(
     rho, se = np.tanh(point.params[-1]), np.nan
     if status == Status.CONVERGED:
         se = np.sqrt(np.linalg.inv(-point.hessian)[-1, -1] / total) * (1 - rho**2)
-    elif status == Status.BOUNDARY:
+    elif status == Status.BOUNDARY or abs(rho) > NEAR_BOUNDARY:
         rho = np.sign(rho)
         warn(
             f"The joint estimate for {tuple(names)} is at the boundary, {rho:+.0f}. Use method='two-step'.",

@@ -16,6 +16,8 @@ from jax_bvn.probit._sample import weights_of
 
 # Balances the truncation and rounding errors of a central difference at about 1e-10.
 _RELATIVE_STEP = 1e-5
+_LONGEST_MOVE = 1e-4
+_MOST_SHORTENINGS = 60
 
 
 class Contrast(NamedTuple):
@@ -47,21 +49,36 @@ def contrasts(predictor: Predictor, rows: Rows, name: str) -> Iterator[Contrast]
         for level, other in zip(levels[1:], others, strict=True):
             yield Contrast(name if levels == (0, 1) else f"{name}[T.{level}]", base, other, np.ones(size))
         return
-    x = rows.columns[name].finite_numbers()
-    scale = np.nanstd(fitted.values)
-    # A positive variable may be under a log or a root, and a spline may end at the sample's extremes.
-    step = _RELATIVE_STEP * (np.clip(x, lowest, scale) if lowest > 0 else scale)
-    low = np.where(x >= lowest, np.maximum(x - step, lowest), x - step)
-    high = np.where(x <= highest, np.minimum(x + step, highest), x + step)
-    width = high - low
-    if any(name in design.stepped for design in predictor.designs):
+    yield _small_step(predictor, rows, name)
+
+
+def _small_step(predictor: Predictor, rows: Rows, name: str) -> Contrast:
+    """Return a central difference, shortened in the rows where it moves a regressor far, as log(x) near 0."""
+    fitted, x = predictor.sample.regressors[name].values, rows.columns[name].finite_numbers()
+    lowest, highest = np.nanmin(fitted), np.nanmax(fitted)
+    if rows.columns.keys() != predictor.sample.regressors.keys():  # A reduced form reads no treatment.
+        rows = rows.replacing(predictor.treatments(rows)[0])
+    defined = np.isfinite(predictor.scaled_regressors(rows))
+    step = np.full(len(x), _RELATIVE_STEP * np.nanstd(fitted))
+    for _ in range(_MOST_SHORTENINGS):
+        # A spline may end at the sample's extremes, so a step does not cross them.
+        low = Column(name, np.where(x >= lowest, np.maximum(x - step, lowest), x - step))
+        high = Column(name, np.where(x <= highest, np.minimum(x + step, highest), x + step))
+        below, above = (predictor.scaled_regressors(rows.replacing(end)) for end in (low, high))
+        moves = abs(np.where(defined, above, 0) - np.where(defined, below, 0))
+        too_long = ~(moves <= _LONGEST_MOVE).all(axis=0)
+        if not too_long.any():
+            break
+        step[too_long] /= 30
+    width = high.values - low.values
+    if too_long.any() or (width == 0).any() or (defined.any() and not moves.any()):
         warn(
             f"{name!r} enters a formula through a step, so it has no derivative. To get the effect of the "
             "step, make it a column of its own.",
             FitWarning,
         )
-        width = np.full(size, np.nan)
-    yield Contrast(name, Column(name, low), Column(name, high), width)
+        width = np.full(len(x), np.nan)
+    return Contrast(name, low, high, width)
 
 
 def average_effects(

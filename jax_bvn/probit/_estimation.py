@@ -15,6 +15,8 @@ from jax_bvn.probit._whitening import is_collinear, to_original, triangular_fact
 
 _START_TOLERANCE = 0.05
 _PILOT_TOLERANCE = 1e-3
+# The last step is still taken, so this bounds the error of the Hessian, and its square that of the estimates.
+_LARGE_SAMPLE_TOLERANCE = 2e-6
 
 
 class Problem(NamedTuple):
@@ -28,7 +30,7 @@ class Problem(NamedTuple):
 def prepare(sample: Sample) -> Problem:
     """Build the design matrices, refuse collinear ones, and whiten them in place."""
     model, designs = sample.build()
-    pilot = _pilot(model)
+    pilot = _pilot(model, CHUNK)
     inverses, names = [], []
     for which, (equation, design) in enumerate(zip(model.equations, designs, strict=True)):
         factor = triangular_factor(pilot or model, which)
@@ -69,9 +71,10 @@ def search(model: Model, maxiter: int, advance: Callable[..., None], independent
             candidates = [climb(rows, True, candidates, _START_TOLERANCE)[0].point.params]
         return climb(rows, False, candidates, tolerance)
 
-    pilot = _pilot(model)
+    # A fit to a sixteenth of the rows leaves about three passes over them all.
+    pilot = _pilot(model, CHUNK * max(1, len(model.weights) // (16 * CHUNK)))
     if pilot is not None and (maxima := _distinct_maxima(from_scratch(pilot, _PILOT_TOLERANCE))):
-        return climb(model, independent, maxima, None)[0]
+        return climb(model, independent, maxima, _LARGE_SAMPLE_TOLERANCE)[0]
     return from_scratch(model, None)[0]
 
 
@@ -84,15 +87,11 @@ def independent_loglik(sample: Sample) -> float:
     return float(found.point.value * model.weights.sum()) if reached else np.nan
 
 
-def _pilot(model: Model) -> Model | None:
-    """Return a fixed random subset of a large model's rows, if it shows every level of both outcomes.
-
-    A fit to these rows leaves about three passes over them all.
-    """
+def _pilot(model: Model, count: int) -> Model | None:
+    """Return a fixed random subset of a large model's rows, if it shows every level of both outcomes."""
     size = len(model.weights)
     if size < 6 * CHUNK:
         return None
-    count = CHUNK * max(1, size // (16 * CHUNK))
     pilot = model.take(np.sort(np.random.default_rng(0).choice(size, count, replace=False, shuffle=False)))
     complete = all(np.isin(range(max(e.cuts, 1) + 1), e.outcome).all() for e in pilot.equations)
     return pilot if complete else None

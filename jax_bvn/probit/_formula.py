@@ -8,22 +8,10 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._fitting.alerts import listing
-from jax_bvn._fitting.columns import Column, look_up
+from jax_bvn._fitting.columns import MOST_LEVELS, Column, look_up
 from jax_bvn._fitting.optional import require
 
 _SYNTAX = "Write it as 'outcome ~ x1 + x2', with backticks around a name that has spaces: `my column`."
-_STEP_FUNCTIONS = {
-    "between",
-    "ceil",
-    "digitize",
-    "floor",
-    "heaviside",
-    "isin",
-    "rint",
-    "round",
-    "sign",
-    "trunc",
-}
 
 
 class Terms:
@@ -32,9 +20,8 @@ class Terms:
     def __init__(self, terms: Iterable[Any], available: list[str]) -> None:
         self.terms = list(terms)
         self.variables: list[str] = []
-        # The variables that stand alone in C(), and those under a comparison or a rounding function.
+        # The variables that stand alone in C().
         self.categorical: set[str] = set()
-        self.stepped: set[str] = set()
         for factor in (factor for term in self.terms for factor in term.factors):
             if factor.eval_method.value == "lookup":
                 self.variables.append(factor.expr)
@@ -52,9 +39,6 @@ class Terms:
         names = [_name(node) for node in ast.walk(tree) if node not in functions]
         self.variables += [name for name in names if name in available]
         self.categorical |= {_name(call.args[0]) for call in calls if _name(call.func) == "C" and call.args}
-        self.stepped |= {
-            _name(inner) for node in ast.walk(tree) if _is_step(node) for inner in ast.walk(node)
-        }
 
 
 def _name(node: ast.AST) -> Any:
@@ -63,15 +47,6 @@ def _name(node: ast.AST) -> Any:
         case ast.Name(id=name) | ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
             return name
     return None
-
-
-def _is_step(node: ast.AST) -> bool:
-    match node:
-        case ast.Compare() | ast.BinOp(op=ast.FloorDiv() | ast.Mod()) | ast.Call(func=ast.Name(id="C")):
-            return True
-        case ast.Call(func=ast.Attribute(attr=function)):
-            return function in _STEP_FUNCTIONS
-    return False
 
 
 class Formula:
@@ -100,13 +75,19 @@ class Design:
     """Turns columns into regressors, with the levels and the state of transforms learnt at the first call."""
 
     def __init__(self, terms: Terms, columns: Mapping[str, Column], has_cuts: bool = False) -> None:
-        self.variables, self.stepped = terms.variables, terms.stepped
+        self.variables = terms.variables
         self.names: list[str] = []
         self.levels = {
             name: columns[name].observed_levels().levels or ()
             for name in self.variables
             if name in terms.categorical or columns[name].levels is not None
         }
+        for name, levels in self.levels.items():
+            if len(levels) > max(MOST_LEVELS, len(columns[name].values) // 2):
+                raise ValueError(
+                    f"{name!r} would be a factor with {len(levels)} levels, nearly one for each row. If it "
+                    "holds numbers or dates, convert it to numbers."
+                )
         self._templates = {name: columns[name].take([]) for name in self.variables}
         self._has_cuts = has_cuts
         # Cut points stand in for the intercept, so factors must be coded as if there were one.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jax_bvn._fitting.backend import chunks, namespace
+from jax_bvn._fitting.backend import chunks, in_parallel, namespace
 from jax_bvn._fitting.boxes import box_rows
 from jax_bvn._fitting.indices import (
     Index,
@@ -82,9 +82,13 @@ class Model(NamedTuple):
         """Return the unweighted gradient of each row, with shape (parameters, rows)."""
         return row_scores(*self.differentiate(params))
 
+    def sums(self, params: Any) -> tuple[Any, Any, Any]:
+        indices, rows = self.differentiate(params)
+        return weighted_sums(indices, rows, self.weights)
+
     def objective(self, params: Any) -> Point:
         """Return the weighted mean log-likelihood with its derivatives."""
-        sums = [weighted_sums(*part.differentiate(params), part.weights) for _, part in self.parts()]
+        sums = in_parallel(lambda part: part.sums(params), (part for _, part in self.parts()))
         total = self.weights.sum()
         return Point(params, *jax.tree.map(lambda *terms: sum(terms) / total, *sums))
 

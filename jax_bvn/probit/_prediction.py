@@ -51,6 +51,10 @@ class Predictor:
         model, self.designs = sample.build()
         self.sample, self.estimates = sample, estimates
         self._cuts = [equation.cuts for equation in model.equations]
+        spreads = np.array(
+            [np.std(regressor) for equation in model.equations for regressor in equation.design]
+        )
+        self._spreads = np.where(spreads > 0, spreads, 1)
         terms = zip(sample.equation_names, self.designs, strict=True)
         if unknown := {f"{name}:{term}" for name, design in terms for term in design.names} - set(names):
             raise RuntimeError(
@@ -132,6 +136,11 @@ class Predictor:
             for side in (0, 1)
             for j, k in product(wanted[side], codes[1 - side])
         ]
+
+    def scaled_regressors(self, rows: Rows) -> np.ndarray:
+        """Return the regressors of both equations, in units of their standard deviations in the sample."""
+        matrices = [design.matrix(rows.columns, len(rows.labels)) for design in self.designs]
+        return np.concatenate(matrices) / self._spreads[:, None]
 
     def linear(self, rows: Rows) -> np.ndarray:
         """Return the two linear predictors, with shape (2, rows)."""

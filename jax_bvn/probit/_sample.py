@@ -94,7 +94,10 @@ def read_extras(table: Table, sources: dict[str, Any]) -> dict[str, np.ndarray]:
     extras = {}
     for role, source in sources.items():
         if role == "groups":
-            codes, _ = require("pandas").factorize(np.asarray(table.raw(source, role)))
+            labels = table.raw(source, role)
+            codes, _ = require("pandas").factorize(
+                np.asarray(labels, object if isinstance(labels, list) else None)
+            )
             extras[role] = np.where(codes < 0, np.nan, codes)
             continue
         column = table.column(source, role)

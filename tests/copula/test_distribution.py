@@ -150,6 +150,15 @@ def test_float32_under_strict_rules():
             np.testing.assert_allclose(found, values, rtol=1e-4, atol=1e-37, err_msg=function.__name__)
 
 
+def test_a_probability_beyond_float32_is_not_silently_rounded_to_an_edge():
+    with jax.enable_x64(False):
+        values = copula.logcdf(1e-300, [0.5, 1 - 1e-12], 0.0), copula.implied_rho(-15, -15, ndtr(-15) ** 2)
+        with pytest.warns(RuntimeWarning, match="enable_x64"):
+            jax.make_jaxpr(lambda rho: copula.logpdf(1e-300, 0.5, rho))(0.5)
+    assert values[0].dtype == np.float32
+    np.testing.assert_allclose([*values[0], values[1]], [np.log(0.5e-300), np.log(1e-300), 0], atol=1e-7)
+
+
 def test_cell_masses_and_their_gradient():
     cuts = np.array([0, 1e-300, 0.2, 0.9, 1])
     cells = cuts[:-1, None], cuts[1:, None], cuts[:-1], cuts[1:]
@@ -228,10 +237,18 @@ def test_implied_rho_on_and_beyond_the_frechet_bounds():
     )
 
 
+def test_implied_rho_accepts_whatever_the_cdf_returns():
+    generator = np.random.default_rng(0)
+    for _ in range(100):
+        x, y = generator.uniform(-6, 6, (2, SIZE))
+        p = call(jax_bvn.cdf, x, y, generator.choice([-1, -0.99, 0.99, 1], SIZE))
+        assert not np.isnan(call(copula.implied_rho, x, y, p)).any()
+
+
 @given(st.floats(-25, 6), st.floats(-25, 6), st.floats(-150, -1e-6))
 def test_implied_rho_reproduces_any_feasible_probability(x, y, exponent):
     upper = ndtr(min(x, y))
-    lower = max(upper - ndtr(-max(x, y)), 0)
+    lower = call(jax_bvn.cdf, x, y, -1).item()
     p = lower + (upper - lower) * 10**exponent
     rho = call(copula.implied_rho, x, y, p)
     # One rounding of rho either way must bracket p.

@@ -113,6 +113,7 @@ def test_failed_bootstrap_replicates_are_counted(data):
         ("a ~ endless", SECOND, {}, "'endless'.*infinite or undefined in 1 row"),
         ("a ~ np.log(x)", SECOND, {}, r"'np.log\(x\)'.*undefined"),
         ("a ~ nothing", SECOND, {}, "no values in 'nothing'"),
+        ("a ~ C(x)", SECOND, {}, "'x' would be a factor with 600 levels"),
         ("a ~ typo", SECOND, {}, "no column 'typo'"),
         ("a ~ helper(x)", SECOND, {}, "helper.*as a column"),
         ("a ~ jumble", SECOND, {}, "'jumble' mixes text"),

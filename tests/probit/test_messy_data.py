@@ -22,6 +22,7 @@ CODINGS = {
     "one and two": lambda y: y + 1,
     "signs": lambda y: 2.0 * y - 1,
     "text": words,
+    "digits": lambda y: (y + 1).astype(str),
     "mixed case": lambda y: y.map({0: "no", 1: "Yes"}),
     "objects": lambda y: (y == 1).astype(object),
     "categorical": lambda y: pd.Categorical(words(y), ["yes", "maybe", "no"]),
