@@ -96,7 +96,7 @@ def main():
     for rows in (10**3, 10**5, 10**6):
         llf, *ours = in_new_process(run_ours, rows)
         peer_llf, peer = run_gretl(rows)
-        cells = " | ".join(f"{seconds:.3f} s ({peer / seconds:.2g}×)" for seconds in ours)
+        cells = " | ".join(f"{seconds:.3f} s ({peer / seconds:.1f}×)" for seconds in ours)
         print(f"| {rows:,} | {peer:.3f} s | {cells} | {abs(llf - peer_llf):.0e} |", flush=True)
     print("\nA figure in brackets is gretl's time over ours.")
     if Path("/proc/self/statm").exists():
