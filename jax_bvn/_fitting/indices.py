@@ -74,16 +74,25 @@ def row_scores(indices: Sequence[Index], rows: RowDerivatives) -> Any:
 def weighted_sums(indices: Sequence[Index], rows: RowDerivatives, weights: Any) -> tuple[Any, Any, Any]:
     """Return the weighted log-likelihood, its gradient and its Hessian."""
     xp = namespace(rows)
-    count = indices[-1].block + 2
-    indices = [*indices, Index(count - 1, xp.ones_like(weights)[None, :], 0)]
-    gradient: list[Any] = [0] * count
-    for index, slope in zip(indices, rows.slopes, strict=True):
-        gradient[index.block] += index.design @ (weights * slope)
-    hessian: list[list[Any]] = [[0] * count for _ in range(count)]
-    for (i, j), curvature in zip(upper_triangle(len(indices)), rows.curvatures, strict=True):
-        left, right = indices[i], indices[j]
-        product = left.design @ (right.design * (weights * curvature)[None, :]).T
-        hessian[left.block][right.block] = hessian[left.block][right.block] + product
+    last = indices[-1].block + 1
+    # atanh(rho) is the last block. Its design would be a row of ones, which None spares us multiplying by.
+    variables = [*((index.block, index.design) for index in indices), (last, None)]
+
+    def total(design: Any, values: Any) -> Any:
+        return (weights @ values)[None] if design is None else design @ (weights * values)
+
+    gradient: list[Any] = [0] * (last + 1)
+    for (block, design), slope in zip(variables, rows.slopes, strict=True):
+        gradient[block] += total(design, slope)
+    hessian: list[list[Any]] = [[0] * (last + 1) for _ in gradient]
+    for (i, j), curvature in zip(upper_triangle(len(variables)), rows.curvatures, strict=True):
+        (row, left), (column, right) = variables[i], variables[j]
+        product = (
+            total(left, curvature)[:, None]
+            if right is None
+            else left @ (right * (weights * curvature)[None, :]).T
+        )
+        hessian[row][column] = hessian[row][column] + product
         if i != j:
-            hessian[right.block][left.block] = hessian[right.block][left.block] + product.T
+            hessian[column][row] = hessian[column][row] + product.T
     return xp.sum(weights * rows.value), xp.concatenate(gradient), xp.block(hessian)

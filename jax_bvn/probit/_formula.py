@@ -68,6 +68,10 @@ class Formula:
                 f"The formula {text!r} must have one outcome and one list of regressors. {_SYNTAX}"
             )
         self.left, self.right = Terms(parsed.lhs, available), Terms(parsed.rhs, available)
+        if "Intercept" in self.right.variables and "1" in self.right.terms:
+            raise ValueError(
+                f"{text!r} has both an intercept and a column named 'Intercept'. Add '- 1' to it."
+            )
         self.outcome = ":".join(factor.expr for factor in parsed.lhs[0].factors)
 
 
@@ -90,6 +94,7 @@ class Design:
                 )
         self._templates = {name: columns[name].take([]) for name in self.variables}
         self._has_cuts = has_cuts
+        self._is_plain = not self.levels and [str(t) for t in terms.terms if t != "1"] == self.variables
         # Cut points stand in for the intercept, so factors must be coded as if there were one.
         formula = ["1", *(term for term in terms.terms if term != "1")] if has_cuts else terms.terms
         self._spec = require("formulaic").ModelSpec(formula=formula, na_action="ignore", output="pandas")
@@ -103,29 +108,30 @@ class Design:
         if self.names and not complete.any():
             return np.full((len(self.names), size), np.nan)
         rows = slice(None) if complete.all() else complete
-        frame = require("pandas").DataFrame(
-            {column.name: self._series(column.take(rows)) for column in coded},
-            index=range(np.count_nonzero(complete)),
-            copy=False,
-        )
-        built = self._evaluate(frame)
-        self._spec, self.names = built.model_spec, list(built.columns[self._has_cuts :])
+        built = self._evaluate({c.name: self._series(c.take(rows)) for c in coded}, int(complete.sum()))
+        self.names = list(built)[self._has_cuts :]
         matrix = np.empty((len(self.names), size))
         matrix[:, ~complete] = np.nan
         for regressor, name in zip(matrix, self.names, strict=True):
             regressor[rows] = built[name]
         return matrix
 
-    def _evaluate(self, frame: Any) -> Any:
+    def _evaluate(self, columns: dict[str, Any], size: int) -> Any:
+        """Return the regressors by name."""
+        if self._is_plain:  # The usual case, in which formulaic would only copy each column twice.
+            return ({"Intercept": 1} if "1" in self._spec.formula else {}) | columns
+        frame = require("pandas").DataFrame(columns, index=range(size), copy=False)
         try:
             # A value such as log(0) is reported by name later on.
             with np.errstate(all="ignore"):
-                return self._spec.get_model_matrix(frame)
+                built = self._spec.get_model_matrix(frame)
         except require("formulaic").errors.FormulaicError as error:
             raise ValueError(
                 f"{error} A formula can use the data's columns, `np` and formulaic's transforms. Compute "
                 "anything else as a column first."
             ) from error
+        self._spec = built.model_spec
+        return built
 
     def _coded(self, column: Column) -> Column:
         if column.name in self.levels:

@@ -1,7 +1,7 @@
 """Each row's log-likelihood with two derivatives, from one run of the Φ₂ kernel."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_bvn._arrays import promote
 from jax_bvn._bivariate import logcdf_and_slopes, logcdf_curvature
@@ -16,19 +16,17 @@ UNSEEN = -1
 @at_any_length
 def binary_rows(eta1: Array, eta2: Array, atanh_rho: Array, y1: Array, y2: Array) -> RowDerivatives:
     """Serve the binary and the selection model, so that the two share one compilation."""
+    eta1, eta2, rho = promote(eta1, eta2, jnp.tanh(atanh_rho))
     seen = y2 != UNSEEN
     sign1, sign2 = sign_of(y1), jnp.where(seen, sign_of(y2), 0)
-    signs = sign1, sign2, sign1 * sign2
-    rho = jnp.tanh(atanh_rho)
-    corner = sign1 * eta1, jnp.where(seen, sign2 * eta2, jnp.inf), signs[2] * rho
-    value, slopes = logcdf_and_slopes(*corner)
-    curvatures = zip(logcdf_curvature(*corner, slopes), upper_triangle(3), strict=True)
-    return in_atanh(
-        value,
-        [sign * slope for sign, slope in zip(signs, slopes, strict=True)],
-        [signs[i] * signs[j] * curvature for curvature, (i, j) in curvatures],
-        rho,
+    # The barriers make XLA store these values, rather than compute them again for each of ten outputs.
+    corner = lax.optimization_barrier(
+        (sign1 * eta1, jnp.where(seen, sign2 * eta2, jnp.inf), sign1 * sign2 * rho)
     )
+    value, (dx, dy, drho) = logcdf_and_slopes(*corner)
+    slopes = lax.optimization_barrier((sign1 * dx, sign2 * dy, sign1 * sign2 * drho))
+    # All four quadrants integrate one density, so the same formulas take their slopes to their curvatures.
+    return in_atanh(value, slopes, logcdf_curvature(eta1, eta2, rho, slopes), rho)
 
 
 @at_any_length

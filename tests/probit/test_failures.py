@@ -77,7 +77,7 @@ def test_rho_runs_to_the_boundary(second, sign, regressors, data):
         ("selection", ("a ~ 1", "b ~ 1")),
         ("selection", ("a ~ d", "b ~ d")),
         ("partial", ("both ~ 1", "both ~ 1")),
-        ("partial", ("both ~ d", "both ~ 1")),
+        pytest.param("partial", ("both ~ d", "both ~ 1"), marks=pytest.mark.sweep),
         ("binary", ("a ~ 1", "b ~ a")),
     ],
 )
@@ -114,6 +114,7 @@ def test_failed_bootstrap_replicates_are_counted(data):
         ("a ~ np.log(x)", SECOND, {}, r"'np.log\(x\)'.*undefined"),
         ("a ~ nothing", SECOND, {}, "no values in 'nothing'"),
         ("a ~ C(x)", SECOND, {}, "'x' would be a factor with 600 levels"),
+        ("a ~ Intercept", SECOND, {}, "column named 'Intercept'"),
         ("a ~ typo", SECOND, {}, "no column 'typo'"),
         ("a ~ helper(x)", SECOND, {}, "helper.*as a column"),
         ("a ~ jumble", SECOND, {}, "'jumble' mixes text"),

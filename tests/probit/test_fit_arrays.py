@@ -18,9 +18,8 @@ def arrays(data, kind, dtype=float):
     return designs + outcomes[: 1 if kind == "partial" else 2]
 
 
-@pytest.mark.parametrize(
-    "kind", [k if k == "selection" else pytest.param(k, marks=pytest.mark.sweep) for k in FORMULAS]
-)
+@pytest.mark.sweep
+@pytest.mark.parametrize("kind", FORMULAS)
 def test_agrees_with_the_data_frame_fit(kind, data, x64):
     options = {"kind": kind, "cov_type": "robust", "offsets": (None, 0.1 * data.z.to_numpy())}
     weights = data.low.to_numpy() + data.d.to_numpy()
