@@ -17,8 +17,9 @@ def is_valid(rho: Array, *limits: Array) -> Array:
 
 
 def nan_unless(valid: Array, value: Array) -> Array:
-    """Return `value`, or NaN where not `valid`. A NaN constant would trip `jax_debug_nans` on any input."""
-    return value + 0 * jnp.where(valid, jnp.zeros_like(value), jnp.inf)
+    """Make `value` NaN where not `valid`, and by the product its derivatives too."""
+    # A NaN constant would trip `jax_debug_nans` on any input.
+    return value * (1 + 0 * jnp.where(valid, jnp.zeros_like(value), jnp.inf))
 
 
 def is_singular(rho: Array) -> Array:

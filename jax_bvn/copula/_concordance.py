@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jax_bvn._arrays import as_operand, promote
-from jax_bvn.copula._kernels import nan_unless
+from jax_bvn._geometry import nan_unless
 
 
 def rho_to_tau(rho: ArrayLike) -> Array:

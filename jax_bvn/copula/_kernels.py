@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 import jax_bvn as bvn
-from jax_bvn._geometry import conditional, inverse_spread, is_singular, is_valid, residual
+from jax_bvn._geometry import conditional, inverse_spread, is_singular, is_valid, nan_unless, residual
 from jax_bvn._normal import log_ndtr, log_pdf, ndtr
 from jax_bvn._rules import Slopes, with_rule
 
@@ -25,11 +25,6 @@ normal_score.defjvps(lambda du, z, u: du * jnp.where(jnp.isinf(z), 0, jnp.exp(-l
 def _tamed(z: Array) -> Array:
     """Replace infinities by 0, for the side of a `where` that is not taken."""
     return jnp.where(jnp.isinf(z), 0, z)
-
-
-def nan_unless(valid: Array, value: Array) -> Array:
-    """Make a value NaN where the input is invalid, and by the product its derivatives too."""
-    return value * jnp.where(valid, jnp.ones_like(value), jnp.nan)
 
 
 def _conditional_score(x: Array, y: Array, rho: Array) -> Array:

@@ -85,9 +85,8 @@ def fit(
     check_count("maxiter", maxiter)
     cov_type = _resolve_cov_type(cov_type, groups is not None, sample_weights is not None)
     sources = {"freq_weights": freq_weights, "sample_weights": sample_weights, "groups": groups}
-    sources = {role: source for role, source in sources.items() if source is not None} | offset_sources(
-        offsets
-    )
+    sources = {role: source for role, source in sources.items() if source is not None}
+    sources |= offset_sources(offsets)
     sample = read_sample((formula1, formula2), data, kind, sources)
     problem = model, transform, names = prepare(sample)
     with progress_bar(progress, "probit") as advance:

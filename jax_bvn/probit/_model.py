@@ -74,9 +74,9 @@ class Model(NamedTuple):
         y1, y2 = (equation.outcome for equation in self.equations)
         if self.kind == "ordered":
             return indices, box_rows(*arguments)
-        return indices, partial_rows(*arguments, y1) if self.kind == "partial" else binary_rows(
-            *arguments, y1, y2
-        )
+        if self.kind == "partial":
+            return indices, partial_rows(*arguments, y1)
+        return indices, binary_rows(*arguments, y1, y2)
 
     def scores(self, params: Any) -> Any:
         """Return the unweighted gradient of each row, with shape (parameters, rows)."""

@@ -27,6 +27,7 @@ def answers(seed, size=800):
     return latent, np.digitize(latent, [-0.6, 0.7])
 
 
+@pytest.mark.slow
 def test_one_factor_is_recovered_from_some_of_its_joint_probabilities():
     targets = pd.DataFrame(joint_probabilities(np.outer(LOADINGS, LOADINGS)), list("abcde"), list("abcde"))
     targets.loc["a", "b"] = targets.loc["b", "a"] = np.nan
@@ -67,6 +68,7 @@ def test_a_heywood_case_is_named():
     assert np.isnan(result.se.a.b)
 
 
+@pytest.mark.slow
 def test_pairwise_likelihood_against_a_general_optimiser():
     codes = answers(0)[1]
     cuts = [ndtri(np.append(0, np.bincount(column).cumsum()) / len(codes)) for column in codes.T]

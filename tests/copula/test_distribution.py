@@ -139,6 +139,7 @@ def test_the_conditional_quantile_inverts_the_conditional_cdf(u, q, rho):
     assert call(copula.conditional_cdf, u, v, rho) == pytest.approx(q, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 def test_float32_under_strict_rules():
     u, v, rho = np.float32([1e-30, 0.2, 0.9, 1]), np.float32([1e-20, 0.6, 0.99, 0.5]), np.float32(0.5)
     expected = [call(function, u, v, rho) for function in FUNCTIONS]
@@ -256,6 +257,7 @@ def test_implied_rho_reproduces_any_feasible_probability(x, y, exponent):
     assert below * (1 - 1e-11) <= p <= above * (1 + 1e-11)
 
 
+@pytest.mark.slow
 def test_derivatives_of_implied_rho():
     """At x = y = 0, rho = sin(2π(p - 1/4)), and ∂Φ₂/∂x = φ(0)/2."""
     angle = 2 * np.pi * (0.3 - 0.25)

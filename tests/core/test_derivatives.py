@@ -73,6 +73,7 @@ def test_cdf_to_third_order(is_log):
 
 
 @pytest.mark.parametrize("is_log", [False, True], ids=["rectangle", "log_rectangle"])
+@pytest.mark.slow
 def test_rectangle_to_second_order(is_log):
     exact = [derivatives(box, 2, quadrature.log_rectangle(*box) if is_log else None) for box in BOXES]
     function = bvn.log_rectangle if is_log else bvn.rectangle
@@ -86,6 +87,7 @@ def test_rectangle_to_second_order(is_log):
         assert_close(tensors(function, BOXES, jax.jacfwd), [orders[0] for orders in exact], BOXES, 1e-12)
 
 
+@pytest.mark.slow
 def test_shared_thresholds_cancel_over_a_whole_table():
     def total(cuts, rho):
         edges = jnp.concatenate([jnp.array([-INF]), cuts, jnp.array([INF])])

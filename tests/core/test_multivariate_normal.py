@@ -29,6 +29,7 @@ def test_scalar_and_diagonal_covariances(cov):
     )
 
 
+@pytest.mark.slow
 def test_gradient_matches_differences_of_scipy():
     def unpack(z):
         return z[:2], z[2:4], jnp.array([[z[4], z[5]], [z[5], z[6]]]), jnp.array([-np.inf, z[7]])

@@ -44,6 +44,12 @@ def assert_same(got, expected):
     np.testing.assert_allclose(np.array(got), expected, rtol=2e-5, atol=1e-6)
 
 
+def test_jit_and_gradient_under_strict_checks(expected):
+    np.testing.assert_allclose(everything(X, RHO), expected[0], rtol=2e-5)
+    assert np.isfinite(expected[1]).all()
+
+
+@pytest.mark.slow
 def test_nested_vmap_in_a_checkpointed_scan(expected):
     def total(x):
         step = jax.checkpoint(lambda carry, rows: (carry + jax.vmap(jax.vmap(everything))(*rows).sum(), None))
@@ -63,6 +69,7 @@ def test_second_derivatives_at_the_edges_under_strict_checks():
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
 def test_sharded_input_needs_no_communication(expected, axis_type):
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(axis_type,))
     x, rho = jax.device_put((X, RHO), NamedSharding(mesh, P("rows")))
@@ -79,6 +86,7 @@ def test_sharded_input_needs_no_communication(expected, axis_type):
     assert_same(results, expected)
 
 
+@pytest.mark.slow
 def test_shard_map(expected):
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Auto,))
     mapped = jax.shard_map(value_and_slope, mesh=mesh, in_specs=P("rows"), out_specs=P("rows"))
@@ -90,6 +98,7 @@ def test_shard_map(expected):
     assert jax.eval_shape(jax.hessian(lambda rho: shared_rho(X, rho).sum()), 0.5).shape == ()
 
 
+@pytest.mark.slow
 def test_export_with_a_symbolic_batch_size(expected):
     rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), np.float32)
     exported = jax.export.export(jax.jit(value_and_slope), platforms=["cpu", "cuda", "tpu"])(rows, rows)

@@ -165,6 +165,7 @@ def test_the_unified_series_survives_the_underflow_of_its_first_term():
 
 
 @pytest.mark.parametrize("method", CDF_METHODS)
+@pytest.mark.slow
 def test_cdf_edges(method):
     phi = special.ndtr
     *arguments, expected = filled(
@@ -211,6 +212,7 @@ def test_elements_do_not_depend_on_their_neighbours():
     assert_allclose(mapped.value, together.value, rtol=0, atol=1e-16)
 
 
+@pytest.mark.slow
 def test_derivatives_are_the_closed_forms_even_of_a_rough_sum():
     def rough(point):
         return series.cdf(*point, method="recursion1", max_steps=1).value
@@ -242,6 +244,7 @@ def test_gradients_at_the_edges_are_those_of_the_default_function():
     assert_allclose(ours, default, rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_float32_stays_float32():
     arguments = np.float32(cases("cdf")[0])
     true = np.array(precise.cdf(*arguments, bits=53), float)
@@ -259,6 +262,7 @@ def test_arguments_and_eps_broadcast():
     assert series.owens_t(np.zeros(0), 1).value.shape == (0,)
 
 
+@pytest.mark.slow
 def test_sharded_input_gives_the_same_values():
     code = """
 import jax, numpy as np

@@ -81,6 +81,7 @@ def test_rho_runs_to_the_boundary(second, sign, regressors, data):
         ("binary", ("a ~ 1", "b ~ a")),
     ],
 )
+@pytest.mark.slow
 def test_a_model_that_is_not_identified(kind, formulas, data):
     assert_failure(probit.SingularHessianWarning, "do not identify '", *formulas, data, kind=kind)
 

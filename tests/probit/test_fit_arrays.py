@@ -38,6 +38,7 @@ def test_agrees_with_the_data_frame_fit(kind, data, x64):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(found)).cov, found.cov)
 
 
+@pytest.mark.slow
 def test_a_float32_batch_reports_each_status_as_data():
     good = [simulate(seed=seed) for seed in range(4)]
     data = good[0]
