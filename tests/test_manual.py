@@ -1,7 +1,7 @@
 """Run the examples, and the code blocks of the README and docs: pytest -m manual
 
-A block fenced as `python` runs with those before it on its page. The blocks fenced as `sh` install, test or
-measure the project, so `.ci/run` runs them.
+A block fenced as `python` runs with those before it on its page. `.ci/run` runs the README's two shell
+commands.
 """
 
 import os
