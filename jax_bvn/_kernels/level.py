@@ -51,8 +51,10 @@ def level_of(x: Array, y: Array, rho: Array) -> Array:
 def log_level(level: Array, near_one: Array, lead: Array) -> Array:
     """Return the log of the probability that `level` stands for."""
     total = jnp.where(near_one, 1 + level, level)
-    # Adding back what 1 + level rounded off gives log1p without a second logarithm.
-    return log(total) + jnp.where(near_one, level - (total - 1), -lead)
+    value = log(total)
+    # Adding back what 1 + level rounded off gives log1p without a second logarithm. Ending on `where` keeps
+    # a caller's sum from splitting this pass.
+    return jnp.where(near_one, value + (level - (total - 1)), value - lead)
 
 
 def _log(x: Array, y: Array, rho: Array, level: Array) -> Array:

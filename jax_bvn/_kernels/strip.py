@@ -39,9 +39,10 @@ def strip_mass(box: Box, x: Array, cut: Cut, mass: Array) -> Array:
     half = 0.5 * (box.x_upper - box.x_lower)
     step = half * inverse_spread(box.rho)
     forcing = [jnp.zeros_like(mass)] * _ORDER
+    near, far = relative_pdf(cut.near, jnp.zeros_like(mass)), relative_pdf(cut.near, cut.width)
     for y, sign, is_near in ((box.y_lower, 1, cut.lower_is_near), (box.y_upper, -1, ~cut.lower_is_near)):
         slope = step * conditional(y, x, box.rho)
-        previous, term = jnp.zeros_like(mass), sign * relative_pdf(cut.near, jnp.where(is_near, 0, cut.width))
+        previous, term = jnp.zeros_like(mass), sign * jnp.where(is_near, near, far)
         for n in range(_ORDER):
             forcing[n] += term
             previous, term = term, (slope * term + step * step * previous) * (-1 / (n + 1))

@@ -43,8 +43,8 @@ def floor(x, y, rho):
     return jnp.exp(x + y * rho)
 
 
-def nanoseconds(calls):
-    return {name: seconds * 1e9 / POINTS for name, seconds in best_times(calls, least=0.2).items()}
+def nanoseconds(calls, rounds=7):
+    return {name: seconds * 1e9 / POINTS for name, seconds in best_times(calls, rounds, least=0.2).items()}
 
 
 def headline():
@@ -106,7 +106,7 @@ def rectangles():
         box, corner = nanoseconds({
             "box": on_device(transform(bvn.log_rectangle), draw_boxes()),
             "corner": on_device(transform(bvn.logcdf), draw("probit")),
-        }).values()  # fmt: skip
+        }, rounds=25).values()  # fmt: skip
         rows.append([name, f"{box:.0f}", f"{corner:.0f}", f"{box / corner:.1f}×"])
     return markdown(["ns per point", "`log_rectangle`", "`logcdf`", "ratio"], rows)
 
@@ -125,7 +125,7 @@ def by_size():
             "JAX peer with gradient": on_device(with_gradient(peers.jax_logcdf), arguments),
             "floor": on_device(floor, arguments),
         }
-        results.append(best_times(calls, rounds=2 if size > POINTS else 5))
+        results.append(best_times(calls, rounds=2 if size > POINTS else 5 if size > 1000 else 20))
     return {name: [result[name] for result in results] for name in results[0]}
 
 

@@ -17,9 +17,10 @@ DOCS = Path(__file__).parents[2] / "docs"
 PAGE = """\
 # Speed
 
-This page is written by `python -m tests.benchmarks.page`, in about ten minutes. It was run on {machine}.
+This page is written by `python -m tests.benchmarks.page`, in about ten minutes. It was run on
+{machine}.
 Times are the best of several runs, with the contenders taking turns, and leave out compilation. They move by
-up to 20% between runs on this virtual machine, the ratios by less. GPU and TPU are unmeasured.
+up to 30% between runs on this virtual machine, and the ratios too. GPU and TPU are unmeasured.
 
 The comparisons with R and gretl need Debian's `r-cran-pbivnorm`, `r-cran-lavaan` and `gretl`.
 

@@ -8,10 +8,11 @@ import jax
 def best_times(calls, rounds=7, least=0.05):
     """Return each call's best time in seconds. The calls take turns, so a slow spell hits them all."""
     best = dict.fromkeys(calls, float("inf"))
-    for call in calls.values():
-        jax.block_until_ready(call())
     for _ in range(rounds):
         for name, call in calls.items():
+            jax.block_until_ready(
+                call()
+            )  # Untimed: it compiles, and pays for memory that the last one freed.
             deadline = time.perf_counter() + least
             while (start := time.perf_counter()) < deadline:
                 jax.block_until_ready(call())
