@@ -20,7 +20,8 @@ PAGE = """\
 This page is written by `python -m tests.benchmarks.page`, in about ten minutes. It was run on
 {machine}.
 Times are the best of several runs, with the contenders taking turns, and leave out compilation. They move by
-up to 30% between runs on this virtual machine, and the ratios too. GPU and TPU are unmeasured.
+30% between runs on this virtual machine, and so do the ratios; the short fits move by up to a factor of two.
+GPU and TPU are unmeasured.
 
 The comparisons with R and gretl need Debian's `r-cran-pbivnorm`, `r-cran-lavaan` and `gretl`.
 
