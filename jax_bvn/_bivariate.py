@@ -11,9 +11,7 @@ from jax import Array
 from jax_bvn._density import logpdf_slopes
 from jax_bvn._kernels.level import level_of, log_of, probability, slopes_of
 from jax_bvn._normal import bounded
-from jax_bvn._rules import Slopes, ValueAndSlopes, dot, with_rule
-
-_UPPER_TRIANGLE = (0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)
+from jax_bvn._rules import Slopes, ValueAndSlopes, dot, upper_triangle, with_rule
 
 
 def _logcdf(x: Array, y: Array, rho: Array) -> Array:
@@ -35,7 +33,7 @@ def _curvature(x: Array, y: Array, rho: Array, slopes: Slopes) -> Slopes:
 
 def logcdf_curvature(x: Array, y: Array, rho: Array, slopes: Slopes) -> Slopes:
     """Return the second derivatives of log Φ₂ (xx, xy, xρ, yy, yρ, ρρ) from its first."""
-    terms = zip(_curvature(x, y, rho, slopes), _UPPER_TRIANGLE, strict=True)
+    terms = zip(_curvature(x, y, rho, slopes), upper_triangle(3), strict=True)
     return tuple(term - slopes[i] * slopes[j] for term, (i, j) in terms)
 
 

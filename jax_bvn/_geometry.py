@@ -1,5 +1,7 @@
 """The quantities of eq. 13 and 14, in forms that stay accurate next to ρ = ±1."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -30,6 +32,11 @@ def is_singular(rho: Array) -> Array:
 def inverse_spread(rho: Array) -> Array:
     """Return 1/s, where s = √(1 - ρ²) is the conditional standard deviation, or 1 where s = 0."""
     return lax.rsqrt(jnp.where(is_singular(rho), 1, (1 - rho) * (1 + rho)))
+
+
+def density_factor(rho: Array) -> Array:
+    """Return 1/(2πs), which takes e^(-q) to ∂Φ₂/∂ρ = φ₂ (eq. 10). At ρ = ±1 that derivative counts as 0."""
+    return jnp.where(is_singular(rho), 0, inverse_spread(rho) * (0.5 / math.pi))
 
 
 def residual(x: Array, y: Array, rho: Array) -> Array:

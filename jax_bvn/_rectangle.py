@@ -4,7 +4,6 @@ The gradient is made of five densities: along each edge, and at the most likely 
 plain logarithmic derivative, so the rules close and hold to any order.
 """
 
-import math
 from functools import partial
 
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._density import logpdf_slopes
-from jax_bvn._geometry import Point, exponent_gap, inverse_spread, is_singular
+from jax_bvn._geometry import Point, density_factor, exponent_gap, inverse_spread, is_singular
 from jax_bvn._interval import log_mass_and_hazard, scaled_interval
 from jax_bvn._kernels.box import LARGEST_LOG_RATIO, Box, relative_density
 from jax_bvn._kernels.box_mass import box_level
@@ -61,8 +60,8 @@ def _density(is_log: bool, index: int, box: Box, level: Array) -> Array:
         scale = relative_density(cut.peak, reference if index < 2 else (reference[1], reference[0]), box.rho)
         density = (offset + scaled) * scale / SQRT_2PI
     else:
-        factor = jnp.where(is_singular(box.rho), 0, inverse_spread(box.rho) / (2 * math.pi))
-        density = factor * relative_density(box.corner(*box.main_corner()), reference, box.rho)
+        corner = box.corner(*box.main_corner())
+        density = density_factor(box.rho) * relative_density(corner, reference, box.rho)
     mass = jnp.where(box.is_near_one(), 1 + level, level)
     weight = 1 / jnp.where(mass == 0, 1, mass) if is_log else jnp.exp(-box.lead())
     return jnp.where(mass > 0, density * weight, mass)  # Otherwise the mass is 0 or NaN.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import combinations_with_replacement
 from operator import add
 
 import jax
@@ -9,6 +10,11 @@ from jax import Array
 
 Slopes = tuple[Array, ...]
 ValueAndSlopes = tuple[Array, Slopes]
+
+
+def upper_triangle(size: int) -> list[tuple[int, int]]:
+    """Return the index pairs of a Hessian in the order that its entries are kept: row by row."""
+    return list(combinations_with_replacement(range(size), 2))
 
 
 def dot(slopes: Sequence[Array], tangents: Sequence[Array]) -> Array:

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jax_bvn._arrays import as_operand, promote
 from jax_bvn._bivariate import cdf_slopes
+from jax_bvn._geometry import is_valid
 from jax_bvn._owens_t import owens_t_slopes
 from jax_bvn._paper import integrals
 from jax_bvn._paper.arithmetic import Estimate
@@ -221,12 +222,7 @@ def _estimate_cdf(ops: JaxArithmetic, method: str, x: Array, y: Array, rho: Arra
 _OWENS_T = _Function(
     lambda h, a: ~jnp.isnan(h) & ~jnp.isnan(a), _estimate_owens_t, owens_t_slopes, (-0.25, 0.25)
 )
-_CDF = _Function(
-    lambda x, y, rho: ~jnp.isnan(x) & ~jnp.isnan(y) & (jnp.abs(rho) <= 1),
-    _estimate_cdf,
-    cdf_slopes,
-    (0.0, 1.0),
-)
+_CDF = _Function(lambda x, y, rho: is_valid(rho, x, y), _estimate_cdf, cdf_slopes, (0.0, 1.0))
 
 
 def _result(function: _Function, arguments: tuple[Any, ...], method: str, eps: Any, max_steps: int) -> Result:

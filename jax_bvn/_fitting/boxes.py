@@ -13,11 +13,11 @@ from jax import Array
 import jax_bvn as bvn
 from jax_bvn._density import logpdf_slopes
 from jax_bvn._fitting.backend import at_any_length
-from jax_bvn._fitting.indices import RowDerivatives, in_atanh, upper_triangle
+from jax_bvn._fitting.indices import RowDerivatives, in_atanh
 from jax_bvn._geometry import conditional
 from jax_bvn._interval import log_interval
 from jax_bvn._normal import bounded, log_pdf
-from jax_bvn._rules import Slopes
+from jax_bvn._rules import Slopes, upper_triangle
 
 # The variables are numbered x_lower, x_upper, y_lower, y_upper, rho.
 _SIGNS = -1, 1, -1, 1

@@ -5,10 +5,10 @@ so the kernel never sees the number of parameters.
 """
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 from jax_bvn._fitting.backend import namespace
+from jax_bvn._rules import upper_triangle
 
 
 class Index(NamedTuple):
@@ -28,10 +28,6 @@ class RowDerivatives(NamedTuple):
     value: Any
     slopes: Sequence[Any]
     curvatures: Sequence[Any]
-
-
-def upper_triangle(size: int) -> list[tuple[int, int]]:
-    return list(combinations_with_replacement(range(size), 2))
 
 
 def in_atanh(value: Any, slopes: Sequence[Any], curvatures: Sequence[Any], rho: Any) -> RowDerivatives:

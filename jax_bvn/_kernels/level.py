@@ -4,7 +4,6 @@ XLA on CPU writes one array per pass over memory, and stores whatever two passes
 writes a single array, the level, and each result is a short pass of its own over the arguments and the level.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._elementary import exp, log
-from jax_bvn._geometry import conditional, inverse_spread, is_singular, is_valid, least_exponent, nan_unless
+from jax_bvn._geometry import conditional, density_factor, is_valid, least_exponent, nan_unless
 from jax_bvn._kernels.orthant import orthant, owen_pairs
 from jax_bvn._kernels.series import series
 from jax_bvn._normal import SQRT_2PI, bounded, is_central, scaled_tail
@@ -94,7 +93,7 @@ def _slope_in_x(x: Array, y: Array, rho: Array, level: Array | None, density: Ar
 
 def _slope_in_rho(rho: Array, density: Array) -> Array:
     """Return ∂Φ₂/∂ρ = φ₂ (eq. 10) over the divisor."""
-    return density * jnp.where(is_singular(rho), 0, inverse_spread(rho) * (0.5 / math.pi))
+    return density * density_factor(rho)
 
 
 def slopes_of(x: Array, y: Array, rho: Array, level: Array | None = None) -> tuple[Array, ...]:

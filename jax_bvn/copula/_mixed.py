@@ -10,10 +10,11 @@ from jax import Array
 
 from jax_bvn._fitting.backend import at_any_length
 from jax_bvn._fitting.columns import Column
-from jax_bvn._fitting.indices import RowDerivatives, in_atanh, upper_triangle
+from jax_bvn._fitting.indices import RowDerivatives, in_atanh
 from jax_bvn._geometry import conditional
 from jax_bvn._interval import log_interval
 from jax_bvn._normal import bounded
+from jax_bvn._rules import upper_triangle
 from jax_bvn.copula._pairs import Terms, edges, first_guess, level_counts, level_means
 
 

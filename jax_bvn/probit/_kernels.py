@@ -6,7 +6,8 @@ from jax import Array, lax
 from jax_bvn._arrays import promote
 from jax_bvn._bivariate import logcdf_and_slopes, logcdf_curvature
 from jax_bvn._fitting.backend import at_any_length
-from jax_bvn._fitting.indices import RowDerivatives, in_atanh, upper_triangle
+from jax_bvn._fitting.indices import RowDerivatives, in_atanh
+from jax_bvn._rules import upper_triangle
 from jax_bvn.probit._loglik import sign_of
 
 # The code of a second outcome that selection hides.
