@@ -8,18 +8,21 @@ gives NaN in that element, and complex arguments raise TypeError.
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_bvn import _bivariate, _density, _owens_t, _rectangle
-from jax_bvn._arrays import elementwise
+from jax_bvn._bivariate import cdf as orthants
+from jax_bvn._bivariate import density
+from jax_bvn._bivariate import owens_t as owen
+from jax_bvn._numerics.arrays import elementwise
+from jax_bvn._rectangle import rules as boxes
 
-_t = elementwise(_owens_t.owens_t)
-_cdf = elementwise(_bivariate.cdf)
-_logcdf = elementwise(_bivariate.logcdf)
-_sf = elementwise(lambda x, y, rho: _bivariate.cdf(-x, -y, rho))
-_logsf = elementwise(lambda x, y, rho: _bivariate.logcdf(-x, -y, rho))
-_pdf = elementwise(_density.pdf)
-_logpdf = elementwise(_density.logpdf)
-_box = elementwise(_rectangle.rectangle)
-_log_box = elementwise(_rectangle.log_rectangle)
+_t = elementwise(owen.owens_t)
+_cdf = elementwise(orthants.cdf)
+_logcdf = elementwise(orthants.logcdf)
+_sf = elementwise(lambda x, y, rho: orthants.cdf(-x, -y, rho))
+_logsf = elementwise(lambda x, y, rho: orthants.logcdf(-x, -y, rho))
+_pdf = elementwise(density.pdf)
+_logpdf = elementwise(density.logpdf)
+_box = elementwise(boxes.rectangle)
+_log_box = elementwise(boxes.log_rectangle)
 
 
 def owens_t(h: ArrayLike, a: ArrayLike) -> Array:

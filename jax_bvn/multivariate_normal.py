@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jax_bvn import _functions
-from jax_bvn._arrays import as_operand, float_dtype, promote
-from jax_bvn._normal import huge
+import jax_bvn._functions as standard
+from jax_bvn._numerics.arrays import as_operand, float_dtype, promote
+from jax_bvn._univariate.normal import huge
 
 __all__ = ["cdf", "logcdf"]
 
@@ -101,7 +101,7 @@ def cdf(
     >>> print(f"{cdf([1, 2], mean=[1, 2], cov=[[4, 1], [1, 1]]):.5f}")
     0.33333
     """
-    return _evaluate(_functions.cdf, _functions.rectangle, _given(x, mean, cov, lower_limit))
+    return _evaluate(standard.cdf, standard.rectangle, _given(x, mean, cov, lower_limit))
 
 
 def logcdf(
@@ -114,4 +114,4 @@ def logcdf(
     >>> print(f"{logcdf([-2, -2], cov=[[1, -0.9], [-0.9, 1]]):.3f}")
     -47.036
     """
-    return _evaluate(_functions.logcdf, _functions.log_rectangle, _given(x, mean, cov, lower_limit))
+    return _evaluate(standard.logcdf, standard.log_rectangle, _given(x, mean, cov, lower_limit))

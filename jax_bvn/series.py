@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jax_bvn._arrays import as_operand, promote
-from jax_bvn._bivariate import cdf_slopes
-from jax_bvn._geometry import is_valid
-from jax_bvn._owens_t import owens_t_slopes
+from jax_bvn._bivariate.cdf import cdf_slopes
+from jax_bvn._bivariate.geometry import is_valid
+from jax_bvn._bivariate.owens_t import owens_t_slopes
+from jax_bvn._numerics.arrays import as_operand, promote
+from jax_bvn._numerics.rules import dot
 from jax_bvn._paper import integrals
 from jax_bvn._paper.arithmetic import Estimate
 from jax_bvn._paper.on_jax import JaxArithmetic
-from jax_bvn._rules import dot
 
 __all__ = ["Bracket", "Result", "cdf", "cdf_bracket", "owens_t", "owens_t_bracket"]
 

@@ -1,1 +1,1 @@
-"""What `probit` and `copula` share: reading columns, maximising, warning and storing results."""
+"""What probit and copula share after reading their data: searches, the chain rule, and storage."""

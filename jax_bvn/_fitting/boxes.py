@@ -10,14 +10,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-import jax_bvn as bvn
-from jax_bvn._density import logpdf_slopes
+from jax_bvn._bivariate.density import logpdf_slopes
+from jax_bvn._bivariate.geometry import conditional
 from jax_bvn._fitting.backend import at_any_length
 from jax_bvn._fitting.indices import RowDerivatives, in_atanh
-from jax_bvn._geometry import conditional
-from jax_bvn._interval import log_interval
-from jax_bvn._normal import bounded, log_pdf
-from jax_bvn._rules import Slopes, upper_triangle
+from jax_bvn._functions import log_rectangle, logpdf
+from jax_bvn._numerics.rules import Slopes, upper_triangle
+from jax_bvn._univariate.interval import log_interval
+from jax_bvn._univariate.normal import bounded, log_pdf
 
 # The variables are numbered x_lower, x_upper, y_lower, y_upper, rho.
 _SIGNS = -1, 1, -1, 1
@@ -27,7 +27,7 @@ _RHO = 4
 
 @at_any_length
 def _log_mass(x_lower: Array, x_upper: Array, y_lower: Array, y_upper: Array, atanh_rho: Array) -> Array:
-    return bvn.log_rectangle(x_lower, x_upper, y_lower, y_upper, jnp.tanh(atanh_rho))
+    return log_rectangle(x_lower, x_upper, y_lower, y_upper, jnp.tanh(atanh_rho))
 
 
 @at_any_length
@@ -42,7 +42,7 @@ def _corners(limits: list[Array], rho: Array, log_mass: Array) -> dict[tuple[int
     """Return each corner's signed density over the mass, and the slopes of the log of that density."""
     return {
         (i, j): (
-            _SIGNS[i] * _SIGNS[j] * jnp.exp(bvn.logpdf(limits[i], limits[j], rho) - log_mass),
+            _SIGNS[i] * _SIGNS[j] * jnp.exp(logpdf(limits[i], limits[j], rho) - log_mass),
             logpdf_slopes(limits[i], limits[j], rho),
         )
         for i, j in _CORNERS

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jax_bvn._fitting.backend import namespace
-from jax_bvn._rules import upper_triangle
+from jax_bvn._numerics.rules import upper_triangle
 
 
 class Index(NamedTuple):

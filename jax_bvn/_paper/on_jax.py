@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._normal import ndtr
 from jax_bvn._paper.arithmetic import Arithmetic, Estimate, Partial, Step
+from jax_bvn._univariate.normal import ndtr
 
 
 class JaxArithmetic(Arithmetic):

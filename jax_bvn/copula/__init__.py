@@ -1,14 +1,15 @@
 """The bivariate Gaussian copula: functions for JAX, and estimates of latent correlations."""
 
-from jax_bvn._fitting.alerts import (
+from jax_bvn._messages.alerts import (
     BoundaryWarning,
     ConvergenceWarning,
     FitWarning,
     NotPositiveDefiniteWarning,
 )
-from jax_bvn.copula._calibrate import calibrate
-from jax_bvn.copula._concordance import rho_to_spearman, rho_to_tau, spearman_to_rho, tau_to_rho
-from jax_bvn.copula._distribution import (
+from jax_bvn.copula._calibration.calibrate import calibrate
+from jax_bvn.copula._calibration.nearest import nearest_correlation
+from jax_bvn.copula._functions.concordance import rho_to_spearman, rho_to_tau, spearman_to_rho, tau_to_rho
+from jax_bvn.copula._functions.distribution import (
     cdf,
     conditional_cdf,
     conditional_ppf,
@@ -18,11 +19,10 @@ from jax_bvn.copula._distribution import (
     pdf,
     sample,
 )
-from jax_bvn.copula._implied import implied_rho
-from jax_bvn.copula._matrix import correlation_matrix
-from jax_bvn.copula._one_pair import fit, polychoric, polyserial
-from jax_bvn.copula._ranks import pseudo_observations
-from jax_bvn.copula._repair import nearest_correlation
+from jax_bvn.copula._functions.implied import implied_rho
+from jax_bvn.copula._pairwise.all_variables import correlation_matrix
+from jax_bvn.copula._pairwise.ranks import pseudo_observations
+from jax_bvn.copula._pairwise.two_variables import fit, polychoric, polyserial
 from jax_bvn.copula._results import CalibrationResult, MatrixResult, PairResult
 
 __all__ = [

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._fitting.optional import require
+from jax_bvn._data.matrices import labelled
 from jax_bvn._fitting.storage import Stored
 
 
@@ -114,12 +114,3 @@ class CalibrationResult(_Correlations):
     def loadings(self) -> Any:
         """A row for each variable and a column for each factor, on principal axes. None without factors."""
         return None if self._loadings is None else labelled(self._loadings, self._names, None)
-
-
-def labelled(matrix: np.ndarray, rows: Any, columns: Any) -> Any:
-    """Return a copy of a matrix, as a DataFrame if its rows have names."""
-    if rows is None:
-        return matrix.copy()
-    return require("pandas").DataFrame(
-        matrix, list(rows), None if columns is None else list(columns), copy=True
-    )

@@ -4,18 +4,18 @@
 functions are pure JAX.
 """
 
-from jax_bvn._fitting.alerts import (
+from jax_bvn._fitting.newton import Status
+from jax_bvn._messages.alerts import (
     BoundaryWarning,
     ConvergenceWarning,
     FitWarning,
     SeparationWarning,
     SingularHessianWarning,
 )
-from jax_bvn._fitting.newton import Status
 from jax_bvn.probit._fit import fit
 from jax_bvn.probit._fit_arrays import ArrayResult, fit_arrays
-from jax_bvn.probit._loglik import binary_loglik, ordered_loglik, partial_loglik, selection_loglik
-from jax_bvn.probit._result import Result
+from jax_bvn.probit._likelihood.loglik import binary_loglik, ordered_loglik, partial_loglik, selection_loglik
+from jax_bvn.probit._results.result import Result
 
 __all__ = [
     "ArrayResult",

@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._fitting.alerts import check_choice, check_count, warn
 from jax_bvn._fitting.newton import Status
-from jax_bvn._fitting.optional import progress_bar, require
-from jax_bvn.probit._covariance import COV_TYPES, covariance
-from jax_bvn.probit._diagnosis import diagnose
-from jax_bvn.probit._estimation import prepare, search
-from jax_bvn.probit._model import KINDS
-from jax_bvn.probit._result import Result
-from jax_bvn.probit._sample import offset_sources, read_sample
+from jax_bvn._messages.alerts import warn
+from jax_bvn._messages.extras import require
+from jax_bvn._messages.options import check_choice, check_count
+from jax_bvn._messages.progress import progress_bar
+from jax_bvn.probit._estimation.covariance import COV_TYPES, covariance
+from jax_bvn.probit._estimation.diagnosis import diagnose
+from jax_bvn.probit._estimation.sample import offset_sources, read_sample
+from jax_bvn.probit._estimation.search import prepare, search
+from jax_bvn.probit._likelihood.model import KINDS
+from jax_bvn.probit._results.result import Result
 
 
 def fit(

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jax_bvn._arrays import as_operand, float_dtype
-from jax_bvn._fitting.alerts import check_choice, check_count
 from jax_bvn._fitting.newton import Status, maximise
 from jax_bvn._fitting.storage import FORMAT, restore
-from jax_bvn.probit._covariance import COV_TYPES, covariance, in_rho
-from jax_bvn.probit._kernels import UNSEEN
-from jax_bvn.probit._model import KINDS, Equation, Model
-from jax_bvn.probit._starts import merit, starts
-from jax_bvn.probit._whitening import is_collinear, to_original, triangular_factor, whitened_design
+from jax_bvn._messages.options import check_choice, check_count
+from jax_bvn._numerics.arrays import as_operand, float_dtype
+from jax_bvn.probit._estimation.covariance import COV_TYPES, covariance, in_rho
+from jax_bvn.probit._estimation.starts import merit, starts
+from jax_bvn.probit._estimation.whitening import is_collinear, to_original, triangular_factor, whitened_design
+from jax_bvn.probit._likelihood.model import KINDS, Equation, Model
+from jax_bvn.probit._likelihood.rows import UNSEEN
 
 
 class ArrayResult(NamedTuple):

@@ -1,4 +1,4 @@
-"""Fit the polynomials of `jax_bvn/_coefficients.py`: python -m tests.coefficients.generate
+"""Fit the polynomials of `jax_bvn/_numerics/coefficients.py`: python -m tests.coefficients.generate
 
 Most functions are interpolated at Chebyshev nodes in 40-digit arithmetic. The terms too small for the dtype
 are dropped and the rest rewritten in powers, which is well conditioned because every variable is centred.
@@ -11,7 +11,7 @@ from pathlib import Path
 import mpmath as mp
 import numpy as np
 
-TARGET = Path(__file__).parents[2] / "jax_bvn" / "_coefficients.py"
+TARGET = Path(__file__).parents[2] / "jax_bvn" / "_numerics" / "coefficients.py"
 NODES = 36
 CENTRE_SQUARE = 2
 WEDGE_SHIFT = 4

@@ -1,7 +1,7 @@
 import pytest
 
 from jax_bvn import probit
-from tests.probit.support import FORMULAS, simulate
+from tests.support import FORMULAS, simulate
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jax_bvn import probit
-from tests.probit.support import FORMULAS, errors, estimates, simulate
+from tests.support import FORMULAS, errors, estimates, simulate
 
 
 def arrays(data, kind, dtype=float):

@@ -15,7 +15,7 @@ import pytest
 
 from jax_bvn import copula, probit
 from jax_bvn._fitting import storage
-from tests.probit.support import shipped
+from tests.support import shipped
 
 STORED = Path(__file__).with_name("format1.pickle")
 

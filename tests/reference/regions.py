@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jax_bvn._coefficients import CENTRE_SQUARE
+from jax_bvn._numerics.coefficients import CENTRE_SQUARE
 
 
 class Draws:

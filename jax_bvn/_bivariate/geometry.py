@@ -1,0 +1,88 @@
+"""The quantities of eq. 13 and 14, in forms that stay accurate next to ρ = ±1."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_bvn._univariate.normal import huge
+
+Point = tuple[Array, Array]
+
+
+def is_valid(rho: Array, *limits: Array) -> Array:
+    """Tell where no argument is NaN and |ρ| ≤ 1."""
+    valid = abs(rho) <= 1
+    for limit in limits:
+        valid = valid & ~jnp.isnan(limit)
+    return valid
+
+
+def nan_unless(valid: Array, value: Array) -> Array:
+    """Make `value` NaN where not `valid`, and by the product its derivatives too."""
+    # A NaN constant would trip `jax_debug_nans` on any input.
+    return value * (1 + 0 * jnp.where(valid, jnp.zeros_like(value), jnp.inf))
+
+
+def is_singular(rho: Array) -> Array:
+    """Tell where all the mass lies on a line. Counting |ρ| > 1 too keeps the arithmetic finite."""
+    return abs(rho) >= 1
+
+
+def inverse_spread(rho: Array) -> Array:
+    """Return 1/s, where s = √(1 - ρ²) is the conditional standard deviation, or 1 where s = 0."""
+    return lax.rsqrt(jnp.where(is_singular(rho), 1, (1 - rho) * (1 + rho)))
+
+
+def density_factor(rho: Array) -> Array:
+    """Return 1/(2πs), which takes e^(-q) to ∂Φ₂/∂ρ = φ₂ (eq. 10). At ρ = ±1 that derivative counts as 0."""
+    return jnp.where(is_singular(rho), 0, inverse_spread(rho) * (0.5 / math.pi))
+
+
+def residual(x: Array, y: Array, rho: Array) -> Array:
+    """Return y - ρx. Taking out the nearest of ρ = -1, 0, 1 first avoids the need for eq. 41."""
+    nearest = jnp.round(rho)
+    return (y - nearest * x) + (nearest - rho) * x
+
+
+def conditional(x: Array, y: Array, rho: Array) -> Array:
+    """Return k = (y - ρx)/s, the z-score of y given X = x, or its limit at ρ = ±1. In eq. 14, r = k/x."""
+    gap = residual(x, y, rho)
+    return jnp.where(is_singular(rho), jnp.sign(gap) * huge(gap), gap * inverse_spread(rho))
+
+
+def exponent(x: Array, y: Array, rho: Array) -> Array:
+    """Return q = (x² - 2ρxy + y²)/(2s²) for |ρ| < 1, as two positive terms with few roundings."""
+    rho = jnp.where(is_singular(rho), 0, rho)
+    mean, half_gap = 0.5 * x + 0.5 * y, 0.5 * x - 0.5 * y
+    return mean * mean / (1 + rho) + half_gap * half_gap / (1 - rho)
+
+
+def finite(z: Array) -> Array:
+    """Replace ±inf by the largest numbers that `residual` can take, so that inf - inf never arises."""
+    limit = float(jnp.finfo(z.dtype).max) / 4
+    return jnp.clip(z, -limit, limit)
+
+
+def least_exponent(x: Array, y: Array, rho: Array) -> Array:
+    """Return the least q on {X ≤ x, Y ≤ y} or, if that holds the origin, on its complement."""
+    x, y = finite(jnp.minimum(x, y)), finite(jnp.maximum(x, y))
+    least = jnp.where(residual(x, y, rho) >= 0, 0.5 * x * x, exponent(x, y, rho))
+    return jnp.where((rho <= -1) & (x + y <= 0), jnp.inf, least)
+
+
+def exponent_gap(point: Point, reference: Point, rho: Array) -> Array:
+    """Return q(point) - q(reference), to the accuracy of the gap rather than of q.
+
+    At ρ = ±1 it is `huge` for a point off the line.
+    """
+    (x, y), (x0, y0) = point, reference
+    precision = 0.25 * inverse_spread(rho) ** 2
+    gap = jnp.zeros_like(x)
+    for sign in (1, -1):
+        u, u0, dx, dy = x + sign * y, x0 + sign * y0, x - x0, sign * (y - y0)
+        # The two ways to form u - u0 round differently: take the one with the smaller operands.
+        du = jnp.where(abs(dx) + abs(dy) < abs(u) + abs(u0), dx + dy, u - u0)
+        term = du * (u + u0) * jnp.where(is_singular(rho), 1 / 8, (1 - sign * rho) * precision)
+        gap += jnp.where((sign * rho > -1) | (u == 0), term, huge(x))
+    return gap

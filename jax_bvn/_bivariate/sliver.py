@@ -1,0 +1,48 @@
+"""Φ₂ for ρ near -1 and x + y near 0, where the region is a sliver and the two terms of eq. 13 cancel.
+
+Let a = (x + y)/2, b = |y - x|/2 and t² = (1 + ρ)/(1 - ρ). The last line of eq. 11 becomes
+
+    Φ₂ = max(Φ(x) + Φ(y) - 1, 0) + e^(-(a² + b²)/2)/π · ∫₀^t e^(-a²/2τ²) · e^(-b²τ²/2)/(1 + τ²) dτ.
+
+The last factor is expanded as Σ γ_j·τ^2j. Integration by parts links the moments m_j of the first factor,
+
+    (2j + 1)·m_j = t^(2j+1)·e^(-a²/2t²) - a²·m_(j-1),
+
+and adding a·√(2π) to m_0 when a > 0 makes the same sum produce Φ(x) + Φ(y) - 1 as well.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bvn._numerics.polynomial import horner
+from jax_bvn._univariate.normal import SQRT_2PI, scaled_loss
+
+_TERMS = {"float32": 4, "float64": 6}
+
+
+def is_sliver(a: Array, b: Array, t: Array) -> Array:
+    """Tell where the expansion reaches full precision. Elsewhere eq. 13 cancels by two digits at most."""
+    # For a > 0 the limit comes from truncation, and for a < 0 from rounding, which grows like sinh(ab)/ab.
+    reach = a * (b + 3)
+    return (t <= 0.05) & (b * t <= 0.14) & (reach >= -6) & (reach <= 0.35)
+
+
+def scaled_sliver(a: Array, b: Array, t: Array, z: Array, density: Array, margin: Array) -> Array:
+    """Return Φ₂ times any scale, given z = a/t, and e^(-q) and e^(-(a² + b²)/2) times that scale."""
+    terms = _TERMS[a.dtype.name]
+    exp_series = [1 / math.factorial(j) for j in range(terms)]
+    gammas = [jnp.ones_like(b)]
+    for j in range(1, terms):
+        gammas.append((-0.5) ** j * exp_series[j] * (b * b) ** j - gammas[-1])
+
+    # Summing Σ γ_j·m_j backwards (Clenshaw) leaves a multiple of m_0, and one of t·e^(-a²/2t²).
+    weight = from_source = jnp.zeros_like(b)
+    for j in reversed(range(1, terms)):
+        weight = (gammas[j] - a * a * weight) * (1 / (2 * j + 1))
+        from_source = (from_source + weight) * (t * t)
+
+    source = t * density * horner(exp_series, 0.5 * (b * t) ** 2)
+    first_moment = source * scaled_loss(abs(z)) + SQRT_2PI * jnp.maximum(a, 0) * margin
+    return ((1 - a * a * weight) * first_moment + from_source * source) * (1 / math.pi)

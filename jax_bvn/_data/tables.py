@@ -1,0 +1,86 @@
+"""Columns by name from a pandas or polars frame or a dict of arrays, and loose columns matched to them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jax_bvn._data.columns import Column, read_column
+from jax_bvn._messages.alerts import listing
+
+
+class Table:
+    """A read-only view of the caller's data. Only the columns asked for are read."""
+
+    def __init__(self, data: Any) -> None:
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            data = {name: data[name] for name in data.dtype.names}
+        if not (isinstance(data, Mapping) or (hasattr(type(data), "columns") and hasattr(data, "__len__"))):
+            raise TypeError(
+                f"data must be a pandas or polars DataFrame or a dict of arrays, not {type(data).__name__}."
+            )
+        self._data = data
+        self.names: list[Any] = list(data if isinstance(data, Mapping) else data.columns)
+        if not self.names:
+            raise ValueError("The data have no columns.")
+        members = list(data.values()) if isinstance(data, Mapping) else [data]
+        self.size = max(len(member) if hasattr(member, "__len__") else 1 for member in members)
+        self.index = next((index for index in map(_labels, members) if index is not None), None)
+
+    def raw(self, source: Any, role: str = "column") -> Any:
+        """Return the column that `source` names, or `source` itself, with one value for each row."""
+        if np.isscalar(source):
+            if source not in self.names:
+                raise ValueError(f"The data have no column {source!r}. They have {listing(self.names, 20)}.")
+            if self.names.count(source) > 1:
+                raise ValueError(
+                    f"The data have several columns named {source!r}. Rename or drop the others."
+                )
+            role, source = str(source), self._data[source]
+        if np.isscalar(source):  # A constant in a dict, which is handy in data to predict on.
+            return np.full(self.size, source)
+        source = _aligned(source, self.index, role)
+        if len(source) != self.size:
+            raise ValueError(f"{role!r} has {len(source)} values, but the data have {self.size} rows.")
+        return source
+
+    def column(self, source: Any, role: str = "column") -> Column:
+        return read_column(self.raw(source, role), str(source) if np.isscalar(source) else role)
+
+
+def read_pair(first: Any, second: Any, roles: tuple[str, str]) -> tuple[Column, Column]:
+    """Read two loose columns and keep the rows where both are present."""
+    a = read_column(first, name_of(first, roles[0]))
+    name = name_of(second, roles[1])
+    b = read_column(_aligned(second, _labels(first), name), name)
+    if len(a.values) != len(b.values):
+        raise ValueError(
+            f"{a.name!r} has {len(a.values)} values and {b.name!r} has {len(b.values)}. They must pair up."
+        )
+    common = a.present & b.present
+    if not common.any():
+        raise ValueError(f"{a.name!r} and {b.name!r} have no common rows: one is missing in every row.")
+    return a.take(common), b.take(common)
+
+
+def name_of(values: Any, default: str) -> str:
+    name = getattr(values, "name", None)
+    return default if name is None or name == "" else str(name)
+
+
+def _labels(values: Any) -> Any:
+    """Return the pandas index of `values`, if it has one."""
+    return getattr(values, "index", None) if hasattr(values, "iloc") else None
+
+
+def _aligned(values: Any, index: Any, name: str) -> Any:
+    """Match a pandas Series to the rows by label, as pandas does. Anything else goes by position."""
+    own = _labels(values)
+    if own is None or index is None or own.equals(index):
+        return values
+    if not (own.is_unique and index.isin(own).all()):
+        raise ValueError(
+            f"The index of {name!r} does not match that of the other data. Align them, or pass "
+            ".to_numpy() to match rows by position."
+        )
+    return values.reindex(index)

@@ -1,0 +1,15 @@
+"""The dependencies of the extra `fit`, imported when first needed."""
+
+import importlib
+from typing import Any
+
+
+def require(module: str) -> Any:
+    """Import `module`, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This part of jax_bvn needs {module}, which comes with the extra 'fit'. "
+            'In a clone of jax_bvn, run: pip install ".[fit]"'
+        ) from error

@@ -1,0 +1,50 @@
+"""Elementary functions for the kernels. They have no derivative rules.
+
+In float64, XLA's `exp` spends a division and guards ranges that the kernels never reach, and its `log` and
+inverse trigonometric functions are scalar library calls. These vectorise, and are as accurate.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_bvn._numerics.coefficients import ARCCOS, ATANH, EXP
+from jax_bvn._numerics.polynomial import polynomial
+
+# ln 2 in two parts, the first short enough that its product with an exponent is exact.
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_MANTISSA_BITS, _BIAS = 52, 1023
+_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
+
+
+def exp(z: Array) -> Array:
+    """Return e^z for z < 709."""
+    if z.dtype != jnp.float64:
+        return jnp.exp(z)
+    z = jnp.maximum(z, -_BIAS * math.log(2))  # There the power of two below is exactly 0.
+    n = jnp.round(z * (1 / math.log(2)))
+    r = (z - n * _LN2_HIGH) - n * _LN2_LOW
+    # Adding 2⁵² moves an integer to the last bits of the mantissa, from where it shifts to the exponent.
+    bits = lax.bitcast_convert_type(n + (2.0**_MANTISSA_BITS + _BIAS), jnp.int64) << _MANTISSA_BITS
+    return polynomial((1, 1, *EXP["float64"]), r) * lax.bitcast_convert_type(bits, jnp.float64)
+
+
+def log(z: Array) -> Array:
+    """Return log z for finite z ≥ 0, or NaN."""
+    if z.dtype != jnp.float64:
+        return jnp.log(z)
+    # z = 2ⁿ·m with √½ ≤ m < √2, and log m = 2·atanh(u).
+    bits = lax.bitcast_convert_type(z, jnp.int64)
+    n = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    m = lax.bitcast_convert_type(bits - (n << _MANTISSA_BITS), jnp.float64)
+    u = (m - 1) * (2 / (m + 1))
+    power = n.astype(jnp.int32).astype(z.dtype)
+    value = power * _LN2_HIGH + (u + (u**3 * polynomial(ATANH["float64"], u * u) + power * _LN2_LOW))
+    return jnp.where(z > 0, value, jnp.where(z == 0, -jnp.inf, z))
+
+
+def turns(cosine: Array, root: Array) -> Array:
+    """Return arccos(cosine)/2π for 0 ≤ cosine ≤ 1, given root = √(1 - cosine)."""
+    return root * polynomial(ARCCOS[cosine.dtype.name], 2 * cosine - 1)

@@ -1,0 +1,1 @@
+"""The mass of a rectangle under φ₂, on promoted arrays, and its derivative rules."""

@@ -1,0 +1,113 @@
+"""Rectangle probabilities and their logs on promoted arrays, with their derivative rules.
+
+The gradient is made of five densities: along each edge, and at the most likely corner. Each of these has a
+plain logarithmic derivative, so the rules close and hold to any order.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bvn._bivariate.density import logpdf_slopes
+from jax_bvn._bivariate.geometry import Point, density_factor, exponent_gap, inverse_spread, is_singular
+from jax_bvn._bivariate.level import log_level
+from jax_bvn._numerics.fusion import own_pass
+from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, dot, with_rule
+from jax_bvn._rectangle.box import LARGEST_LOG_RATIO, Box, relative_density
+from jax_bvn._rectangle.mass import box_level
+from jax_bvn._univariate.interval import log_mass_and_hazard, scaled_interval
+from jax_bvn._univariate.normal import SQRT_2PI, log_pdf
+
+
+def _value(is_log: bool, box: Box, level: Array) -> Array:
+    box = box.bounded()
+    if is_log:
+        return log_level(level, box.is_near_one(), box.lead())
+    return jnp.where(box.is_near_one(), 1 + level, level * jnp.exp(-box.lead()))
+
+
+def _edges(box: Box) -> list[tuple[Box, Array]]:
+    """Return each edge, in the order of the limits, as a box and a value of its first coordinate."""
+    return [(side, x) for side in (box, box.transposed()) for x in (side.x_lower, side.x_upper)]
+
+
+def _corner_factor(box: Box) -> Array:
+    """Return Σ ±φ₂ over the corners, in units of the main one, without cancellation for a thin box."""
+    is_right, is_top = box.main_corner()
+    (x, y), (far_x, far_y) = box.corner(is_right, is_top), box.corner(~is_right, ~is_top)
+    rho = jnp.where(is_singular(box.rho), 0, box.rho)
+
+    def log_ratio(corner: Point) -> Array:
+        return jnp.minimum(-exponent_gap(corner, (x, y), rho), LARGEST_LOG_RATIO)
+
+    # 1 - e^a - e^b + e^(a + b + c) = (e^a - 1)(e^b - 1) + e^(a + b)·(e^c - 1)
+    a, b = log_ratio((far_x, y)), log_ratio((x, far_y))
+    c = rho * inverse_spread(rho) ** 2 * (far_x - x) * (far_y - y)
+    cross = jnp.exp(jnp.where(c > 0, log_ratio((far_x, far_y)), a + b)) * jnp.expm1(jnp.where(c > 0, -c, c))
+    factor = jnp.expm1(a) * jnp.expm1(b) + jnp.where(c > 0, -cross, cross)
+    return jnp.where(is_right == is_top, factor, -factor)
+
+
+def _density(is_log: bool, index: int, box: Box, level: Array) -> Array:
+    """Return the density on edge `index`, or for 4 at the main corner; over the mass if `is_log`."""
+    box = box.bounded()
+    reference = box.reference()
+    if index < 4:
+        side, x = _edges(box)[index]
+        cut = side.cut(x)
+        offset, scaled = scaled_interval(cut.near, cut.width)
+        scale = relative_density(cut.peak, reference if index < 2 else (reference[1], reference[0]), box.rho)
+        density = (offset + scaled) * scale / SQRT_2PI
+    else:
+        corner = box.corner(*box.main_corner())
+        density = density_factor(box.rho) * relative_density(corner, reference, box.rho)
+    mass = jnp.where(box.is_near_one(), 1 + level, level)
+    weight = 1 / jnp.where(mass == 0, 1, mass) if is_log else jnp.exp(-box.lead())
+    return jnp.where(mass > 0, density * weight, mass)  # Otherwise the mass is 0 or NaN.
+
+
+def _slopes(box: Box, densities: Slopes) -> Slopes:
+    left, right, bottom, top, corner = densities
+    return -left, right, -bottom, top, corner * own_pass(lambda box: _corner_factor(box.bounded()), box)
+
+
+def _log_density_tangents(box: Box, tangents: Box) -> list[Array]:
+    def log_edges_and_corner(given: Box) -> tuple[list[Array], Point]:
+        box = given.bounded()
+        edges = [log_pdf(x) + log_mass_and_hazard(*side.cut(x)[:2])[0] for side, x in _edges(box)]
+        return edges, box.corner(*box.main_corner())
+
+    (_, (x, y)), (d_edges, d_corner) = jax.jvp(log_edges_and_corner, (box,), (tangents,))
+    return [*d_edges, dot(logpdf_slopes(x, y, box.rho), (*d_corner, tangents.rho))]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value_and_densities(is_log: bool, box: Box) -> ValueAndSlopes:
+    level = box_level(box)
+    densities = tuple(own_pass(partial(_density, is_log, index), box, level) for index in range(5))
+    return own_pass(partial(_value, is_log), box, level), densities
+
+
+@_value_and_densities.defjvp
+def _rule(is_log: bool, primals: tuple[Box], tangents: tuple[Box]) -> tuple[ValueAndSlopes, ValueAndSlopes]:
+    (box,), (d_box,) = primals, tangents
+    value, densities = _value_and_densities(is_log, box)
+    d_value = dot(_slopes(box, densities), d_box)
+    d_logs = [d_log - d_value if is_log else d_log for d_log in _log_density_tangents(box, d_box)]
+    return (value, densities), (d_value, tuple(a * b for a, b in zip(densities, d_logs, strict=True)))
+
+
+def _value_only(is_log: bool, *arguments: Array) -> Array:
+    box = Box(*arguments)
+    return own_pass(partial(_value, is_log), box, box_level(box))
+
+
+def _value_and_slopes(is_log: bool, *arguments: Array) -> ValueAndSlopes:
+    value, densities = _value_and_densities(is_log, Box(*arguments))
+    return value, _slopes(Box(*arguments), densities)
+
+
+rectangle = with_rule(partial(_value_only, False), partial(_value_and_slopes, False))
+log_rectangle = with_rule(partial(_value_only, True), partial(_value_and_slopes, True))

@@ -1,0 +1,1 @@
+"""The normal distribution in one dimension: its tail, and the mass of an interval."""

@@ -1,0 +1,76 @@
+"""The normal mass of an interval, accurate when it is far out or thin.
+
+An interval is [near, near + width], mirrored if need be so that `near` is the end closer to 0. Keeping the
+width as a number of its own saves its digits when the ends have been shifted or scaled.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bvn._numerics.elementary import exp
+from jax_bvn._univariate.normal import SQRT_2PI, bounded, scaled_tail
+
+_HERMITE_TERMS = 5
+_Pair = tuple[Array, Array]
+
+
+def near_end(lower: Array, upper: Array) -> Array:
+    """Return the end closer to 0, negative if the interval holds 0."""
+    return jnp.where(lower + upper >= 0, lower, -upper)
+
+
+def relative_pdf(near: Array, step: Array) -> Array:
+    """Return φ(near + step) over the largest φ in the interval."""
+    peak = jnp.maximum(near, 0)
+    rise = (near - peak) + step
+    return exp(-rise * (peak + 0.5 * rise))
+
+
+def scaled_interval(near: Array, width: Array) -> tuple[Array, Array]:
+    """Return (offset, scaled) such that the mass is offset + scaled·e^(-max(near, 0)²/2)."""
+    half = 0.5 * width
+    middle = near + half
+    thin = half * (middle + 2) <= 0.15
+
+    first = relative_pdf(near, jnp.where(thin, half, 0))
+    near_tail = jnp.where(near < 0, -first, first) * scaled_tail(abs(near))
+    difference = near_tail - relative_pdf(near, width) * scaled_tail(near + width)
+
+    # The Taylor series about the middle: width·φ(middle)·Σ He_2j(middle)·half^2j/(2j + 1)!.
+    half = jnp.where(thin, half, 0)
+    even = total = jnp.ones_like(middle)
+    odd = jnp.zeros_like(middle)
+    for n in range(2, 2 * _HERMITE_TERMS, 2):
+        odd = half * middle * even - (n - 2) * (half * half) * odd
+        even = half * middle * odd - (n - 1) * (half * half) * even
+        total += even / math.factorial(n + 1)
+    offset = ((near < 0) & ~thin).astype(near.dtype)
+    return offset, jnp.where(thin, width * first * total / SQRT_2PI, difference)
+
+
+@jax.custom_jvp
+def log_mass_and_hazard(near: Array, width: Array) -> tuple[Array, Array]:
+    """Return the log of the mass, and φ(near) over the mass. An empty interval gives (-inf, 0)."""
+    offset, scaled = scaled_interval(near, width)
+    value = jnp.where(offset > 0, jnp.log1p(offset * scaled), jnp.log(abs(scaled)))
+    mass = jnp.where(width > 0, offset + scaled, jnp.inf)
+    hazard = jnp.exp(-0.5 * jnp.minimum(near, 0) ** 2) / (SQRT_2PI * mass)
+    return value - 0.5 * jnp.maximum(near, 0) ** 2, hazard
+
+
+@log_mass_and_hazard.defjvp
+def _rule(primals: _Pair, tangents: _Pair) -> tuple[_Pair, _Pair]:
+    (near, width), (d_near, d_width) = primals, tangents
+    value, hazard = log_mass_and_hazard(near, width)
+    drop = -width * (near + 0.5 * width)
+    d_value = hazard * jnp.expm1(drop) * d_near + hazard * jnp.exp(drop) * d_width
+    return (value, hazard), (d_value, -hazard * (near * d_near + d_value))
+
+
+def log_interval(lower: Array, upper: Array) -> Array:
+    """Return log(Φ(upper) - Φ(lower)). It is -inf, with gradient 0, unless lower < upper."""
+    lower, upper = bounded(lower), bounded(upper)
+    return log_mass_and_hazard(near_end(lower, upper), jnp.where(upper <= lower, 0, upper - lower))[0]

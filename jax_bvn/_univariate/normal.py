@@ -1,0 +1,115 @@
+"""The univariate normal distribution, accurate in the tails. Q(z) = 1 - Φ(z).
+
+JAX's own `ndtr`, `log_ndtr` and `erfcx` are several times slower, and in some releases wrong in places.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_bvn._numerics.coefficients import CENTRAL, CENTRE_SQUARE, LOSS, TAIL
+from jax_bvn._numerics.elementary import exp
+from jax_bvn._numerics.polynomial import horner, polynomial
+
+SQRT_2PI = math.sqrt(2 * math.pi)
+
+
+def huge(like: Array) -> float:
+    """Return a magnitude that acts as infinity, yet whose square over (1 - ρ²)² cannot overflow."""
+    return 1e130 if like.dtype == jnp.float64 else 1e11
+
+
+def bounded(z: Array) -> Array:
+    """Pull infinite and huge values in to ±`huge`."""
+    return jnp.clip(z, -huge(z), huge(z))
+
+
+def is_central(z: Array) -> Array:
+    """Tell where `central` holds."""
+    return z * z <= CENTRE_SQUARE
+
+
+def central(z: Array) -> Array:
+    """Return Φ(z) - ½ where `is_central(z)`, and something finite elsewhere."""
+    t = jnp.minimum(z * z, CENTRE_SQUARE) * (2 / CENTRE_SQUARE) - 1
+    return 0.25 * z + z * polynomial(CENTRAL[z.dtype.name], t)  # The first term is exact.
+
+
+def _asymptotic_from(z: Array) -> float:
+    """Return where the ratios below have reached their leading terms, and their powers are still finite."""
+    return 1e12 if z.dtype == jnp.float64 else 2e4
+
+
+def scaled_tail(z: Array) -> Array:
+    """Return Q(z)·e^(z²/2) for bounded z ≥ 0. It falls like 1/(z·√(2π)), so it does not underflow."""
+    numerator, (one, *denominator) = TAIL[z.dtype.name]
+    t = jnp.minimum(z, _asymptotic_from(z))
+    # XLA fuses a reciprocal into several users, but stores a quotient.
+    return polynomial(numerator, t) * (1 / (one + z * polynomial(denominator, t)))
+
+
+def scaled_loss(z: Array) -> Array:
+    """Return 1 - z·Q(z)/φ(z) without the cancellation, for z ≥ 0 up to `_asymptotic_from`."""
+    numerator, denominator = LOSS[z.dtype.name]
+    t = jnp.minimum(z, _asymptotic_from(z))
+    return polynomial(numerator, t) * (1 / polynomial(denominator, t))
+
+
+def gaussian(z: Array) -> Array:
+    """Return e^(-z²/2) for finite z. Rounding z² would cost z²/2 ulps, so z is split to square exactly."""
+    info = jnp.finfo(z.dtype)
+    high = lax.reduce_precision(z, info.nexp, info.nmant // 2 - 1)
+    rest = jnp.clip(-0.5 * (z - high) * (z + high), -1, 1)
+    # A Taylor series, because XLA would merge a second exponential into the first.
+    return exp(-0.5 * high * high) * horner([1 / math.factorial(n) for n in range(6)], rest)
+
+
+def log_pdf(z: Any) -> Any:
+    """Return log φ(z), for a JAX or a NumPy array."""
+    return -0.5 * z * z - math.log(SQRT_2PI)
+
+
+@jax.custom_jvp
+def ndtr(z: Array) -> Array:
+    """Return Φ(z)."""
+    z = bounded(z)
+    tail = gaussian(z) * scaled_tail(abs(z))
+    return jnp.where(abs(z) < 1, 0.5 + central(z), jnp.where(z > 0, 1 - tail, tail))
+
+
+@jax.custom_jvp
+def centred_ndtr(z: Array) -> Array:
+    """Return Φ(z) - ½, to full relative accuracy near 0."""
+    z = bounded(z)
+    tail = exp(-0.5 * z * z) * scaled_tail(abs(z))
+    return jnp.where(is_central(z), central(z), jnp.copysign(0.5 - tail, z))
+
+
+def _ndtr_rule(dz: Array, _: Array, z: Array) -> Array:
+    return dz * jnp.exp(log_pdf(bounded(z)))
+
+
+ndtr.defjvps(_ndtr_rule)
+centred_ndtr.defjvps(_ndtr_rule)
+
+
+@jax.custom_jvp
+def log_ndtr(z: Array) -> Array:
+    """Return log Φ(z)."""
+    tail = scaled_tail(abs(bounded(z)))
+    return jnp.where(z > 0, jnp.log1p(-tail * gaussian(bounded(z))), jnp.log(tail) - 0.5 * z * z)
+
+
+@jax.custom_jvp
+def _log_ndtr_slope(z: Array) -> Array:
+    """Return φ(z)/Φ(z)."""
+    tail = scaled_tail(abs(z))
+    weight = jnp.exp(-0.5 * z * z)
+    return jnp.where(z > 0, weight / (1 - weight * tail), 1 / tail) / SQRT_2PI
+
+
+_log_ndtr_slope.defjvps(lambda dz, slope, z: -dz * slope * (z + slope))
+log_ndtr.defjvps(lambda dz, value, z: dz * jnp.where(value == -jnp.inf, 0, _log_ndtr_slope(bounded(z))))

@@ -1,0 +1,1 @@
+"""Valid correlation matrices, fitted or repaired as a whole."""

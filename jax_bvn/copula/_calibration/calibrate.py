@@ -1,0 +1,149 @@
+"""Fitting a valid correlation matrix as a whole."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jax_bvn._data.matrices import read_symmetric
+from jax_bvn._messages.alerts import BoundaryWarning, ConvergenceWarning, listing, warn
+from jax_bvn._messages.options import check_count
+from jax_bvn.copula._calibration.descent import Settings, descend
+from jax_bvn.copula._calibration.loadings import (
+    correlations_of,
+    factor_errors,
+    loadings_of,
+    on_principal_axes,
+    starting_vectors,
+)
+from jax_bvn.copula._calibration.targets import target_terms
+from jax_bvn.copula._pairwise.failures import warn_of_failures
+from jax_bvn.copula._pairwise.solver import Terms, solve, standard_errors
+from jax_bvn.copula._pairwise.variables import read_variables
+from jax_bvn.copula._results import CalibrationResult
+
+# A variable with less of its own variance than this is taken to have none.
+_LEAST_UNIQUENESS = 1e-6
+
+
+def calibrate(
+    frame: Any = None,
+    ordinal: Any = None,
+    *,
+    targets: Any = None,
+    factors: int | None = None,
+    optimizer: Any = None,
+    maxiter: int = 2000,
+    tol: float = 1e-6,
+    progress: bool = False,
+) -> CalibrationResult:
+    """Fit a positive definite correlation matrix to data or to joint probabilities, in float64.
+
+    Parameters
+    ----------
+    frame, ordinal
+        Data, as in `correlation_matrix`. The sum of the log-likelihoods of all pairs is maximised.
+    targets : array_like or DataFrame
+        In place of data, a symmetric matrix of P(event i and event j), so with the marginal probabilities
+        on its diagonal, and NaN for a pair with no target. Squared log ratios are minimised.
+    factors : int, optional
+        The number of common factors. The default is a full matrix.
+    optimizer : optax.GradientTransformation, optional
+        The default is `optax.lbfgs()`.
+    maxiter : int
+        The most steps.
+    tol : float
+        The fit has converged when no entry of the gradient is larger.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    CalibrationResult
+
+    Warns
+    -----
+    ConvergenceWarning, BoundaryWarning
+        The latter if the factors explain a variable entirely (a Heywood case).
+
+    Examples
+    --------
+    >>> from jax_bvn import copula
+    >>> targets = [[1 / 2, 1 / 3, 1 / 3], [1 / 3, 1 / 2, 1 / 3], [1 / 3, 1 / 3, 1 / 2]]
+    >>> copula.calibrate(targets=targets, factors=1).loadings.round(4).ravel()
+    array([0.7071, 0.7071, 0.7071])
+    """
+    if (frame is None) == (targets is None) or (frame is None and ordinal is not None):
+        raise ValueError("Pass either data, as frame and ordinal, or joint probabilities, as targets.")
+    check_count("maxiter", maxiter)
+    fit = partial(_fit, factors=factors, settings=Settings(optimizer, maxiter, tol, progress))
+    if frame is None:
+        matrix, labels = read_symmetric(targets, "targets")
+        terms, pairwise = target_terms(matrix, labels or range(len(matrix)))
+        return fit([terms], pairwise, labels)[0]
+
+    names, named, columns, families = read_variables(frame, ordinal, correction=0.0)
+    pairs = solve(families)
+    pairwise = pairs.as_matrix(np.tanh(pairs.atanh_rho), 1)
+    result, interior = fit([family.terms() for family in families], pairwise, names if named else None)
+    # Factors fill in for a pair with no estimate of its own, unless a variable has no pair at all.
+    if factors is None or np.isnan(pairwise).sum(axis=1).max() == len(names) - 1:
+        warn_of_failures(pairs, names)
+        result = replace(result, converged=result.converged and bool(pairs.converged.all()))
+    if factors is None:
+        atanh_rho = np.arctanh(np.asarray(result.corr)[pairs.first, pairs.second])
+        errors = standard_errors(families, atanh_rho, pairs.converged & interior)
+    elif interior and result.converged:
+        errors = factor_errors(families, pairs, np.asarray(result.loadings), len(columns[0].values))
+    else:
+        errors = np.full(len(pairs.first), np.nan)
+    return replace(result, _se=pairs.as_matrix(errors, 0))
+
+
+def _fit(
+    terms: list[Terms],
+    pairwise: np.ndarray,
+    labels: tuple[Any, ...] | None,
+    factors: int | None,
+    settings: Settings,
+) -> tuple[CalibrationResult, bool]:
+    """Return a result without standard errors, and whether it is a minimum at which they would hold."""
+    if factors is not None:
+        check_count("factors", factors)
+        if factors >= len(pairwise):
+            raise ValueError(
+                f"factors must be under {len(pairwise)}, the number of variables, or None for all."
+            )
+    found = descend(terms, starting_vectors(pairwise, factors), factors, settings)
+    converged = found.gradient < settings.tol
+    if not converged:
+        warn(
+            f"The calibration did not converge: after {found.steps} steps the gradient is "
+            f"{found.gradient:.2g}, above tol={settings.tol:g}. Raise maxiter, or change the optimizer.",
+            ConvergenceWarning,
+        )
+    loadings = loadings_of(found.vectors, factors)
+    corr = correlations_of(loadings)
+    result = CalibrationResult(
+        converged=converged,
+        loss=found.loss,
+        iterations=found.steps,
+        _names=labels,
+        _corr=(corr + corr.T) / 2,
+        _se=None,
+        _loadings=None if factors is None else on_principal_axes(loadings),
+    )
+    return result, converged and (factors is None or _check_uniqueness(loadings, labels or range(len(corr))))
+
+
+def _check_uniqueness(loadings: np.ndarray, names: Sequence[Any]) -> bool:
+    uniqueness = 1 - np.sum(loadings**2, axis=1)
+    if explained := [name for name, own in zip(names, uniqueness, strict=True) if own < _LEAST_UNIQUENESS]:
+        warn(
+            f"The fit is at the boundary: the factors explain {listing(explained)} entirely, so no "
+            "standard error holds. Change the number of factors.",
+            BoundaryWarning,
+        )
+    return not explained

@@ -1,0 +1,49 @@
+"""Joint probabilities as the target of a calibration."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from jax_bvn._fitting.backend import at_any_length
+from jax_bvn._functions import logcdf
+from jax_bvn._messages.alerts import listing
+from jax_bvn.copula._functions.implied import implied_rho
+from jax_bvn.copula._pairwise.solver import Terms
+
+_implied_rho = at_any_length(implied_rho)
+
+
+def _closeness(x: Array, y: Array, log_target: Array, rho: Array) -> Array:
+    """Compare logs, so that a rare joint event counts as much as a common one."""
+    return -((logcdf(x, y, rho) - log_target) ** 2)
+
+
+def target_terms(targets: np.ndarray, names: Sequence[Any]) -> tuple[Terms, np.ndarray]:
+    """Return the objective, and the matrix of the correlations that match each target on its own."""
+    marginals = np.diagonal(targets)
+    if bad := [name for name, p in zip(names, marginals, strict=True) if not 0 < p < 1]:
+        raise ValueError(
+            "The diagonal of targets holds the marginal probabilities, strictly between 0 and 1. Correct "
+            f"those of {listing(bad)}."
+        )
+    first, second = np.nonzero(np.triu(~np.isnan(targets), 1))
+    if lonely := [
+        name for position, name in enumerate(names) if position not in first and position not in second
+    ]:
+        raise ValueError(
+            f"There is no target for any pair with {listing(lonely)}. Give one, or drop the variable."
+        )
+    x, y, joint = ndtri(marginals[first]), ndtri(marginals[second]), targets[first, second]
+    implied = _implied_rho(x, y, joint)
+    if (impossible := np.isnan(implied) | (joint <= 0)).any():
+        pairs = ((names[i], names[j]) for i, j in zip(first[impossible], second[impossible], strict=True))
+        raise ValueError(
+            f"The targets of {listing(pairs)} are 0 or outside the Fréchet bounds max(p + q - 1, 0) and "
+            "min(p, q) of their marginals. Correct them, or set them to NaN."
+        )
+    pairwise = np.where(np.eye(len(targets), dtype=bool), 1, np.nan)
+    pairwise[first, second] = pairwise[second, first] = implied
+    return Terms(_closeness, first, second, np.ones(len(first)), (x, y, np.log(joint))), pairwise

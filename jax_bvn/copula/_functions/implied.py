@@ -1,0 +1,79 @@
+"""The correlation implied by a joint probability."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jax_bvn._bivariate.cdf import logcdf_and_slopes
+from jax_bvn._fitting.roots import find_roots
+from jax_bvn._numerics.rules import Slopes, with_rule
+from jax_bvn._univariate.interval import scaled_interval
+from jax_bvn._univariate.normal import bounded, gaussian, ndtr
+from jax_bvn.copula._functions.precision import of_probabilities
+
+
+def implied_rho(x: ArrayLike, y: ArrayLike, p: ArrayLike) -> Array:
+    """Return the rho for which `jax_bvn.cdf(x, y, rho)` is `p`.
+
+    It is differentiable to any order, by the implicit function theorem.
+
+    Parameters
+    ----------
+    x, y : array_like
+        Limits on the normal scale. For marginal probabilities u and v, they are Φ⁻¹(u) and Φ⁻¹(v).
+    p : array_like
+        The joint probability, however small.
+
+    Returns
+    -------
+    Array
+        -1 and 1 on the Fréchet bounds max(Φ(x) + Φ(y) - 1, 0) and min(Φ(x), Φ(y)), where there is no
+        finite derivative. NaN outside them, and for an infinite limit, which leaves rho undetermined.
+
+    Examples
+    --------
+    >>> from jax_bvn import copula
+    >>> print(f"{copula.implied_rho(0.0, 0.0, 1 / 3):.4f}")
+    0.5000
+    """
+    return _elementwise(x, y, p)
+
+
+def _solve(x: Array, y: Array, p: Array) -> Array:
+    x, y, p = jnp.broadcast_arrays(x, y, p)
+    eps = float(jnp.finfo(p.dtype).eps)
+    low, high = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
+    upper = ndtr(low)
+    # The lower bound is the mass of [-high, low], which a difference would lose when that is thin.
+    offset, scaled = scaled_interval(-low, jnp.maximum(low + high, 0))
+    lower = offset + scaled * gaussian(jnp.maximum(-low, 0))
+    # A bound that was computed some other way may be off by rounding, and is still on the bound.
+    slack = 4 * eps * upper * (4 + jnp.clip(low, -40, 0) ** 2)
+    within = (p >= 0) & (p >= jnp.where(lower > 0, lower - slack, 0)) & (p <= jnp.minimum(upper + slack, 1))
+    valid = within & jnp.isfinite(x) & jnp.isfinite(y)
+    interior = valid & (p > lower) & (p < upper)
+    target = jnp.log(jnp.where(interior, p, 0.5))
+
+    def mismatch(atanh_rho: Array, _: Array) -> tuple[Array, Array]:
+        # In the tail, log(-log Φ₂) is nearly linear in atanh(rho), so Newton's method needs few steps.
+        rho = jnp.tanh(atanh_rho)
+        log, (_, _, slope) = logcdf_and_slopes(x, y, rho)
+        return jnp.log1p((log - target) / target), slope * (1 - rho) * (1 + rho) / log
+
+    limit = math.log(8 / eps) / 2
+    root, _ = find_roots(mismatch, jnp.where(interior, jnp.zeros_like(p), jnp.nan), limit, math.sqrt(eps) / 8)
+    on_bound = jnp.where(p <= lower, -1, 1).astype(p.dtype)
+    return jnp.where(interior, jnp.tanh(root), jnp.where(valid, on_bound, jnp.nan))
+
+
+def _rho_and_slopes(x: Array, y: Array, p: Array) -> tuple[Array, Slopes]:
+    rho = _implied_rho(x, y, p)
+    _, (dx, dy, drho) = logcdf_and_slopes(x, y, rho)
+    return rho, (-dx / drho, -dy / drho, 1 / (p * drho))
+
+
+_implied_rho: Callable[..., Array] = with_rule(_solve, _rho_and_slopes)
+_elementwise = of_probabilities(_implied_rho, slice(2, 3))

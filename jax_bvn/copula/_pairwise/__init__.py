@@ -1,0 +1,1 @@
+"""Latent correlations, estimated one pair of variables at a time."""

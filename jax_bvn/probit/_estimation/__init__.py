@@ -1,0 +1,1 @@
+"""From a sample to estimates: whitening, starts, the search, covariances and the causes of failure."""

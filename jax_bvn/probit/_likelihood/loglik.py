@@ -1,0 +1,143 @@
+"""The log-likelihood of one observation, for each kind of model."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jax_bvn._functions import log_rectangle, logcdf
+from jax_bvn._numerics.arrays import as_operand, elementwise, float_dtype, promote
+from jax_bvn._univariate.normal import log_ndtr
+
+
+def sign_of(outcome: Array) -> Array:
+    """Return 1 for a success, -1 for a failure and NaN for anything else."""
+    return jnp.where((outcome == 0) | (outcome == 1), 2 * outcome - 1, jnp.nan)
+
+
+@elementwise
+def _binary(eta1: Array, eta2: Array, y1: Array, y2: Array, rho: Array) -> Array:
+    sign1, sign2 = sign_of(y1), sign_of(y2)
+    return logcdf(sign1 * eta1, sign2 * eta2, sign1 * sign2 * rho)
+
+
+@elementwise
+def _selection(eta1: Array, eta2: Array, y1: Array, y2: Array, rho: Array) -> Array:
+    return _binary(eta1, jnp.where(y1 == 0, jnp.inf, eta2), y1, jnp.where(y1 == 0, 1, y2), rho)
+
+
+@elementwise
+def _partial(eta1: Array, eta2: Array, y: Array, rho: Array) -> Array:
+    # 1 - Φ₂ as a sum of two positive terms: the first decision fails, or else the second does.
+    second = _binary(eta1, eta2, 1, y, rho)
+    first = log_ndtr(-eta1)
+    only_second = (y == 1) | (first == -jnp.inf)
+    return jnp.where(only_second, second, jnp.logaddexp(jnp.where(only_second, 0, first), second))
+
+
+def _error_limits(eta: Array, y: Array, cuts: Array) -> list[Array]:
+    """Return the interval in which the error puts the outcome at level `y`."""
+    edges = jnp.pad(cuts, 1, constant_values=(-jnp.inf, jnp.inf))
+    valid = (y == jnp.round(y)) & (y >= 0) & (y <= len(cuts)) & (jnp.diff(cuts) >= 0).all()
+    level = jnp.where(valid, y, 0).astype("int32")
+    return [
+        jnp.where(valid, edge - jnp.where(jnp.isinf(edge) & ~jnp.isnan(eta), 0, eta), jnp.nan)
+        for edge in (edges[level], edges[level + 1])
+    ]
+
+
+@jax.jit
+def _ordered(rows: tuple[Array, ...], cuts1: Array, cuts2: Array) -> Array:
+    dtype = float_dtype(*rows, cuts1, cuts2)
+    eta1, eta2, y1, y2, rho = promote(*(jnp.asarray(value, dtype) for value in rows))
+    x_lower, x_upper = _error_limits(eta1, y1, cuts1.astype(dtype))
+    y_lower, y_upper = _error_limits(eta2, y2, cuts2.astype(dtype))
+    return log_rectangle(x_lower, x_upper, y_lower, y_upper, rho)
+
+
+def binary_loglik(eta1: ArrayLike, eta2: ArrayLike, y1: ArrayLike, y2: ArrayLike, rho: ArrayLike) -> Array:
+    """Return log P(y1, y2), where each outcome is 1 if its predictor plus its error is positive.
+
+    Parameters
+    ----------
+    eta1, eta2 : array_like
+        Linear predictors. In a recursive model, one includes the other equation's outcome.
+    y1, y2 : array_like
+        Outcomes, as 0 and 1 or as booleans. Any other value gives NaN.
+    rho : array_like
+        Correlation of the two standard normal errors.
+
+    Returns
+    -------
+    Array
+        One value for each element of the broadcast arguments.
+
+    Examples
+    --------
+    >>> from jax_bvn import probit
+    >>> print(f"{probit.binary_loglik(0.0, 0.0, 1, 1, 0.5):.4f}")  # log(1/3)
+    -1.0986
+    """
+    return _binary(eta1, eta2, y1, y2, rho)
+
+
+def selection_loglik(eta1: ArrayLike, eta2: ArrayLike, y1: ArrayLike, y2: ArrayLike, rho: ArrayLike) -> Array:
+    """Return the log-likelihood of a probit with sample selection: `y2` is seen only where `y1` is 1.
+
+    The arguments are those of `binary_loglik`. Where `y1` is 0, `y2` and `eta2` are ignored and may be NaN.
+
+    Examples
+    --------
+    >>> from jax_bvn import probit
+    >>> print(f"{probit.selection_loglik(0.0, 0.3, 0, float('nan'), 0.5):.4f}")  # log(1/2)
+    -0.6931
+    """
+    return _selection(eta1, eta2, y1, y2, rho)
+
+
+def partial_loglik(eta1: ArrayLike, eta2: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
+    """Return the log-likelihood of Poirier's model, in which only the product `y` = y1·y2 is seen.
+
+    The arguments are otherwise those of `binary_loglik`.
+
+    Examples
+    --------
+    >>> from jax_bvn import probit
+    >>> print(f"{probit.partial_loglik(0.0, 0.0, 0, 0.5):.4f}")  # log(2/3)
+    -0.4055
+    """
+    return _partial(eta1, eta2, y, rho)
+
+
+def ordered_loglik(
+    eta1: ArrayLike,
+    eta2: ArrayLike,
+    y1: ArrayLike,
+    y2: ArrayLike,
+    rho: ArrayLike,
+    cuts1: ArrayLike,
+    cuts2: ArrayLike,
+) -> Array:
+    """Return log P(y1, y2), where an outcome is j if cuts[j - 1] < predictor + error ≤ cuts[j].
+
+    Parameters
+    ----------
+    eta1, eta2 : array_like
+        Linear predictors, with no intercept.
+    y1, y2 : array_like
+        Levels, counted from 0. A value that is not a level gives NaN.
+    rho : array_like
+        Correlation of the two standard normal errors.
+    cuts1, cuts2 : array_like
+        Vectors of cut points, one shorter than the number of levels. A decreasing pair gives NaN.
+
+    Examples
+    --------
+    >>> from jax_bvn import probit
+    >>> print(f"{probit.ordered_loglik(0.0, 0.0, 1, 0, 0.0, [-1.0, 1.0], [0.0]):.4f}")  # log(0.6827/2)
+    -1.0749
+    """
+    cuts = [as_operand(cuts1), as_operand(cuts2)]
+    if shapes := [jnp.shape(vector) for vector in cuts if jnp.ndim(vector) != 1]:
+        raise ValueError(f"Cut points must be a vector, but have shape {shapes[0]}. Use vmap for a batch.")
+    return _ordered(tuple(map(as_operand, (eta1, eta2, y1, y2, rho))), *cuts)

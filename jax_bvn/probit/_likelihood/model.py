@@ -1,0 +1,101 @@
+"""A bivariate probit as arrays, traced or on the host.
+
+The parameters are the first equation's coefficients and cut points, then the second's, then atanh(rho).
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jax_bvn._fitting.backend import chunks, in_parallel, namespace
+from jax_bvn._fitting.boxes import box_rows
+from jax_bvn._fitting.indices import (
+    Index,
+    RowDerivatives,
+    index_values,
+    interval_indices,
+    row_scores,
+    weighted_sums,
+)
+from jax_bvn._fitting.newton import Point
+from jax_bvn.probit._likelihood.rows import UNSEEN, binary_rows, partial_rows
+
+KINDS = "binary", "selection", "partial", "ordered"
+
+
+class Equation(NamedTuple):
+    """One equation. Each row of the data is a column of `design`, and `outcome` counts levels from 0."""
+
+    design: Any
+    offset: Any
+    outcome: Any
+    cuts: int
+
+    @property
+    def size(self) -> int:
+        return len(self.design) + self.cuts
+
+    def take(self, rows: Any) -> "Equation":
+        return Equation(self.design[:, rows], self.offset[rows], self.outcome[rows], self.cuts)
+
+    def shares(self, weights: Any) -> Any:
+        """Return each row's share of the weight of the rows in which the outcome is seen."""
+        seen = namespace(weights).where(self.outcome == UNSEEN, 0, weights)
+        return seen / seen.sum()
+
+
+class Model(NamedTuple):
+    kind: str
+    equations: tuple[Equation, ...]
+    weights: Any
+
+    def take(self, rows: Any) -> "Model":
+        return Model(self.kind, tuple(equation.take(rows) for equation in self.equations), self.weights[rows])
+
+    def parts(self) -> Iterator[tuple[slice, "Model"]]:
+        """Split the rows on the host, so that no temporary is as large as the design."""
+        slices = [slice(None)] if namespace(self.weights) is jnp else chunks(len(self.weights))
+        return ((rows, self.take(rows)) for rows in slices)
+
+    def indices(self) -> list[Index]:
+        if self.kind != "ordered":
+            return [Index(block, e.design, e.offset) for block, e in enumerate(self.equations)]
+        return [
+            index
+            for block, e in enumerate(self.equations)
+            for index in interval_indices(block, e.design, e.offset, e.outcome, e.cuts + 1)
+        ]
+
+    def differentiate(self, params: Any) -> tuple[list[Index], RowDerivatives]:
+        indices = self.indices()
+        arguments = [*index_values(indices, params), params[-1]]
+        y1, y2 = (equation.outcome for equation in self.equations)
+        if self.kind == "ordered":
+            return indices, box_rows(*arguments)
+        if self.kind == "partial":
+            return indices, partial_rows(*arguments, y1)
+        return indices, binary_rows(*arguments, y1, y2)
+
+    def scores(self, params: Any) -> Any:
+        """Return the unweighted gradient of each row, with shape (parameters, rows)."""
+        return row_scores(*self.differentiate(params))
+
+    def sums(self, params: Any) -> tuple[Any, Any, Any]:
+        indices, rows = self.differentiate(params)
+        return weighted_sums(indices, rows, self.weights)
+
+    def objective(self, params: Any) -> Point:
+        """Return the weighted mean log-likelihood with its derivatives."""
+        sums = in_parallel(lambda part: part.sums(params), (part for _, part in self.parts()))
+        total = self.weights.sum()
+        return Point(params, *jax.tree.map(lambda *terms: sum(terms) / total, *sums))
+
+    def independent_objective(self, params: Any) -> Point:
+        """Return `objective` with rho held where it is, by giving it no slope and no cross terms."""
+        xp = namespace(params)
+        point = self.objective(params)
+        free = xp.arange(len(params)) < len(params) - 1
+        hessian = xp.where(xp.outer(free, free), point.hessian, -xp.eye(len(params)))
+        return point._replace(gradient=xp.where(free, point.gradient, 0), hessian=hessian)

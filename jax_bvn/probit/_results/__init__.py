@@ -1,0 +1,1 @@
+"""What follows a fit: the result, its report, predictions and effects."""

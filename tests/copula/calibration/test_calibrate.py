@@ -1,0 +1,121 @@
+import jax
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+import scipy.optimize
+from scipy.special import ndtri
+
+from jax_bvn import copula
+from tests.support import box, phi2
+
+LOADINGS = np.array([0.8, 0.7, 0.6, -0.4, 0.5])
+MARGINALS = np.array([0.01, 0.05, 0.002, 0.2, 0.1])
+OFF_DIAGONAL = ~np.eye(5, dtype=bool)
+
+
+def joint_probabilities(corr):
+    x = ndtri(MARGINALS)
+    return np.where(OFF_DIAGONAL, phi2(x[:, None], x, corr * OFF_DIAGONAL), MARGINALS)
+
+
+def answers(seed, size=800):
+    generator = np.random.default_rng(seed)
+    latent = generator.normal(size=(size, 1)) * LOADINGS + generator.normal(size=(size, 5)) * np.sqrt(
+        1 - LOADINGS**2
+    )
+    return latent, np.digitize(latent, [-0.6, 0.7])
+
+
+@pytest.mark.slow
+def test_one_factor_is_recovered_from_some_of_its_joint_probabilities():
+    targets = pd.DataFrame(joint_probabilities(np.outer(LOADINGS, LOADINGS)), list("abcde"), list("abcde"))
+    targets.loc["a", "b"] = targets.loc["b", "a"] = np.nan
+    result = copula.calibrate(targets=targets, factors=1)
+    assert not jax.config.jax_enable_x64
+    assert (result.converged, result.se) == (True, None)
+    np.testing.assert_allclose(result.loadings[0], LOADINGS, atol=1e-5)
+    assert result.corr.a.b == pytest.approx(0.56, abs=1e-5)
+
+
+def test_any_optimiser_reaches_the_least_squares_fit(capsys):
+    corr = np.outer(LOADINGS, LOADINGS) + 0.05 * np.cos(np.add.outer(range(5), range(5)) ** 2)
+    targets = joint_probabilities(corr)
+    peer = scipy.optimize.least_squares(
+        lambda b: np.log(joint_probabilities(np.outer(b, b)) / targets).ravel(), LOADINGS
+    )
+    adam = optax.adam(0.01)
+    result = copula.calibrate(targets=targets, factors=1, optimizer=adam, progress=True)
+    assert "loss=" in capsys.readouterr().err
+    np.testing.assert_allclose(result.loadings.ravel(), peer.x, atol=1e-5)
+    assert result.loss == pytest.approx(peer.cost / 10, rel=1e-6)
+    with pytest.warns(copula.ConvergenceWarning, match="Raise maxiter"):
+        assert not copula.calibrate(targets=targets, factors=1, optimizer=adam, maxiter=2).converged
+
+
+def test_a_full_matrix_matches_consistent_targets():
+    corr = np.corrcoef(np.random.default_rng(0).normal(size=(5, 30)))
+    result = copula.calibrate(targets=joint_probabilities(corr), optimizer=optax.sgd(0.01))
+    assert result.loadings is None
+    np.testing.assert_allclose(result.corr, corr, atol=1e-7)
+
+
+def test_a_heywood_case_is_named():
+    corr = np.array([[1, 0.8, 0.8], [0.8, 1, 0.4], [0.8, 0.4, 1]])
+    x = np.random.default_rng(0).multivariate_normal(np.zeros(3), corr, 500)
+    with pytest.warns(copula.BoundaryWarning, match="explain 'a' entirely"):
+        result = copula.calibrate(dict(zip("abc", x.T, strict=True)), factors=1)
+    assert np.isnan(result.se.a.b)
+
+
+@pytest.mark.slow
+def test_pairwise_likelihood_against_a_general_optimiser():
+    codes = answers(0)[1]
+    cuts = [ndtri(np.append(0, np.bincount(column).cumsum()) / len(codes)) for column in codes.T]
+    tables = {(i, j): pd.crosstab(codes[:, i], codes[:, j]).to_numpy() for i in range(5) for j in range(i)}
+
+    def loss(b):
+        cells = {
+            (i, j): box(cuts[i][:-1, None], cuts[i][1:, None], cuts[j][:-1], cuts[j][1:], b[i] * b[j])
+            for i, j in tables
+        }
+        return -sum(np.sum(tables[pair] * np.log(cells[pair])) for pair in tables) / (10 * len(codes))
+
+    peer = scipy.optimize.minimize(loss, LOADINGS, jac="3-point", tol=1e-9)
+    result = copula.calibrate(codes, range(5), factors=1)
+    np.testing.assert_allclose([*result.loadings.ravel(), result.loss], [*peer.x, peer.fun], atol=1e-5)
+    # Pooling the pairs must help, but each still rests on the same 800 rows.
+    ratios = (result.se / (copula.correlation_matrix(codes, range(5)).se + np.eye(5)))[OFF_DIAGONAL]
+    assert ((ratios > 0.6) & (ratios < 1)).all()
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("factors", [1, None])
+def test_standard_errors_of_mixed_data_match_simulation(factors):
+    results = []
+    for seed in range(300):
+        latent, codes = answers(seed)
+        frame = np.column_stack([latent[:, :2], codes[:, 2:]])
+        frame[::5, 1] = frame[1::4, 2] = np.nan
+        results.append(copula.calibrate(frame, [2, 3, 4], factors=factors))
+    spread, reported = np.std([r.corr for r in results], axis=0), np.mean([r.se for r in results], axis=0)
+    np.testing.assert_allclose(reported, spread, rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("options", "pattern"),
+    [
+        ({}, "either data"),
+        ({"frame": np.eye(3), "targets": np.eye(3)}, "either data"),
+        ({"targets": [[0.1, 0.2], [0.2, 0.3]]}, r"\(0, 1\).*Fréchet"),
+        ({"targets": [[0.1, 0.0], [0.0, 0.3]]}, r"\(0, 1\) are 0"),
+        ({"targets": [[1.0, 0.2], [0.2, 0.3]]}, "marginal probabilities"),
+        ({"targets": [[0.1, 0.01], [0.02, 0.3]]}, "symmetric"),
+        ({"targets": [[0.1, np.nan], [np.nan, 0.3]]}, "no target"),
+        ({"targets": [0.1, 0.2]}, "square"),
+        ({"targets": [[0.1, 0.05], [0.05, 0.3]], "factors": 2}, "factors must be under 2"),
+    ],
+)
+def test_bad_input_is_named(options, pattern):
+    with pytest.raises(ValueError, match=pattern):
+        copula.calibrate(**options)
