@@ -4,13 +4,10 @@ Coding an opinion as a few numbered levels weakens its Pearson correlations. The
 estimates that of the opinions underneath. Age is continuous, so its correlations are polyserial.
 """
 
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 
-from jax_bvn import copula
+from jax_bvn import copula, datasets
 
 LABELS = {
     "vote": "votes for Dole",
@@ -21,7 +18,7 @@ LABELS = {
     "educ": "education",
     "age": "age",
 }
-survey = pd.read_csv(Path(__file__).parent / "data" / "anes96.csv")[list(LABELS)]
+survey = datasets.anes96()[list(LABELS)]
 result = copula.correlation_matrix(survey, ordinal=survey.columns.drop("age"))
 pearson = survey.corr()
 print(result.corr.round(3))

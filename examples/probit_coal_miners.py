@@ -3,15 +3,12 @@
 Both symptoms rise with age. The question is whether they go together more than age alone explains.
 """
 
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 
-from jax_bvn import probit
+from jax_bvn import datasets, probit
 
-miners = pd.read_csv(Path(__file__).parent / "data" / "coalminers.csv")
+miners = datasets.coal_miners()
 result = probit.fit("breathless ~ age", "wheeze ~ age", miners, freq_weights="count")
 print(result.summary())
 

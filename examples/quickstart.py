@@ -1,17 +1,14 @@
 """Fit a bivariate probit to the coal miners of Ashford and Sowden (1970), with logcdf and optax."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 import jax_bvn as bvn
 
 jax.config.update("jax_enable_x64", True)
 
-miners = np.genfromtxt(Path(__file__).parent / "data" / "coalminers.csv", delimiter=",", names=True)
+miners = bvn.datasets.coal_miners(as_frame=False)
 sign1, sign2, age = 2 * miners["breathless"] - 1, 2 * miners["wheeze"] - 1, miners["age_c"]
 
 

@@ -1,14 +1,15 @@
 """The bivariate normal integral and Owen's T for JAX.
 
-The modules `probit`, `copula`, `series` and `precise` load on first use, as some need more than JAX.
+`probit`, `copula`, `series`, `precise` and `datasets` load on first use, as some need more than JAX.
 """
 
+import typing as _typing
 from importlib import import_module as _import_module
-from types import ModuleType as _ModuleType
 
 from jax_bvn import multivariate_normal
 from jax_bvn._functions import cdf, log_rectangle, logcdf, logpdf, logsf, owens_t, pdf, rectangle, sf
 
+__version__ = "0.2.0"
 __all__ = [
     "cdf",
     "log_rectangle",
@@ -21,9 +22,21 @@ __all__ = [
     "rectangle",
     "sf",
 ]
+_LAZY = "copula", "datasets", "precise", "probit", "series"
+
+if _typing.TYPE_CHECKING:  # A checker that saw `__getattr__` would accept any misspelt name.
+    from jax_bvn import copula as copula
+    from jax_bvn import datasets as datasets
+    from jax_bvn import precise as precise
+    from jax_bvn import probit as probit
+    from jax_bvn import series as series
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _LAZY:
+            return _import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-def __getattr__(name: str) -> _ModuleType:
-    if name in ("copula", "precise", "probit", "series"):
-        return _import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

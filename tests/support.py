@@ -12,10 +12,6 @@ ROOT = Path(__file__).parents[1]
 SHARED_FITS = ROOT.parent / "shared" / "fits"
 
 
-def shipped(name):
-    return pd.read_csv(ROOT / "examples" / "data" / f"{name}.csv")
-
-
 def shared_case(name):
     """Return a reference fit and its data, or skip where they are not on the machine."""
     if not SHARED_FITS.is_dir():

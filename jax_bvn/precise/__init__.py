@@ -4,7 +4,7 @@ try:
     import mpmath  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        'jax_bvn.precise needs mpmath. In a clone of jax_bvn, run: pip install ".[precision]"'
+        "jax_bvn.precise needs mpmath, which comes with the extra 'precision'. Run: pip install mpmath"
     ) from error
 
 from jax_bvn.precise._functions import cdf, logcdf, owens_t
