@@ -3,7 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jax_bvn._univariate.normal import huge
 
@@ -31,7 +31,7 @@ def is_singular(rho: Array) -> Array:
 
 def inverse_spread(rho: Array) -> Array:
     """Return 1/s, where s = √(1 - ρ²) is the conditional standard deviation, or 1 where s = 0."""
-    return lax.rsqrt(jnp.where(is_singular(rho), 1, (1 - rho) * (1 + rho)))
+    return jnp.sqrt(1 / jnp.where(is_singular(rho), 1, (1 - rho) * (1 + rho)))
 
 
 def density_factor(rho: Array) -> Array:

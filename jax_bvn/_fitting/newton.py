@@ -4,23 +4,20 @@ Parameters should be scaled so that a change of 1 is large. The code runs traced
 """
 
 import enum
-from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
 
+from jax_bvn._fitting.ascent import Ascent, Objective, Point, ascend
 from jax_bvn._fitting.backend import namespace, only_if, select, while_loop
+from jax_bvn._fitting.lbfgs import empty_memory, lbfgs_step
 
 MAXITER = 100
 # A search that fails with |rho| beyond this was heading for the boundary.
 NEAR_BOUNDARY = 0.99
 _FALLBACK_STAGE = 1
-_LBFGS = optax.scale_by_lbfgs()
 _MOST_IDLE_STEPS = 3
-_SHORTEST_STEP = 2.0**-20
 
 
 class Status(enum.IntEnum):
@@ -48,32 +45,10 @@ class Status(enum.IntEnum):
     INVALID = 4
 
 
-class Point(NamedTuple):
-    """The objective and its derivatives at `params`."""
-
-    params: Any
-    value: Any
-    gradient: Any
-    hessian: Any
-
-
 class Maximum(NamedTuple):
     point: Point
     status: Any
     steps: Any
-
-
-Objective = Callable[[Any], Point]
-
-
-class _Search(NamedTuple):
-    point: Point
-    direction: Any
-    length: Any
-    settled: Any
-    idle_steps: Any
-    steps: Any
-    memory: Any
 
 
 def largest_atanh(dtype: Any) -> float:
@@ -102,7 +77,7 @@ def maximise(objective: Objective, start: Any, maxiter: int, tolerance: float | 
 
     first = objective(start)
     zero = xp.zeros_like(first.value, dtype="int32")
-    status = zero + xp.where(_is_finite(first), Status.NOT_CONVERGED.value, Status.INVALID.value)
+    status = zero + xp.where(first.is_finite(), Status.NOT_CONVERGED.value, Status.INVALID.value)
     found, _ = while_loop(xp, unfinished, run_stage, (Maximum(first, status, zero), zero))
 
     # The last step is too short to need checking, and squares the error for nothing.
@@ -112,43 +87,24 @@ def maximise(objective: Objective, start: Any, maxiter: int, tolerance: float | 
     return found._replace(point=point._replace(params=point.params + step, value=value))
 
 
-def _climb(objective: Objective, point: Point, use_lbfgs: Any, maxiter: int, tolerance: float) -> _Search:
-    """Follow Newton's or L-BFGS's steps, halving each until it leads uphill."""
+def _climb(objective: Objective, point: Point, use_lbfgs: Any, maxiter: int, tolerance: float) -> Ascent:
+    """Follow Newton's or L-BFGS's steps, until they settle or rho reaches the boundary."""
     xp = namespace(point)
-    eps = np.finfo(point.params.dtype).eps
 
-    def aim(point: Point, idle_steps: Any, steps: Any, memory: Any) -> _Search:
-        proposal = *_newton_step(point, tolerance), memory
-        direction, settled, memory = only_if(xp, use_lbfgs, lambda _: _lbfgs_step(point, memory), proposal)
-        reach = xp.max(abs(direction) / (1 + abs(point.params) / 2))
-        idle = point.gradient @ direction < eps * (abs(point.value) + 1e-3)
-        direction, idle_steps = direction / xp.maximum(reach, 1), xp.where(idle, idle_steps + 1, 0)
-        return _Search(point, direction, xp.ones_like(reach), settled, idle_steps, steps, memory)
+    def propose(point: Point, memory: Any) -> tuple[Any, Any, Any]:
+        step, settled = _newton_step(point, tolerance)
+        step, memory = only_if(xp, use_lbfgs, lambda _: lbfgs_step(point, memory), (step, memory))
+        outside = abs(point.params[-1]) >= largest_atanh(point.params.dtype)
+        return step, (settled & ~use_lbfgs) | outside, memory
 
-    def step(search: _Search) -> _Search:
-        trial = objective(search.point.params + search.length * search.direction)
-        # Next to the maximum, the gain is less than the rounding error of the sum.
-        uphill = _is_finite(trial) & (trial.value >= search.point.value - 16 * eps * abs(search.point.value))
-        onward = aim(
-            select(xp, uphill, trial, search.point), search.idle_steps, search.steps + 1, search.memory
-        )
-        return select(xp, uphill, onward, search._replace(length=search.length / 2, steps=search.steps + 1))
-
-    def keep_going(search: _Search) -> Any:
-        moving = (search.idle_steps <= _MOST_IDLE_STEPS) & (search.length >= _SHORTEST_STEP)
-        inside = abs(search.point.params[-1]) < largest_atanh(point.params.dtype)
-        return ~search.settled & moving & inside & (search.steps < maxiter) & _is_finite(search.point)
-
-    zero = xp.zeros_like(point.value, dtype="int32")
-    memory = None if xp is np else _LBFGS.init(point.params)
-    return while_loop(xp, keep_going, step, aim(point, zero, zero, memory))
+    return ascend(objective, point, propose, empty_memory(point.params), maxiter, _MOST_IDLE_STEPS)
 
 
 def _newton_step(point: Point, tolerance: float) -> tuple[Any, Any]:
     """Return Newton's step, turned uphill where the curvature is positive, and whether it is the last."""
     xp = namespace(point)
     eps = np.finfo(point.params.dtype).eps
-    point = select(xp, _is_finite(point), point, jax.tree.map(xp.zeros_like, point))
+    point = select(xp, point.is_finite(), point, jax.tree.map(xp.zeros_like, point))
     scale = 1 / xp.sqrt(abs(xp.diagonal(point.hessian)) + eps**2)
     curvatures, axes = xp.linalg.eigh(-point.hessian * xp.outer(scale, scale))
     step = scale * (axes @ ((scale * point.gradient) @ axes / xp.maximum(abs(curvatures), 10 * eps)))
@@ -158,24 +114,7 @@ def _newton_step(point: Point, tolerance: float) -> tuple[Any, Any]:
     return step, (size < tolerance) & (size < weakest / 20) & (weakest > 100 * eps)
 
 
-def _lbfgs_step(point: Point, memory: Any) -> tuple[Any, Any, Any]:
-    """Return optax's step. The host starts with no memory, so that other fits compile nothing for it."""
-    xp = namespace(point)
-    with jax.enable_x64(True) if xp is np else nullcontext():
-        memory = _LBFGS.init(point.params) if memory is None else memory
-        descent, memory = jax.jit(_LBFGS.update)(-point.gradient, memory, point.params)
-    step = -xp.asarray(descent)
-    # Pairs from a region that is not concave can turn the step downhill.
-    step = xp.where(point.gradient @ step > 0, step, point.gradient)
-    return step, xp.zeros_like(point.value, dtype=bool), memory
-
-
-def _is_finite(point: Point) -> Any:
-    xp = namespace(point)
-    return xp.isfinite(point.value) & xp.isfinite(point.gradient).all() & xp.isfinite(point.hessian).all()
-
-
-def _status(search: _Search) -> Any:
+def _status(search: Ascent) -> Any:
     xp = namespace(search.point)
     atanh_rho = search.point.params[-1]
     flat = search.idle_steps > 0

@@ -228,7 +228,7 @@ def run_python(code, **environment):
 
 def test_without_mpmath_the_error_names_the_extra():
     run = run_python("import sys; sys.modules['mpmath'] = None; import jax_bvn.series, jax_bvn.precise")
-    assert 'pip install ".[precision]"' in run.stderr
+    assert "pip install mpmath" in run.stderr
 
 
 def test_results_are_the_same_without_gmpy2():

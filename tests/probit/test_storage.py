@@ -13,15 +13,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jax_bvn import copula, probit
+from jax_bvn import copula, datasets, probit
 from jax_bvn._fitting import storage
-from tests.support import shipped
 
 STORED = Path(__file__).with_name("format1.pickle")
 
 
 def survey():
-    frame = shipped("anes96")[:300]
+    frame = datasets.anes96()[:300]
     return frame.assign(
         vote=frame.vote.map({0: "no", 1: "yes"}),
         school=pd.cut(frame.educ, [0, 3, 7]),
@@ -51,7 +50,7 @@ def make_results():
         probit.fit_arrays(ones, ones, [0, 0, 1, 1], [0, 1, 0, 1], weights=[20, 10, 10, 20]),
         copula.polychoric(frame.selfLR, frame.PID),
         copula.correlation_matrix(frame, ["selfLR", "PID"]),
-        copula.calibrate(shipped("anes96")[["educ", "income", "ClinLR", "age"]], factors=1),
+        copula.calibrate(datasets.anes96()[["educ", "income", "ClinLR", "age"]], factors=1),
     ]
     return [(result, public_values(result)) for result in results]
 

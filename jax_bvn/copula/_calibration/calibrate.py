@@ -18,9 +18,10 @@ from jax_bvn.copula._calibration.loadings import (
     on_principal_axes,
     starting_vectors,
 )
+from jax_bvn.copula._calibration.objective import Terms, mean_term
 from jax_bvn.copula._calibration.targets import target_terms
 from jax_bvn.copula._pairwise.failures import warn_of_failures
-from jax_bvn.copula._pairwise.solver import Terms, solve, standard_errors
+from jax_bvn.copula._pairwise.solver import solve, standard_errors
 from jax_bvn.copula._pairwise.variables import read_variables
 from jax_bvn.copula._results import CalibrationResult
 
@@ -51,7 +52,7 @@ def calibrate(
     factors : int, optional
         The number of common factors. The default is a full matrix.
     optimizer : optax.GradientTransformation, optional
-        The default is `optax.lbfgs()`.
+        The default is optax's L-BFGS, with each step halved until it lowers the loss.
     maxiter : int
         The most steps.
     tol : float
@@ -87,7 +88,7 @@ def calibrate(
     names, named, columns, families = read_variables(frame, ordinal, correction=0.0)
     pairs = solve(families)
     pairwise = pairs.as_matrix(np.tanh(pairs.atanh_rho), 1)
-    result, interior = fit([family.terms() for family in families], pairwise, names if named else None)
+    result, interior = fit(families, pairwise, names if named else None)
     # Factors fill in for a pair with no estimate of its own, unless a variable has no pair at all.
     if factors is None or np.isnan(pairwise).sum(axis=1).max() == len(names) - 1:
         warn_of_failures(pairs, names)
@@ -103,7 +104,7 @@ def calibrate(
 
 
 def _fit(
-    terms: list[Terms],
+    terms: Sequence[Terms],
     pairwise: np.ndarray,
     labels: tuple[Any, ...] | None,
     factors: int | None,
@@ -116,7 +117,7 @@ def _fit(
             raise ValueError(
                 f"factors must be under {len(pairwise)}, the number of variables, or None for all."
             )
-    found = descend(terms, starting_vectors(pairwise, factors), factors, settings)
+    found = descend(partial(mean_term, terms, factors), starting_vectors(pairwise, factors), settings)
     converged = found.gradient < settings.tol
     if not converged:
         warn(

@@ -1,7 +1,6 @@
-"""Running an optax optimiser on the parameters of a correlation matrix."""
+"""Minimising the loss of a correlation matrix, by L-BFGS or by the caller's optimiser."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +9,10 @@ import numpy as np
 import optax
 from jax import Array
 
+from jax_bvn._fitting.ascent import Objective, Point, ascend
+from jax_bvn._fitting.host import host_settings
+from jax_bvn._fitting.lbfgs import empty_memory, lbfgs_step
 from jax_bvn._messages.progress import progress_bar
-from jax_bvn.copula._calibration.loadings import correlations_of, loadings_of
-from jax_bvn.copula._pairwise.solver import Terms
-
-# One instance, so that calls with the default share their compilation.
-_LBFGS = optax.lbfgs()
 
 
 class Descent(NamedTuple):
@@ -32,45 +29,91 @@ class Settings(NamedTuple):
     progress: bool
 
 
-def descend(terms: Sequence[Terms], start: np.ndarray, factors: int | None, settings: Settings) -> Descent:
-    """Step until the gradient is under `tol`, and return the last point at which the loss was finite."""
+def descend(objective: Objective, start: np.ndarray, settings: Settings) -> Descent:
+    """Climb until the gradient is under `tol`, and return the last point where the objective was finite."""
     optimizer, maxiter, tol, progress = settings
-    optimizer = _LBFGS if optimizer is None else optimizer
+    with host_settings(), progress_bar(progress, "calibrate", maxiter) as advance:
+
+        def is_settled(point: Point) -> Any:
+            advance(loss=_loss(point), gradient=_steepest(point))
+            return np.bool_(_steepest(point) < tol)
+
+        def propose(point: Point, memory: Any) -> tuple[Any, Any, Any]:
+            step, memory = lbfgs_step(point, memory)
+            return step, is_settled(point), memory
+
+        if optimizer is None:
+            found = ascend(objective, objective(start), propose, empty_memory(start), maxiter, maxiter)
+            point, steps = found.point, found.steps
+        else:
+            for steps, point in enumerate(_visits(objective, start, _transformation(optimizer))):
+                if is_settled(point) or steps == maxiter:
+                    break
+    return Descent(point.params, _loss(point), _steepest(point), int(steps))
+
+
+def _loss(point: Point) -> float:
+    return -float(point.value) / len(point.params)
+
+
+def _steepest(point: Point) -> float:
+    """The loss ignores the length of a vector, so a long one must not pass for a flat one."""
+    return float(np.max(abs(point.gradient) * np.linalg.norm(point.params, axis=1, keepdims=True)))
+
+
+def _transformation(optimizer: Any) -> Any:
+    if isinstance(optimizer, optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}.")
-    last = Descent(start, np.nan, np.nan, 0)
-    with jax.enable_x64(True), progress_bar(progress, "calibrate", maxiter) as advance:
-        terms, vectors = jax.device_put((terms, start))
-        # Some optimisers start with weakly typed scalars, and the step would be compiled twice.
-        state = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), jax.jit(optimizer.init)(vectors))
-        for steps in range(maxiter + 1):
-            loss, gradient, moved, state = _step(vectors, state, terms, factors, optimizer)
-            if not np.isfinite(loss + gradient):
-                break
-            last = Descent(np.asarray(vectors), float(loss) / len(start), float(gradient), steps)
-            if last.gradient < tol or steps == maxiter:
-                break
-            advance(loss=last.loss, gradient=last.gradient)
-            vectors = moved
-    return last
+    return optax.with_extra_args_support(optimizer)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
-def _step(
-    vectors: Array, state: Any, terms: Sequence[Terms], factors: int | None, optimizer: Any
-) -> tuple[Any, ...]:
-    def loss(vectors: Array) -> Any:
-        # The mean over pairs times the number of variables, so that gradients do not shrink with size.
-        corr = correlations_of(loadings_of(vectors, factors))
-        return (
-            -len(vectors)
-            * sum(part.total(corr) for part in terms)
-            / sum(part.weights.sum() for part in terms)
-        )
+def _visits(objective: Objective, start: np.ndarray, optimizer: Any) -> Iterator[Point]:
+    """Yield the start, and then the optimiser's points for as long as they are finite."""
+    point, loss = objective(start), _differentiable_loss(objective)
+    yield point
 
-    value, gradient = jax.value_and_grad(loss)(vectors)
-    update = optax.with_extra_args_support(optimizer).update
-    change, state = update(gradient, state, vectors, value=value, grad=gradient, value_fn=loss)
-    # The loss ignores the length of a vector, so a long one must not pass for a flat one.
-    steepest = jnp.max(abs(gradient) * jnp.linalg.norm(vectors, axis=1, keepdims=True))
-    return value, steepest, optax.apply_updates(vectors, change), state
+    def update(params: Any, state: Any, value: Array, gradient: Array) -> tuple[Any, Any]:
+        change, state = optimizer.update(gradient, state, params, value=value, grad=gradient, value_fn=loss)
+        return optax.apply_updates(params, change), state
+
+    params = jnp.asarray(start)
+    state = optimizer.init(params)
+    if looks_ahead := isinstance(state, optax.LookaheadState):
+        params = optax.LookaheadParams.init_synced(params)
+    step = _runnable(update, params, state, point.value, params.fast if looks_ahead else params)
+    while True:
+        params, state = step(params, state, jnp.asarray(-point.value), jnp.asarray(-point.gradient))
+        if not (point := objective(np.asarray(params.fast if looks_ahead else params))).is_finite():
+            return
+        yield point
+
+
+def _runnable(update: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """Compile `update`, unless it has a line search: the loss is on the host, so that must run op by op."""
+    try:
+        jax.eval_shape(update, *arguments)
+    except jax.errors.TracerArrayConversionError:
+        return jax.disable_jit()(update)
+    except (TypeError, ValueError, AttributeError) as error:
+        raise TypeError(
+            f"This optimizer cannot step from the loss and its gradient alone ({error}). Leave optimizer "
+            "out, or pass one such as optax.adam(0.01)."
+        ) from error
+    return jax.jit(update)
+
+
+def _differentiable_loss(objective: Objective) -> Callable[[Array], Array]:
+    def evaluate(vectors: Array) -> Point:
+        with jax.disable_jit(False):
+            return objective(np.asarray(vectors))
+
+    loss = jax.custom_jvp(lambda vectors: jnp.asarray(-evaluate(vectors).value))
+
+    @loss.defjvp
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        point = evaluate(*primals)
+        return jnp.asarray(-point.value), jnp.sum(tangents[0] * -point.gradient)
+
+    return loss

@@ -6,24 +6,29 @@ finite parameters, so an optimiser can reach it.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from jax_bvn._fitting.backend import namespace
 from jax_bvn.copula._pairwise.solver import Estimates, Family, by_family
 
 # Keeps every eigenvalue at least this large, so that the result has a Cholesky factor.
 _RIDGE = 1e-9
 
 
-def loadings_of(vectors: Any, factors: int | None) -> Any:
-    return (vectors / namespace(vectors).linalg.norm(vectors, axis=1, keepdims=True))[:, :factors]
+def loadings_of(vectors: np.ndarray, factors: int | None) -> np.ndarray:
+    return (vectors / np.linalg.norm(vectors, axis=1, keepdims=True))[:, :factors]
 
 
-def correlations_of(loadings: Any) -> Any:
-    xp = namespace(loadings)
-    return xp.where(xp.eye(len(loadings), dtype=bool), 1, (1 - _RIDGE) * loadings @ loadings.T)
+def correlations_of(loadings: np.ndarray) -> np.ndarray:
+    return np.where(np.eye(len(loadings), dtype=bool), 1, (1 - _RIDGE) * loadings @ loadings.T)
+
+
+def pull_back(slopes: np.ndarray, vectors: np.ndarray, factors: int | None) -> np.ndarray:
+    """Return the gradient in the vectors, given the slope in each correlation, once for each pair."""
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    units, gradient = vectors / lengths, np.zeros_like(vectors)
+    gradient[:, :factors] = (1 - _RIDGE) * (slopes + slopes.T) @ units[:, :factors]
+    return (gradient - units * np.sum(units * gradient, axis=1, keepdims=True)) / lengths
 
 
 def starting_vectors(pairwise: np.ndarray, factors: int | None) -> np.ndarray:

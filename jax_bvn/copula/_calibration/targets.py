@@ -3,25 +3,38 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from jax_bvn._fitting.backend import at_any_length
-from jax_bvn._functions import logcdf
+from jax_bvn._bivariate.cdf import logcdf_and_slopes
+from jax_bvn._fitting.host import at_any_length
 from jax_bvn._messages.alerts import listing
 from jax_bvn.copula._functions.implied import implied_rho
-from jax_bvn.copula._pairwise.solver import Terms
 
 _implied_rho = at_any_length(implied_rho)
 
 
-def _closeness(x: Array, y: Array, log_target: Array, rho: Array) -> Array:
-    """Compare logs, so that a rare joint event counts as much as a common one."""
-    return -((logcdf(x, y, rho) - log_target) ** 2)
+@at_any_length
+def _closeness(x: Array, y: Array, log_target: Array, atanh_rho: Array) -> tuple[Array, Array]:
+    """Compare logs, so that a rare joint event counts as much as a common one. Return the slope too."""
+    rho = jnp.tanh(atanh_rho)
+    log, (_, _, slope) = logcdf_and_slopes(x, y, rho)
+    return -((log - log_target) ** 2), 2 * (log_target - log) * slope * (1 - rho) * (1 + rho)
 
 
-def target_terms(targets: np.ndarray, names: Sequence[Any]) -> tuple[Terms, np.ndarray]:
+class Targets:
+    """Pairs with their limits on the normal scale and the log of their joint probability."""
+
+    def __init__(self, first: np.ndarray, second: np.ndarray, *arguments: np.ndarray) -> None:
+        self.first, self.second, self.nobs, self._arguments = first, second, np.ones(len(first)), arguments
+
+    def derivatives(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
+        return np.array(_closeness(*self._arguments, atanh_rho))
+
+
+def target_terms(targets: np.ndarray, names: Sequence[Any]) -> tuple[Targets, np.ndarray]:
     """Return the objective, and the matrix of the correlations that match each target on its own."""
     marginals = np.diagonal(targets)
     if bad := [name for name, p in zip(names, marginals, strict=True) if not 0 < p < 1]:
@@ -46,4 +59,4 @@ def target_terms(targets: np.ndarray, names: Sequence[Any]) -> tuple[Terms, np.n
         )
     pairwise = np.where(np.eye(len(targets), dtype=bool), 1, np.nan)
     pairwise[first, second] = pairwise[second, first] = implied
-    return Terms(_closeness, first, second, np.ones(len(first)), (x, y, np.log(joint))), pairwise
+    return Targets(first, second, x, y, np.log(joint)), pairwise

@@ -2,19 +2,9 @@
 
 from collections.abc import Iterator
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-
-from jax_bvn.copula._pairwise.solver import Terms
 
 _FEWEST_ROWS = 3
-
-
-def _loglik(sum_squares: Array, gap_squares: Array, rho: Array) -> Array:
-    """Return the mean log-density of the copula, from the means of (x + y)² and (x - y)²."""
-    exponent = rho * (sum_squares / (1 + rho) - gap_squares / (1 - rho)) / 4
-    return exponent - jnp.log((1 - rho) * (1 + rho)) / 2
 
 
 class ContinuousPairs:
@@ -52,6 +42,3 @@ class ContinuousPairs:
             x, y = self._scores[left], self._scores[right]
             influence = np.nan_to_num(x * y - rho * (x * x + y * y) / 2) / (1 - rho**2)
             yield count * (1 + rho**2), influence * (1 + rho**2)
-
-    def terms(self) -> Terms:
-        return Terms(_loglik, self.first, self.second, self.nobs, (self._sums, self._gaps))

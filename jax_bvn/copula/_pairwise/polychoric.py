@@ -10,12 +10,11 @@ import numpy as np
 import scipy.linalg
 
 from jax_bvn._data.columns import Column
-from jax_bvn._fitting.backend import chunks
 from jax_bvn._fitting.boxes import box_rows, fixed_box_rows
-from jax_bvn._functions import log_rectangle
+from jax_bvn._fitting.host import chunks
 from jax_bvn._univariate.normal import log_pdf
 from jax_bvn.copula._pairwise.margins import edges, level_means
-from jax_bvn.copula._pairwise.solver import Terms, first_guess
+from jax_bvn.copula._pairwise.solver import first_guess
 
 
 def cross_tabulate(columns: Sequence[Column]) -> np.ndarray:
@@ -110,10 +109,6 @@ class OrdinalPairs:
         levels = [np.nan_to_num(column.values + first, nan=-1).astype(int) for column, first in starts]
         for a, b, information in zip(self._left, self._right, self._total(slopes**2, cells), strict=True):
             yield information, table[levels[a], levels[b]] - shifts[levels[a], b] - shifts[levels[b], a]
-
-    def terms(self) -> Terms:
-        first, second = self.first[self._pair], self.second[self._pair]
-        return Terms(log_rectangle, first, second, self._weights, tuple(self._boxes))
 
     def _total(self, values: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Sum values of the given cells over the observations of each pair."""

@@ -3,39 +3,38 @@
 from collections.abc import Iterator, Sequence
 from itertools import product
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._bivariate.geometry import conditional
 from jax_bvn._data.columns import Column
-from jax_bvn._fitting.backend import at_any_length
-from jax_bvn._fitting.indices import RowDerivatives, in_atanh
-from jax_bvn._numerics.rules import upper_triangle
-from jax_bvn._univariate.interval import log_interval
+from jax_bvn._fitting.host import at_any_length
+from jax_bvn._fitting.indices import RowDerivatives
+from jax_bvn._univariate.interval import log_mass_and_hazard, near_end
 from jax_bvn._univariate.normal import bounded
 from jax_bvn.copula._pairwise.margins import edges, level_counts, level_means
-from jax_bvn.copula._pairwise.solver import Terms, first_guess
-
-
-def _loglik(z: Array, lower: Array, upper: Array, rho: Array) -> Array:
-    """Return log P(lower < Y ≤ upper | X = z)."""
-    return log_interval(conditional(z, bounded(lower), rho), conditional(z, bounded(upper), rho))
+from jax_bvn.copula._pairwise.solver import first_guess
 
 
 @at_any_length
 def interval_rows(z: Array, lower: Array, upper: Array, atanh_rho: Array) -> RowDerivatives:
-    """Differentiate each row twice in its two cut points and atanh(rho)."""
-
-    def slopes_and_value(*variables: Array) -> tuple[tuple[Array, ...], Array]:
-        value, pull_back = jax.vjp(lambda *own: _loglik(z, *own), *variables)
-        return pull_back(jnp.ones_like(value)), value
-
-    rho = jnp.broadcast_to(jnp.tanh(atanh_rho), z.shape)
-    slopes, push_forward, value = jax.linearize(slopes_and_value, lower, upper, rho, has_aux=True)
-    hessian = [push_forward(*(jnp.full_like(z, i == j) for j in range(3))) for i in range(3)]
-    return in_atanh(value, slopes, [hessian[i][j] for i, j in upper_triangle(3)], rho)
+    """Differentiate log P(lower < Y ≤ upper | X = z) twice in the two cut points and atanh(rho)."""
+    cosh, sinh = jnp.cosh(atanh_rho), jnp.sinh(atanh_rho)
+    # The limits as z-scores given X. Each is its own second derivative in atanh(rho).
+    a, b = (bounded(cut) * cosh - z * sinh for cut in (lower, upper))
+    rate_a, rate_b = (bounded(cut) * sinh - z * cosh for cut in (lower, upper))
+    near, width = near_end(a, b), jnp.maximum(b - a, 0)
+    value, hazard = log_mass_and_hazard(near, width)
+    far_hazard = hazard * jnp.exp(-width * (near + 0.5 * width))
+    da, db = -jnp.where(a + b >= 0, hazard, far_hazard), jnp.where(a + b >= 0, far_hazard, hazard)
+    aa, ab, bb = -da * (a + da), -da * db, -db * (b + db)
+    a_rho, b_rho = aa * rate_a + ab * rate_b, ab * rate_a + bb * rate_b
+    curvatures = [
+        *(aa * cosh**2, ab * cosh**2, a_rho * cosh + da * sinh),
+        *(bb * cosh**2, b_rho * cosh + db * sinh),
+        a_rho * rate_a + b_rho * rate_b + da * a + db * b,
+    ]
+    return RowDerivatives(value, [da * cosh, db * cosh, da * rate_a + db * rate_b], curvatures)
 
 
 class MixedPairs:
@@ -76,13 +75,6 @@ class MixedPairs:
             scores = np.zeros(len(common))
             scores[common] = interval_rows(*arguments, own).slopes[-1]
             yield float(scores @ scores), scores
-
-    def terms(self) -> Terms:
-        arguments = np.concatenate([self._rows(pair)[1] for pair in range(len(self._pairs))], axis=1)
-        first, second = (
-            np.repeat(positions, self.nobs.astype(int)) for positions in (self.first, self.second)
-        )
-        return Terms(_loglik, first, second, np.ones(len(first)), tuple(arguments))
 
     def _rows(self, pair: int) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         """Return which rows have both variables, and their z-scores and cut points below and above."""

@@ -4,11 +4,9 @@ The margins are estimated first and then held fixed. Pairs come in three familie
 variables are ordinal, and one search solves them all.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 
 from jax_bvn._fitting.newton import largest_atanh
@@ -17,21 +15,6 @@ from jax_bvn._fitting.roots import find_roots
 _LIMIT = largest_atanh(float)
 # Newton's method squares the error, so a last step of this size leaves about 1e-12.
 _TOLERANCE = 1e-6
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Terms:
-    """The sum of weights·function(*arguments, corr[first, second]), for an optimiser to differentiate."""
-
-    function: Callable[..., Any] = field(metadata={"static": True})
-    first: Any
-    second: Any
-    weights: Any
-    arguments: Sequence[Any]
-
-    def total(self, corr: Any) -> Any:
-        return self.weights @ self.function(*self.arguments, corr[self.first, self.second])
 
 
 class Family(Protocol):
@@ -50,9 +33,6 @@ class Family(Protocol):
 
     def row_scores(self, atanh_rho: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         """Yield each pair's information, and each row's share of the sampling error in its slope."""
-
-    def terms(self) -> Terms:
-        """Return the log-likelihood of all the pairs."""
 
 
 class Estimates(NamedTuple):

@@ -11,9 +11,10 @@ from scipy.special import ndtri
 from jax_bvn._data.columns import MOST_LEVELS, Column
 from jax_bvn._data.levels import rank_levels
 from jax_bvn._data.tables import name_of, read_pair
+from jax_bvn._fitting.ascent import Point
 from jax_bvn._fitting.boxes import box_rows
 from jax_bvn._fitting.indices import RowDerivatives, index_values, interval_indices, weighted_sums
-from jax_bvn._fitting.newton import MAXITER, NEAR_BOUNDARY, Point, Status, maximise
+from jax_bvn._fitting.newton import MAXITER, NEAR_BOUNDARY, Status, maximise
 from jax_bvn._messages.alerts import BoundaryWarning, ConvergenceWarning, warn
 from jax_bvn._messages.options import check_choice
 from jax_bvn.copula._pairwise.failures import warn_of_failures

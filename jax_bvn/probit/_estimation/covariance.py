@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jax_bvn._fitting.ascent import Point
 from jax_bvn._fitting.backend import namespace
-from jax_bvn._fitting.newton import Point
 from jax_bvn.probit._likelihood.model import Model
 
 COV_TYPES = "nonrobust", "opg", "robust", "cluster"

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_bvn._fitting.backend import CHUNK
-from jax_bvn._fitting.newton import MAXITER, Maximum, Point, Status, maximise
+from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.host import CHUNK
+from jax_bvn._fitting.newton import MAXITER, Maximum, Status, maximise
 from jax_bvn._messages.alerts import listing
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._estimation.starts import merit, starts

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jax_bvn._fitting.backend import chunks, in_parallel, namespace
+from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.backend import namespace
 from jax_bvn._fitting.boxes import box_rows
+from jax_bvn._fitting.host import chunks, in_parallel
 from jax_bvn._fitting.indices import (
     Index,
     RowDerivatives,
@@ -19,7 +21,6 @@ from jax_bvn._fitting.indices import (
     row_scores,
     weighted_sums,
 )
-from jax_bvn._fitting.newton import Point
 from jax_bvn.probit._likelihood.rows import UNSEEN, binary_rows, partial_rows
 
 KINDS = "binary", "selection", "partial", "ordered"

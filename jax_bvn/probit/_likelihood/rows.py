@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._bivariate.cdf import logcdf_and_slopes, logcdf_curvature
-from jax_bvn._fitting.backend import at_any_length
+from jax_bvn._fitting.host import at_any_length
 from jax_bvn._fitting.indices import RowDerivatives, in_atanh
 from jax_bvn._numerics.arrays import promote
 from jax_bvn._numerics.rules import upper_triangle

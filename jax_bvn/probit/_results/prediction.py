@@ -9,7 +9,7 @@ import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.tables import Table
-from jax_bvn._fitting.backend import chunks
+from jax_bvn._fitting.host import chunks
 from jax_bvn._fitting.indices import row_scores
 from jax_bvn._messages.alerts import listing
 from jax_bvn._messages.extras import require

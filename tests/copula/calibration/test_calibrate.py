@@ -27,7 +27,6 @@ def answers(seed, size=800):
     return latent, np.digitize(latent, [-0.6, 0.7])
 
 
-@pytest.mark.slow
 def test_one_factor_is_recovered_from_some_of_its_joint_probabilities():
     targets = pd.DataFrame(joint_probabilities(np.outer(LOADINGS, LOADINGS)), list("abcde"), list("abcde"))
     targets.loc["a", "b"] = targets.loc["b", "a"] = np.nan
@@ -53,11 +52,55 @@ def test_any_optimiser_reaches_the_least_squares_fit(capsys):
         assert not copula.calibrate(targets=targets, factors=1, optimizer=adam, maxiter=2).converged
 
 
-def test_a_full_matrix_matches_consistent_targets():
+def test_consistent_targets_are_met_before_any_step():
     corr = np.corrcoef(np.random.default_rng(0).normal(size=(5, 30)))
-    result = copula.calibrate(targets=joint_probabilities(corr), optimizer=optax.sgd(0.01))
-    assert result.loadings is None
+    result = copula.calibrate(targets=joint_probabilities(corr))
+    assert (result.loadings, result.iterations) == (None, 0)
     np.testing.assert_allclose(result.corr, corr, atol=1e-7)
+
+
+def test_a_full_matrix_comes_closest_to_targets_that_no_matrix_meets():
+    corr = np.where(OFF_DIAGONAL, 0.1, 1)
+    corr[0, 1:3] = corr[1:3, 0] = 0.9
+    targets = joint_probabilities(corr)
+
+    def misses(flat):
+        units = flat.reshape(5, 5) / np.linalg.norm(flat.reshape(5, 5), axis=1, keepdims=True)
+        return np.log(joint_probabilities(units @ units.T) / targets).ravel()
+
+    peer = scipy.optimize.least_squares(misses, (np.eye(5) + 0.3).ravel())
+    result = copula.calibrate(targets=targets)
+    assert result.loss == pytest.approx(peer.cost / 10, rel=1e-4)
+    with pytest.warns(copula.ConvergenceWarning):
+        assert copula.calibrate(targets=targets, optimizer=optax.sgd(0.0), maxiter=2).loss > 1.1 * result.loss
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.noisy_sgd(0.02, eta=1e-20, key=0),
+        optax.lookahead(optax.sgd(0.02), 3, 0.8),
+        optax.MultiSteps(optax.sgd(0.02), 2),
+        pytest.param(optax.lbfgs(), marks=pytest.mark.slow),
+        pytest.param(
+            optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(20)), marks=pytest.mark.slow
+        ),
+    ],
+    ids=["noisy_sgd", "lookahead", "MultiSteps", "zoom", "backtracking"],
+)
+def test_unusual_optimisers_reach_the_same_fit(optimizer):
+    targets = joint_probabilities(np.outer(LOADINGS, LOADINGS) + 0.05 * np.cos(np.outer(range(5), range(5))))
+    peer = scipy.optimize.least_squares(
+        lambda b: np.log(joint_probabilities(np.outer(b, b)) / targets).ravel(), LOADINGS
+    )
+    result = copula.calibrate(targets=targets, factors=1, optimizer=optimizer, tol=1e-3)
+    assert result.iterations > 3
+    np.testing.assert_allclose(result.loadings.ravel(), peer.x, atol=2e-3)
+
+
+def test_an_optimiser_that_needs_more_than_the_gradient_is_refused():
+    with pytest.raises(TypeError, match=r"obj_fn.*optax.adam"):
+        copula.calibrate(answers(0)[0], factors=1, optimizer=optax.contrib.sophia(0.01))
 
 
 def test_a_heywood_case_is_named():
@@ -68,7 +111,6 @@ def test_a_heywood_case_is_named():
     assert np.isnan(result.se.a.b)
 
 
-@pytest.mark.slow
 def test_pairwise_likelihood_against_a_general_optimiser():
     codes = answers(0)[1]
     cuts = [ndtri(np.append(0, np.bincount(column).cumsum()) / len(codes)) for column in codes.T]

@@ -6,15 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from jax_bvn import copula
-from tests.support import shared_case, shipped
+from jax_bvn import copula, datasets
+from tests.support import shared_case
 
 ORDINAL = ["PID", "vote", "selfLR"]
 
 
 @pytest.fixture
 def survey():
-    frame = shipped("anes96")[["age", "income", *ORDINAL]]
+    frame = datasets.anes96()[["age", "income", *ORDINAL]]
     holes = {"age": (7, 0), "income": (5, 1), "PID": (4, 2), "selfLR": (9, 3)}
     return frame.assign(**{name: frame[name].mask(frame.index % n == r) for name, (n, r) in holes.items()})
 
@@ -49,7 +49,7 @@ def test_reference_matrices(name):
 
 
 def test_complete_data_give_the_estimates_of_single_pairs():
-    frame = shipped("anes96")[["PID", "age", "vote", "income"]]
+    frame = datasets.anes96()[["PID", "age", "vote", "income"]]
     corr = copula.correlation_matrix(frame, ["PID", "vote"]).corr
     expected = (
         copula.polychoric(frame.PID, frame.vote).rho,

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
-from jax_bvn import copula
-from tests.support import box, shared_case, shipped
+from jax_bvn import copula, datasets
+from tests.support import box, shared_case
 
-ANES = shipped("anes96")
+ANES = datasets.anes96()
 
 
 def test_polychoric_matches_lavaan():

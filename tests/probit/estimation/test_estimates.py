@@ -6,8 +6,8 @@ import pytest
 import scipy.optimize
 from scipy.stats import chi2, norm
 
-from jax_bvn import probit
-from jax_bvn._fitting import newton
+from jax_bvn import datasets, probit
+from jax_bvn._fitting import ascent, newton
 from jax_bvn.probit._estimation import search
 from tests.support import (
     FORMULAS,
@@ -17,7 +17,6 @@ from tests.support import (
     jacobian,
     row_logliks,
     shared_case,
-    shipped,
     simulate,
 )
 
@@ -35,7 +34,7 @@ SHARED_CASES = {
 
 def test_coal_miners_match_gretl_with_x64_off():
     """The figures are from biprobit in gretl 2022c."""
-    result = probit.fit("breathless ~ age_c", "wheeze ~ age_c", shipped("coalminers"), freq_weights="count")
+    result = probit.fit("breathless ~ age_c", "wheeze ~ age_c", datasets.coal_miners(), freq_weights="count")
     assert not jax.config.jax_enable_x64
     assert result.nobs == 18282
     assert result.llf == pytest.approx(-12853.083066181, abs=1e-7)
@@ -181,7 +180,7 @@ def test_lbfgs_takes_over_when_newton_makes_no_headway():
 
     def objective(params):
         gap = params - np.array([0.8, 0.3])
-        return newton.Point(params, -1 - gap @ gap / 2, -gap, -np.eye(2) * (1 if gap @ gap < 1e-4 else 1e6))
+        return ascent.Point(params, -1 - gap @ gap / 2, -gap, -np.eye(2) * (1 if gap @ gap < 1e-4 else 1e6))
 
     found = newton.maximise(objective, np.zeros(2), maxiter=20)
     assert found.status == probit.Status.CONVERGED
@@ -197,7 +196,7 @@ def test_a_new_formula_or_row_count_compiles_nothing(clean, caplog):
 
 
 def test_bootstrap_spread_matches_the_standard_errors(capsys):
-    result = probit.fit("breathless ~ age_c", "wheeze ~ age_c", shipped("coalminers"), freq_weights="count")
+    result = probit.fit("breathless ~ age_c", "wheeze ~ age_c", datasets.coal_miners(), freq_weights="count")
     draws = result.bootstrap(200, seed=0, progress=True)
     assert "200/200" in capsys.readouterr().err
     assert list(draws.columns) == [*result.params.index, "rho"]

@@ -1,0 +1,100 @@
+"""Calling compiled kernels from the host: in float64, on chunks of one size, and on a few threads."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_bvn._fitting.backend import namespace
+
+# Small enough to keep a chunk of the design in cache, large enough to hide the cost of a call.
+CHUNK = 8192
+# More would mostly wait for the interpreter's lock.
+_MOST_THREADS = 4
+# Every setting that `with jax.<name>(value)` changes for one thread only.
+_SETTINGS = [setting for setting in vars(jax).values() if isinstance(setting, type(jax.default_device))]
+
+
+@contextmanager
+def host_settings() -> Iterator[None]:
+    """Compute in float64 and, since not every device has it, on the CPU unless the caller chose a device.
+
+    The data are on the host by design, so their transfer is no accident for a guard to report.
+    """
+    device = jax.default_device.value or _cpu()
+    no_mesh = nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    with jax.enable_x64(True), jax.default_device(device), jax.transfer_guard("allow"), no_mesh:
+        yield
+
+
+def _cpu() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # The caller's `jax_platforms` leaves it out.
+        return None
+
+
+def chunks(size: int) -> Iterator[slice]:
+    return (slice(start, start + CHUNK) for start in range(0, size, CHUNK))
+
+
+def in_parallel(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """Map in order, on a few threads. NumPy and XLA release the interpreter's lock while they work."""
+    first, *rest = items
+    # The first call runs alone, so that a kernel is compiled once and a traced call stays in its thread.
+    results = [function(first)]
+    if not rest:
+        return results
+    values = [setting.value for setting in _SETTINGS]
+
+    def with_callers_settings(item: Any) -> Any:
+        with ExitStack() as stack:
+            for setting, value in zip(_SETTINGS, values, strict=True):
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            return function(item)
+
+    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+        return results + list(pool.map(with_callers_settings, rest))
+
+
+def _padded(vector: np.ndarray) -> np.ndarray:
+    """Repeat the last entry, so that the padding is as valid and as cheap as the data."""
+    padded = np.full(CHUNK, vector[-1] if len(vector) else 0.0)
+    padded[: len(vector)] = vector
+    return padded
+
+
+def at_any_length(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile an elementwise kernel once, in float64, for NumPy vectors of any length and scalars.
+
+    JAX arrays go straight to the kernel.
+    """
+    compiled = jax.jit(kernel)
+
+    def one_chunk(arguments: list[Any], size: int) -> Any:
+        padded = [_padded(a) if a.ndim and size < CHUNK else a for a in arguments]
+        with host_settings():
+            return jax.tree.map(lambda output: np.asarray(output)[:size], compiled(*padded))
+
+    @wraps(kernel)
+    def run(*arguments: Any) -> Any:
+        if namespace(arguments) is jnp:
+            return compiled(*arguments)
+        arrays = [np.asarray(argument, float) for argument in arguments]
+        size = len(arrays[0])
+        if size <= CHUNK:
+            return one_chunk(arrays, size)
+        parts = [
+            one_chunk([a[rows] if a.ndim else a for a in arrays], len(arrays[0][rows]))
+            for rows in chunks(size)
+        ]
+        return jax.tree.map(lambda *outputs: np.concatenate(outputs), *parts)
+
+    return run

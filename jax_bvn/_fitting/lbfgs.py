@@ -1,0 +1,43 @@
+"""Steps for `ascend` from optax's L-BFGS."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.backend import namespace, select
+from jax_bvn._fitting.host import host_settings
+
+_LBFGS = optax.scale_by_lbfgs()
+
+
+def empty_memory(params: Any) -> Any:
+    """Return a memory of no steps. On the host it is all NumPy, and compiles nothing."""
+    xp = namespace(params)
+    shapes = jax.eval_shape(_LBFGS.init, jax.ShapeDtypeStruct(params.shape, np.float32))
+    zero = xp.zeros_like(params.sum())  # Under `shard_map`, it varies as the parameters do.
+    return jax.tree.map(
+        lambda leaf: xp.broadcast_to(zero.astype("int32") if leaf.dtype.kind == "i" else zero, leaf.shape),
+        shapes,
+    )
+
+
+def lbfgs_step(point: Point, memory: Any) -> tuple[Any, Any]:
+    """Return a step uphill, and the next memory."""
+    if namespace(point) is jnp:
+        return _step(point.params, point.gradient, memory)
+    with host_settings():
+        return jax.device_get(_step(point.params, point.gradient, memory))
+
+
+@jax.jit
+def _step(params: Array, gradient: Array, memory: Any) -> tuple[Array, Any]:
+    with jax.default_matmul_precision("highest"):
+        descent, memory = _LBFGS.update(-gradient, memory, params)
+    # Pairs from a region that is not concave can turn the step downhill. Then start afresh.
+    uphill = jnp.sum(gradient * descent) < 0
+    return select(jnp, uphill, (-descent, memory), (gradient, jax.tree.map(jnp.zeros_like, memory)))
