@@ -78,7 +78,7 @@ def _visits(objective: Objective, start: np.ndarray, optimizer: Any) -> Iterator
         change, state = optimizer.update(gradient, state, params, value=value, grad=gradient, value_fn=loss)
         return optax.apply_updates(params, change), state
 
-    params = jnp.asarray(start)
+    params: Any = jnp.asarray(start)
     state = optimizer.init(params)
     if looks_ahead := isinstance(state, optax.LookaheadState):
         params = optax.LookaheadParams.init_synced(params)
