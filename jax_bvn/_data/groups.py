@@ -4,9 +4,36 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.columns import factorise
+from jax_bvn._data.columns import look_up, plain
+from jax_bvn._data.decoding import LARGEST_EXACT, as_vector, factorise, with_all_digits
+from jax_bvn._data.text import is_missing, trimmed
+from jax_bvn._messages.alerts import DataWarning, listing, warn
 
 
-def read_groups(labels: Any) -> np.ndarray:
+def read_groups(values: Any, name: str) -> np.ndarray:
     """Return a number for each row's group, and NaN where it is missing."""
-    return factorise(np.asarray(labels, object if isinstance(labels, list) else None))[0]
+    if isinstance(values, list):  # NumPy would make a matrix of a list of tuples.
+        values = np.fromiter(values, object, len(values))
+    positions, labels = factorise(as_vector(with_all_digits(values, name), name))
+    if isinstance(values, np.ma.MaskedArray):
+        positions[np.ma.getmaskarray(values)] = np.nan
+    if labels.dtype.kind not in "OUST":
+        return positions
+    if rounded := [float(x) for x in labels if isinstance(x, float) and LARGEST_EXACT <= abs(x) < np.inf]:
+        warn(
+            f"{name!r} holds floats such as {rounded[0]!r}, which are too long to keep their last digits, so "
+            "some groups may have merged. Read the column as text or as 'Int64'.",
+            DataWarning,
+        )
+    labels = [trimmed(str(plain(x))) if isinstance(x, str | bytes) else x for x in labels]
+    merged, labels = factorise(np.fromiter((None if is_missing(x) else x for x in labels), object))
+    spellings: dict[str, str] = {}
+    for label in labels:
+        if isinstance(label, str) and (other := spellings.setdefault(label.casefold(), label)) != label:
+            warn(
+                f"{name!r} has labels that differ only in case, such as {listing([other, label])}, and they "
+                "were kept as separate groups. Give each group one spelling, or number the groups.",
+                DataWarning,
+            )
+            break
+    return look_up(merged, positions)

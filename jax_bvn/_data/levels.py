@@ -1,17 +1,34 @@
 """The order of the levels of a binary or ordinal variable."""
 
+from typing import Any
+
 import numpy as np
 
+from jax_bvn._data.codes import missing_codes, warn_of_missing
 from jax_bvn._data.columns import MOST_LEVELS, Column
-from jax_bvn._messages.alerts import listing
+from jax_bvn._data.text import Level, folded, is_non_answer, number_in
+from jax_bvn._messages.alerts import DataWarning, listing, warn
 
 _AFFIRMATIVE = {"yes", "y", "true", "t", "success"}
+# These only raise doubts about an order. They never set one.
+_YES_ABROAD = {"ja", "oui", "si", "sí", "sì", "sim", "tak", "da"}
+_SCALES = (
+    ["very low", "low", "medium", "middle", "moderate", "high", "very high"],
+    ["very poor", "very bad", "poor", "bad", "fair", "good", "very good", "excellent"],
+    ["strongly disagree", "disagree", "neutral", "agree", "strongly agree"],
+    ["never", "rarely", "sometimes", "often", "always"],
+    ["none", "mild", "moderate", "severe"],
+    ["small", "medium", "large"],
+)
 
 
 def rank_levels(column: Column) -> Column:
     """Return a binary or ordinal variable as 0, 1, ... in the order of the levels that occur.
 
     Numbers sort, and ordered categoricals keep their order. Of two words, one that means yes comes last.
+    A `DataWarning` tells of an order that is a guess, and of a level that looks like a missing answer.
+    The public option `levels` settles both. It takes effect when the column is read: pass it to `Table`,
+    `read_pair` or `read_column`.
     """
     column = column.observed_levels()
     name, levels = column.name, column.levels or ()
@@ -24,13 +41,54 @@ def rank_levels(column: Column) -> Column:
         )
     if np.inf in levels or -np.inf in levels:
         raise ValueError(f"{name!r} holds infinite values. Correct them, or set them to NaN.")
-    if column.ordered:
+    if column.declared:
         return column
-    if not any(isinstance(level, str) for level in levels):
-        return column if list(levels) == sorted(levels) else column.with_levels(tuple(sorted(levels)))
+    numbers: list[Any] = [number_in(level) for level in levels]
+    if None in numbers:
+        order, suspects = _order_of_words(column), [level for level in levels if is_non_answer(level)]
+    else:
+        order = levels if column.ordered else tuple(levels[i] for i in np.argsort(numbers))
+        suspects = missing_codes(column.numbers())
+    if suspects:
+        warn_of_missing(name, suspects, " If it is real, list every level in the option levels.")
+    return column if order == levels else column.with_levels(order)
+
+
+def _order_of_words(column: Column) -> tuple[Level, ...]:
+    name, levels = column.name, column.levels or ()
+    words = list(map(folded, levels))
+    is_alphabetical = words == sorted(words) or list(map(str, levels)) == sorted(map(str, levels))
+    if column.ordered:
+        if len(words) == 2 and words[0] in _AFFIRMATIVE | _YES_ABROAD:
+            _warn_of_order(
+                name, levels, f"the order of its categories, which makes {levels[1]!r} the success"
+            )
+        elif is_alphabetical and any(_is_scrambled(words, scale) for scale in _SCALES):
+            _warn_of_order(name, levels, "the order of its categories, which is that of the alphabet")
+        return levels
     if len(levels) > 2:
         raise ValueError(
-            f"{name!r} has {len(levels)} unordered levels ({listing(levels)}). Give their order with "
-            "pandas.Categorical(values, categories=[...], ordered=True), or merge them into two."
+            f"{name!r} has {len(levels)} unordered levels ({listing(levels)}). List them from lowest to "
+            "highest in the option levels, or with pandas.Categorical(values, [...], ordered=True)."
         )
-    return column.with_levels(tuple(sorted(levels, key=lambda level: str(level).lower() in _AFFIRMATIVE)))
+    if not _AFFIRMATIVE.isdisjoint(words):
+        return tuple(sorted(levels, key=lambda level: folded(level) in _AFFIRMATIVE))
+    if is_alphabetical:
+        levels = tuple(sorted(levels, key=folded))
+        _warn_of_order(name, levels, "a guess from the alphabet")
+    elif words[0] in _YES_ABROAD:
+        _warn_of_order(name, levels, "the order of its categories")
+    return levels
+
+
+def _is_scrambled(words: list[str], scale: list[str]) -> bool:
+    steps = np.diff([scale.index(word) for word in words if word in scale])
+    return bool((steps > 0).any() and (steps < 0).any())
+
+
+def _warn_of_order(name: str, levels: tuple[Level, ...], source: str) -> None:
+    warn(
+        f"{name!r} was read as {' < '.join(map(repr, levels))}: {source}. Signs depend on that order. To "
+        f"confirm or change it, list the levels of {name!r} from lowest to highest in the option levels.",
+        DataWarning,
+    )

@@ -1,35 +1,53 @@
-"""Columns by name from a pandas or polars frame or a dict of arrays, and loose columns matched to them."""
+"""Columns by name from a frame, an Arrow table or a dict of arrays, and loose columns matched to them."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.columns import Column, read_column
+from jax_bvn._data.columns import Column
+from jax_bvn._data.reading import read_column
 from jax_bvn._messages.alerts import listing
 
 
 class Table:
-    """A read-only view of the caller's data. Only the columns asked for are read."""
+    """A read-only view of the caller's data. Only the columns asked for are read.
 
-    def __init__(self, data: Any) -> None:
-        if isinstance(data, np.ndarray) and data.dtype.names:
-            data = {name: data[name] for name in data.dtype.names}
-        if not (isinstance(data, Mapping) or (hasattr(type(data), "columns") and hasattr(data, "__len__"))):
+    `levels` is the public option of that name: for some columns, their levels from lowest to highest.
+    """
+
+    def __init__(self, data: Any, levels: Mapping[Any, Any] | None = None) -> None:
+        if not is_table(data):
+            remedy = " Call its collect() first." if hasattr(type(data), "collect") else ""
             raise TypeError(
-                f"data must be a pandas or polars DataFrame or a dict of arrays, not {type(data).__name__}."
+                "data must be an Arrow table, a pandas or polars DataFrame or a dict of arrays, not "
+                f"{type(data).__name__}.{remedy}"
             )
+        if isinstance(data, np.ndarray):
+            data = {name: data[name] for name in data.dtype.names or ()}
         self._data = data
-        self.names: list[Any] = list(data if isinstance(data, Mapping) else data.columns)
+        # The `columns` of an Arrow table are the arrays themselves.
+        header = "column_names" if hasattr(type(data), "column_names") else "columns"
+        self.names: list[Any] = list(data if isinstance(data, Mapping) else getattr(data, header))
+        if not isinstance(levels, Mapping | None):
+            raise TypeError(
+                "levels must map a column's name to its levels from lowest to highest, such as "
+                f"{{'vote': ['No', 'Yes']}}, but got {levels!r}."
+            )
+        self.levels = dict(levels or {})
+        if unknown := [name for name in self.levels if name not in self.names]:
+            raise ValueError(
+                f"levels names {listing(unknown)}, but the columns are {listing(self.names, 20)}."
+            )
         if not self.names:
             raise ValueError("The data have no columns.")
         members = list(data.values()) if isinstance(data, Mapping) else [data]
-        self.size = max(len(member) if hasattr(member, "__len__") else 1 for member in members)
+        self.size = max(1 if _is_constant(member) else len(member) for member in members)
         self.index = next((index for index in map(_labels, members) if index is not None), None)
 
     def raw(self, source: Any, role: str = "column") -> Any:
         """Return the column that `source` names, or `source` itself, with one value for each row."""
-        if np.isscalar(source):
+        if self._is_name(source):
             if source not in self.names:
                 raise ValueError(f"The data have no column {source!r}. They have {listing(self.names, 20)}.")
             if self.names.count(source) > 1:
@@ -37,7 +55,7 @@ class Table:
                     f"The data have several columns named {source!r}. Rename or drop the others."
                 )
             role, source = str(source), self._data[source]
-        if np.isscalar(source):  # A constant in a dict, which is handy in data to predict on.
+        if _is_constant(source):  # A constant in a dict, which is handy in data to predict on.
             return np.full(self.size, source)
         source = _aligned(source, self.index, role)
         if len(source) != self.size:
@@ -45,14 +63,28 @@ class Table:
         return source
 
     def column(self, source: Any, role: str = "column") -> Column:
-        return read_column(self.raw(source, role), str(source) if np.isscalar(source) else role)
+        if self._is_name(source):
+            return read_column(self.raw(source), str(source), self.levels.get(source))
+        return read_column(self.raw(source, role), role)
+
+    def _is_name(self, source: Any) -> bool:
+        return _is_constant(source) or (isinstance(source, tuple) and source in self.names)
 
 
-def read_pair(first: Any, second: Any, roles: tuple[str, str]) -> tuple[Column, Column]:
-    """Read two loose columns and keep the rows where both are present."""
-    a = read_column(first, name_of(first, roles[0]))
+def is_table(data: Any) -> bool:
+    """Tell whether `data` has named columns that `Table` can read."""
+    if isinstance(data, np.ndarray):
+        return data.dtype.names is not None
+    return isinstance(data, Mapping) or (hasattr(type(data), "columns") and hasattr(data, "__len__"))
+
+
+def read_pair(
+    first: Any, second: Any, roles: tuple[str, str], levels: tuple[Any, Any] = (None, None)
+) -> tuple[Column, Column]:
+    """Read two loose columns, each with its `levels` if given, and keep the rows where both are present."""
+    a = read_column(first, name_of(first, roles[0]), levels[0])
     name = name_of(second, roles[1])
-    b = read_column(_aligned(second, _labels(first), name), name)
+    b = read_column(_aligned(second, _labels(first), name), name, levels[1])
     if len(a.values) != len(b.values):
         raise ValueError(
             f"{a.name!r} has {len(a.values)} values and {b.name!r} has {len(b.values)}. They must pair up."
@@ -66,6 +98,10 @@ def read_pair(first: Any, second: Any, roles: tuple[str, str]) -> tuple[Column, 
 def name_of(values: Any, default: str) -> str:
     name = getattr(values, "name", None)
     return default if name is None or name == "" else str(name)
+
+
+def _is_constant(value: Any) -> bool:
+    return np.isscalar(value) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
 
 
 def _labels(values: Any) -> Any:

@@ -2,14 +2,14 @@
 
 A pickle holds a call of `restore` on a public class name, a format number and plain data: Python's own
 types and NumPy arrays. So `restore` must keep its name and place, and a change to the fields of a stored
-class needs a new `FORMAT` and a step in `restore` that brings older states up to date.
+class needs a new `FORMAT` and a step in its `_upgraded`. A user's labels go through `labels.pack_labels`.
 """
 
 import dataclasses
 import importlib
 from typing import Any, ClassVar, Self
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Stored:
@@ -24,6 +24,11 @@ class Stored:
     def _from_state(cls, state: dict[str, Any]) -> Self:
         return cls(**state)
 
+    @classmethod
+    def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        """Return a state that was stored in an earlier format as the present format would hold it."""
+        return state
+
     def __reduce__(self) -> tuple[Any, ...]:
         return restore, (self._public_name, FORMAT, self._state())
 
@@ -37,4 +42,6 @@ def restore(public_name: str, version: int, state: dict[str, Any]) -> Any:
         )
     module, name = public_name.rsplit(".", 1)
     cls = getattr(importlib.import_module(module), name)
-    return cls._from_state(state) if issubclass(cls, Stored) else cls(**state)
+    if not issubclass(cls, Stored):
+        return cls(**state)
+    return cls._from_state(state if version == FORMAT else cls._upgraded(state, version))

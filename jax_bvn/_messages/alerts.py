@@ -9,6 +9,10 @@ class FitWarning(UserWarning):
     """A result should not be taken at face value. The base of every warning that a fit gives."""
 
 
+class DataWarning(FitWarning):
+    """The data can be read in more than one way. The message says which was taken, and how to choose."""
+
+
 class ConvergenceWarning(FitWarning):
     """The search ended before it reached a maximum."""
 

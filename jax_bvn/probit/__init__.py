@@ -8,6 +8,7 @@ from jax_bvn._fitting.newton import Status
 from jax_bvn._messages.alerts import (
     BoundaryWarning,
     ConvergenceWarning,
+    DataWarning,
     FitWarning,
     SeparationWarning,
     SingularHessianWarning,
@@ -21,6 +22,7 @@ __all__ = [
     "ArrayResult",
     "BoundaryWarning",
     "ConvergenceWarning",
+    "DataWarning",
     "FitWarning",
     "Result",
     "SeparationWarning",

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.columns import Column, read_column
+from jax_bvn._data.columns import Column
 from jax_bvn._data.levels import rank_levels
+from jax_bvn._data.reading import read_column
 from jax_bvn._data.tables import Table, name_of
 from jax_bvn._messages.extras import require
 

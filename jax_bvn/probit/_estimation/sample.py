@@ -96,7 +96,7 @@ def read_extras(table: Table, sources: dict[str, Any]) -> dict[str, np.ndarray]:
     extras = {}
     for role, source in sources.items():
         if role == "groups":
-            extras[role] = read_groups(table.raw(source, role))
+            extras[role] = read_groups(table.raw(source, role), source if isinstance(source, str) else role)
             continue
         column = table.column(source, role)
         extras[role] = column.finite_numbers()

@@ -141,7 +141,7 @@ def test_failed_bootstrap_replicates_are_counted(data):
     ],
 )
 def test_bad_input_is_named(first, second, options, pattern, data):
-    endless, jumble = np.r_[np.inf, np.ones(599)], ["n/a", *range(599)]
+    endless, jumble = np.r_[np.inf, np.ones(599)], ["many", *range(599)]
     data = data.assign(
         sum=data.x + data.z, one=1, same=data.a, endless=endless, nothing=np.nan, jumble=jumble
     )

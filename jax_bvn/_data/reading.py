@@ -1,0 +1,132 @@
+"""What a column means: its missing values, its numbers, and which spellings are one level."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jax_bvn._data.columns import Column, look_up, plain
+from jax_bvn._data.decoding import decode, with_all_digits
+from jax_bvn._data.text import Level, folded, is_missing, meaning, number_in, trimmed
+from jax_bvn._messages.alerts import listing
+
+
+def read_column(values: Any, name: str, levels: Any = None) -> Column:
+    """Copy a list, an array, or a pandas, polars or Arrow series, by the rules of docs/data.md.
+
+    With `levels`, the caller's list from lowest to highest, the column is ordinal and has just those.
+    """
+    if levels is None:
+        return _interpreted(*decode(values, name))
+    declared = _checked_levels(levels, name)
+    column, unknown = read_as_levels(values, name, declared)
+    if unknown:
+        raise ValueError(
+            f"{name!r} has the value(s) {listing(unknown)}, but levels lists only {listing(declared)}. "
+            "Add them to it, or replace them with NaN if they are missing."
+        )
+    return replace(column, ordered=True, declared=True)
+
+
+def read_factor(values: Any, name: str) -> Column:
+    """Return `read_column` for a variable whose numbers are only labels, and so keep all their digits."""
+    column, is_categorical = decode(exact := with_all_digits(values, name), name)
+    if exact is values:
+        return _interpreted(column, is_categorical)
+    return column.with_levels(tuple(sorted(column.levels or ())))
+
+
+def read_numbers(values: Any, name: str) -> Column:
+    """Read a column that is known to hold numbers."""
+    column = decode(values, name)[0]
+    if column.levels is not None:
+        column = _renamed(column, [None if is_missing(old, True) else old for old in column.levels])
+    return Column(name, column.numbers())
+
+
+def read_as_levels(values: Any, name: str, levels: tuple[Level, ...]) -> tuple[Column, list[Level]]:
+    """Return a column as positions in known `levels`, and its values that match none."""
+    column = decode(with_all_digits(values, name), name)[0].observed_levels()
+    known = {meaning(level): level for level in levels} | {level: level for level in levels}
+    found = [known.get(old, known.get(meaning(old))) for old in column.levels or ()]
+    all_numbers = all(number_in(level) is not None for level in levels)
+    unknown = [
+        old
+        for old, new in zip(column.levels or (), found, strict=True)
+        if new is None and not is_missing(old, all_numbers) and folded(old) != "na"
+    ]
+    return _renamed(column, found).with_levels(levels), unknown
+
+
+def _checked_levels(levels: Any, name: str) -> tuple[Level, ...]:
+    if isinstance(levels, str | set | frozenset | Mapping) or not np.iterable(levels):
+        raise TypeError(f"The levels of {name!r} must be a list from lowest to highest, but got {levels!r}.")
+    declared = tuple(map(plain, levels))
+    if len(set(declared)) < max(len(declared), 2):
+        raise ValueError(f"The levels of {name!r} must be two or more, each listed once, but got {levels!r}.")
+    return declared
+
+
+def _interpreted(raw: Column, is_categorical: bool) -> Column:
+    if raw.levels is None or (raw.boolean and raw.ordered):
+        return raw
+    words = [old for old in raw.levels if number_in(old) is None and not is_missing(old)]
+    has_numbers = any(number_in(old) is not None for old in raw.levels)
+    is_numeric = all(is_missing(word, has_numbers) for word in words)
+    # R writes NA for a missing value, but beside EU or ZA it is a place.
+    na_is_level = any(re.fullmatch(r"(?!NA|NO)[A-Z]{2}|AFR|EUR|APAC|EMEA", trimmed(str(w))) for w in words)
+    column = _renamed(
+        raw,
+        [
+            None if is_missing(old, is_numeric) or (old == "NA" and not na_is_level) else old
+            for old in raw.levels
+        ],
+    )
+    levels = column.levels or ()
+    if levels and all(isinstance(level, bool) for level in levels) and not column.ordered:
+        return replace(column.with_levels((False, True)), ordered=True)
+    if is_categorical:
+        return _respelt(column)
+    if is_numeric and not all(map(_is_code, raw.levels)):
+        return Column(raw.name, column.numbers())
+    if numbers := [level for level in levels if not isinstance(level, str)]:
+        raise ValueError(
+            f"{raw.name!r} mixes text such as {listing(words, 3)} with numbers such as {numbers[0]!r}. Make "
+            "it one or the other, with NaN for missing values."
+        )
+    if not levels:
+        return Column(raw.name, column.values)
+    respelt = _respelt(column)
+    # Where case varies within a level, it cannot decide the order either.
+    key = str if len(respelt.levels or ()) == len(levels) else folded
+    return respelt.with_levels(tuple(sorted(respelt.levels or (), key=key)))
+
+
+def _is_code(level: Level) -> bool:
+    """Tell whether a level is text on purpose: no reader leaves bare digits as text without a cause."""
+    return isinstance(level, str) and (level.isdigit() or not level)
+
+
+def _respelt(column: Column) -> Column:
+    """Merge the levels that differ only in padding or case, under the commonest spelling."""
+    levels = [trimmed(level) if isinstance(level, str) else level for level in column.levels or ()]
+    column = _renamed(column, levels)
+    levels = list(column.levels or ())
+    # Case is kept where the caller ordered the levels, or where nothing else tells them apart: AA, Aa, aa.
+    if column.ordered or len(set(map(folded, levels))) in (1, len(levels)):
+        return column
+    counts = np.bincount(column.values[column.present].astype(int), minlength=len(levels))
+    commonest = {folded(levels[position]): levels[position] for position in np.argsort(counts, kind="stable")}
+    return _renamed(column, [commonest[folded(level)] for level in levels])
+
+
+def _renamed(column: Column, names: Sequence[Level | None]) -> Column:
+    """Give each level a new name. Levels of one name merge, and those named None become missing."""
+    levels = tuple(dict.fromkeys(name for name in names if name is not None))
+    if len(levels) == len(names):
+        return replace(column, levels=levels)
+    positions = {level: position for position, level in enumerate(levels)}
+    table = [np.nan if name is None else positions[name] for name in names]
+    return replace(column, values=look_up(table, column.values), levels=levels)
