@@ -4,6 +4,7 @@ The second derivatives are arithmetic on the first, so the rules close: any orde
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 from jax import Array
@@ -46,13 +47,13 @@ cdf_slopes = jax.custom_jvp(lambda x, y, rho: slopes_of(x, y, rho))
 logcdf_and_slopes = jax.custom_jvp(_logcdf_and_slopes)
 
 
-@cdf_slopes.defjvp
+@partial(cdf_slopes.defjvp, symbolic_zeros=True)
 def _cdf_slopes_rule(primals: tuple[Array, Array, Array], tangents: Slopes) -> tuple[Slopes, Slopes]:
     slopes = cdf_slopes(*primals)
     return slopes, _hessian_times(_curvature(*primals, slopes), tangents)
 
 
-@logcdf_and_slopes.defjvp
+@partial(logcdf_and_slopes.defjvp, symbolic_zeros=True)
 def _logcdf_and_slopes_rule(
     primals: tuple[Array, Array, Array], tangents: Slopes
 ) -> tuple[ValueAndSlopes, ValueAndSlopes]:

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jax_bvn._numerics.arrays import zeros_like_all
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
-from jax_bvn._numerics.polynomial import horner
+from jax_bvn._numerics.polynomial import horner, polynomial
 
 # The step cap. What it leaves out of T is below 1e-18 in float64 and 1e-8 in float32. All elements run to
 # the cap: stopping early would make shards wait for each other, and values depend on their neighbours.
@@ -45,13 +45,13 @@ def series(pairs_of: Callable[..., Sequence[tuple[Array, Array]]], *operands: Ar
         h, k = pairs[0]
         q = 0.5 * jnp.minimum(h * h + k * k, CENTRE_SQUARE)
 
-        c = lax.dynamic_slice_in_dim(euler, first, block)
-        f = lax.dynamic_slice_in_dim(inverse_factorials, first, cap)
-        g = horner([f[j] for j in range(block, cap)], q)
+        c = jnp.unstack(lax.dynamic_slice_in_dim(euler, first, block))
+        f = jnp.unstack(lax.dynamic_slice_in_dim(inverse_factorials, first, cap))
+        g = polynomial(f[block:], q)
         weights: list[Array] = []
         for j in reversed(range(block)):
-            g = f[j] + q * g
-            weights.insert(0, c[j] * g)
+            g = horner((f[j], g), q)
+            weights.insert(0, lax.mul(c[j], g))
 
         for h, k in pairs:
             half_square = 0.5 * jnp.minimum(k * k, CENTRE_SQUARE)

@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._univariate.normal import huge
 
 Point = tuple[Array, Array]
@@ -31,7 +32,7 @@ def is_singular(rho: Array) -> Array:
 
 def inverse_spread(rho: Array) -> Array:
     """Return 1/s, where s = √(1 - ρ²) is the conditional standard deviation, or 1 where s = 0."""
-    return jnp.sqrt(1 / jnp.where(is_singular(rho), 1, (1 - rho) * (1 + rho)))
+    return inverse_sqrt(jnp.where(is_singular(rho), 1, (1 - rho) * (1 + rho)))
 
 
 def density_factor(rho: Array) -> Array:

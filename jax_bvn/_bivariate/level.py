@@ -4,12 +4,12 @@ XLA on CPU writes one array per pass over memory, and stores whatever two passes
 writes a single array, the level, and each result is a short pass of its own over the arguments and the level.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.centre import series
 from jax_bvn._bivariate.geometry import conditional, density_factor, is_valid, least_exponent, nan_unless
-from jax_bvn._bivariate.orthant import orthant, owen_pairs
+from jax_bvn._bivariate.orthant import from_orthant
 from jax_bvn._numerics.elementary import exp, log
 from jax_bvn._numerics.fusion import own_pass
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, is_central, scaled_tail
@@ -20,24 +20,28 @@ def _is_near_one(x: Array, y: Array) -> Array:
     return (low > 0) & ~is_central(low)
 
 
-def _parts(x: Array, y: Array, rho: Array) -> tuple[Array, Array, Array]:
-    return *orthant(x, y, rho, series(owen_pairs, x, y, rho)), least_exponent(x, y, rho)
+def _probability(x: Array, y: Array, rho: Array, offset: Array, scaled: Array) -> Array:
+    return nan_unless(is_valid(rho, x, y), offset + scaled * exp(-least_exponent(x, y, rho)))
 
 
-def probability(x: Array, y: Array, rho: Array) -> Array:
-    """Return Φ₂."""
-    offset, scaled, lead = _parts(x, y, rho)
-    return nan_unless(is_valid(rho, x, y), offset + scaled * exp(-lead))
-
-
-def level_of(x: Array, y: Array, rho: Array) -> Array:
-    """Return Φ₂ - 1 where Φ₂ is near 1, and Φ₂·e^lead elsewhere."""
-    offset, scaled, lead = _parts(x, y, rho)
-    near_one = _is_near_one(x, y)
+def _level(x: Array, y: Array, rho: Array, offset: Array, scaled: Array) -> Array:
+    lead, near_one = least_exponent(x, y, rho), _is_near_one(x, y)
     scale = jnp.where(offset == 0, 1, exp(-lead))
     numerator = jnp.where(lead < jnp.inf, jnp.where(near_one, 0, offset) + scaled * scale, 0)
     # Ending on a division makes XLA store the result, rather than copy the kernel into each of its users.
     return nan_unless(is_valid(rho, x, y), numerator) / jnp.where(near_one, 1, scale)
+
+
+@jax.jit
+def probability(x: Array, y: Array, rho: Array) -> Array:
+    """Return Φ₂."""
+    return from_orthant(_probability, x, y, rho)
+
+
+@jax.jit
+def level_of(x: Array, y: Array, rho: Array) -> Array:
+    """Return Φ₂ - 1 where Φ₂ is near 1, and Φ₂·e^lead elsewhere."""
+    return from_orthant(_level, x, y, rho)
 
 
 def log_level(level: Array, near_one: Array, lead: Array) -> Array:
@@ -49,6 +53,7 @@ def log_level(level: Array, near_one: Array, lead: Array) -> Array:
     return jnp.where(near_one, value + (level - (total - 1)), value - lead)
 
 
+@jax.jit
 def _log(x: Array, y: Array, rho: Array, level: Array) -> Array:
     return log_level(level, _is_near_one(x, y), least_exponent(x, y, rho))
 
@@ -74,6 +79,7 @@ def _density(x: Array, y: Array, rho: Array, level: Array | None) -> Array:
     return exp(-0.5 * jnp.where(is_scaled, jnp.maximum(k, 0) ** 2, x * x + k * k)) / divisor
 
 
+@jax.jit
 def _slope_in_x(x: Array, y: Array, rho: Array, level: Array | None, density: Array) -> Array:
     """Return ∂Φ₂/∂x = φ(x)·Φ(k) over the divisor."""
     divisor, is_scaled = _divisor(x, y, rho, level)

@@ -1,16 +1,20 @@
 """Φ₂ from eq. 13: by the series in the centre, by wedges outside it, and by an expansion for slivers."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jax_bvn._bivariate.centre import series
 from jax_bvn._bivariate.geometry import conditional, inverse_spread, residual
-from jax_bvn._bivariate.sliver import is_sliver, scaled_sliver
+from jax_bvn._bivariate.sliver import LARGEST_RHO, is_sliver, scaled_sliver
 from jax_bvn._bivariate.wedge import Wedges
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
 from jax_bvn._numerics.elementary import exp, turns
 from jax_bvn._univariate.normal import bounded, central, is_central, scaled_tail
+
+Parts = tuple[Array, Array]
 
 
 class _Corner(NamedTuple):
@@ -54,7 +58,7 @@ def negate_where(condition: Array, value: Array) -> Array:
     return jnp.where(condition, -value, value)
 
 
-def _outside(c: _Corner) -> tuple[Array, Array]:
+def _outside(c: _Corner) -> Parts:
     """Return eq. 13 in terms of W: Φ₂ = [kx ≥ 0]·Φ(x) - [ky > 0]·Q(y) ± W(|x|, |kx|) ± W(|y|, |ky|)."""
     has_x, has_y = c.kx >= 0, c.ky > 0
     wedges = Wedges.at(c.q)
@@ -72,21 +76,43 @@ def _outside(c: _Corner) -> tuple[Array, Array]:
     return offset, margins + c.density * (wedge_x + wedge_y)
 
 
-def orthant(x: Array, y: Array, rho: Array, series_sum: Array) -> tuple[Array, Array]:
-    """Return (offset, scaled) such that Φ₂ = offset + scaled·e^(-lead), given the `series` of `owen_pairs`.
-
-    The offset is 0 wherever Φ₂ is tiny, so that its log is at hand. The lead is `least_exponent`.
-    """
-    c = _corner(x, y, rho)
+def _ordinary(c: _Corner, rho: Array, series_sum: Array) -> Parts:
     offset, scaled = _outside(c)
-
     in_centre = 2 * c.q <= CENTRE_SQUARE
-    offset = jnp.where(in_centre, _angle(rho) + 0.5 * (central(c.x) + central(c.y)), offset)
-    scaled = jnp.where(in_centre, c.density * series_sum, scaled)
+    return (
+        jnp.where(in_centre, _angle(rho) + 0.5 * (central(c.x) + central(c.y)), offset),
+        jnp.where(in_centre, c.density * series_sum, scaled),
+    )
 
+
+def _sliver(c: _Corner, rho: Array) -> tuple[Array, Array]:
+    """Tell where the region is a sliver or void, and return the scaled Φ₂ there."""
     a, b, t = 0.5 * (c.x + c.y), 0.5 * (c.y - c.x), (1 + rho) * inverse_spread(rho)
     is_void = (rho <= -1) & (a <= 0)
     thin = is_sliver(a, b, t) & ~is_void
     a, b, t = (jnp.where(thin, value, 0) for value in (a, b, t))
-    sliver = scaled_sliver(a, b, t, 0.5 * (c.kx + c.ky), c.density, c.margin)
-    return jnp.where(thin | is_void, 0, offset), jnp.where(thin | is_void, sliver, scaled)
+    return thin | is_void, scaled_sliver(a, b, t, 0.5 * (c.kx + c.ky), c.density, c.margin)
+
+
+def orthant(x: Array, y: Array, rho: Array, series_sum: Array) -> Parts:
+    """Return (offset, scaled) such that Φ₂ = offset + scaled·e^(-lead), given the `series` of `owen_pairs`.
+
+    The offset is 0 wherever Φ₂ is tiny, so that its log is at hand. The lead is `least_exponent`.
+    """
+    corner = _corner(x, y, rho)
+    (offset, scaled), (thin, sliver) = _ordinary(corner, rho, series_sum), _sliver(corner, rho)
+    return jnp.where(thin, 0, offset), jnp.where(thin, sliver, scaled)
+
+
+def from_orthant(finish: Callable[..., Array], x: Array, y: Array, rho: Array) -> Array:
+    """Return `finish(x, y, rho, offset, scaled)`. A ρ that all points share decides once about slivers."""
+    series_sum = series(owen_pairs, x, y, rho)
+    if rho.size != 1 or series_sum.size == 1:
+        return finish(x, y, rho, *orthant(x, y, rho, series_sum))
+
+    def with_slivers(ordinary: Array) -> Array:
+        thin, sliver = _sliver(_corner(x, y, rho), rho)
+        return jnp.where(thin, finish(x, y, rho, jnp.zeros_like(sliver), sliver), ordinary)
+
+    result = finish(x, y, rho, *_ordinary(_corner(x, y, rho), rho, series_sum))
+    return lax.cond(rho.reshape(()) < LARGEST_RHO, with_slivers, lambda ordinary: ordinary, result)

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jax_bvn._bivariate.centre import series
 from jax_bvn._bivariate.geometry import finite
 from jax_bvn._bivariate.wedge import Wedges
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
-from jax_bvn._numerics.elementary import exp, turns
+from jax_bvn._numerics.elementary import exp, inverse_sqrt, turns
 from jax_bvn._numerics.rules import Slopes, with_rule
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, centred_ndtr, gaussian, scaled_tail
 
@@ -24,8 +24,8 @@ def _owens_t(given_h: Array, a: Array) -> Array:
     [(h, k)] = _pairs(given_h, a)
     q = 0.5 * (h * h + k * k)
     slope = bounded(abs(a))
-    cosine = lax.rsqrt(1 + slope * slope)
-    arctan = turns(cosine, slope * cosine * lax.rsqrt(1 + cosine))
+    cosine = inverse_sqrt(1 + slope * slope)
+    arctan = turns(cosine, slope * cosine * inverse_sqrt(1 + cosine))
     centre = arctan - exp(-q) * series(_pairs, given_h, a)
 
     # T = Q(h)/2 - W(h, k) cancels for k < h, where eq. 15 turns it into Q(h)·(Φ(k) - ½) + W(k, h).

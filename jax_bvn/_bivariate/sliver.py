@@ -20,6 +20,8 @@ from jax_bvn._numerics.polynomial import horner
 from jax_bvn._univariate.normal import SQRT_2PI, scaled_loss
 
 _TERMS = {"float32": 4, "float64": 6}
+# No sliver has a larger ρ: t ≤ 0.05 means ρ ≤ -0.99501.
+LARGEST_RHO = -0.995
 
 
 def is_sliver(a: Array, b: Array, t: Array) -> Array:

@@ -1,11 +1,13 @@
 """Elementary functions for the kernels. They have no derivative rules.
 
-In float64, XLA's `exp` spends a division and guards ranges that the kernels never reach, and its `log` and
-inverse trigonometric functions are scalar library calls. These vectorise, and are as accurate.
+In float64 on CPU, XLA's `exp` spends a division and guards ranges that the kernels never reach, and its `log`
+and inverse trigonometric functions are scalar library calls. These vectorise, and are as accurate. Other
+devices keep XLA's `exp` and `log`, since ours take a float apart as a 64-bit integer, which a TPU lacks.
 """
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,10 +21,18 @@ _MANTISSA_BITS, _BIAS = 52, 1023
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 
 
+@jax.jit
 def exp(z: Array) -> Array:
     """Return e^z for z < 709."""
-    if z.dtype != jnp.float64:
-        return jnp.exp(z)
+    return lax.platform_dependent(z, cpu=_exp, default=jnp.exp) if z.dtype == jnp.float64 else jnp.exp(z)
+
+
+def log(z: Array) -> Array:
+    """Return log z for finite z ≥ 0, or NaN."""
+    return lax.platform_dependent(z, cpu=_log, default=jnp.log) if z.dtype == jnp.float64 else jnp.log(z)
+
+
+def _exp(z: Array) -> Array:
     z = jnp.maximum(z, -_BIAS * math.log(2))  # There the power of two below is exactly 0.
     n = jnp.round(z * (1 / math.log(2)))
     r = (z - n * _LN2_HIGH) - n * _LN2_LOW
@@ -31,10 +41,7 @@ def exp(z: Array) -> Array:
     return polynomial((1, 1, *EXP["float64"]), r) * lax.bitcast_convert_type(bits, jnp.float64)
 
 
-def log(z: Array) -> Array:
-    """Return log z for finite z ≥ 0, or NaN."""
-    if z.dtype != jnp.float64:
-        return jnp.log(z)
+def _log(z: Array) -> Array:
     # z = 2ⁿ·m with √½ ≤ m < √2, and log m = 2·atanh(u).
     bits = lax.bitcast_convert_type(z, jnp.int64)
     n = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
@@ -43,6 +50,11 @@ def log(z: Array) -> Array:
     power = n.astype(jnp.int32).astype(z.dtype)
     value = power * _LN2_HIGH + (u + (u**3 * polynomial(ATANH["float64"], u * u) + power * _LN2_LOW))
     return jnp.where(z > 0, value, jnp.where(z == 0, -jnp.inf, z))
+
+
+def inverse_sqrt(z: Array) -> Array:
+    """Return 1/√z. XLA would turn that form into `rsqrt`, which keeps a whole loop scalar on most CPUs."""
+    return jnp.sqrt(1 / z)
 
 
 def turns(cosine: Array, root: Array) -> Array:

@@ -86,6 +86,7 @@ def _level(given: Box, corner_sum: Array) -> Array:
     return jnp.where(box.is_empty(), 0, level) / divisor
 
 
+@jax.jit
 def box_level(box: Box) -> Array:
     """Return the mass less 1 where it is near 1, and the mass times e^lead elsewhere."""
     return own_pass(_level, box, _corner_sum(box))

@@ -32,6 +32,7 @@ def is_central(z: Array) -> Array:
     return z * z <= CENTRE_SQUARE
 
 
+@jax.jit
 def central(z: Array) -> Array:
     """Return Φ(z) - ½ where `is_central(z)`, and something finite elsewhere."""
     t = jnp.minimum(z * z, CENTRE_SQUARE) * (2 / CENTRE_SQUARE) - 1
@@ -43,6 +44,7 @@ def _asymptotic_from(z: Array) -> float:
     return 1e12 if z.dtype == jnp.float64 else 2e4
 
 
+@jax.jit
 def scaled_tail(z: Array) -> Array:
     """Return Q(z)·e^(z²/2) for bounded z ≥ 0. It falls like 1/(z·√(2π)), so it does not underflow."""
     numerator, (one, *denominator) = TAIL[z.dtype.name]

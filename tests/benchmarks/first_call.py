@@ -1,0 +1,39 @@
+"""Time whole new processes, with no compilation cache: python -m tests.benchmarks.first_call"""
+
+import os
+import subprocess
+import sys
+import time
+
+from tests.benchmarks.timing import markdown
+
+IMPORTS = "`import jax, optax, pandas`"
+_SURVEY = "from jax_bvn import copula, datasets, probit; survey = datasets.anes96(); "
+JOBS = {
+    IMPORTS: "import jax, optax, pandas",
+    "`examples/quickstart.py`": "import runpy; runpy.run_path('examples/quickstart.py')",
+    "`probit.fit` and `summary()` on anes96": _SURVEY
+    + "print(probit.fit('vote ~ PID + age + educ', 'conservative ~ age + educ + income', survey).summary())",
+    "`correlation_matrix`, two ordinal columns and a continuous one": _SURVEY
+    + "copula.correlation_matrix(survey[['selfLR', 'PID', 'age']], ['selfLR', 'PID'])",
+    "`calibrate`, one factor for three ordinal columns and a continuous one": _SURVEY
+    + "copula.calibrate(survey[['selfLR', 'PID', 'ClinLR', 'age']], ['selfLR', 'PID', 'ClinLR'], factors=1)",
+}
+
+
+def seconds(script):
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "PYTHONUTF8": "1"}
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", script], env=environment, stdout=subprocess.DEVNULL, check=True)
+    return time.perf_counter() - start
+
+
+def best_seconds(rounds=4):
+    runs = [{name: seconds(script) for name, script in JOBS.items()} for _ in range(rounds)]
+    return {name: min(run[name] for run in runs) for name in JOBS}
+
+
+if __name__ == "__main__":
+    best = best_seconds()
+    rows = [[name, f"{own:.1f}", f"{own / best[IMPORTS]:.1f}×"] for name, own in best.items()]
+    print(markdown(["New process", "seconds", "over the imports"], rows))
