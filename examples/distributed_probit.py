@@ -1,6 +1,6 @@
-"""Fit one probit likelihood across two processes with jax.distributed, and compare with a single process.
+"""Fit one bivariate probit across two processes with jax.distributed, and compare with a single process.
 
-Each process holds half of the rows. logcdf needs no communication; only the sums over rows cross processes.
+Each process holds half of the rows, and they stay there: `fit_arrays` sends only sums over rows.
 The script starts its own two workers, which meet on the loopback address, and stops them.
 """
 
@@ -12,41 +12,30 @@ import tempfile
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-import jax_bvn as bvn
+from jax_bvn import probit
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_platforms", "cpu")
 PROCESSES = 2
-TRUTH = np.array([0.3, 0.8, -0.5, 0.4, np.arctanh(0.6)])
+TRUTH = np.array([0.3, 0.8, -0.5, 0.4, 0.6])
 
 
 def simulate(count=20_000):
-    """Return rows of (x, sign of the first outcome, sign of the second)."""
+    """Return a design matrix and two outcomes."""
     generator = np.random.default_rng(0)
-    x = generator.normal(size=count)
-    noise = generator.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], count)
-    return np.column_stack([x, np.sign(TRUTH[[0, 2]] + TRUTH[[1, 3]] * x[:, None] + noise)])
+    design = np.column_stack([np.ones(count), generator.normal(size=count)])
+    noise = generator.multivariate_normal([0, 0], [[1, TRUTH[4]], [TRUTH[4], 1]], count)
+    return design, *(design @ TRUTH[:4].reshape(2, 2).T + noise > 0).T
 
 
-def log_likelihood(params, rows):
-    a1, b1, a2, b2, atanh_rho = params
-    x, sign1, sign2 = rows.T
-    return bvn.logcdf(sign1 * (a1 + b1 * x), sign2 * (a2 + b2 * x), sign1 * sign2 * jnp.tanh(atanh_rho)).sum()
-
-
-def fit(rows):
-    derivatives = jax.jit(lambda *args: (jax.hessian(log_likelihood)(*args), jax.grad(log_likelihood)(*args)))
-    params = np.zeros(5)
-    for _ in range(30):
-        newton_step = np.linalg.solve(*derivatives(params, rows))
-        params = params - newton_step
-        if abs(newton_step).max() < 1e-11:
-            return params
-    raise RuntimeError("The fit did not converge.")
+def fit(design, first, second):
+    found = jax.device_get(probit.fit_arrays(design, design, first, second))
+    if not found.converged:
+        raise RuntimeError(f"The fit ended as {probit.Status(found.status).name}.")
+    return np.append(found.params, found.rho)
 
 
 def work(address, index, folder):
@@ -54,9 +43,9 @@ def work(address, index, folder):
         address, PROCESSES, index, cluster_detection_method="deactivate", coordinator_bind_address=address
     )
     mesh = jax.make_mesh((jax.device_count(),), ("rows",), axis_types=(AxisType.Auto,))
-    own_rows = np.split(simulate(), PROCESSES)[index]
+    own_rows = [np.split(array, PROCESSES)[index] for array in simulate()]
     rows = jax.make_array_from_process_local_data(NamedSharding(mesh, PartitionSpec("rows")), own_rows)
-    Path(folder, f"{index}.json").write_text(json.dumps(fit(rows).tolist()))
+    Path(folder, f"{index}.json").write_text(json.dumps(fit(*rows).tolist()))
     jax.distributed.shutdown()
 
 
@@ -82,7 +71,7 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         work(sys.argv[1], int(sys.argv[2]), sys.argv[3])
     else:
-        together, alone = fit_across_processes(), fit(simulate())
+        together, alone = fit_across_processes(), fit(*simulate())
         print(f"two processes {together[0]}\none process   {alone}\ntruth         {TRUTH}")
         np.testing.assert_allclose(together, [alone] * PROCESSES, atol=1e-10)
         np.testing.assert_allclose(alone, TRUTH, atol=0.05)

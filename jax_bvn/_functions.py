@@ -6,12 +6,11 @@ gives NaN in that element, and complex arguments raise TypeError.
 """
 
 from jax import Array
-from jax.typing import ArrayLike
 
 from jax_bvn._bivariate import cdf as orthants
 from jax_bvn._bivariate import density
 from jax_bvn._bivariate import owens_t as owen
-from jax_bvn._numerics.arrays import elementwise
+from jax_bvn._numerics.arrays import ArrayLike, elementwise
 from jax_bvn._rectangle import rules as boxes
 
 _t = elementwise(owen.owens_t)
@@ -36,7 +35,7 @@ def owens_t(h: ArrayLike, a: ArrayLike) -> Array:
     Returns
     -------
     Array
-        T(h, a), to 1e-14 relative in float64.
+        T(h, a), to 2e-15 relative in float64.
 
     References
     ----------
@@ -89,7 +88,7 @@ def logcdf(x: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
     Returns
     -------
     Array
-        log Φ₂, to 2e-14·max(1, |log Φ₂|) in float64. Where Φ₂ is exactly 0 it is -inf, with gradient 0.
+        log Φ₂, to 4e-15·max(1, |log Φ₂|) in float64. Where Φ₂ is exactly 0 it is -inf, with gradient 0.
 
     Examples
     --------
@@ -160,7 +159,7 @@ def rectangle(
     Returns
     -------
     Array
-        A probability in [0, 1]: in float64, to 5e-16 absolute and 1e-10 relative, for thin boxes too.
+        A probability in [0, 1]: in float64, to 5e-16 absolute and 2e-12 relative, for thin boxes too.
 
     Examples
     --------
@@ -173,7 +172,7 @@ def rectangle(
 def log_rectangle(
     x_lower: ArrayLike, x_upper: ArrayLike, y_lower: ArrayLike, y_upper: ArrayLike, rho: ArrayLike
 ) -> Array:
-    """The log of `rectangle`, to 1e-11·max(1, |log|) in float64, however far out or thin the box is.
+    """The log of `rectangle`, to 5e-14·max(1, |log|) in float64, however far out or thin the box is.
 
     Where the probability is exactly 0 it is -inf, with gradient 0.
 

@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jax_bvn._bivariate.cdf import cdf_slopes
 from jax_bvn._bivariate.geometry import is_valid
 from jax_bvn._bivariate.owens_t import owens_t_slopes
-from jax_bvn._numerics.arrays import as_operand, promote
+from jax_bvn._numerics.arrays import ArrayLike, as_operand, promote
 from jax_bvn._numerics.rules import dot
 from jax_bvn._paper import integrals
 from jax_bvn._paper.arithmetic import Estimate
@@ -77,7 +76,7 @@ def owens_t(
     h: ArrayLike,
     a: ArrayLike,
     *,
-    method: str = "recursion2",
+    method: integrals.OwensTMethod = "recursion2",
     eps: ArrayLike | None = None,
     max_steps: int = _MAX_STEPS,
 ) -> Result:
@@ -116,7 +115,7 @@ def cdf(
     y: ArrayLike,
     rho: ArrayLike,
     *,
-    method: str = "recursion2",
+    method: integrals.CdfMethod = "recursion2",
     eps: ArrayLike | None = None,
     max_steps: int = _MAX_STEPS,
 ) -> Result:
@@ -238,10 +237,14 @@ def _bracket(function: _Function, arguments: tuple[Any, ...], eps: Any, max_step
     return _compiled_bracket(function, *_operands(arguments, eps, max_steps))
 
 
-def _operands(arguments: tuple[Any, ...], eps: Any, max_steps: int) -> tuple[list[Any], Any, int]:
+def _operands(arguments: tuple[Any, ...], eps: Any, max_steps: int) -> tuple[list[Any], Any, Any]:
     if not isinstance(max_steps, Integral) or not 0 < max_steps < 2**31:
         raise ValueError(f"max_steps must be a Python integer from 1 to 2**31 - 1, but got {max_steps!r}.")
-    return [as_operand(value) for value in arguments], as_operand(0.0 if eps is None else eps), int(max_steps)
+    eps = 0.0 if eps is None else as_operand(eps)
+    # Options are Python numbers by design, so their transfer is no accident for a guard to report.
+    with jax.transfer_guard("allow"):
+        options = jnp.asarray(eps), jnp.asarray(int(max_steps))
+    return [as_operand(value) for value in arguments], *options
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -287,7 +290,7 @@ def _with_slopes(slopes: Callable[..., tuple[Array, ...]], value: Array, *argume
     return value
 
 
-@_with_slopes.defjvp
+@partial(_with_slopes.defjvp, symbolic_zeros=True)
 def _with_slopes_jvp(
     slopes: Callable[..., tuple[Array, ...]], primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:

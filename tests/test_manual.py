@@ -1,7 +1,7 @@
 """Run the examples, and the code blocks of the README and docs: pytest -m manual
 
-A block fenced as `python` runs with those before it on its page. `.ci/run` runs the README's two shell
-commands.
+A block fenced as `python` runs with those before it on its page. All run outside the checkout, on the
+installed package: under `.ci/run`, a wheel. That script also runs the README's two shell commands.
 """
 
 import os
@@ -23,7 +23,6 @@ def python_blocks(page):
 
 
 def run(folder, *arguments):
-    (folder / "examples").symlink_to(ROOT / "examples")
     environment = {**os.environ, "MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
     done = subprocess.run(
         [sys.executable, *arguments],
@@ -38,7 +37,7 @@ def run(folder, *arguments):
 
 
 def test_quick_start_agrees_with_gretl(tmp_path):
-    output = run(tmp_path, "examples/quickstart.py")
+    output = run(tmp_path, ROOT / "examples" / "quickstart.py")
     assert "log-likelihood -12853.083066\n" in output
     assert "ρ = 0.770734 (SE 0.008778)\n" in output
 
@@ -47,7 +46,7 @@ def test_quick_start_agrees_with_gretl(tmp_path):
     "name", sorted({path.name for path in ROOT.glob("examples/*.py")} - {"quickstart.py"})
 )
 def test_example_passes_its_own_checks(tmp_path, name):
-    assert run(tmp_path, f"examples/{name}", *OPTIONS.get(name, []))
+    assert run(tmp_path, ROOT / "examples" / name, *OPTIONS.get(name, []))
 
 
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)

@@ -30,9 +30,18 @@ def is_singular(rho: Array) -> Array:
     return abs(rho) >= 1
 
 
+def _variance(rho: Array) -> Array:
+    return jnp.where(is_singular(rho), 1, (1 - rho) * (1 + rho))
+
+
+def spread(rho: Array) -> Array:
+    """Return s = √(1 - ρ²), the conditional standard deviation, or 1 where s = 0."""
+    return jnp.sqrt(_variance(rho))
+
+
 def inverse_spread(rho: Array) -> Array:
-    """Return 1/s, where s = √(1 - ρ²) is the conditional standard deviation, or 1 where s = 0."""
-    return inverse_sqrt(jnp.where(is_singular(rho), 1, (1 - rho) * (1 + rho)))
+    """Return 1/`spread`."""
+    return inverse_sqrt(_variance(rho))
 
 
 def density_factor(rho: Array) -> Array:

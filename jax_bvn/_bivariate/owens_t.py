@@ -32,7 +32,8 @@ def _owens_t(given_h: Array, a: Array) -> Array:
     narrow = exp(-0.5 * k * k) * Wedges.at(q).narrow(h, k)
     tail = scaled_tail(h)
     outside = gaussian(h) * jnp.where(k < h, tail * centred_ndtr(k) + narrow, 0.5 * tail - narrow)
-    return jnp.copysign(jnp.where(2 * q <= CENTRE_SQUARE, centre, outside), a)
+    # `copysign` would take a apart as a 64-bit integer.
+    return jnp.sign(a) * abs(jnp.where(2 * q <= CENTRE_SQUARE, centre, outside))
 
 
 def owens_t_slopes(h: Array, a: Array) -> Slopes:

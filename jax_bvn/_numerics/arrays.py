@@ -1,29 +1,38 @@
 """Turning what a caller passes into floating-point arrays that broadcast together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing
 from jax import Array, lax
+
+# JAX's own `ArrayLike` leaves out lists and Series, which `as_operand` takes.
+ArrayLike: TypeAlias = jax.typing.ArrayLike | numpy.typing.ArrayLike | Sequence[Any]
 
 
 def as_operand(value: Any) -> Any:
-    """Return `value` in a form that `jit` takes as one array: a list would be traced item by item."""
-    if isinstance(value, jax.Array | np.ndarray | np.generic | float):
+    """Return `value` in a form that `jit` takes as one array, with no integers to wrap to 32 bits."""
+    if isinstance(value, jax.Array | float):
         return value
     if isinstance(value, int):
-        return float(value)  # A Python integer need not fit in int32.
-    if isinstance(value, list | tuple):
-        return jnp.asarray(value)
+        return float(value)
+    if isinstance(value, list | tuple) and any(
+        isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)
+    ):
+        return jnp.asarray(jax.tree.map(as_operand, value))
     array = np.asarray(value)
-    if array.dtype.kind not in "biufc":
+    if array.dtype == object and array.size and all(isinstance(item, int | float) for item in array.flat):
+        return array.astype(float)  # Integers beyond 64 bits.
+    if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, np.floating):
         raise TypeError(
             f"jax_bvn takes real arguments, but got {type(value).__name__}. Convert it to floats."
         )
-    return array
+    is_narrowed = array.dtype.kind in "iu" and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
+    return array.astype(float) if is_narrowed else array
 
 
 def float_dtype(*values: Any) -> np.dtype:

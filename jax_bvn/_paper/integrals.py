@@ -4,7 +4,7 @@ Arguments are finite. Both sides of a `where` are evaluated, so the unused side 
 """
 
 from collections.abc import Callable, Collection
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from jax_bvn._paper import recursions
 from jax_bvn._paper.arithmetic import Arithmetic, Estimate, Number
@@ -30,8 +30,11 @@ _METHODS = {
 }
 
 # What a caller may name. The bracket has functions of its own.
-OWENS_T_METHODS = tuple(name for name in _METHODS if name != "bracket")
-CDF_METHODS = (*OWENS_T_METHODS, "unified")
+OwensTMethod = Literal[
+    "recursion1", "recursion2", "tetrachoric", "tetrachoric_accelerated", "vasicek", "vasicek_accelerated"
+]
+CdfMethod = Literal[OwensTMethod, "unified"]
+OWENS_T_METHODS, CDF_METHODS = get_args(OwensTMethod), get_args(CdfMethod)
 
 
 def check_method(method: object, valid: Collection[str]) -> None:

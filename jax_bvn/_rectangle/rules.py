@@ -9,6 +9,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jax_bvn._bivariate.density import logpdf_slopes
 from jax_bvn._bivariate.geometry import Point, density_factor, exponent_gap, inverse_spread, is_singular
@@ -73,14 +74,17 @@ def _slopes(box: Box, densities: Slopes) -> Slopes:
     return -left, right, -bottom, top, corner * own_pass(lambda box: _corner_factor(box.bounded()), box)
 
 
-def _log_density_tangents(box: Box, tangents: Box) -> list[Array]:
-    def log_edges_and_corner(given: Box) -> tuple[list[Array], Point]:
-        box = given.bounded()
+def _log_density_tangents(given: Box, tangents: Box) -> list[Array]:
+    moving = {name: d for name, d in tangents._asdict().items() if not isinstance(d, SymbolicZero)}
+
+    def log_edges_and_corner(moved: dict[str, Array]) -> tuple[list[Array], Point]:
+        box = given._replace(**moved).bounded()
         edges = [log_pdf(x) + log_mass_and_hazard(*side.cut(x)[:2])[0] for side, x in _edges(box)]
         return edges, box.corner(*box.main_corner())
 
-    (_, (x, y)), (d_edges, d_corner) = jax.jvp(log_edges_and_corner, (box,), (tangents,))
-    return [*d_edges, dot(logpdf_slopes(x, y, box.rho), (*d_corner, tangents.rho))]
+    primals = {name: getattr(given, name) for name in moving}
+    (_, (x, y)), (d_edges, d_corner) = jax.jvp(log_edges_and_corner, (primals,), (moving,))
+    return [*d_edges, dot(logpdf_slopes(x, y, given.rho), (*d_corner, tangents.rho))]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -90,7 +94,7 @@ def _value_and_densities(is_log: bool, box: Box) -> ValueAndSlopes:
     return own_pass(partial(_value, is_log), box, level), densities
 
 
-@_value_and_densities.defjvp
+@partial(_value_and_densities.defjvp, symbolic_zeros=True)
 def _rule(is_log: bool, primals: tuple[Box], tangents: tuple[Box]) -> tuple[ValueAndSlopes, ValueAndSlopes]:
     (box,), (d_box,) = primals, tangents
     value, densities = _value_and_densities(is_log, box)

@@ -87,7 +87,7 @@ def centred_ndtr(z: Array) -> Array:
     """Return Φ(z) - ½, to full relative accuracy near 0."""
     z = bounded(z)
     tail = exp(-0.5 * z * z) * scaled_tail(abs(z))
-    return jnp.where(is_central(z), central(z), jnp.copysign(0.5 - tail, z))
+    return jnp.where(is_central(z), central(z), jnp.sign(z) * (0.5 - tail))
 
 
 def _ndtr_rule(dz: Array, _: Array, z: Array) -> Array:

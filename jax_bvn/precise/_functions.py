@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import mpmath
 
-from jax_bvn._paper.integrals import CDF_METHODS, OWENS_T_METHODS, check_method
+from jax_bvn._paper.integrals import CDF_METHODS, OWENS_T_METHODS, CdfMethod, OwensTMethod, check_method
 from jax_bvn.precise import _relative
 from jax_bvn.precise._arguments import Exact, broadcast_map
 
 MAX_BITS = 16_384
 
 
-def owens_t(h: Any, a: Any, *, bits: int = 128, method: str = "auto") -> Any:
+def owens_t(h: Any, a: Any, *, bits: int = 128, method: Literal["auto", OwensTMethod] = "auto") -> Any:
     """Owen's T function with a relative error of at most 2**-bits.
 
     Parameters
@@ -47,7 +47,7 @@ def owens_t(h: Any, a: Any, *, bits: int = 128, method: str = "auto") -> Any:
     return _evaluate(_relative.owens_t, bits, method, OWENS_T_METHODS, h=h, a=a)
 
 
-def cdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: str = "auto") -> Any:
+def cdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: Literal["auto", CdfMethod] = "auto") -> Any:
     """Φ₂(x, y; ρ) with a relative error of at most 2**-bits, however small it is.
 
     Parameters
@@ -78,7 +78,7 @@ def cdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: str = "auto") -> A
     return _evaluate(_relative.cdf, bits, method, CDF_METHODS, x=x, y=y, rho=rho)
 
 
-def logcdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: str = "auto") -> Any:
+def logcdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: Literal["auto", CdfMethod] = "auto") -> Any:
     """log Φ₂(x, y; ρ) with a relative error of at most 2**-bits, also where Φ₂ is next to 1.
 
     Parameters

@@ -1,17 +1,16 @@
 """The traceable fit: arrays in, a pytree out."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jax_bvn._fitting.newton import Status, maximise
 from jax_bvn._fitting.storage import FORMAT, restore
 from jax_bvn._messages.options import check_choice, check_count
-from jax_bvn._numerics.arrays import as_operand, float_dtype
+from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype
 from jax_bvn.probit._estimation.covariance import COV_TYPES, covariance, in_rho
 from jax_bvn.probit._estimation.starts import merit, starts
 from jax_bvn.probit._estimation.whitening import is_collinear, to_original, triangular_factor, whitened_design
@@ -62,11 +61,11 @@ def fit_arrays(
     y1: ArrayLike,
     y2: ArrayLike | None = None,
     *,
-    kind: str = "binary",
+    kind: Literal["binary", "selection", "partial", "ordered"] = "binary",
     levels: tuple[int, int] | None = None,
     weights: ArrayLike | None = None,
     offsets: tuple[ArrayLike | None, ArrayLike | None] = (None, None),
-    cov_type: str = "nonrobust",
+    cov_type: Literal["nonrobust", "opg", "robust"] = "nonrobust",
     maxiter: int = 100,
 ) -> ArrayResult:
     """Fit a bivariate probit to arrays, in their own precision, under `jit` and `vmap` if you wish.
@@ -133,7 +132,7 @@ def fit_arrays(
                 "Use vmap for a batch."
             )
     cuts = (0, 0) if levels is None else (int(levels[0]) - 1, int(levels[1]) - 1)
-    return _fit(arrays, kind, cuts, cov_type, maxiter)
+    return _compiled_fit(arrays, kind, cuts, cov_type, maxiter)
 
 
 def _model(arrays: dict[str, Any], kind: str, cuts: tuple[int, int]) -> tuple[Model, Array]:
@@ -157,6 +156,19 @@ def _model(arrays: dict[str, Any], kind: str, cuts: tuple[int, int]) -> tuple[Mo
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _compiled_fit(arrays: dict[str, Any], *options: Any) -> ArrayResult:
+    def fit(arrays: dict[str, Any]) -> ArrayResult:
+        # By default, an accelerator multiplies float32 matrices with 8 to 11 bits.
+        with jax.default_matmul_precision("highest"):
+            return _fit(arrays, *options)
+
+    for mesh in (jax.typeof(array).sharding.mesh for array in arrays.values()):
+        if mesh.explicit_axes:  # Let the compiler turn each sum over the rows into an all-reduce.
+            with jax.sharding.use_abstract_mesh(mesh):
+                return jax.sharding.auto_axes(fit, axes=mesh.explicit_axes, out_sharding=jax.P())(arrays)
+    return fit(arrays)
+
+
 def _fit(
     arrays: dict[str, Any], kind: str, cuts: tuple[int, int], cov_type: str, maxiter: int
 ) -> ArrayResult:

@@ -30,6 +30,22 @@ jax_cdf = partial(_eq_13, jnp, jax.scipy.special)
 scipy_cdf = partial(_eq_13, np, scipy.special)
 
 
+def genz_cdf(x, y, rho):
+    """Drezner and Wesolowsky's integral over arcsin ρ, by Genz's 20 nodes. It holds for |ρ| < 0.925."""
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    angle, cross, squares = jnp.arcsin(rho), x * y, (x * x + y * y) * 0.5
+    sines = (jnp.sin(share * angle) for share in ((1 + nodes) / 2).tolist())
+    # With one ρ, the reciprocals are worked out once.
+    terms = (jnp.exp((sine * cross - squares) * (1 / (1 - sine * sine))) for sine in sines)
+    integral = sum(weight * term for weight, term in zip(weights.tolist(), terms, strict=True))
+    tail_x, tail_y = (jax.scipy.special.erfc(z * -np.sqrt(0.5).item()) for z in (x, y))
+    return 0.25 * tail_x * tail_y + integral * (angle / (4 * np.pi))
+
+
+# P(X > x, Y > y), compiled. It is private, and came with SciPy 1.18.
+scipy_ufunc = getattr(scipy.special._ufuncs, "_bivariate_normal_cdf", None)
+
+
 def jax_logcdf(x, y, rho):
     return jnp.log(jax_cdf(x, y, rho))
 

@@ -11,8 +11,11 @@ import mpmath
 import numpy as np
 
 from jax_bvn import precise
+from tests.benchmarks.timing import markdown
+from tests.reference import quadrature
 
 POINTS = 20
+REFERENCE_BITS = 90
 REPEATS = {128: 7, 1024: 2}
 
 
@@ -58,31 +61,41 @@ def seconds_per_point(function, points, **options):
     return (time.perf_counter() - start) / len(points)
 
 
+def common_bits(value, other):
+    return max(0, math.floor(-mpmath.log(abs(value / other - 1) + mpmath.eps / 2, 2)))
+
+
 def compare(ours, peer, points, bits):
-    """Return our time, the peer's, and the fewest leading bits on which the two agree at any point."""
+    """Return both times, the fewest bits on which the two agree, and how many of each are right there."""
     with mpmath.workprec(bits):
-        difference = max(abs(peer(*point) / ours(*point, bits=bits) - 1) for point in points)
+        values = [(ours(*point, bits=bits), peer(*point), point) for point in points]
+        *worst, point = min(values, key=lambda own: common_bits(own[1], own[0]))
         rounds = [
             (seconds_per_point(ours, points, bits=bits), seconds_per_point(peer, points))
             for _ in range(REPEATS[bits])
         ]
-        agreement = max(0, math.floor(-mpmath.log(difference + mpmath.eps / 2, 2)))
-    return *np.min(rounds, axis=0), agreement
+        true = getattr(quadrature, ours.__name__)(*point)
+        right = [min(common_bits(value, true), REFERENCE_BITS) for value in worst]
+        return *np.min(rounds, axis=0), common_bits(worst[1], worst[0]), right
 
 
 def main():
-    print(f"mpmath {mpmath.__version__} with its {mpmath.libmp.BACKEND} backend, mean of {POINTS} points.\n")
-    print(
-        "| Function | Workload | Bits | `precise`, ms | `mpmath.quad`, ms | Ratio | Bits agreeing, at worst |"
-    )
-    print("| --- | --- | ---: | ---: | ---: | ---: | ---: |")
+    rows = []
     for bits in REPEATS:
         for label, ours, peer, points in workloads():
-            our_time, peer_time, agreement = compare(ours, peer, points, bits)
-            print(
-                f"| `{ours.__name__}` | {label} | {bits} | {our_time * 1e3:.3f} | {peer_time * 1e3:.1f} "
-                f"| {peer_time / our_time:.0f}× | {agreement} |"
-            )
+            our_time, peer_time, agreement, right = compare(ours, peer, points, bits)
+            speed = f"{our_time * 1e3:.3f}", f"{peer_time / our_time:.0f}×"
+            rows.append([f"`{ours.__name__}`", label, bits, *speed, agreement, *right])
+    header = [
+        "Function",
+        "Workload",
+        "Bits",
+        "`precise`, ms",
+        "`mpmath.quad` over ours",
+        "Fewest bits agreeing",
+    ]
+    print(f"mpmath {mpmath.__version__} with its {mpmath.libmp.BACKEND} backend, mean of {POINTS} points.\n")
+    print(markdown([*header, "right there: `precise`", "`quad`"], rows))
 
 
 if __name__ == "__main__":

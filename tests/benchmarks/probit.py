@@ -1,4 +1,4 @@
-"""Time `probit.fit` beside gretl's `biprobit`. Run as `python -m tests.benchmarks.probit`.
+"""Time `probit.fit` beside gretl's `biprobit`. Run as `python -m tests.benchmarks.probit [memory]`.
 
 Both fit the same simulated data, with an intercept and 10 regressors in each equation, and both compute
 standard errors. Our time includes the formulas. Each size runs in a new process, so a first call includes
@@ -11,6 +11,7 @@ import resource
 import shutil
 import struct
 import subprocess
+import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -20,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 from jax_bvn import probit
+from tests.benchmarks.timing import markdown
 
 NAMES = [[f"{letter}{number}" for number in range(10)] for letter in "xz"]
 FORMULAS = [f"y{side + 1} ~ {' + '.join(names)}" for side, names in enumerate(NAMES)]
@@ -91,14 +93,19 @@ def in_new_process(function, rows):
 
 
 def main():
-    print("| Rows | gretl | First call | Once compiled | With the LR test | Log-likelihoods differ by |")
-    print("| ---: | ---: | ---: | ---: | ---: | ---: |")
-    for rows in (10**3, 10**5, 10**6):
+    table = []
+    for rows in (10**3, 3 * 10**5, 10**6):
         llf, *ours = in_new_process(run_ours, rows)
         peer_llf, peer = run_gretl(rows)
-        cells = " | ".join(f"{seconds:.3f} s ({peer / seconds:.1f}×)" for seconds in ours)
-        print(f"| {rows:,} | {peer:.3f} s | {cells} | {abs(llf - peer_llf):.0e} |", flush=True)
-    print("\nA figure in brackets is gretl's time over ours.")
+        ratios = [
+            f"{peer / seconds:.2g}×" if peer < seconds else f"{peer / seconds:.1f}×" for seconds in ours
+        ]
+        table.append([f"{rows:,}", f"{peer:.2f}", *ratios, f"{abs(llf - peer_llf):.0e}"])
+    header = ["Rows", "gretl, s", "over our first call", "once compiled", "with the LR test"]
+    print(markdown([*header, "log-likelihoods differ by"], table))
+
+
+def memory():
     if Path("/proc/self/statm").exists():
         seconds, ratio = in_new_process(run_memory, MEMORY_ROWS)
         print(f"At {MEMORY_ROWS:,} rows a fit takes {seconds:.1f} s. Its peak memory is {ratio:.1f} times")
@@ -106,4 +113,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    memory() if sys.argv[1:] == ["memory"] else main()

@@ -8,18 +8,18 @@ from tests.reference.derivatives import derivatives
 
 _LOG_NEAR_ZERO = "log, relative above ½"
 LIMITS = {
-    "owens_t": {"relative": 1e-14},
+    "owens_t": {"relative": 2e-15},
     "logcdf": {
         "absolute": 2.3e-16,
         "relative": 5e-13,
-        "log": 2e-14,
+        "log": 4e-15,
         _LOG_NEAR_ZERO: 1e-12,
-        "gradient": 1e-10,
+        "gradient": 5e-12,
     },
     "log_rectangle": {
         "absolute": 5e-16,
-        "relative": 1e-10,
-        "log": 1e-11,
+        "relative": 2e-12,
+        "log": 5e-14,
         _LOG_NEAR_ZERO: 1e-12,
         "gradient": 1e-9,
     },

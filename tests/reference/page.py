@@ -43,8 +43,8 @@ draws. Errors on the paper's two million triplets are with [the paper's tables](
 
 ![Relative error of the CDF over x and y, for three implementations and two correlations](images/accuracy.png)
 
-An error of 1 or more means that no digit is right. SciPy is `scipy.stats.multivariate_normal.cdf`, and the
-JAX peer is eq. 13 on `jax.scipy.special.owens_t`.
+An error of 1 or more means that no digit is right. The third column is Owen's formula (eq. 13) on
+`jax.scipy.special.owens_t`.
 
 ## `cdf` and `logcdf`
 
@@ -114,23 +114,27 @@ def higher_derivatives():
 def heat_map():
     limits = np.linspace(-11.8, 3.8, 40)
     x, y = np.meshgrid(limits, limits)
-    figure, panels = plt.subplots(2, 3, figsize=(9.5, 5.8), sharex=True, sharey=True, layout="constrained")
+    figure, panels = plt.subplots(2, 3, figsize=(9.5, 6), sharex=True, sharey=True, layout="constrained")
     for row, rho in zip(panels, (-0.7, 0.7), strict=True):
         exact = np.zeros_like(x)
         for i, j in zip(*np.triu_indices(len(limits)), strict=True):
             exact[i, j] = exact[j, i] = quadrature.cdf(limits[i], limits[j], rho)
         results = {
-            "jax_bvn": bvn.cdf(x, y, rho),
-            "SciPy": multivariate_normal.cdf(np.dstack([x, y]), cov=[[1, rho], [rho, 1]]),
-            "JAX peer": jax_cdf(x, y, rho),
+            "jax_bvn.cdf": bvn.cdf(x, y, rho),
+            "SciPy's multivariate_normal.cdf": multivariate_normal.cdf(
+                np.dstack([x, y]), cov=[[1, rho], [rho, 1]]
+            ),
+            "Owen's formula on JAX's owens_t": jax_cdf(x, y, rho),
         }
         for panel, (name, result) in zip(row, results.items(), strict=True):
             error = np.clip(relative(result, exact), 1e-16, 1)
             mesh = panel.pcolormesh(x, y, error, norm="log", vmin=1e-16, vmax=1, cmap="magma_r")
-            panel.set_title(f"{name}, ρ = {rho}", fontsize=10)
+            panel.set_title(f"{name}\nρ = {rho}", fontsize=10)
     plt.setp(panels[-1], xlabel="x")
     plt.setp(panels[:, 0], ylabel="y")
-    figure.colorbar(mesh, ax=panels, label="relative error of Φ₂", extend="max")
+    figure.colorbar(
+        mesh, ax=panels, label="relative error of Φ₂(x, y; ρ); at 1, no digit is right", extend="max"
+    )
     figure.savefig(DOCS / "images" / "accuracy.png", dpi=100)
 
 

@@ -2,31 +2,21 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
 
 import jax_bvn._functions as normal
 from jax_bvn._bivariate.geometry import (
     conditional,
-    inverse_spread,
     is_singular,
     is_valid,
     nan_unless,
     residual,
+    spread,
 )
 from jax_bvn._numerics.rules import Slopes, with_rule
-from jax_bvn._univariate.normal import log_ndtr, log_pdf, ndtr
-
-
-@jax.custom_jvp
-def normal_score(u: Array) -> Array:
-    """Return Φ⁻¹(u). Its slope counts as 0 at u = 0 and 1, so that a fixed edge cannot poison a gradient."""
-    return jnp.where((u >= 0) & (u <= 1), ndtri(u), jnp.nan)
-
-
-normal_score.defjvps(lambda du, z, u: du * jnp.where(jnp.isinf(z), 0, jnp.exp(-log_pdf(_tamed(z)))))
+from jax_bvn._univariate.normal import log_ndtr, ndtr
+from jax_bvn._univariate.quantile import normal_score
 
 
 def _tamed(z: Array) -> Array:
@@ -51,7 +41,7 @@ def conditional_cdf(u: Array, v: Array, rho: Array) -> Array:
 
 def conditional_ppf(u: Array, q: Array, rho: Array) -> Array:
     x, z = normal_score(u), normal_score(q)
-    inside = rho * _tamed(x) + jnp.where(is_singular(rho), 0, _tamed(z) / inverse_spread(rho))
+    inside = rho * _tamed(x) + jnp.where(is_singular(rho), 0, _tamed(z) * spread(rho))
     y = jnp.where(jnp.isinf(x) & (rho != 0), jnp.where(rho > 0, x, -x), inside)
     return nan_unless(is_valid(rho, x, z), ndtr(jnp.where(jnp.isinf(z), z, y)))
 
@@ -123,5 +113,5 @@ def log_cell_mass(u_lower: Array, u_upper: Array, v_lower: Array, v_upper: Array
 
 def uniform_pair(x: Array, z: Array, rho: Array) -> tuple[Array, Array]:
     """Turn two independent normal draws into one draw from the copula."""
-    y = rho * x + jnp.where(is_singular(rho), 0, z / inverse_spread(rho))
+    y = rho * x + jnp.where(is_singular(rho), 0, z * spread(rho))
     return nan_unless(is_valid(rho), ndtr(x)), nan_unless(is_valid(rho), ndtr(y))

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jax_bvn._numerics.arrays import as_operand, float_dtype, promote
+from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote
 from jax_bvn.copula._functions import closed_forms
 from jax_bvn.copula._functions.precision import of_probabilities
 

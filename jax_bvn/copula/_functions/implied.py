@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jax_bvn._bivariate.cdf import logcdf_and_slopes
 from jax_bvn._fitting.roots import find_roots
+from jax_bvn._numerics.arrays import ArrayLike
 from jax_bvn._numerics.rules import Slopes, with_rule
 from jax_bvn._univariate.interval import scaled_interval
 from jax_bvn._univariate.normal import bounded, gaussian, ndtr
@@ -30,8 +30,9 @@ def implied_rho(x: ArrayLike, y: ArrayLike, p: ArrayLike) -> Array:
     Returns
     -------
     Array
-        -1 and 1 on the Fréchet bounds max(Φ(x) + Φ(y) - 1, 0) and min(Φ(x), Φ(y)), where there is no
-        finite derivative. NaN outside them, and for an infinite limit, which leaves rho undetermined.
+        -1 and 1 on the Fréchet bounds max(Φ(x) + Φ(y) - 1, 0) and min(Φ(x), Φ(y)), where the
+        derivatives count as 0, so that a masked term cannot poison a gradient. NaN outside the bounds, and
+        for an infinite limit, which leaves rho undetermined.
 
     Examples
     --------
@@ -71,8 +72,11 @@ def _solve(x: Array, y: Array, p: Array) -> Array:
 
 def _rho_and_slopes(x: Array, y: Array, p: Array) -> tuple[Array, Slopes]:
     rho = _implied_rho(x, y, p)
-    _, (dx, dy, drho) = logcdf_and_slopes(x, y, rho)
-    return rho, (-dx / drho, -dy / drho, 1 / (p * drho))
+    on_bound = abs(rho) == 1
+    x, y, inner_rho = (jnp.where(on_bound, 0, value) for value in (x, y, rho))
+    _, (dx, dy, drho) = logcdf_and_slopes(x, y, inner_rho)
+    slopes = -dx / drho, -dy / drho, 1 / (jnp.where(on_bound, 1, p) * drho)
+    return rho, tuple(jnp.where(on_bound, 0, slope) for slope in slopes)
 
 
 _implied_rho: Callable[..., Array] = with_rule(_solve, _rho_and_slopes)

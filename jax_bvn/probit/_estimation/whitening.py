@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jax_bvn._fitting.backend import namespace
 from jax_bvn.probit._likelihood.model import Equation, Model
@@ -10,15 +12,37 @@ from jax_bvn.probit._likelihood.model import Equation, Model
 
 def triangular_factor(model: Model, which: int) -> Any:
     """Return R of the QR decomposition of one weighted design. Cut points add a constant as column 0."""
-    xp = namespace(model.weights)
     whole = model.equations[which]
     shares = whole.shares(model.weights)
+    if namespace(shares) is jnp:
+        return _by_gram_schmidt(_with_constant(whole) * jnp.sqrt(shares)[None, :])
     size = len(whole.design) + bool(whole.cuts)
-    factor = xp.zeros((size, size), shares.dtype)
+    factor: Any = np.zeros((size, size))
     for rows, part in model.parts():
-        scaled = _with_constant(part.equations[which]) * xp.sqrt(shares[rows])[None, :]
-        factor = xp.linalg.qr(xp.concatenate([factor.T, scaled], axis=1).T, mode="r")
+        scaled = _with_constant(part.equations[which]) * np.sqrt(shares[rows])
+        factor = np.linalg.qr(np.concatenate([factor.T, scaled], axis=1).T, mode="r")
     return factor
+
+
+def _by_gram_schmidt(design: Array) -> Array:
+    """Return R from sums over the rows alone, so that sharded rows stay where they are.
+
+    Projecting twice makes it as accurate as Householder's method.
+    """
+    if not len(design):
+        return jnp.zeros((0, 0), design.dtype)
+    scales = jnp.maximum(abs(design).max(axis=1), np.finfo(design.dtype).tiny)  # Squares must not overflow.
+
+    def add_regressor(basis: Array, numbered: tuple[Array, Array]) -> tuple[Array, Array]:
+        position, regressor = numbered
+        first = basis @ regressor
+        second = basis @ (regressor := regressor - first @ basis)
+        length = jnp.linalg.norm(regressor := regressor - second @ basis)
+        basis = basis.at[position].set(regressor / jnp.where(length > 0, length, 1))
+        return basis, (first + second).at[position].set(length)
+
+    numbered = jnp.arange(len(design)), design / scales[:, None]
+    return lax.scan(add_regressor, jnp.zeros_like(design), numbered)[1].T * scales[None, :]
 
 
 def is_collinear(factor: Any) -> Any:

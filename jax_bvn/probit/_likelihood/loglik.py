@@ -3,10 +3,9 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jax_bvn._functions import log_rectangle, logcdf
-from jax_bvn._numerics.arrays import as_operand, elementwise, float_dtype, promote
+from jax_bvn._numerics.arrays import ArrayLike, as_operand, elementwise, float_dtype, promote
 from jax_bvn._univariate.normal import log_ndtr
 
 
@@ -40,9 +39,11 @@ def _error_limits(eta: Array, y: Array, cuts: Array) -> list[Array]:
     edges = jnp.pad(cuts, 1, constant_values=(-jnp.inf, jnp.inf))
     valid = (y == jnp.round(y)) & (y >= 0) & (y <= len(cuts)) & (jnp.diff(cuts) >= 0).all()
     level = jnp.where(valid, y, 0).astype("int32")
+    # Rows on an explicit mesh must say how what they look up is to be sharded.
+    sharding = None if (own := jax.typeof(level).sharding).mesh.empty else own
     return [
         jnp.where(valid, edge - jnp.where(jnp.isinf(edge) & ~jnp.isnan(eta), 0, eta), jnp.nan)
-        for edge in (edges[level], edges[level + 1])
+        for edge in (edges.at[index].get(out_sharding=sharding) for index in (level, level + 1))
     ]
 
 
