@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jax_bvn._data.columns import Column, plain
+from jax_bvn._data.columns import plain
 from jax_bvn._messages.alerts import DataWarning, listing, warn
 
 _LONG = [
@@ -16,12 +16,6 @@ _CODES = np.append(_CODES, -np.arange(1, 10))
 _WELL_FILLED = 10
 
 
-def warn_of_codes(column: Column, remedy: str = "") -> None:
-    """Warn if a column of numbers seems to hold codes for missing values. Clean ones cost two passes."""
-    if column.levels is None and (codes := missing_codes(column.values)):
-        warn_of_missing(column.name, codes, remedy)
-
-
 def warn_of_missing(name: str, values: list, remedy: str) -> None:
     warn(
         f"{name!r} holds {listing(values)}, which may stand for a missing answer but was used as a real "
@@ -31,7 +25,10 @@ def warn_of_missing(name: str, values: list, remedy: str) -> None:
 
 
 def missing_codes(values: np.ndarray) -> list:
-    """Return the customary codes at either end of `values` that lie well outside all the rest."""
+    """Return the customary codes at either end of `values` that lie well outside all the rest.
+
+    Most clean columns are cleared in two passes.
+    """
     ends = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
     if not any((end == _CODES).any() for end in ends):
         return []
@@ -52,12 +49,14 @@ def _codes_on_top(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
         code, gap = distinct[start], abs(distinct[start] - distinct[start - 1])
         whole = (real % 1 == 0).all()
         if code < 0 and real.min() >= 0:
-            apart = code < -10 or (whole and gap >= 2 and gap > np.median(abs(np.diff(real))))
+            is_bipolar = set(-distinct[start:]) == set(real)
+            is_gap = gap >= 2 and gap > np.median(abs(np.diff(real))) if whole else len(real) > _WELL_FILLED
+            apart = code < -10 or (is_gap and not is_bipolar)
         elif abs(code) < 10:
             is_scale = whole and real.min() in (0, 1) and np.ptp(real) == len(real) - 1
             apart = is_scale and gap >= 3 and counts[start - 1] >= _WELL_FILLED
         else:
-            apart = gap > 3 * np.ptp(real)
+            apart = gap > (1 if counts[start:].sum() > 2 else 3) * np.ptp(real)
         if apart:
             return distinct[start:]
     return distinct[:0]

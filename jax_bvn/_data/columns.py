@@ -31,6 +31,10 @@ class Column:
         return self.levels is not None and [type(level) for level in self.levels] == [bool, bool]
 
     @property
+    def is_numeric(self) -> bool:
+        return self.levels is None or self.boolean
+
+    @property
     def present(self) -> np.ndarray:
         return ~np.isnan(self.values)
 
@@ -41,13 +45,14 @@ class Column:
         """Return the values as numbers, with False and True as 0 and 1."""
         if self.levels is None:
             return self.values
-        own = self.observed_levels()
-        if words := [level for level in own.levels or () if number_in(level) is None]:
+        numbers = look_up([number_in(level) for level in self.levels], self.values)
+        if (is_word := np.isnan(numbers) & self.present).any():
+            words = self.take(is_word).observed_levels().levels or ()
             raise ValueError(
                 f"{self.name!r} must hold numbers, but holds {listing(words, 4)}. Replace those values with "
                 "numbers, or with NaN if they are missing."
             )
-        return look_up([number_in(level) for level in own.levels or ()], own.values)
+        return numbers
 
     def finite_numbers(self) -> np.ndarray:
         """Return `numbers`, refusing infinities."""
@@ -61,8 +66,7 @@ class Column:
 
     def observed_levels(self) -> "Column":
         """Return the column as positions among the values that occur in it."""
-        seen = np.unique(self.values)
-        seen = seen[~np.isnan(seen)]
+        seen = _distinct(self.values)
         levels = [plain(value) if self.levels is None else self.levels[int(value)] for value in seen]
         positions = self.values
         if not np.array_equal(seen, np.arange(len(seen))):
@@ -75,6 +79,15 @@ class Column:
         positions = {level: position for position, level in enumerate(levels)}
         table = [positions.get(level, np.nan) for level in own.levels or ()]
         return replace(self, values=look_up(table, own.values), levels=levels)
+
+
+def _distinct(values: np.ndarray) -> np.ndarray:
+    """Return the values that occur, sorted and without NaN. The usual 0/1 column is spared a sort."""
+    zeros, ones = np.count_nonzero(values == 0), np.count_nonzero(values == 1)
+    if zeros and ones and zeros + ones == len(values):
+        return np.array([0.0, 1.0])
+    seen = np.unique(values)
+    return seen[~np.isnan(seen)]
 
 
 def look_up(table: Any, positions: np.ndarray) -> np.ndarray:

@@ -1,11 +1,13 @@
 """A column exactly as the caller has it, out of whichever library and dtype. Plain numbers need no pandas."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jax_bvn._data.columns import Column, plain
+from jax_bvn._data.text import is_missing
 from jax_bvn._messages.extras import require
 
 # Beyond this a float64 skips integers.
@@ -28,7 +30,7 @@ def decode(values: Any, name: str) -> tuple[Column, bool]:
     if getattr(getattr(dtype, "pyarrow_dtype", getattr(values, "type", None)), "ordered", False):
         values = require("pyarrow").array(values) if dtype is not None else values
         return decode(values.to_pandas(), name)
-    if getattr(dtype, "name", None) == "category":
+    if is_categorical(values):
         values = require("pandas").Categorical(values)
         positions = np.where(values.codes < 0, np.nan, values.codes.astype(float))
         return Column(name, positions, tuple(map(plain, values.categories)), bool(values.ordered)), True
@@ -43,6 +45,11 @@ def decode(values: Any, name: str) -> tuple[Column, bool]:
         f"{name!r} has dtype {array.dtype}. Convert it to real numbers, text or a categorical. Dates and "
         "durations become numbers as, for example, the days since a start."
     )
+
+
+def is_categorical(values: Any) -> bool:
+    """Tell whether a column is a categorical of pandas."""
+    return getattr(getattr(values, "dtype", None), "name", None) == "category"
 
 
 def as_vector(values: Any, name: str) -> np.ndarray:
@@ -61,7 +68,7 @@ def as_vector(values: Any, name: str) -> np.ndarray:
 
 def with_all_digits(values: Any, name: str) -> Any:
     """Return long integers, such as identifiers, as Python's own, since float64 would merge some of them."""
-    if getattr(getattr(values, "dtype", None), "name", None) == "category":
+    if is_categorical(values):
         return values
     array = as_vector(values, name)
     if array.dtype.kind not in "iuf" or not (abs(array) >= LARGEST_EXACT).any():
@@ -81,6 +88,10 @@ def factorise(values: np.ndarray) -> tuple[np.ndarray, Any]:
 def _from_objects(values: np.ndarray, name: str) -> Column:
     try:
         positions, uniques = factorise(values.astype(object, copy=False))
-    except TypeError as error:
-        raise TypeError(f"{name!r} must hold one number or word in each row, but holds an {error}.") from None
+    except TypeError:
+        # The missing values that read_stata can keep, such as ".a", are objects that cannot be hashed.
+        odd = [value for value in values if not isinstance(value, Hashable) and not is_missing(str(value))]
+        if odd:
+            raise TypeError(f"{name!r} must hold one number or word in each row, not {odd[0]!r}.") from None
+        positions, uniques = factorise(np.where([isinstance(x, Hashable) for x in values], values, np.nan))
     return Column(name, positions, tuple(map(plain, uniques)))

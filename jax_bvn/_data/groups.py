@@ -5,7 +5,14 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._data.columns import look_up, plain
-from jax_bvn._data.decoding import LARGEST_EXACT, as_vector, factorise, with_all_digits
+from jax_bvn._data.decoding import (
+    LARGEST_EXACT,
+    as_vector,
+    decode,
+    factorise,
+    is_categorical,
+    with_all_digits,
+)
 from jax_bvn._data.text import is_missing, trimmed
 from jax_bvn._messages.alerts import DataWarning, listing, warn
 
@@ -14,7 +21,11 @@ def read_groups(values: Any, name: str) -> np.ndarray:
     """Return a number for each row's group, and NaN where it is missing."""
     if isinstance(values, list):  # NumPy would make a matrix of a list of tuples.
         values = np.fromiter(values, object, len(values))
-    positions, labels = factorise(as_vector(with_all_digits(values, name), name))
+    if is_categorical(values):
+        column = decode(values, name)[0]
+        positions, labels = column.values, np.array(column.levels, object)
+    else:
+        positions, labels = factorise(as_vector(with_all_digits(values, name), name))
     if isinstance(values, np.ma.MaskedArray):
         positions[np.ma.getmaskarray(values)] = np.nan
     if labels.dtype.kind not in "OUST":
@@ -25,8 +36,8 @@ def read_groups(values: Any, name: str) -> np.ndarray:
             "some groups may have merged. Read the column as text or as 'Int64'.",
             DataWarning,
         )
-    labels = [trimmed(str(plain(x))) if isinstance(x, str | bytes) else x for x in labels]
-    merged, labels = factorise(np.fromiter((None if is_missing(x) else x for x in labels), object))
+    tidied = [trimmed(str(plain(x))) if isinstance(x, str | bytes) else x for x in labels]
+    merged, labels = factorise(np.fromiter((None if is_missing(x) else x for x in tidied), object))
     spellings: dict[str, str] = {}
     for label in labels:
         if isinstance(label, str) and (other := spellings.setdefault(label.casefold(), label)) != label:

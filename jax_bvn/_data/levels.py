@@ -48,7 +48,7 @@ def rank_levels(column: Column) -> Column:
         order, suspects = _order_of_words(column), [level for level in levels if is_non_answer(level)]
     else:
         order = levels if column.ordered else tuple(levels[i] for i in np.argsort(numbers))
-        suspects = missing_codes(column.numbers())
+        suspects = missing_codes(column.numbers()) if len(levels) > 2 else []
     if suspects:
         warn_of_missing(name, suspects, " If it is real, list every level in the option levels.")
     return column if order == levels else column.with_levels(order)

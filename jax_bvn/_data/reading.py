@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._data.columns import Column, look_up, plain
-from jax_bvn._data.decoding import decode, with_all_digits
+from jax_bvn._data.decoding import LARGEST_EXACT, decode, with_all_digits
 from jax_bvn._data.text import Level, folded, is_missing, meaning, number_in, trimmed
 from jax_bvn._messages.alerts import listing
 
@@ -32,9 +32,11 @@ def read_column(values: Any, name: str, levels: Any = None) -> Column:
 
 def read_factor(values: Any, name: str) -> Column:
     """Return `read_column` for a variable whose numbers are only labels, and so keep all their digits."""
-    column, is_categorical = decode(exact := with_all_digits(values, name), name)
-    if exact is values:
-        return _interpreted(column, is_categorical)
+    raw, has_categories = decode(with_all_digits(values, name), name)
+    column = _interpreted(raw, has_categories)
+    if raw.levels is None or column.levels is not None or not (abs(column.values) >= LARGEST_EXACT).any():
+        return column
+    column = _renamed(raw, [number_in(old) for old in raw.levels])
     return column.with_levels(tuple(sorted(column.levels or ())))
 
 
@@ -69,7 +71,7 @@ def _checked_levels(levels: Any, name: str) -> tuple[Level, ...]:
     return declared
 
 
-def _interpreted(raw: Column, is_categorical: bool) -> Column:
+def _interpreted(raw: Column, has_categories: bool) -> Column:
     if raw.levels is None or (raw.boolean and raw.ordered):
         return raw
     words = [old for old in raw.levels if number_in(old) is None and not is_missing(old)]
@@ -87,7 +89,7 @@ def _interpreted(raw: Column, is_categorical: bool) -> Column:
     levels = column.levels or ()
     if levels and all(isinstance(level, bool) for level in levels) and not column.ordered:
         return replace(column.with_levels((False, True)), ordered=True)
-    if is_categorical:
+    if has_categories:
         return _respelt(column)
     if is_numeric and not all(map(_is_code, raw.levels)):
         return Column(raw.name, column.numbers())

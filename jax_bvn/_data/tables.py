@@ -18,10 +18,9 @@ class Table:
 
     def __init__(self, data: Any, levels: Mapping[Any, Any] | None = None) -> None:
         if not is_table(data):
-            remedy = " Call its collect() first." if hasattr(type(data), "collect") else ""
             raise TypeError(
                 "data must be an Arrow table, a pandas or polars DataFrame or a dict of arrays, not "
-                f"{type(data).__name__}.{remedy}"
+                f"{type(data).__name__}.{_remedy(data)}"
             )
         if isinstance(data, np.ndarray):
             data = {name: data[name] for name in data.dtype.names or ()}
@@ -49,6 +48,10 @@ class Table:
         """Return the column that `source` names, or `source` itself, with one value for each row."""
         if self._is_name(source):
             if source not in self.names:
+                if source is not None and source in getattr(self.index, "names", ()):
+                    raise ValueError(
+                        f"{source!r} is in the index, not a column. Call reset_index() on the data."
+                    )
                 raise ValueError(f"The data have no column {source!r}. They have {listing(self.names, 20)}.")
             if self.names.count(source) > 1:
                 raise ValueError(
@@ -59,7 +62,10 @@ class Table:
             return np.full(self.size, source)
         source = _aligned(source, self.index, role)
         if len(source) != self.size:
-            raise ValueError(f"{role!r} has {len(source)} values, but the data have {self.size} rows.")
+            raise ValueError(
+                f"{role!r} has {len(source)} values, but the data have {self.size} rows. Give one value "
+                "for each row, or the name of one column."
+            )
         return source
 
     def column(self, source: Any, role: str = "column") -> Column:
@@ -98,6 +104,14 @@ def read_pair(
 def name_of(values: Any, default: str) -> str:
     name = getattr(values, "name", None)
     return default if name is None or name == "" else str(name)
+
+
+def _remedy(data: Any) -> str:
+    if hasattr(type(data), "collect"):
+        return " Call its collect() first."
+    if hasattr(data, "iloc"):
+        return " If it is one row, pass its to_dict()."
+    return " Check the order of the arguments." if isinstance(data, str) else ""
 
 
 def _is_constant(value: Any) -> bool:

@@ -1,17 +1,18 @@
 """The fit to a data frame."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
 
 from jax_bvn._fitting.newton import Status
 from jax_bvn._messages.alerts import warn
 from jax_bvn._messages.extras import require
-from jax_bvn._messages.options import check_choice, check_count
+from jax_bvn._messages.options import check_choice, check_count, check_flag
 from jax_bvn._messages.progress import progress_bar
 from jax_bvn.probit._estimation.covariance import COV_TYPES, covariance
 from jax_bvn.probit._estimation.diagnosis import diagnose
-from jax_bvn.probit._estimation.sample import offset_sources, read_sample
+from jax_bvn.probit._estimation.intake import offset_sources, read_sample
 from jax_bvn.probit._estimation.search import prepare, search
 from jax_bvn.probit._likelihood.model import KINDS
 from jax_bvn.probit._results.result import Result
@@ -22,11 +23,12 @@ def fit(
     formula2: str,
     data: Any,
     *,
-    kind: str = "binary",
+    kind: Literal["binary", "selection", "partial", "ordered"] = "binary",
+    levels: Mapping[str, Any] | None = None,
     freq_weights: Any = None,
     sample_weights: Any = None,
     offsets: tuple[Any, Any] = (None, None),
-    cov_type: str = "nonrobust",
+    cov_type: Literal["nonrobust", "opg", "robust", "cluster"] = "nonrobust",
     groups: Any = None,
     maxiter: int = 100,
     progress: bool = False,
@@ -36,14 +38,18 @@ def fit(
     Parameters
     ----------
     formula1, formula2 : str
-        The two equations, such as ``"wheeze ~ age + C(mine)"``, in formulaic's syntax.
-    data : pandas.DataFrame, polars.DataFrame or dict of arrays
+        The two equations, such as ``"wheeze ~ age + C(mine)"``, in formulaic's syntax. A formula runs as
+        Python, so it must not come from an untrusted source.
+    data : pandas or polars DataFrame, Arrow table or dict of arrays
         A row that lacks a value in either equation is left out of both, and counted.
     kind : {"binary", "selection", "partial", "ordered"}
         "binary" has two binary outcomes, one of which may be a regressor of the other. In "selection",
         the second outcome and its regressors are needed only where the first is a success. In "partial",
         both formulas name the one observed outcome, which is a success when both latent ones are.
         "ordered" has cut points in place of the intercepts.
+    levels : dict, optional
+        The levels of some columns from lowest to highest, such as ``{"vote": ["No", "Yes"]}``. The last
+        level of a binary outcome is its success, and the first of a factor is its base.
     freq_weights : str or array_like, optional
         How many observations each row stands for.
     sample_weights : str or array_like, optional
@@ -73,6 +79,8 @@ def fit(
     -----
     SeparationWarning, BoundaryWarning, SingularHessianWarning, ConvergenceWarning
         When there is no maximum to report. `converged` is then False and the standard errors are NaN.
+    DataWarning
+        When the data or a formula can be read in more than one way.
 
     Examples
     --------
@@ -85,18 +93,19 @@ def fit(
     require("pandas")
     check_choice("kind", kind, KINDS)
     check_count("maxiter", maxiter)
-    cov_type = _resolve_cov_type(cov_type, groups is not None, sample_weights is not None)
+    check_flag("progress", progress)
+    used_cov = _resolve_cov_type(cov_type, groups is not None, sample_weights is not None)
     sources = {"freq_weights": freq_weights, "sample_weights": sample_weights, "groups": groups}
     sources = {role: source for role, source in sources.items() if source is not None}
     sources |= offset_sources(offsets)
-    sample = read_sample((formula1, formula2), data, kind, sources)
+    sample = read_sample((formula1, formula2), data, kind, sources, levels)
     problem = model, transform, names = prepare(sample)
     with progress_bar(progress, "probit") as advance:
-        found = search(model, maxiter, advance)
+        found = search(model, maxiter, advance, scan=kind == "selection" or sample.treatment is not None)
 
     if found.status == Status.CONVERGED:
         sampling, clusters = sample.extras.get("sample_weights"), sample.extras.get("groups")
-        cov = transform @ covariance(model, found.point, cov_type, sampling, clusters) @ transform.T
+        cov = transform @ covariance(model, found.point, used_cov, sampling, clusters) @ transform.T
         failure = None
     else:
         cov = np.full_like(transform, np.nan)
@@ -104,7 +113,7 @@ def fit(
         warn(failure, category)
     return Result(
         llf=float(found.point.value * model.weights.sum()),
-        cov_type=cov_type,
+        cov_type=used_cov,
         iterations=int(found.steps),
         _sample=sample,
         _names=tuple(names),

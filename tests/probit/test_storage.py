@@ -1,7 +1,8 @@
 """Results of `probit` and `copula` open whole in every later release.
 
-`format1.pickle` was written by the release that introduced format 1, from `make_results()`. Never write it
-again: a new format gets a new file beside it.
+`format1.pickle` was written by the release that introduced format 1, from `make_results()`. Each
+`predictions*.pickle` was written in its format from `make_predictions()`. Never write any of them again: a
+new format gets a new file beside them.
 """
 
 import dataclasses
@@ -55,6 +56,25 @@ def make_results():
     return [(result, public_values(result)) for result in results]
 
 
+def untidy_survey():
+    frame = survey().reset_index(drop=True)
+    return frame.assign(
+        conservative=frame.conservative + 1,
+        party=np.take(["left", "Left ", ".", "right"], frame.index % 4),
+        tier=pd.Categorical(np.take(list("bcd"), frame.index % 3), list("abcd"), ordered=True),
+    ).set_axis(pd.date_range("2020", periods=300))
+
+
+def make_predictions():
+    """Return fits whose formulas later releases read in another way, each with what it predicted."""
+    terms = ["I(conservative * income)", "party", "I(tier.cat.codes)", "I(age - age.mean())", "C(age // 50)"]
+    results = [
+        probit.fit("conservative ~ PID + age", f"vote ~ ClinLR + {term}", untidy_survey())
+        for term in [*terms, "I(age.rank())"]
+    ]
+    return [(result, result.predict().to_numpy()[:9]) for result in results]
+
+
 def public_values(result):
     values = {name: getattr(result, name) for name in dir(result) if not name.startswith("_")}
     return {name: np.asarray(value).tolist() for name, value in values.items() if not callable(value)}
@@ -86,11 +106,39 @@ def test_a_stored_probit_still_predicts_and_tests():
     assert "vote: success is yes" in str(stored.summary())
 
 
-def test_a_pickle_holds_only_plain_data():
-    result = fit_probit()
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_fits_predict_what_they_did(version):
+    frame = untidy_survey().dropna()
+    for result, expected in pickle.loads(STORED.with_name(f"predictions{version}.pickle").read_bytes()):
+        np.testing.assert_allclose(result.predict()[:9], expected, rtol=1e-10)
+        if "rank" in repr(result):
+            with pytest.raises(ValueError, match="depends on other rows"):
+                result.predict(frame)
+        else:
+            np.testing.assert_allclose(result.predict(frame[:20]).dropna()[:9], expected, rtol=1e-10)
+
+
+DAYS = pd.date_range("2020", periods=600)
+INDEXES = {
+    "panel": pd.MultiIndex.from_product([list("ab"), DAYS[:300]], names=["unit", "day"]),
+    "period": DAYS.to_period("M").rename("month"),
+    "zoned": DAYS.tz_localize("Europe/Ljubljana"),
+    "offset": DAYS.tz_localize("+05:30"),
+    "interval": pd.interval_range(0, 600),
+    "bins": pd.Index(pd.cut(np.arange(600), 3)),
+    "text": pd.Index(DAYS.astype(str)),
+    "mixed": pd.Index([DAYS[0], ("a", DAYS[1].to_period("D")), *range(598)]),
+}
+
+
+@pytest.mark.parametrize("index", INDEXES.values(), ids=INDEXES)
+def test_a_pickle_holds_only_plain_data(index, data):
+    result = probit.fit("a ~ center(x) + g", "b ~ w", data.set_axis(index))
     result.predict()
+    restored = pickle.loads(pickle.dumps(result)).predict().index
+    assert (list(restored), restored.dtype, restored.names) == (list(index), index.dtype, index.names)
     texts = {text for _, text, _ in pickletools.genops(pickle.dumps(result)) if isinstance(text, str)}
-    modules = {text for text in texts if text.startswith(("jax", "pandas", "formulaic", "scipy"))}
+    modules = {text for text in texts if text.startswith(("jax", "pandas", "formulaic", "scipy", "pyarrow"))}
     assert modules == {"jax_bvn._fitting.storage", "jax_bvn.probit.Result"}
 
 

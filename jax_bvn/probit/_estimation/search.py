@@ -9,6 +9,7 @@ from jax_bvn._fitting.ascent import Point
 from jax_bvn._fitting.host import CHUNK
 from jax_bvn._fitting.newton import MAXITER, Maximum, Status, maximise
 from jax_bvn._messages.alerts import listing
+from jax_bvn.probit._estimation.profile import rival_starts
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._estimation.starts import merit, starts
 from jax_bvn.probit._estimation.whitening import is_collinear, to_original, triangular_factor, whitened_design
@@ -16,6 +17,7 @@ from jax_bvn.probit._likelihood.model import Model
 
 _START_TOLERANCE = 0.05
 _PILOT_TOLERANCE = 1e-3
+_TIE = 1e-11
 # The last step is still taken, so this bounds the error of the Hessian, and its square that of the estimates.
 _LARGE_SAMPLE_TOLERANCE = 2e-6
 
@@ -50,8 +52,13 @@ def prepare(sample: Sample) -> Problem:
     return Problem(model, to_original(model, inverses), names)
 
 
-def search(model: Model, maxiter: int, advance: Callable[..., None], independent: bool = False) -> Maximum:
-    """Return the best maximum found, with rho held at 0 if `independent`."""
+def search(
+    model: Model, maxiter: int, advance: Callable[..., None], independent: bool = False, scan: bool = False
+) -> Maximum:
+    """Return the best maximum found, with rho held at 0 if `independent`.
+
+    With `scan`, the search also starts from each other peak of the profile in rho.
+    """
 
     def climb(rows: Model, held: bool, candidates: Any, tolerance: float | None) -> list[Maximum]:
         def objective(params: np.ndarray) -> Point:
@@ -75,8 +82,14 @@ def search(model: Model, maxiter: int, advance: Callable[..., None], independent
     # A fit to a sixteenth of the rows leaves about three passes over them all.
     pilot = _pilot(model, CHUNK * max(1, len(model.weights) // (16 * CHUNK)))
     if pilot is not None and (maxima := _distinct_maxima(from_scratch(pilot, _PILOT_TOLERANCE))):
-        return climb(model, independent, maxima, _LARGE_SAMPLE_TOLERANCE)[0]
-    return from_scratch(model, None)[0]
+        found = climb(model, independent, maxima, _LARGE_SAMPLE_TOLERANCE)[0]
+    else:
+        found = from_scratch(model, None)[0]
+    if not (scan and found.status in (Status.CONVERGED, Status.BOUNDARY)):
+        return found
+    rivals = climb(model, False, rival_starts(model, _pilot(model, CHUNK, 2), found.point, advance), None)
+    # A rival that only ties has found the same maximum again, or the same ridge.
+    return rivals[0] if rivals and rivals[0].point.value > found.point.value + _TIE else found
 
 
 def independent_loglik(sample: Sample) -> float:
@@ -88,10 +101,10 @@ def independent_loglik(sample: Sample) -> float:
     return float(found.point.value * model.weights.sum()) if reached else np.nan
 
 
-def _pilot(model: Model, count: int) -> Model | None:
+def _pilot(model: Model, count: int, fewest_chunks: int = 6) -> Model | None:
     """Return a fixed random subset of a large model's rows, if it shows every level of both outcomes."""
     size = len(model.weights)
-    if size < 6 * CHUNK:
+    if size < fewest_chunks * CHUNK:
         return None
     pilot = model.take(np.sort(np.random.default_rng(0).choice(size, count, replace=False, shuffle=False)))
     complete = all(np.isin(range(max(e.cuts, 1) + 1), e.outcome).all() for e in pilot.equations)

@@ -1,10 +1,10 @@
-"""Average effects of regressors on probabilities, with their gradients for the delta method.
+"""Average probabilities and effects of regressors on them, with their gradients for the delta method.
 
 Every effect is an average difference between two versions of the data. For a continuous variable the two
 are close together, which carries the derivative through any transform or interaction in the formulas.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,8 @@ import numpy as np
 from jax_bvn._data.columns import Column
 from jax_bvn._messages.alerts import FitWarning, warn
 from jax_bvn.probit._estimation.sample import weights_of
-from jax_bvn.probit._results.prediction import Event, Predictor, Rows
+from jax_bvn.probit._results.new_data import Rows
+from jax_bvn.probit._results.prediction import Evaluated, Event, Predictor
 
 # Balances the truncation and rounding errors of a central difference at about 1e-10.
 _RELATIVE_STEP = 1e-5
@@ -47,7 +48,8 @@ def contrasts(predictor: Predictor, rows: Rows, name: str) -> Iterator[Contrast]
     if levels:
         base, *others = (Column(name, np.full(size, float(code)), levels) for code in range(len(levels)))
         for level, other in zip(levels[1:], others, strict=True):
-            yield Contrast(name if levels == (0, 1) else f"{name}[T.{level}]", base, other, np.ones(size))
+            is_dummy = levels == (0, 1) or name == predictor.sample.indicator
+            yield Contrast(name if is_dummy else f"{name}[T.{level}]", base, other, np.ones(size))
         return
     yield _small_step(predictor, rows, name)
 
@@ -84,26 +86,57 @@ def _small_step(predictor: Predictor, rows: Rows, name: str) -> Contrast:
 def average_effects(
     predictor: Predictor, rows: Rows, events: list[Event], contrast: Contrast, reduced_form: bool
 ) -> Effects:
-    """Average a contrast, with the rows' weights, over the rows in which each event has a probability."""
-    size = len(rows.labels)
-    weights, frequencies = weights_of(rows.extras, size), rows.extras.get("freq_weights", np.ones(size))
-    values, totals, counts = np.zeros((3, len(events)))
-    gradients = np.zeros((len(events), len(predictor.estimates)))
+    """Average a contrast over the rows in which each event has a probability."""
     lows, highs = (
         predictor.evaluate(rows.replacing(c), events, reduced_form) for c in (contrast.low, contrast.high)
     )
-    for (number, chunk, low, low_gradient), (_, _, high, high_gradient) in zip(lows, highs, strict=True):
-        change = (high - low) / contrast.width[chunk]
-        used = ~np.isnan(change * weights[chunk])
-        weight = weights[chunk][used]
-        values[number] += change[used] @ weight
-        gradients[number] += (high_gradient - low_gradient)[:, used] @ (weight / contrast.width[chunk][used])
-        totals[number] += weight.sum()
-        counts[number] += frequencies[chunk][used].sum()
     # A marginal probability is a sum of cells, so the other equation's regressors leave rounding noise in it.
     reached = {side for side, design in enumerate(predictor.designs) if contrast.low.name in design.variables}
-    if not (reduced_form and predictor.sample.treatment in reached):
-        unreached = [reached.isdisjoint(event.needs) for event in events]
-        values[unreached], gradients[unreached] = 0, 0
+    if reduced_form and predictor.sample.treatment in reached:
+        reached = {0, 1}
+
+    def changes() -> Iterator[Evaluated]:
+        for (number, chunk, low, low_slope), (_, _, high, high_slope) in zip(lows, highs, strict=True):
+            width = np.inf if reached.isdisjoint(events[number].needs) else contrast.width[chunk]
+            yield number, chunk, (high - low) / width, (high_slope - low_slope) / width
+
+    return averages(changes(), rows, len(events), len(predictor.estimates))
+
+
+def averages(evaluated: Iterable[Evaluated], rows: Rows, count: int, parameters: int) -> Effects:
+    """Average each of `count` quantities, with the rows' weights, over the rows in which it is not NaN."""
+    size = len(rows.labels)
+    weights, frequencies = weights_of(rows.extras, size), rows.extras.get("freq_weights", np.ones(size))
+    values, totals, counts = np.zeros((3, count))
+    gradients = np.zeros((count, parameters))
+    for number, chunk, value, gradient in evaluated:
+        used = ~np.isnan(value * weights[chunk])
+        weight = weights[chunk][used]
+        values[number] += value[used] @ weight
+        gradients[number] += gradient[:, used] @ weight
+        totals[number] += weight.sum()
+        counts[number] += frequencies[chunk][used].sum()
     totals[totals == 0] = np.nan
     return Effects(values / totals, gradients / totals[:, None], counts)
+
+
+def average_treatment_effect(predictor: Predictor, rows: Rows, among: int | None) -> tuple[Effects, str]:
+    """Return the effect of a binary treatment and its label, over all rows or those with one code of it.
+
+    Those who took a treatment tend to have had a high error in its equation, so the probabilities of their
+    outcome, with and without it, are conditional on that choice.
+    """
+    side = predictor.sample.treatment or 0
+    treatment, size = predictor.sample.outcomes[side], len(rows.labels)
+    event = predictor.events("marginal")[1 - side]
+    low, high = treatment.levels or ()
+    change = treatment.name if (low, high) == (0, 1) else f"{treatment.name}={high} vs {low}"
+    width = np.ones(size)
+    if among is not None:
+        event = predictor.events("conditional")[2 * (1 - side) + 1 - among]
+        width[rows.columns[treatment.name].values != among] = np.nan
+    untreated, treated = predictor.treatments(rows)
+    contrast = Contrast(change, untreated, treated, width)
+    return average_effects(
+        predictor, rows, [event], contrast, reduced_form=False
+    ), f"{change} on {event.label}"

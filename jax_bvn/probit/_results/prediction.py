@@ -2,34 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jax_bvn._data.columns import Column
-from jax_bvn._data.tables import Table
+from jax_bvn._data.formulas.evaluation import mixing_steps
 from jax_bvn._fitting.host import chunks
 from jax_bvn._fitting.indices import row_scores
 from jax_bvn._messages.alerts import listing
-from jax_bvn._messages.extras import require
 from jax_bvn._messages.options import check_choice
-from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample, offset_sources, read_extras
+from jax_bvn.probit._estimation.sample import OFFSETS, Sample
 from jax_bvn.probit._likelihood.model import Equation, Model
+from jax_bvn.probit._results.new_data import Rows
 
 Cell = tuple[int, int]
+Evaluated = tuple[int, slice, np.ndarray, np.ndarray]
 PROBABILITIES = "joint", "marginal", "conditional"
-
-
-class Rows(NamedTuple):
-    """Data to predict on."""
-
-    columns: dict[str, Column]
-    extras: dict[str, np.ndarray]
-    labels: Any
-
-    def replacing(self, column: Column) -> "Rows":
-        return self._replace(columns=self.columns | {column.name: column})
 
 
 class Event(NamedTuple):
@@ -62,45 +53,11 @@ class Predictor:
                 f"This version of formulaic codes {listing(unknown)} anew. Fit the model again."
             )
 
-    def read(self, data: Any, offsets: Any, reduced_form: bool = False) -> Rows:
-        """Read new data as the sample was read, or return the sample if `data` is None."""
-        sample = self.sample
-        if reduced_form and sample.treatment is None:
-            raise ValueError(
-                "reduced_form is for a recursive model, where one outcome is a regressor of the other."
-            )
-        if data is None:
-            if offset_sources(offsets):
-                raise ValueError("offsets go with new data. Pass data too.")
-            # From a list, pandas makes tuples into the levels of a MultiIndex again.
-            labels = sample.labels.tolist() if sample.labels.dtype == object else sample.labels
-            return Rows(sample.regressors, sample.extras, require("pandas").Index(labels, copy=True))
-        table = Table(data)
-        sources = {
-            role: name for role, name in sample.sources.items() if role in WEIGHTS and name in table.names
-        }
-        sources |= {role: name for role, name in sample.sources.items() if role in OFFSETS} | offset_sources(
-            offsets
-        )
-        if any(role in sample.extras and role not in sources for role in OFFSETS):
-            raise ValueError(
-                "The model was fitted with offsets given as arrays. Pass offsets for the new data."
-            )
-        treatment = None if sample.treatment is None else sample.outcomes[sample.treatment]
-        columns = {}
-        for name in sample.regressors:
-            if treatment is None or name != treatment.name:
-                columns[name] = table.column(name)
-                if levels := self.levels(name):
-                    _check_levels(columns[name], levels)
-            elif not reduced_form:
-                columns[name] = table.column(name)
-                if sample.kind != "ordered":
-                    _check_levels(columns[name], treatment.levels or ())
-                    columns[name] = sample.as_regressor(columns[name].with_levels(treatment.levels or ()))
-        return Rows(
-            columns, read_extras(table, sources), range(table.size) if table.index is None else table.index
-        )
+    @cached_property
+    def mixing_steps(self) -> list[str]:
+        """Return the steps such as x.rank() that the fit did not keep as columns, as none did in format 1."""
+        expressions = (e for terms in self.sample.terms() for e in terms.expressions.values())
+        return list(mixing_steps(expressions, self.sample.regressors))
 
     def levels(self, name: str) -> tuple[Any, ...]:
         """Return the levels of a variable that a formula treats as a factor, or none."""
@@ -143,28 +100,29 @@ class Predictor:
         matrices = [design.matrix(rows.columns, len(rows.labels)) for design in self.designs]
         return np.concatenate(matrices) / self._spreads[:, None]
 
-    def linear(self, rows: Rows) -> np.ndarray:
-        """Return the two linear predictors, with shape (2, rows)."""
-        (first, second), usable = self._equations(rows)
-        pairs = (first, self.estimates), (second, self.estimates[first.size :])
-        return np.where(
-            usable, [params[: len(e.design)] @ e.design + e.offset for e, params in pairs], np.nan
-        )
+    def linear(self, rows: Rows) -> Iterator[tuple[np.ndarray, np.ndarray, slice]]:
+        """Yield each linear predictor, its regressors, and their place among the parameters."""
+        equations, usable = self._equations(rows)
+        for equation, start, defined in zip(equations, (0, equations[0].size), usable, strict=True):
+            block = slice(start, start + len(equation.design))
+            values = self.estimates[block] @ equation.design + equation.offset
+            yield np.where(defined, values, np.nan), equation.design, block
 
     def probabilities(self, rows: Rows, events: list[Event], reduced_form: bool) -> np.ndarray:
         """Return the probabilities with shape (events, rows)."""
         result = np.empty((len(events), len(rows.labels)))
-        for number, chunk, probability, _ in self.evaluate(rows, events, reduced_form):
-            result[number, chunk] = probability
+        for number, chunk, log, _ in self.logs(rows, events, reduced_form):
+            result[number, chunk] = np.exp(log)
         return result
 
-    def evaluate(
-        self, rows: Rows, events: list[Event], reduced_form: bool
-    ) -> Iterator[tuple[int, slice, np.ndarray, np.ndarray]]:
-        """Yield an event's number, a chunk of rows, their probabilities and the gradients of those.
+    def evaluate(self, rows: Rows, events: list[Event], reduced_form: bool) -> Iterator[Evaluated]:
+        """Yield an event's number, a chunk of rows, their probabilities and the gradients of those."""
+        for number, chunk, log, score in self.logs(rows, events, reduced_form):
+            probability = np.exp(log)
+            yield number, chunk, probability, probability * score
 
-        A probability is NaN where a regressor that it needs is missing.
-        """
+    def logs(self, rows: Rows, events: list[Event], reduced_form: bool) -> Iterator[Evaluated]:
+        """Yield what `evaluate` does for the logs, which are NaN where a needed regressor is missing."""
         treatment = self.sample.treatment if reduced_form else None
         scenarios = [rows] if treatment is None else [rows.replacing(c) for c in self.treatments(rows)]
         built = [self._equations(scenario) for scenario in scenarios]
@@ -181,8 +139,13 @@ class Predictor:
                     log_given, score_given = _union([fitted[cell] for cell in event.given])
                     log, score = log - log_given, score - score_given
                 needs = list(event.needs) + ([] if treatment is None else [treatment])
-                probability = np.where(usable[needs, chunk].all(axis=0), np.exp(log), np.nan)
-                yield number, chunk, probability, probability * score
+                yield number, chunk, np.where(usable[needs, chunk].all(axis=0), log, np.nan), score
+
+    def complement(self, event: Event) -> Event:
+        """Return the event that `event` does not happen, on the same condition."""
+        first, second = (range(max(cuts, 1) + 1) for cuts in self._cuts)
+        cells = event.given or list(product(first, second))
+        return event._replace(cells=[cell for cell in cells if cell not in event.cells])
 
     def treatments(self, rows: Rows) -> list[Column]:
         """Return the endogenous regressor set to each of its levels in turn."""
@@ -218,11 +181,3 @@ def _union(cells: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.n
         return cells[0]
     total = np.logaddexp.reduce([log for log, _ in cells])
     return total, np.sum([np.exp(log - total) * score for log, score in cells], axis=0)
-
-
-def _check_levels(column: Column, known: tuple[Any, ...]) -> None:
-    if unseen := [level for level in column.observed_levels().levels or () if level not in known]:
-        raise ValueError(
-            f"{column.name!r} has the value(s) {listing(unseen)}, but the model was fitted only to "
-            f"{listing(known)}. Recode those rows or leave them out."
-        )

@@ -1,8 +1,10 @@
-"""What the summary of a fit says."""
+"""What the summaries of a fit and of its effects say."""
 
 from typing import Any, Protocol
 
-from jax_bvn._messages.summary import Summary
+import numpy as np
+
+from jax_bvn._messages.summary import Summary, figures
 from jax_bvn.probit._estimation.sample import Sample
 
 _TITLES = {
@@ -43,10 +45,11 @@ class Reported(Protocol):
     def iterations(self) -> int: ...
     def lr_test(self) -> Any: ...
     def wald_test(self) -> Any: ...
+    def tidy(self, alpha: float) -> Any: ...
 
 
-def summarise(result: Reported, sample: Sample, table: Any, alpha: float, failure: str | None) -> Summary:
-    """Report a result, given its table of estimates, errors, z, p and confidence limits."""
+def summarise(result: Reported, sample: Sample, slopes: Any, alpha: float, failure: str | None) -> Summary:
+    """Report a result, given its test that all slopes are 0, if it has slopes."""
     is_sampled = "sample_weights" in sample.extras
     clusters = f", {sample.extras['groups'].max() + 1:,} clusters" if "groups" in sample.extras else ""
     dropped = "1 row" if sample.n_missing == 1 else f"{sample.n_missing:,} rows"
@@ -59,24 +62,71 @@ def summarise(result: Reported, sample: Sample, table: Any, alpha: float, failur
         ("Covariance", _COVARIANCES[result.cov_type] + clusters),
         ("Converged", f"yes, in {result.iterations} steps" if failure is None else "NO"),
     ]
-    header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    rows = [
-        [name, _figure(estimate), _figure(error), f"{z:.2f}", f"{p:.3f}", _figure(low), _figure(high)]
-        for name, estimate, error, z, p, low, high in table.itertuples()
-    ]
+    if failure is None and slopes is not None:
+        facts.insert(-2, ("Wald test, all slopes 0", _verdict(slopes)))
+    table = result.tidy(alpha)
+    roles = ("Selection", "Outcome") if sample.kind == "selection" else ("Equation 1", "Equation 2")
+    # The longer name first, since "a:b:x" may belong to an outcome named "a:b".
+    owners = sorted(enumerate(sample.equation_names), key=lambda owner: -len(owner[1]))
+    sides = [next(side for side, name in owners if row.startswith(f"{name}:")) for row in table.index[:-1]]
+    headings = [f"{roles[side]}: {sample.equation_names[side]}" for side in sides] + ["Correlation"]
+    rows = _grouped(headings, _rows(table.index, table))
     if failure is not None:
         notes = [f"Do not use these estimates. {failure}"]
     else:
         tests = ({} if is_sampled else {"Likelihood-ratio": result.lr_test()}) | {"Wald": result.wald_test()}
         notes = [
-            *(
-                f"{name} test of rho = 0: chi2(1) = {t.statistic:.2f}, p = {t.pvalue:.3g}"
-                for name, t in tests.items()
-            ),
+            *(f"{name} test of rho = 0: {_verdict(test)}" for name, test in tests.items()),
             "The z, p and interval of rho are computed on atanh(rho).",
         ]
     title = _TITLES[sample.kind] + ("" if sample.treatment is None else ", recursive")
-    return Summary(title, facts, [header, *rows], notes)
+    return Summary(title, facts, [_header("coef", alpha), *rows], notes)
+
+
+def summarise_effects(
+    table: Any, sample: Sample, cov_type: str, alpha: float, failure: str | None
+) -> Summary:
+    """Report a table of marginal effects, with every row and column."""
+    events, variables = zip(*table.index, strict=True)
+    rows = _rows(variables, table)
+    is_fixed = np.asarray((table["estimate"] == 0) & (table["se"] == 0))
+    for position in np.flatnonzero(is_fixed):
+        rows[position][1:] = ["0", *"....."]
+    counts = sorted({table["nobs"].min(), table["nobs"].max()})
+    facts = [
+        *_outcome_facts(sample),
+        ("Averaged over", " to ".join(f"{count:,.10g}" for count in counts) + " observations"),
+        ("Covariance", _COVARIANCES[cov_type] + ", delta method"),
+    ]
+    notes = ["The effect of a factor, or of a variable with two values, is the change from its first level."]
+    notes += ["A bare 0 is so by construction: the variable is not in that equation."] * bool(is_fixed.any())
+    notes += [] if failure is None else [f"Do not use these estimates. {failure}"]
+    body = _grouped([f"P({event})" for event in events], rows)
+    return Summary("Average marginal effects", facts, [_header("effect", alpha), *body], notes)
+
+
+def _header(estimate: str, alpha: float) -> list[str]:
+    return ["", estimate, "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _rows(names: Any, table: Any) -> list[list[str]]:
+    estimates, errors, lower, upper = (figures(table[name]) for name in ("estimate", "se", "lower", "upper"))
+    z, p = [f"{z:.2f}" for z in table["z"]], [f"{p:.3f}" for p in table["pvalue"]]
+    return [list(row) for row in zip(names, estimates, errors, z, p, lower, upper, strict=True)]
+
+
+def _grouped(headings: list[str], rows: list[list[str]]) -> list[list[str]]:
+    """Put each row's heading above it, unless the row before has the same."""
+    grouped = []
+    for previous, heading, row in zip([None, *headings], headings, rows, strict=False):
+        grouped += [row] if heading == previous else [[heading], row]
+    return grouped
+
+
+def _verdict(test: Any) -> str:
+    if np.isnan(test.statistic):
+        return "not available"
+    return f"chi2({test.df:.0f}) = {test.statistic:.2f}, p = {test.pvalue:.3g}"
 
 
 def _outcome_facts(sample: Sample) -> list[tuple[str, str]]:
@@ -92,7 +142,3 @@ def _outcome_facts(sample: Sample) -> list[tuple[str, str]]:
     if sample.kind == "selection":
         facts.append(("Selected", f"{sample.counts @ sample.outcomes[0].values:,.10g}"))
     return facts
-
-
-def _figure(value: float) -> str:
-    return f"{value:.5f}" if 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"

@@ -1,25 +1,40 @@
 """The result of a fit to a data frame."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from scipy.special import chdtrc, ndtr, ndtri
 
 from jax_bvn._fitting.storage import Stored
-from jax_bvn._messages.alerts import ConvergenceWarning, listing, warn
+from jax_bvn._messages.alerts import ConvergenceWarning, SingularHessianWarning, listing, warn
 from jax_bvn._messages.extras import require
-from jax_bvn._messages.options import check_choice, check_count
+from jax_bvn._messages.options import check_alpha, check_choice, check_count, check_flag
+from jax_bvn._messages.progress import progress_bar
 from jax_bvn._messages.summary import Summary
 from jax_bvn.probit._estimation.bootstrap import replicates
 from jax_bvn.probit._estimation.covariance import in_rho
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._estimation.search import independent_loglik
-from jax_bvn.probit._results.effects import Contrast, Effects, average_effects, contrasts
+from jax_bvn.probit._results.effects import (
+    Effects,
+    average_effects,
+    average_treatment_effect,
+    averages,
+    contrasts,
+)
+from jax_bvn.probit._results.inference import chi_square_test, normal_table, wald_test
+from jax_bvn.probit._results.intervals import linear_intervals, probability_intervals
+from jax_bvn.probit._results.new_data import Rows, read_rows
 from jax_bvn.probit._results.prediction import PROBABILITIES, Predictor
-from jax_bvn.probit._results.report import summarise
+from jax_bvn.probit._results.report import summarise, summarise_effects
+from jax_bvn.probit._results.restrictions import read_restrictions
+
+Probability = Literal["joint", "marginal", "conditional"]
+Prediction = Literal[Probability, "linear"]
+_TREATMENT_CODES = {"all": None, "treated": 1, "untreated": 0}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +70,10 @@ class Result(Stored):
     def _from_state(cls, state: dict[str, Any]) -> "Result":
         return super()._from_state(state | {"_sample": Sample.from_state(state["_sample"])})
 
+    @classmethod
+    def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return state | {"_sample": Sample.from_format_1(state["_sample"])}
+
     def __repr__(self) -> str:
         return (
             f"<probit.Result of {listing(self._sample.formulas)}: rho={self.rho:.4f}, llf={self.llf:.4f}, "
@@ -69,22 +88,22 @@ class Result(Stored):
     @property
     def params(self) -> Any:
         """Coefficients and cut points, as a Series indexed by `outcome:term`."""
-        return self._table()["estimate"].iloc[:-1].rename(None)
+        return self.tidy()["estimate"].iloc[:-1].rename(None)
 
     @property
     def bse(self) -> Any:
         """Standard errors of `params`."""
-        return self._table()["se"].iloc[:-1].rename(None)
+        return self.tidy()["se"].iloc[:-1].rename(None)
 
     @property
     def tvalues(self) -> Any:
         """`params` over `bse`."""
-        return self._table()["z"].iloc[:-1].rename(None)
+        return self.tidy()["z"].iloc[:-1].rename(None)
 
     @property
     def pvalues(self) -> Any:
         """Two-sided normal p-values of `params`."""
-        return self._table()["pvalue"].iloc[:-1].rename(None)
+        return self.tidy()["pvalue"].iloc[:-1].rename(None)
 
     @property
     def rho(self) -> float:
@@ -119,18 +138,41 @@ class Result(Stored):
 
     def conf_int(self, alpha: float = 0.05, *, include_rho: bool = False) -> Any:
         """Return 1 - `alpha` confidence limits in columns 0 and 1. Those of rho stay inside (-1, 1)."""
-        limits = self._table(alpha)[["lower", "upper"]].set_axis([0, 1], axis="columns")
+        check_flag("include_rho", include_rho)
+        limits = self.tidy(alpha)[["lower", "upper"]].set_axis([0, 1], axis="columns")
         return limits if include_rho else limits.iloc[:-1]
 
     def cov_params(self, *, include_rho: bool = False) -> Any:
         """Return the covariance of `params`, and of `rho` on request, as a DataFrame."""
+        check_flag("include_rho", include_rho)
         names = [*self._names, "rho"]
         cov = require("pandas").DataFrame(in_rho(self._covariance, self._estimates[-1]), names, names)
         return cov if include_rho else cov.iloc[:-1, :-1]
 
+    def tidy(self, alpha: float = 0.05) -> Any:
+        """Return the coefficient table as a DataFrame, for pandas to export.
+
+        It has a row for each of `params` and for rho, and the columns `estimate`, `se`, `z`, `pvalue`,
+        `lower` and `upper`. The z, p-value and limits of rho are computed on atanh(rho).
+        """
+        table = normal_table(self._estimates, np.diagonal(self._covariance), alpha)
+        table = table.set_axis([*self._names, "rho"])
+        bounded = ["estimate", "lower", "upper"]
+        table.loc["rho", bounded] = np.tanh(table.loc["rho", bounded])
+        table.loc["rho", "se"] = self.rho_se
+        return table
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a report that prints as text and shows as HTML in a notebook."""
-        return summarise(self, self._sample, self._table(alpha), alpha, self._failure)
+        constants = {"rho"}
+        for name, outcome in zip(self._sample.equation_names, self._sample.outcomes, strict=True):
+            cuts = [f"cut{cut}" for cut in range(1, len(outcome.levels or ()))]
+            constants |= {
+                f"{name}:{term}" for term in (cuts if self._sample.kind == "ordered" else ["Intercept"])
+            }
+        slopes = np.eye(len(self._estimates))[[name not in constants for name in (*self._names, "rho")]]
+        test = wald_test(slopes, slopes @ self._estimates, self._covariance) if len(slopes) else None
+        return summarise(self, self._sample, test, alpha, self._failure)
 
     def lr_test(self) -> Any:
         """Return the likelihood-ratio test of rho = 0, as a Series of `statistic`, `df` and `pvalue`.
@@ -140,16 +182,40 @@ class Result(Stored):
         if "sample_weights" in self._sample.extras:
             raise ValueError("A likelihood-ratio test is not valid with sample_weights. Use wald_test().")
         gain = self.llf - self._llf_independent if self.converged else np.nan
-        return _chi_square_test(2 * np.maximum(gain, 0))
+        return chi_square_test(2 * np.maximum(gain, 0), 1)
 
-    def wald_test(self) -> Any:
-        """Return the Wald test of rho = 0, on atanh(rho) and with the fit's covariance, like `lr_test`."""
-        return _chi_square_test(self._estimates[-1] ** 2 / self._covariance[-1, -1])
+    def wald_test(self, restrictions: str | Sequence[str] = "rho = 0") -> Any:
+        """Return the Wald test of linear restrictions, with the fit's covariance, in the form of `lr_test`.
+
+        Parameters
+        ----------
+        restrictions : str or list of str
+            Equations in the names of `params` and "rho", such as "a:x = b:x", "a:x = a:z = 0" or
+            "a:x + 2 * a:z = 1, b:x = 0". A name alone is tested against 0. A restriction on rho alone is
+            tested on atanh(rho).
+
+        Examples
+        --------
+        >>> from jax_bvn import datasets, probit
+        >>> miners = datasets.coal_miners()
+        >>> result = probit.fit("breathless ~ age", "wheeze ~ age", miners, freq_weights="count")
+        >>> print(result.wald_test("breathless:age = wheeze:age").pvalue < 0.001)
+        True
+        """
+        slopes, misses = read_restrictions(restrictions, self._names, self._estimates)
+        test = wald_test(slopes, misses, self._covariance)
+        if self.converged and np.isnan(test.statistic):
+            warn(
+                f"The covariance of these {test.df:.0f} restrictions is singular, as it is with too few "
+                "clusters, so there is no test. Test fewer at once.",
+                SingularHessianWarning,
+            )
+        return test
 
     def predict(
         self,
         data: Any = None,
-        which: str = "joint",
+        which: Prediction = "joint",
         *,
         reduced_form: bool = False,
         offsets: tuple[Any, Any] = (None, None),
@@ -173,26 +239,73 @@ class Result(Stored):
         pandas.DataFrame
             One row for each row of the data, NaN where a regressor that is needed is missing.
         """
-        check_choice("which", which, PROBABILITIES if reduced_form else (*PROBABILITIES, "linear"))
-        self._warn_if_failed()
-        predictor = self._predictor
-        rows = predictor.read(data, offsets, reduced_form)
+        rows, predictor = self._rows(data, which, reduced_form, offsets, allows_linear=True), self._predictor
         if which == "linear":
-            values, labels = predictor.linear(rows), self._sample.equation_names
+            values, labels = (
+                np.array([eta for eta, _, _ in predictor.linear(rows)]),
+                self._sample.equation_names,
+            )
         else:
             events = predictor.events(which)
             values, labels = predictor.probabilities(rows, events, reduced_form), [e.label for e in events]
         return require("pandas").DataFrame(values.T, rows.labels, labels)
 
-    def marginal_effects(
+    def prediction_intervals(
         self,
         data: Any = None,
-        which: str = "joint",
+        which: Prediction = "joint",
+        alpha: float = 0.05,
         *,
-        variables: list[str] | None = None,
+        reduced_form: bool = False,
+        offsets: tuple[Any, Any] = (None, None),
+    ) -> Any:
+        """Return each value of `predict` with its delta-method error and 1 - `alpha` confidence limits.
+
+        The limits of a probability are made on the probit scale, so they stay inside [0, 1].
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the event and then the data's rows, with columns `estimate`, `se`, `lower` and `upper`.
+        """
+        check_alpha(alpha)
+        rows, predictor = self._rows(data, which, reduced_form, offsets, allows_linear=True), self._predictor
+        if which == "linear":
+            tables = linear_intervals(predictor, rows, self._covariance, alpha)
+        else:
+            tables = probability_intervals(predictor, rows, which, reduced_form, self._covariance, alpha)
+        return require("pandas").concat(tables, names=["event"])
+
+    def average_predictions(
+        self,
+        data: Any = None,
+        which: Probability = "joint",
+        *,
         reduced_form: bool = False,
         offsets: tuple[Any, Any] = (None, None),
         alpha: float = 0.05,
+    ) -> Any:
+        """Return the averages of the probabilities of `predict`, with delta-method errors.
+
+        The arguments and the columns are as in `marginal_effects`, and there is a row for each event.
+        """
+        rows, predictor = self._rows(data, which, reduced_form, offsets), self._predictor
+        events = predictor.events(which)
+        means = averages(
+            predictor.evaluate(rows, events, reduced_form), rows, len(events), len(self._estimates)
+        )
+        return self._effects_table([means], alpha).set_axis([e.label for e in events]).rename_axis("event")
+
+    def marginal_effects(
+        self,
+        data: Any = None,
+        which: Probability = "joint",
+        *,
+        variables: str | Sequence[str] | None = None,
+        reduced_form: bool = False,
+        offsets: tuple[Any, Any] = (None, None),
+        alpha: float = 0.05,
+        progress: bool = False,
     ) -> Any:
         """Return average marginal effects on the probabilities of `predict`, with delta-method errors.
 
@@ -207,16 +320,20 @@ class Result(Stored):
             Columns to report. The default is every regressor.
         alpha : float
             The confidence level is 1 - `alpha`.
+        progress : bool
+            Show a count of the variables done.
 
         Returns
         -------
         pandas.DataFrame
             Indexed by (event, variable), with columns `estimate`, `se`, `z`, `pvalue`, `lower`, `upper`,
-            and `nobs`, the observations in the average.
+            and `nobs`, the observations in the average. An effect that is 0 by construction has an error
+            and a z of 0, and a p-value of 1. `effects_summary` prints the table whole.
         """
-        self._warn_if_failed()
+        check_flag("progress", progress)
+        rows = self._rows(data, which, reduced_form, offsets, is_changed=True)
         predictor, sample = self._predictor, self._sample
-        rows, events = predictor.read(data, offsets, reduced_form), predictor.events(which)
+        events = predictor.events(which)
         solved_for = sample.outcomes[sample.treatment or 0].name if reduced_form else None
         known = [name for name in sample.regressors if name != solved_for]
         names = known if variables is None else [variables] if isinstance(variables, str) else list(variables)
@@ -224,37 +341,71 @@ class Result(Stored):
             raise ValueError(
                 f"variables must be one or more of the regressors [{listing(known, 20)}], not {names}."
             )
-        tables = {
-            contrast.label: self._effects_table(
-                average_effects(predictor, rows, events, contrast, reduced_form), alpha
-            ).set_axis([event.label for event in events])
-            for name in names
-            for contrast in contrasts(predictor, rows, name)
-        }
-        table = require("pandas").concat(tables, names=["variable", "event"]).swaplevel()
-        return table.loc[[event.label for event in events]]
+        effects = {}
+        with progress_bar(progress, "effects", len(names)) as advance:
+            for name in names:
+                for contrast in contrasts(predictor, rows, name):
+                    effects[contrast.label] = average_effects(predictor, rows, events, contrast, reduced_form)
+                advance()
+        labels = [event.label for event in events]
+        index = require("pandas").MultiIndex.from_product(
+            [list(effects), labels], names=["variable", "event"]
+        )
+        return self._effects_table(list(effects.values()), alpha).set_axis(index).swaplevel().loc[labels]
+
+    def effects_summary(
+        self,
+        data: Any = None,
+        which: Probability = "joint",
+        *,
+        variables: str | Sequence[str] | None = None,
+        reduced_form: bool = False,
+        offsets: tuple[Any, Any] = (None, None),
+        alpha: float = 0.05,
+        progress: bool = False,
+    ) -> Summary:
+        """Return `marginal_effects` as a report that prints whole, as text or as HTML in a notebook."""
+        table = self.marginal_effects(
+            data,
+            which,
+            variables=variables,
+            reduced_form=reduced_form,
+            offsets=offsets,
+            alpha=alpha,
+            progress=progress,
+        )
+        return summarise_effects(table, self._sample, self.cov_type, alpha, self._failure)
 
     def treatment_effect(
-        self, data: Any = None, *, offsets: tuple[Any, Any] = (None, None), alpha: float = 0.05
+        self,
+        data: Any = None,
+        *,
+        on: Literal["all", "treated", "untreated"] = "all",
+        offsets: tuple[Any, Any] = (None, None),
+        alpha: float = 0.05,
     ) -> Any:
         """Return the average treatment effect of a recursive binary model, with a delta-method error.
 
         It is the mean change in the probability of one outcome when the other is set from failure to
-        success. The arguments and the entries of the Series are as in `marginal_effects`.
+        success. The other arguments and the entries of the Series are as in `marginal_effects`.
+
+        Parameters
+        ----------
+        on : {"all", "treated", "untreated"}
+            Whom to average over. The last two allow for selection into treatment: they use the rows that
+            made that choice, and probabilities that are conditional on it.
         """
+        check_choice("on", on, _TREATMENT_CODES)
         if self._sample.treatment is None or self._sample.kind != "binary":
             raise ValueError(
                 "A treatment effect needs kind='binary' with one outcome as a regressor of the other, as in "
                 "fit('d ~ z + x', 'y ~ d + x', data). For other models, use marginal_effects()."
             )
-        self._warn_if_failed()
-        predictor = self._predictor
-        rows = predictor.read(data, offsets, reduced_form=True)
-        untreated, treated = predictor.treatments(rows)
-        contrast = Contrast(treated.name, untreated, treated, np.ones(len(rows.labels)))
-        event = predictor.events("marginal")[1 - self._sample.treatment]
-        effects = average_effects(predictor, rows, [event], contrast, reduced_form=False)
-        return self._effects_table(effects, alpha).iloc[0].rename(f"{treated.name} on {event.label}")
+        rows = self._rows(data, "marginal", on == "all", offsets, is_changed=True)
+        effect, label = average_treatment_effect(self._predictor, rows, _TREATMENT_CODES[on])
+        if on != "all" and not effect.counts.any():
+            raise ValueError(f"The data have no complete row that is {on}, so there is nothing to average.")
+        return self._effects_table([effect], alpha).iloc[0].rename(label)
 
     def bootstrap(self, replications: int = 200, *, seed: int | None = None, progress: bool = False) -> Any:
         """Refit to resampled observations, or to resampled clusters if the fit had `groups`.
@@ -266,6 +417,7 @@ class Result(Stored):
             that fails is NaN, and a `ConvergenceWarning` counts them.
         """
         check_count("replications", replications)
+        check_flag("progress", progress)
         if not self.converged:
             raise ValueError(f"There is no estimate to bootstrap. {self._failure}")
         draws = replicates(self._sample, self._estimates, replications, seed, progress)
@@ -286,33 +438,28 @@ class Result(Stored):
     def _predictor(self) -> Predictor:
         return Predictor(self._sample, self._names, self._estimates)
 
-    def _warn_if_failed(self) -> None:
+    def _rows(
+        self,
+        data: Any,
+        which: str,
+        reduced_form: bool,
+        offsets: Any,
+        allows_linear: bool = False,
+        is_changed: bool = False,
+    ) -> Rows:
+        """Check what the methods that predict have in common, and read their data."""
+        check_flag("reduced_form", reduced_form)
+        check_choice("which", which, PROBABILITIES + ("linear",) * (allows_linear and not reduced_form))
         if not self.converged:
             warn(f"These figures come from a fit that did not converge. {self._failure}", ConvergenceWarning)
+        if (data is not None or is_changed) and (steps := self._predictor.mixing_steps):
+            raise ValueError(
+                f"In each row, {listing(steps)} depends on other rows, so it cannot be computed on other "
+                "data. Compute it as a column, and fit the model again."
+            )
+        return read_rows(self._sample, self._predictor.designs, data, offsets, reduced_form)
 
-    def _table(self, alpha: float = 0.05) -> Any:
-        table = _inference(self._estimates, np.diagonal(self._covariance), alpha).set_axis(
-            [*self._names, "rho"]
-        )
-        bounded = ["estimate", "lower", "upper"]
-        table.loc["rho", bounded] = np.tanh(table.loc["rho", bounded])
-        table.loc["rho", "se"] = self.rho_se
-        return table
-
-    def _effects_table(self, effects: Effects, alpha: float) -> Any:
-        variances = np.sum(effects.gradients @ self._covariance * effects.gradients, axis=1)
-        return _inference(effects.values, variances, alpha).assign(nobs=effects.counts)
-
-
-def _inference(estimates: np.ndarray, variances: np.ndarray, alpha: float) -> Any:
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05 for 95% intervals, but got {alpha}.")
-    errors = np.sqrt(variances)
-    z = estimates / np.where(errors > 0, errors, np.nan)
-    margin = -ndtri(alpha / 2) * errors
-    columns = {"estimate": estimates, "se": errors, "z": z, "pvalue": 2 * ndtr(-abs(z))}
-    return require("pandas").DataFrame(columns | {"lower": estimates - margin, "upper": estimates + margin})
-
-
-def _chi_square_test(statistic: float) -> Any:
-    return require("pandas").Series({"statistic": statistic, "df": 1, "pvalue": chdtrc(1, statistic)})
+    def _effects_table(self, parts: list[Effects], alpha: float) -> Any:
+        values, gradients, counts = map(np.concatenate, zip(*parts, strict=True))
+        variances = np.sum(gradients @ self._covariance * gradients, axis=1)
+        return normal_table(values, variances, alpha).assign(nobs=counts)

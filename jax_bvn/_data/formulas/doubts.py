@@ -1,0 +1,78 @@
+"""Warnings for a formula that is valid, but may not say what its writer meant."""
+
+import re
+from collections.abc import Mapping
+
+from jax_bvn._data.codes import missing_codes, warn_of_missing
+from jax_bvn._data.columns import Column
+from jax_bvn._data.formulas.expressions import Expression, quoted
+from jax_bvn._data.formulas.parsing import Formula
+from jax_bvn._messages.alerts import DataWarning, listing, warn
+
+# Amounts such as "$1,200", "3,5" or "12%", and dates.
+_QUANTITY = re.compile(r"[-+$€£<>]{0,2} ?[\d.,' ]*\d ?[%€]?|\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?")
+# Text of digits with no more levels than this is taken for codes without a word.
+_FEW_CODES = 10
+
+
+def warn_of_operators(formula: Formula, columns: Mapping[str, Column]) -> None:
+    """Warn where an operator of formulas seems to be meant as arithmetic."""
+
+    def is_amount(factor: str) -> bool:
+        expression = formula.right.expressions.get(factor)
+        if expression is None or expression.coding:
+            return False
+        column = columns.get(expression.column or "")
+        return column is None or (column.is_numeric and len(column.observed_levels().levels or ()) > 2)
+
+    for symbol, left, right in formula.operations():
+        lone = [side[0] for side in (left, right) if len(side) == 1]
+        if symbol in ("**", "^") and len(left) == 1:
+            suspects, effect, instead = left[0], "is just {0}, not a power", "I({0}**2)"
+        elif symbol in (":", "*") and lone:
+            suspects = [f for f in lone[0] if all(any(f in term for term in side) for side in (left, right))]
+            effect, instead = "times itself is just {0}, not its square", "I({0}**2)"
+        elif symbol == "/" and len(lone) == 2:
+            suspects, effect, instead = left[0], "nests the next term in {0}, and is no ratio", "I({0} / ...)"
+        elif symbol == "-" and len(right) == 1 and right[0] not in left:
+            suspects, effect, instead = left[-1] if left else [], "subtracts nothing from {0}", "I({0} - ...)"
+            suspects = [] if right[0] in (["1"], [formula.outcome.text]) else suspects
+        else:
+            continue
+        if name := next(filter(is_amount, suspects), None):
+            warn(
+                f"In {formula.text!r}, the operator {symbol} works on terms, so here {name!r} "
+                f"{effect.format(name)}. For arithmetic, write {instead.format(name)}.",
+                DataWarning,
+            )
+
+
+def warn_of_values(column: Column, expressions: list[Expression]) -> None:
+    """Warn if a variable seems to hold codes for missing values, or to be numbers that were read as text."""
+    uses = [expression for expression in expressions if column.name in expression.variables]
+    if column.declared or any(column.name in expression.vouched for expression in uses):
+        return
+    if column.levels is None:
+        mentioned = [constant for expression in uses for constant in expression.constants]
+        if codes := [code for code in missing_codes(column.values) if abs(code) not in mentioned]:
+            warn_of_missing(column.name, codes, f" If it is real, write I({quoted(column.name)}).")
+    elif any(expression.column for expression in uses):
+        _warn_of_quantities(column)
+
+
+def _warn_of_quantities(column: Column) -> None:
+    levels = column.observed_levels().levels or ()
+    texts = [level for level in levels if isinstance(level, str)]
+    words = [text for text in texts if not _QUANTITY.fullmatch(text)]
+    if all(text.isdigit() for text in texts) and (
+        len(texts) <= _FEW_CODES or min(texts).startswith("0", 0, -1)
+    ):
+        return
+    if len(levels) > 2 and (len(texts) < len(levels) or 2 * len(words) < len(levels)):
+        culprits = words or [text for text in texts if not text.isdigit()] or texts
+        warn(
+            f"{column.name!r} looks like numbers or dates, but holds text such as {listing(culprits[:3])}, "
+            f"so it was made a factor with {len(levels)} levels. Convert it to numbers, or write "
+            f"C({quoted(column.name)}) to confirm. Stata's labelled numbers need convert_categoricals=False.",
+            DataWarning,
+        )

@@ -1,0 +1,155 @@
+"""The values of one factor of a term, with the levels that it had in the fit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jax_bvn._data.columns import MOST_LEVELS, Column, plain
+from jax_bvn._data.formulas.evaluation import Evaluator
+from jax_bvn._data.formulas.expressions import Expression, functions
+from jax_bvn._data.reading import read_as_levels, read_column
+from jax_bvn._data.text import Level, number_in
+from jax_bvn._messages.alerts import listing
+from jax_bvn._messages.extras import require
+
+
+class Factor:
+    """An expression as it was learnt from complete columns.
+
+    `indicator` names a binary outcome, which is 0 or 1 where it stands alone, whatever its own values are.
+    """
+
+    def __init__(
+        self, expression: Expression, columns: Mapping[str, Column], size: int, indicator: str | None = None
+    ) -> None:
+        self.expression, self._indicator = expression, indicator
+        self.levels: tuple[Level, ...] | None = None
+        columns = self._inputs(columns)
+        self._evaluator = Evaluator(expression, columns)
+        self._evaluator.learn(columns)
+        self._options = self._evaluator.coding_options(columns)
+        value: Any = (
+            columns[expression.column] if expression.column else self._evaluator.values(columns, size)
+        )
+        self.is_block = _is_block(value)
+        if self.is_block:
+            self.width = len(value) if isinstance(value, dict) else np.size(value) // max(size, 1)
+            return
+        column = value if isinstance(value, Column) else read_column(value, expression.text)
+        if expression.coding or not column.is_numeric:
+            self._learn_levels(
+                column, size, is_float=getattr(getattr(value, "dtype", None), "kind", "") == "f"
+            )
+        self.width = 1 if self.levels is None else len(self.levels) - 1
+
+    def column(self, columns: Mapping[str, Column], size: int) -> tuple[Column, list[Level]]:
+        """Return the values, NaN where missing or of an unknown level, and those levels.
+
+        Of several columns, return their sum.
+        """
+        columns, text = self._inputs(columns), self.expression.text
+        if name := self.expression.column:
+            if self.levels is None:
+                return Column(text, columns[name].numbers()), []
+            return columns[name].with_levels(self.levels), []
+        value = self._evaluator.values(columns, size)
+        if self.is_block:
+            parts = list(value.values()) if isinstance(value, dict) else np.transpose(np.asarray(value))
+            return Column(text, np.reshape(np.asarray(parts, float), (-1, size)).sum(axis=0)), []
+        if self.levels is None:
+            return Column(text, read_column(value, text).numbers()), []
+        return read_as_levels(value, text, self.levels)
+
+    def for_formulaic(self, columns: Mapping[str, Column], size: int) -> tuple[Any, np.ndarray | bool]:
+        """Return what formulaic is to code, and the rows in which that is only a filler."""
+        if self.is_block:
+            return self._evaluator.values(self._inputs(columns), size), False
+        column = self.column(columns, size)[0]
+        if self.levels is None:
+            return column.values, False
+        pandas = require("pandas")
+        codes = np.nan_to_num(column.values).astype(int)
+        series = pandas.Series(pandas.Categorical.from_codes(codes, self._labels))
+        arguments, keywords = self._options
+        return functions()["C"](series, *arguments, **keywords), ~column.present
+
+    def _learn_levels(self, column: Column, size: int, is_float: bool) -> None:
+        levels: Any = column.observed_levels().levels or ()
+        if len(levels) > max(MOST_LEVELS, size // 2):
+            raise ValueError(
+                f"{column.name!r} would be a factor with {len(levels)} levels, nearly one for each row. If "
+                "it holds numbers or dates, convert it to numbers."
+            )
+        listed = self._options[1].get("levels")
+        if listed is not None and (unlisted := [x for x in levels if x not in set(map(plain, listed))]):
+            raise ValueError(
+                f"{self.expression.text!r} does not list the value(s) {listing(unlisted)}. Add them to its "
+                "levels, or replace them with NaN to have the rows left out."
+            )
+        self.levels = levels
+        # Computed floats print as floats in the names of the coefficients.
+        self._labels = list(levels) if column.levels else np.array(levels, float if is_float else None)
+
+    def _inputs(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+        inputs = {name: columns[name] for name in self.expression.variables}
+        if self._indicator in inputs:
+            inputs[self._indicator] = self._as_read(inputs[self._indicator])
+        return inputs
+
+    def _as_read(self, outcome: Column) -> Column:
+        """Return a binary outcome's own values where the expression could tell them from 0 and 1."""
+        constants = self.expression.constants
+        if any(isinstance(constant, str) for constant in constants):
+            return outcome
+        is_alone = self.expression.column is not None and not constants
+        if is_alone or any(number_in(level) is None for level in outcome.levels or ()):
+            return Column(outcome.name, outcome.values)
+        return outcome if outcome.boolean else Column(outcome.name, outcome.numbers())
+
+
+def evaluate(expression: Expression, columns: Mapping[str, Column], size: int, levels: Any = None) -> Column:
+    """Return an expression's values as the column that they would make, but with 0 and 1 for a condition."""
+    if expression.column:
+        return replace(columns[expression.column], name=expression.text)
+    rows = complete_rows([columns[name].values for name in expression.required], size)
+    values = np.full(size, np.nan)
+    if not rows.any():
+        return Column(expression.text, values)
+    inputs = {name: columns[name].take(rows) for name in expression.variables}
+    evaluator = Evaluator(expression, inputs)
+    evaluator.learn(inputs)
+    if _is_block(value := evaluator.values(inputs, int(rows.sum()))):
+        raise ValueError(f"{expression.text!r} gives several columns, but an outcome is one.")
+    column = read_column(value, expression.text, levels)
+    values[rows] = column.values
+    return (
+        Column(column.name, values) if column.boolean and levels is None else replace(column, values=values)
+    )
+
+
+def gaps(expression: Expression, columns: Mapping[str, Column], rows: np.ndarray) -> np.ndarray:
+    """Tell in which of `rows` an expression yields a missing value, as x.where(x > 0) does.
+
+    Arithmetic that is undefined, such as the log of a negative number, does not count: it is an error.
+    """
+    missing, size = np.zeros(len(rows), bool), int(rows.sum())
+    if size and not expression.is_arithmetic:
+        inputs = {name: columns[name].take(rows) for name in expression.variables}
+        missing[rows] = ~Factor(expression, inputs, size).column(inputs, size)[0].present
+    return missing
+
+
+def complete_rows(arrays: list[np.ndarray], size: int) -> np.ndarray:
+    missing = np.zeros(size, bool)
+    for values in arrays:
+        missing |= np.isnan(values)
+    return ~missing
+
+
+def _is_block(value: Any) -> bool:
+    """Tell whether a value is several columns, or carries formulaic's own instructions for coding it."""
+    if isinstance(value, Column):
+        return False
+    return isinstance(value, dict) or hasattr(value, "__formulaic_metadata__") or np.ndim(value) > 1

@@ -1,0 +1,203 @@
+"""From the caller's data and formulas to a `Sample`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jax_bvn._data.columns import Column
+from jax_bvn._data.formulas.doubts import warn_of_operators, warn_of_values
+from jax_bvn._data.formulas.evaluation import mixing_steps
+from jax_bvn._data.formulas.expressions import Expression
+from jax_bvn._data.formulas.factors import complete_rows, evaluate, gaps
+from jax_bvn._data.formulas.parsing import Formula
+from jax_bvn._data.groups import read_groups
+from jax_bvn._data.reading import read_factor, read_numbers
+from jax_bvn._data.tables import Table
+from jax_bvn._messages.alerts import DataWarning, listing, warn
+from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample, weights_of
+from jax_bvn.probit._estimation.structure import check_dropped_rows, check_structure, ranked, ranked_outcomes
+
+
+def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str, Any], levels: Any) -> Sample:
+    """Read the columns that the model uses, and drop the rows that lack any of them."""
+    table = Table(data)
+    available = [name for name in table.names if isinstance(name, str)]
+    formulas = [Formula(text, available) for text in texts]
+    outcome_expressions = [formula.outcome for formula in formulas]
+    computed = {outcome.text for outcome in outcome_expressions if outcome.column != outcome.text}
+    of_columns = (
+        {k: v for k, v in levels.items() if k not in computed} if isinstance(levels, Mapping) else levels
+    )
+    columns = _read_columns(Table(data, of_columns), formulas)
+    read = set(columns)
+
+    if steps := mixing_steps(_expressions(formulas), columns):
+        columns |= steps
+        outcome_expressions = [Formula(text, available, steps).outcome for text in texts]
+    outcomes = [evaluate(e, columns, table.size, (levels or {}).get(e.text)) for e in outcome_expressions]
+    columns |= {outcome.name: outcome for outcome in outcomes}
+    if derived := [name for name in columns if name not in read]:
+        formulas = [Formula(text, available, derived) for text in texts]
+    check_structure(formulas, kind)
+
+    extras = read_extras(table, sources)
+    counted = weights_of(extras, table.size) != 0
+    keep, outcomes = _usable_rows(formulas, columns, outcomes, extras, counted, kind)
+    rows = slice(None) if keep.all() else keep
+    outcomes = ranked_outcomes([outcome.take(rows) for outcome in outcomes], kind)
+    _warn_of_doubts(formulas, outcome_expressions, columns, keep, outcomes)
+    regressors = _regressors(formulas, columns, rows)
+    if kind != "ordered":
+        regressors |= {outcome.name: outcome for outcome in outcomes if outcome.name in regressors}
+    expressions = [e for formula in formulas for e in formula.right.expressions.values()]
+    expressions += [e for e in outcome_expressions if e.text in regressors]
+    return Sample(
+        kind,
+        texts,
+        tuple(outcomes),
+        regressors,
+        _used_extras(extras, rows),
+        {role: source for role, source in sources.items() if isinstance(source, str)},
+        np.flatnonzero(keep) if table.index is None else table.index[rows].copy(deep=True),
+        int(np.count_nonzero(counted & ~keep)),
+        tuple(name for name in derived if name in regressors),
+        _left_out(expressions, columns, ~keep),
+    )
+
+
+def read_extras(table: Table, sources: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Read weights, offsets and groups, with NaN where they are missing."""
+    extras = {}
+    for role, source in sources.items():
+        values, name = table.raw(source, role), source if isinstance(source, str) else role
+        if role == "groups":
+            extras[role] = read_groups(values, name)
+            continue
+        extras[role] = read_numbers(values, name).finite_numbers()
+        if role in WEIGHTS and (negative := np.count_nonzero(extras[role] < 0)):
+            raise ValueError(
+                f"Weights cannot be negative, but {name!r} is negative in {negative} row(s). Correct them, "
+                "or set them to 0 to leave the rows out."
+            )
+    return extras
+
+
+def offset_sources(offsets: Any) -> dict[str, Any]:
+    if not isinstance(offsets, tuple | list) or len(offsets) != 2:
+        raise ValueError(
+            "offsets must be a pair with one entry for each equation, such as ('exposure', None)."
+        )
+    return {role: source for role, source in zip(OFFSETS, offsets, strict=True) if source is not None}
+
+
+def _expressions(formulas: list[Formula]) -> list[Expression]:
+    return [e for formula in formulas for e in (formula.outcome, *formula.right.expressions.values())]
+
+
+def _read_columns(table: Table, formulas: list[Formula]) -> dict[str, Column]:
+    factors = {name for formula in formulas for name in formula.right.categorical} - set(table.levels)
+    names = dict.fromkeys(name for expression in _expressions(formulas) for name in expression.variables)
+    return {
+        name: read_factor(table.raw(name), name) if name in factors else table.column(name) for name in names
+    }
+
+
+def _usable_rows(
+    formulas: list[Formula],
+    columns: dict[str, Column],
+    outcomes: list[Column],
+    extras: dict[str, np.ndarray],
+    counted: np.ndarray,
+    kind: str,
+) -> tuple[np.ndarray, list[Column]]:
+    """Return the rows that have all that they need, and the outcomes less what selection hides."""
+
+    def complete(side: int, rows: np.ndarray) -> np.ndarray:
+        terms = formulas[side].right
+        needed = [values for role, values in extras.items() if (role == OFFSETS[1]) == side]
+        needed += [outcomes[side].values, *(columns[name].values for name in terms.required)]
+        rows = rows & complete_rows(needed, len(rows))
+        for expression in terms.expressions.values():
+            rows &= ~gaps(expression, columns, rows)
+        return rows
+
+    first, second = outcomes
+    keep = complete(0, counted)
+    if kind == "selection" and keep.any():
+        check_dropped_rows(outcomes, columns, keep, counted, kind)
+        # Its order is settled here, so it is not doubted a second time.
+        first = replace(first.with_levels(ranked(first.take(keep), kind).levels or ()), declared=True)
+        selected = keep & (first.values == 1)
+        keep = (keep & ~selected) | complete(1, selected)
+        second = replace(second, values=np.where(selected, second.values, np.nan))
+    else:
+        keep = complete(1, keep)
+    if not keep.any():
+        empty = [name for name, column in columns.items() if not column.present.any()]
+        cause = f"there are no values in {listing(empty)}" if empty else "each lacks a value or has weight 0"
+        raise ValueError(f"No rows are left to fit: {cause}.")
+    check_dropped_rows([first, outcomes[1]], columns, keep, counted, kind, is_final=True)
+    return keep, [first, second]
+
+
+def _warn_of_doubts(
+    formulas: list[Formula],
+    outcome_expressions: list[Expression],
+    columns: dict[str, Column],
+    keep: np.ndarray,
+    outcomes: list[Column],
+) -> None:
+    expressions = [*outcome_expressions, *_expressions(formulas)]
+    checked = {outcome.name for outcome in outcomes}
+    for formula, left, outcome in zip(formulas, outcome_expressions, outcomes, strict=True):
+        warn_of_operators(formula, columns)
+        seen = keep.copy()
+        seen[keep] = outcome.present
+        for name in [*left.variables, *formula.right.variables]:
+            if name not in checked:
+                warn_of_values(columns[name] if seen.all() else columns[name].take(seen), expressions)
+                checked.add(name)
+
+
+def _regressors(formulas: list[Formula], columns: dict[str, Column], rows: Any) -> dict[str, Column]:
+    factors = {name for formula in formulas for name in formula.right.categorical}
+    regressors = {name: columns[name].take(rows) for formula in formulas for name in formula.right.variables}
+    # Listing the levels of a column of numbers does not make it a factor.
+    for name, column in regressors.items():
+        if (
+            column.declared
+            and name not in factors
+            and not any(isinstance(x, str) for x in column.levels or ())
+        ):
+            regressors[name] = Column(name, column.numbers())
+    return regressors
+
+
+def _used_extras(extras: dict[str, np.ndarray], rows: Any) -> dict[str, np.ndarray]:
+    extras = {role: values[rows] for role, values in extras.items()}
+    if "groups" in extras:
+        extras["groups"] = np.unique(extras["groups"], return_inverse=True)[1]
+        if not extras["groups"].any():
+            raise ValueError("groups has only one value in the rows used. Clustering needs two or more.")
+    counts = extras.get("freq_weights", np.empty(0))
+    if (fractions := counts[abs(counts - counts.round()) > 1e-6]).size:
+        warn(
+            f"freq_weights holds {fractions[0]:g}, which is not a count, and the standard errors take it as "
+            f"one: {counts.sum():,.6g} observations in all. Survey weights go in sample_weights.",
+            DataWarning,
+        )
+    return extras
+
+
+def _left_out(
+    expressions: list[Expression], columns: dict[str, Column], rows: np.ndarray
+) -> dict[str, Column]:
+    names = [
+        name
+        for e in expressions
+        for name in e.variables
+        if e.coding or e.column != e.text or not columns[name].is_numeric
+    ]
+    return {name: replace(columns[name], values=np.unique(columns[name].values[rows])) for name in names}

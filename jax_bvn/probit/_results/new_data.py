@@ -1,0 +1,101 @@
+"""Data to predict on, read as the sample was read."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jax_bvn._data.columns import Column
+from jax_bvn._data.formulas.design import Design
+from jax_bvn._data.formulas.evaluation import Evaluator
+from jax_bvn._data.formulas.expressions import Expression
+from jax_bvn._data.formulas.factors import evaluate
+from jax_bvn._data.reading import read_as_levels, read_numbers
+from jax_bvn._data.tables import Table
+from jax_bvn._messages.alerts import listing
+from jax_bvn._messages.extras import require
+from jax_bvn.probit._estimation.intake import offset_sources, read_extras
+from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample
+
+
+class Rows(NamedTuple):
+    """Data to predict on."""
+
+    columns: dict[str, Column]
+    extras: dict[str, np.ndarray]
+    labels: Any
+
+    def replacing(self, column: Column) -> "Rows":
+        return self._replace(columns=self.columns | {column.name: column})
+
+
+def read_rows(sample: Sample, designs: list[Design], data: Any, offsets: Any, reduced_form: bool) -> Rows:
+    """Read new data, or return the sample if `data` is None."""
+    if reduced_form and sample.treatment is None:
+        raise ValueError(
+            "reduced_form is for a recursive model, where one outcome is a regressor of the other."
+        )
+    if data is None:
+        if offset_sources(offsets):
+            raise ValueError("offsets go with new data. Pass data too.")
+        # From a list, pandas makes the tuples of format 1 into the levels of a MultiIndex again.
+        is_loose = isinstance(sample.labels, np.ndarray) and sample.labels.dtype == object
+        labels = require("pandas").Index(sample.labels.tolist()) if is_loose else sample.labels.copy()
+        return Rows(sample.regressors, sample.extras, labels)
+    table = Table(data)
+    treatment = None if sample.treatment is None else sample.outcomes[sample.treatment]
+    columns = {}
+    for name, fitted in sample.regressors.items():
+        if treatment is None or name != treatment.name:
+            columns[name] = _read_like(fitted, table, sample)
+        elif not reduced_form:
+            columns[name] = sample.as_regressor(
+                _read_like(treatment if sample.indicator else fitted, table, sample)
+            )
+    for design in designs:
+        design.refuse_unknown(columns, table.size, [sample.regressors, sample.left_out])
+    labels = range(table.size) if table.index is None else table.index
+    return Rows(columns, read_extras(table, _sources(sample, table, offsets)), labels)
+
+
+def _sources(sample: Sample, table: Table, offsets: Any) -> dict[str, Any]:
+    sources = {
+        role: name
+        for role, name in sample.sources.items()
+        if role in OFFSETS or (role in WEIGHTS and name in table.names)
+    }
+    sources |= offset_sources(offsets)
+    if any(role in sample.extras and role not in sources for role in OFFSETS):
+        raise ValueError("The model was fitted with offsets given as arrays. Pass offsets for the new data.")
+    return sources
+
+
+def _read_like(fitted: Column, table: Table, sample: Sample) -> Column:
+    name = fitted.name
+    if name in sample.derived and name not in table.names:
+        return _computed_outcome(name, table, sample).with_levels(fitted.observed_levels().levels or ())
+    if fitted.levels is None:
+        return read_numbers(table.raw(name), name)
+    column, unknown = read_as_levels(table.raw(name), name, fitted.levels)
+    if unknown:
+        raise ValueError(
+            f"{name!r} has the value(s) {listing(unknown)}, but the model was fitted only to "
+            f"{listing(fitted.levels)}. Recode those rows or leave them out."
+        )
+    return replace(fitted, values=column.values)
+
+
+def _computed_outcome(text: str, table: Table, sample: Sample) -> Column:
+    """Return the values of an outcome such as I(hours > 0), where it is a regressor of the other."""
+    if text in sample.equation_names:
+        inputs = sample.left_out.keys() - {text}
+        expression = Expression(text, False, inputs, inputs)
+        columns = {name: _read_like(sample.left_out[name], table, sample) for name in expression.variables}
+        evaluator = Evaluator(expression, columns)
+        evaluator.learn(columns)
+        if not evaluator.learnt:
+            return evaluate(expression, columns, table.size)
+    raise ValueError(
+        f"In each row, {text!r} depends on other rows, so it cannot be computed on new data. Give the data a "
+        f"column named {text!r}, or compute it as a column before the fit."
+    )
