@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._fitting.newton import Status, maximise
+from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.backend import only_if
+from jax_bvn._fitting.newton import Maximum, Status, maximise
 from jax_bvn._fitting.storage import FORMAT, restore
 from jax_bvn._messages.options import check_choice, check_count
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype
@@ -16,6 +18,9 @@ from jax_bvn.probit._estimation.starts import merit, starts
 from jax_bvn.probit._estimation.whitening import is_collinear, to_original, triangular_factor, whitened_design
 from jax_bvn.probit._likelihood.model import KINDS, Equation, Model
 from jax_bvn.probit._likelihood.rows import UNSEEN
+
+# Selection and recursive models can have several maxima in rho, so they also start from these atanh(rho).
+_RIVAL_STARTS = -3.0, -1.3, 1.3, 3.0
 
 
 class ArrayResult(NamedTuple):
@@ -155,6 +160,25 @@ def _model(arrays: dict[str, Any], kind: str, cuts: tuple[int, int]) -> tuple[Mo
     return Model(kind, tuple(equations), weights), valid
 
 
+def _is_recursive(model: Model) -> Array:
+    """Tell whether one outcome is a regressor of the other."""
+    first, second = model.equations
+    matches = [(a.design == b.outcome[None, :]).all(axis=1) for a, b in ((first, second), (second, first))]
+    return jnp.concatenate(matches).any()
+
+
+def _search(model: Model, maxiter: int, start: Array) -> Maximum:
+    """Climb from `start`. One that is NaN costs no pass over the data."""
+    zero = jnp.zeros_like(start.sum(), "int32")
+    nowhere = Point(start, start.sum(), start, jnp.outer(start, start))
+    return only_if(
+        jnp,
+        ~jnp.isnan(start).any(),
+        lambda _: maximise(model.objective, start, maxiter),
+        Maximum(nowhere, zero + Status.INVALID.value, zero),
+    )
+
+
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def _compiled_fit(arrays: dict[str, Any], *options: Any) -> ArrayResult:
     def fit(arrays: dict[str, Any]) -> ArrayResult:
@@ -173,6 +197,7 @@ def _fit(
     arrays: dict[str, Any], kind: str, cuts: tuple[int, int], cov_type: str, maxiter: int
 ) -> ArrayResult:
     model, valid = _model(arrays, kind, cuts)
+    has_rivals = kind == "selection" or _is_recursive(model)
     factors = [triangular_factor(model, which) for which in range(2)]
     valid &= ~jnp.concatenate([is_collinear(factor) for factor in factors]).any()
     inverses = [jnp.linalg.inv(factor) for factor in factors]
@@ -181,9 +206,11 @@ def _fit(
     )
     model = model._replace(equations=tuple(whitened))
 
-    searches = lax.map(
-        lambda start: maximise(model.objective, start, maxiter), jnp.where(valid, starts(model), jnp.nan)
-    )
+    candidates = starts(model)
+    if kind != "partial":
+        rivals = jnp.repeat(candidates, len(_RIVAL_STARTS), axis=0).at[:, -1].set(_RIVAL_STARTS)
+        candidates = jnp.concatenate([candidates, jnp.where(has_rivals, rivals, jnp.nan)])
+    searches = lax.map(partial(_search, model, maxiter), jnp.where(valid, candidates, jnp.nan))
     winner = jnp.argmax(merit(searches))
     point, status, steps = jax.tree.map(lambda leaf: leaf[winner], searches)
 

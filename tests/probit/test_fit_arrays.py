@@ -81,3 +81,15 @@ def test_a_float32_batch_reports_each_status_as_data():
 def test_bad_options_are_named(options, pattern, data):
     with pytest.raises(ValueError, match=pattern):
         probit.fit_arrays(*arrays(data, "binary"), **options)
+
+
+@pytest.mark.slow
+def test_a_selection_fit_does_not_stop_at_a_local_maximum(x64):
+    """One climb from rho = 0 ends at -0.484 with -468.468, but at rho = -0.999 the profile is -468.213."""
+    generator = np.random.default_rng(36)
+    (x, _), (e1, e2) = generator.normal(size=(2, 2, 500))
+    design = np.column_stack([np.ones(500), x])
+    outcomes = 0.3 + 0.8 * x + e1 > 0, -0.3 + 0.6 * x + 0.6 * e1 + 0.8 * e2 > 0
+    found = probit.fit_arrays(design, design, *outcomes, kind="selection")
+    assert found.llf > -468.214
+    assert found.rho < -0.99
