@@ -60,11 +60,11 @@ def _order_of_words(column: Column) -> tuple[Level, ...]:
     is_alphabetical = words == sorted(words) or list(map(str, levels)) == sorted(map(str, levels))
     if column.ordered:
         if len(words) == 2 and words[0] in _AFFIRMATIVE | _YES_ABROAD:
-            _warn_of_order(
+            warn_of_order(
                 name, levels, f"the order of its categories, which makes {levels[1]!r} the success"
             )
         elif is_alphabetical and any(_is_scrambled(words, scale) for scale in _SCALES):
-            _warn_of_order(name, levels, "the order of its categories, which is that of the alphabet")
+            warn_of_order(name, levels, "the order of its categories, which is that of the alphabet")
         return levels
     if len(levels) > 2:
         raise ValueError(
@@ -75,9 +75,9 @@ def _order_of_words(column: Column) -> tuple[Level, ...]:
         return tuple(sorted(levels, key=lambda level: folded(level) in _AFFIRMATIVE))
     if is_alphabetical:
         levels = tuple(sorted(levels, key=folded))
-        _warn_of_order(name, levels, "a guess from the alphabet")
+        warn_of_order(name, levels, "a guess from the alphabet")
     elif words[0] in _YES_ABROAD:
-        _warn_of_order(name, levels, "the order of its categories")
+        warn_of_order(name, levels, "the order of its categories")
     return levels
 
 
@@ -86,7 +86,7 @@ def _is_scrambled(words: list[str], scale: list[str]) -> bool:
     return bool((steps > 0).any() and (steps < 0).any())
 
 
-def _warn_of_order(name: str, levels: tuple[Level, ...], source: str) -> None:
+def warn_of_order(name: str, levels: tuple[Level, ...], source: str) -> None:
     warn(
         f"{name!r} was read as {' < '.join(map(repr, levels))}: {source}. Signs depend on that order. To "
         f"confirm or change it, list the levels of {name!r} from lowest to highest in the option levels.",

@@ -87,7 +87,7 @@ def is_table(data: Any) -> bool:
 def read_pair(
     first: Any, second: Any, roles: tuple[str, str], levels: tuple[Any, Any] = (None, None)
 ) -> tuple[Column, Column]:
-    """Read two loose columns, each with its `levels` if given, and keep the rows where both are present."""
+    """Read two loose columns, each with its `levels` if given, and match their rows."""
     a = read_column(first, name_of(first, roles[0]), levels[0])
     name = name_of(second, roles[1])
     b = read_column(_aligned(second, _labels(first), name), name, levels[1])
@@ -95,10 +95,7 @@ def read_pair(
         raise ValueError(
             f"{a.name!r} has {len(a.values)} values and {b.name!r} has {len(b.values)}. They must pair up."
         )
-    common = a.present & b.present
-    if not common.any():
-        raise ValueError(f"{a.name!r} and {b.name!r} have no common rows: one is missing in every row.")
-    return a.take(common), b.take(common)
+    return a, b
 
 
 def name_of(values: Any, default: str) -> str:

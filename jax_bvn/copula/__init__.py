@@ -3,6 +3,7 @@
 from jax_bvn._messages.alerts import (
     BoundaryWarning,
     ConvergenceWarning,
+    DataWarning,
     FitWarning,
     NotPositiveDefiniteWarning,
 )
@@ -21,14 +22,16 @@ from jax_bvn.copula._functions.distribution import (
 )
 from jax_bvn.copula._functions.implied import implied_rho
 from jax_bvn.copula._pairwise.all_variables import correlation_matrix
+from jax_bvn.copula._pairwise.pseudo_likelihood import fit
 from jax_bvn.copula._pairwise.ranks import pseudo_observations
-from jax_bvn.copula._pairwise.two_variables import fit, polychoric, polyserial
+from jax_bvn.copula._pairwise.two_variables import polychoric, polyserial
 from jax_bvn.copula._results import CalibrationResult, MatrixResult, PairResult
 
 __all__ = [
     "BoundaryWarning",
     "CalibrationResult",
     "ConvergenceWarning",
+    "DataWarning",
     "FitWarning",
     "MatrixResult",
     "NotPositiveDefiniteWarning",

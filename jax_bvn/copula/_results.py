@@ -1,16 +1,54 @@
 """What the estimators return. All are immutable, and pickle as plain data."""
 
 from dataclasses import dataclass
-from typing import Any
+from itertools import combinations, islice
+from typing import Any, Self
 
 import numpy as np
 
 from jax_bvn._data.matrices import labelled
+from jax_bvn._fitting.labels import pack_labels, unpack_labels
 from jax_bvn._fitting.storage import Stored
+from jax_bvn._messages.extras import require
+from jax_bvn._messages.summary import Summary
+from jax_bvn.copula._report import (
+    KINDS,
+    MOST_PAIRS,
+    Fact,
+    Pairs,
+    level_facts,
+    limits,
+    summarise,
+    weight_facts,
+)
 
 
-@dataclass(frozen=True, eq=False)
-class PairResult(Stored):
+def counted(nobs: np.ndarray) -> np.ndarray:
+    """Return sums of weights as integers, unless they are fractions."""
+    whole = np.round(nobs)
+    return whole.astype(int) if np.allclose(nobs, whole, rtol=1e-12, atol=0) and whole.max() < 2**53 else nobs
+
+
+class _Readable(Stored):
+    def _pairs(self, most: int | None = None) -> Pairs:
+        raise NotImplementedError
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        raise NotImplementedError
+
+    def to_frame(self, alpha: float = 0.05) -> Any:
+        """Return a DataFrame with a row for each pair: its kind, estimate, error and 1 - `alpha` limits."""
+        return require("pandas").DataFrame(self._pairs().columns(alpha))
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PairResult(_Readable):
     """The latent correlation of two variables.
 
     Attributes
@@ -22,11 +60,15 @@ class PairResult(Stored):
     converged : bool
         Whether `rho` is an interior maximum.
     nobs : float
-        Complete pairs.
+        Complete pairs, with frequency weights summed.
     llf : float
         Log-likelihood: of the copula, of the table, or of the ordinal variable given the continuous one.
     thresholds : tuple of tuples of float
         The cut points of each ordinal variable.
+    levels : tuple of tuples
+        The levels of each ordinal variable, from lowest to highest. The sign of `rho` depends on that order.
+    names : tuple of str
+        The two variables.
     """
 
     _public_name = "jax_bvn.copula.PairResult"
@@ -37,27 +79,122 @@ class PairResult(Stored):
     nobs: float
     llf: float
     thresholds: tuple[tuple[float, ...], ...]
+    # The defaults stand for what format 1 did not store.
+    levels: tuple[tuple[Any, ...], ...] = ()
+    names: tuple[str, ...] = ("first", "second")
+    _method: str = ""
+    _sampled: bool = False
+
+    @property
+    def kind(self) -> str:
+        """One of "polychoric" and "polyserial", or "copula" for a result of `fit`."""
+        return KINDS[len(self.thresholds)] if self.thresholds else "copula"
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return 1 - `alpha` confidence limits, which stay inside (-1, 1)."""
+        lower, upper = limits(self.rho, self.se, alpha)
+        return float(lower), float(upper)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a report that prints as text and shows as HTML in a notebook."""
+        levels = [None] * (2 - len(self.thresholds)) + list(self.levels or [()] * len(self.thresholds))
+        facts = level_facts(self.names, levels) + weight_facts(self._sampled)
+        facts.append(("Log pseudo-likelihood" if self._sampled else "Log-likelihood", f"{self.llf:.6f}"))
+        title = f"{self.kind.capitalize()} correlation" + (self._method and f" ({self._method})")
+        return summarise(title, facts, self._pairs()._replace(kind=None), alpha, self.converged, [])
+
+    def _pairs(self, most: int | None = None) -> Pairs:
+        rho, se, nobs = (np.array([own]) for own in (self.rho, self.se, self.nobs))
+        return Pairs(self.names[:1], self.names[1:], [self.kind], rho, se, nobs)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Correlations(Stored):
+class _Correlations(_Readable):
     converged: bool
     _names: tuple[Any, ...] | None
+    # For each variable: its levels, () if format 1 lost them, or None if it is continuous.
+    _levels: tuple[tuple[Any, ...] | None, ...] | None
+    _sampled: bool
     _corr: np.ndarray
     _se: np.ndarray | None
-
-    def __repr__(self) -> str:
-        return f"copula.{type(self).__name__} with converged={self.converged} and corr=\n{self.corr}"
 
     @property
     def corr(self) -> Any:
         """The correlations: a DataFrame if the variables have names, else an array."""
-        return labelled(self._corr, self._names, self._names)
+        return self._labelled(self._corr)
 
     @property
     def se(self) -> Any:
         """Standard errors of `corr`, NaN where there is no interior estimate. None for `targets`."""
-        return None if self._se is None else labelled(self._se, self._names, self._names)
+        return None if self._se is None else self._labelled(self._se)
+
+    @property
+    def levels(self) -> dict[Any, tuple[Any, ...]]:
+        """The levels of each ordinal variable, from lowest to highest. Signs depend on that order."""
+        return {
+            name: own for name, own in zip(self._labels, self._levels or (), strict=False) if own is not None
+        }
+
+    @property
+    def kinds(self) -> Any:
+        """Which entries of `corr` are "Pearson", "polyserial" or "polychoric". None for `targets`."""
+        if self._levels is None:
+            return None
+        positions = np.arange(len(self._corr))
+        return self._labelled(self._kinds(positions[:, None], positions))
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
+        """Return the lower and the upper 1 - `alpha` confidence limits of `corr`, inside (-1, 1)."""
+        if self._se is None:
+            raise ValueError("A fit to targets has no standard errors, and so no confidence limits.")
+        lower, upper = limits(self._corr, self._se, alpha)
+        return self._labelled(lower), self._labelled(upper)
+
+    @property
+    def _labels(self) -> Any:
+        return self._names or range(len(self._corr))
+
+    def _labelled(self, matrix: np.ndarray) -> Any:
+        return labelled(matrix, self._names, self._names)
+
+    def _kinds(self, first: np.ndarray, second: np.ndarray) -> Any:
+        is_ordinal = np.array([own is not None for own in self._levels or ()], int)
+        return None if self._levels is None else KINDS[is_ordinal[first] + is_ordinal[second]]
+
+    def _pairs(self, most: int | None = None) -> Pairs:
+        where = tuple(np.fromiter(islice(combinations(range(len(self._corr)), 2), most), (int, 2)).T)
+        first, second = ([self._labels[position] for position in own] for own in where)
+        se = np.full(len(first), np.nan) if self._se is None else self._se[where]
+        nobs = getattr(self, "_nobs", None)
+        return Pairs(
+            first, second, self._kinds(*where), self._corr[where], se, None if nobs is None else nobs[where]
+        )
+
+    def _summary(self, title: str, facts: list[Fact], alpha: float) -> Summary:
+        notes, count = [], len(self._corr) * (len(self._corr) - 1) // 2
+        if count > MOST_PAIRS:
+            notes.append(
+                f"These are the first {MOST_PAIRS} of {count:,} pairs. See .corr or .to_frame() for all."
+            )
+        if self._levels is not None:
+            facts = level_facts(self._labels, self._levels) + weight_facts(self._sampled) + facts
+            if None in self._levels:
+                notes.append(
+                    "A column of numbers is continuous unless `ordinal` names it, even one of 0 and 1."
+                )
+        return summarise(title, facts, self._pairs(MOST_PAIRS), alpha, self.converged, notes)
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"_names": pack_labels(self._names)}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        names = unpack_labels(state["_names"])
+        return super()._from_state(state | {"_names": None if names is None else tuple(names)})
+
+    @classmethod
+    def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return {"_levels": None, "_sampled": False} | state
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,17 +213,28 @@ class MatrixResult(_Correlations):
 
     positive_definite: bool
     _nobs: np.ndarray
-    _thresholds: dict[Any, tuple[float, ...]]
+    _thresholds: tuple[tuple[float, ...], ...]
 
     @property
     def nobs(self) -> Any:
-        """Rows in which both variables are present."""
-        return labelled(self._nobs, self._names, self._names)
+        """Rows in which both variables are present, with frequency weights summed."""
+        return self._labelled(self._nobs)
 
     @property
     def thresholds(self) -> dict[Any, tuple[float, ...]]:
         """The cut points of each ordinal variable."""
-        return dict(self._thresholds)
+        return dict(zip(self.levels, self._thresholds, strict=True))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a report that prints as text and shows as HTML in a notebook."""
+        facts = [("Positive definite", "yes" if self.positive_definite else "NO")]
+        return self._summary("Latent correlations, pair by pair", facts, alpha)
+
+    @classmethod
+    def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        cuts, labels = state["_thresholds"], state["_names"] or range(len(state["_corr"]))
+        levels = tuple(() if name in cuts else None for name in labels)
+        return super()._upgraded(state, version) | {"_levels": levels, "_thresholds": tuple(cuts.values())}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,3 +262,11 @@ class CalibrationResult(_Correlations):
     def loadings(self) -> Any:
         """A row for each variable and a column for each factor, on principal axes. None without factors."""
         return None if self._loadings is None else labelled(self._loadings, self._names, None)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a report that prints as text and shows as HTML in a notebook."""
+        factors = (
+            "none: a full matrix" if self._loadings is None else f"{self._loadings.shape[1]}, in .loadings"
+        )
+        facts = [("Factors", factors), ("Loss", f"{self.loss:.6g}, after {self.iterations} steps")]
+        return self._summary("Calibrated correlations", facts, alpha)

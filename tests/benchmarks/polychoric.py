@@ -35,9 +35,7 @@ def simulate(items, rows=2800):
 
 
 def seconds(frame, repeats):
-    return min(
-        timeit.repeat(lambda: copula.correlation_matrix(frame, frame.columns), number=1, repeat=repeats)
-    )
+    return min(timeit.repeat(lambda: copula.correlation_matrix(frame, True), number=1, repeat=repeats))
 
 
 def run_lavaan(frame):
@@ -58,7 +56,7 @@ def main():
     name, frame = ("bfi", pd.read_csv(BFI).iloc[:, :25]) if BFI.exists() else ("simulated", simulate(25))
     first, later = seconds(frame, 1), seconds(frame, 15)
     peer, expected = run_lavaan(frame)
-    gap = np.max(abs(np.asarray(copula.correlation_matrix(frame, frame.columns).corr) - expected))
+    gap = np.max(abs(np.asarray(copula.correlation_matrix(frame, True).corr) - expected))
     print("| 25 items | lavaan | First call | Once compiled | lavaan over ours | Largest difference |")
     print("| --- | ---: | ---: | ---: | ---: | ---: |")
     print(f"| {name} | {peer:.3f} s | {first:.2f} s | {later:.3f} s | {peer / later:.0f}× | {gap:.0e} |\n")

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.matrices import read_symmetric
 from jax_bvn._messages.alerts import BoundaryWarning, ConvergenceWarning, listing, warn
-from jax_bvn._messages.options import check_count
+from jax_bvn._messages.options import check_count, check_flag
 from jax_bvn.copula._calibration.descent import Settings, descend
 from jax_bvn.copula._calibration.loadings import (
     correlations_of,
@@ -19,14 +19,18 @@ from jax_bvn.copula._calibration.loadings import (
     starting_vectors,
 )
 from jax_bvn.copula._calibration.objective import Terms, mean_term
-from jax_bvn.copula._calibration.targets import target_terms
+from jax_bvn.copula._calibration.targets import read_targets, target_terms
+from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.failures import warn_of_failures
-from jax_bvn.copula._pairwise.solver import solve, standard_errors
-from jax_bvn.copula._pairwise.variables import read_variables
+from jax_bvn.copula._pairwise.solver import Estimates, solve, standard_errors
+from jax_bvn.copula._reading.frame import read_frame
+from jax_bvn.copula._reading.variables import Levels, Variables
 from jax_bvn.copula._results import CalibrationResult
 
 # A variable with less of its own variance than this is taken to have none.
 _LEAST_UNIQUENESS = 1e-6
+# Every step goes over all the cells of all the tables, so they must fit in memory together.
+_MOST_LEVELS_IN_ALL = 10_000
 
 
 def calibrate(
@@ -35,6 +39,9 @@ def calibrate(
     *,
     targets: Any = None,
     factors: int | None = None,
+    levels: Levels = None,
+    freq_weights: Any = None,
+    sample_weights: Any = None,
     optimizer: Any = None,
     maxiter: int = 2000,
     tol: float = 1e-6,
@@ -44,8 +51,9 @@ def calibrate(
 
     Parameters
     ----------
-    frame, ordinal
-        Data, as in `correlation_matrix`. The sum of the log-likelihoods of all pairs is maximised.
+    frame, ordinal, levels, freq_weights, sample_weights
+        Data, as in `correlation_matrix`, with at most 10,000 levels in all. The sum of the log-likelihoods
+        of all pairs is maximised.
     targets : array_like or DataFrame
         In place of data, a symmetric matrix of P(event i and event j), so with the marginal probabilities
         on its diagonal, and NaN for a pair with no target. Squared log ratios are minimised.
@@ -76,31 +84,63 @@ def calibrate(
     >>> copula.calibrate(targets=targets, factors=1).loadings.round(4).ravel()
     array([0.7071, 0.7071, 0.7071])
     """
-    if (frame is None) == (targets is None) or (frame is None and ordinal is not None):
-        raise ValueError("Pass either data, as frame and ordinal, or joint probabilities, as targets.")
+    options = ordinal, levels, freq_weights, sample_weights
+    if (frame is None) == (targets is None) or (frame is None and any(own is not None for own in options)):
+        raise ValueError(
+            "Pass either data, as frame with its ordinal, levels and weights, or joint probabilities, as "
+            "targets."
+        )
     check_count("maxiter", maxiter)
-    fit = partial(_fit, factors=factors, settings=Settings(optimizer, maxiter, tol, progress))
-    if frame is None:
-        matrix, labels = read_symmetric(targets, "targets")
-        terms, pairwise = target_terms(matrix, labels or range(len(matrix)))
-        return fit([terms], pairwise, labels)[0]
+    check_flag("progress", progress)
+    if not isinstance(tol, Real) or not tol >= 0:
+        raise ValueError(f"tol must be a small positive number, such as 1e-6, but got {tol!r}.")
+    settings = Settings(optimizer, maxiter, tol, progress)
+    if frame is not None:
+        return _fit_data(read_frame(frame, *options), factors, settings)
+    matrix, names = read_targets(targets)
+    _check_factors(factors, len(matrix))
+    terms, pairwise = target_terms(matrix, names or range(len(matrix)))
+    return _fit([terms], pairwise, names, factors, settings)[0]
 
-    names, named, columns, families = read_variables(frame, ordinal, correction=0.0)
-    pairs = solve(families)
+
+def _check_factors(factors: int | None, size: int) -> None:
+    if factors is not None:
+        check_count("factors", factors)
+        if factors >= size:
+            raise ValueError(f"factors must be under {size}, the number of variables, or None for all.")
+
+
+def _fit_data(variables: Variables, factors: int | None, settings: Settings) -> CalibrationResult:
+    _check_factors(factors, len(variables.columns))
+    if (count := sum(len(levels or ()) for levels in variables.levels)) > _MOST_LEVELS_IN_ALL:
+        raise ValueError(
+            f"The ordinal columns have {count:,} levels in all, and calibrate takes "
+            f"{_MOST_LEVELS_IN_ALL:,}. Use correlation_matrix and then nearest_correlation."
+        )
+    families = list(Blocks(variables))
+    parts = [solve(family) for family in families]
+    pairs = Estimates.joined(parts)
     pairwise = pairs.as_matrix(np.tanh(pairs.atanh_rho), 1)
-    result, interior = fit(families, pairwise, names if named else None)
+    result, interior = _fit(families, pairwise, variables.names, factors, settings)
     # Factors fill in for a pair with no estimate of its own, unless a variable has no pair at all.
-    if factors is None or np.isnan(pairwise).sum(axis=1).max() == len(names) - 1:
-        warn_of_failures(pairs, names)
+    if factors is None or np.isnan(pairwise).sum(axis=1).max() == len(pairwise) - 1:
+        warn_of_failures(pairs, variables.labels)
         result = replace(result, converged=result.converged and bool(pairs.converged.all()))
     if factors is None:
-        atanh_rho = np.arctanh(np.asarray(result.corr)[pairs.first, pairs.second])
-        errors = standard_errors(families, atanh_rho, pairs.converged & interior)
+        corr = np.asarray(result.corr)
+        errors = np.concatenate(
+            [
+                standard_errors(family, np.arctanh(corr[own.first, own.second]), own.converged & interior)
+                for family, own in zip(families, parts, strict=True)
+            ]
+        )
     elif interior and result.converged:
-        errors = factor_errors(families, pairs, np.asarray(result.loadings), len(columns[0].values))
+        errors = factor_errors(families, pairs, np.asarray(result.loadings), variables.weights.squares)
     else:
         errors = np.full(len(pairs.first), np.nan)
-    return replace(result, _se=pairs.as_matrix(errors, 0))
+    return replace(
+        result, _se=pairs.as_matrix(errors, 0), _levels=variables.levels, _sampled=variables.weights.sampled
+    )
 
 
 def _fit(
@@ -111,12 +151,6 @@ def _fit(
     settings: Settings,
 ) -> tuple[CalibrationResult, bool]:
     """Return a result without standard errors, and whether it is a minimum at which they would hold."""
-    if factors is not None:
-        check_count("factors", factors)
-        if factors >= len(pairwise):
-            raise ValueError(
-                f"factors must be under {len(pairwise)}, the number of variables, or None for all."
-            )
     found = descend(partial(mean_term, terms, factors), starting_vectors(pairwise, factors), settings)
     converged = found.gradient < settings.tol
     if not converged:
@@ -132,6 +166,8 @@ def _fit(
         loss=found.loss,
         iterations=found.steps,
         _names=labels,
+        _levels=None,
+        _sampled=False,
         _corr=(corr + corr.T) / 2,
         _se=None,
         _loadings=None if factors is None else on_principal_axes(loadings),

@@ -9,6 +9,7 @@ from jax import Array
 from scipy.special import ndtri
 
 from jax_bvn._bivariate.cdf import logcdf_and_slopes
+from jax_bvn._data.matrices import read_symmetric
 from jax_bvn._fitting.host import at_any_length
 from jax_bvn._messages.alerts import listing
 from jax_bvn.copula._functions.implied import implied_rho
@@ -34,13 +35,19 @@ class Targets:
         return np.array(_closeness(*self._arguments, atanh_rho))
 
 
+def read_targets(targets: Any) -> tuple[np.ndarray, tuple[Any, ...] | None]:
+    # Joint probabilities are often differences of larger ones, so they carry the rounding of those.
+    return read_symmetric(targets, "targets", 1e-15, "Pass raw data as frame, not as targets.")
+
+
 def target_terms(targets: np.ndarray, names: Sequence[Any]) -> tuple[Targets, np.ndarray]:
     """Return the objective, and the matrix of the correlations that match each target on its own."""
     marginals = np.diagonal(targets)
     if bad := [name for name, p in zip(names, marginals, strict=True) if not 0 < p < 1]:
         raise ValueError(
             "The diagonal of targets holds the marginal probabilities, strictly between 0 and 1. Correct "
-            f"those of {listing(bad)}."
+            f"those of {listing(bad)}. Divide counts by their total. Pass correlations to "
+            "nearest_correlation."
         )
     first, second = np.nonzero(np.triu(~np.isnan(targets), 1))
     if lonely := [
@@ -55,7 +62,8 @@ def target_terms(targets: np.ndarray, names: Sequence[Any]) -> tuple[Targets, np
         pairs = ((names[i], names[j]) for i, j in zip(first[impossible], second[impossible], strict=True))
         raise ValueError(
             f"The targets of {listing(pairs)} are 0 or outside the Fréchet bounds max(p + q - 1, 0) and "
-            "min(p, q) of their marginals. Correct them, or set them to NaN."
+            "min(p, q) of their marginals. Correct them, or set them to NaN. A target is P(both events), "
+            "which is their covariance plus p·q."
         )
     pairwise = np.where(np.eye(len(targets), dtype=bool), 1, np.nan)
     pairwise[first, second] = pairwise[second, first] = implied

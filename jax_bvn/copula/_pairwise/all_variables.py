@@ -1,18 +1,31 @@
 """The latent correlations of a frame's columns, pair by pair."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jax_bvn._messages.alerts import NotPositiveDefiniteWarning, listing, warn
+from jax_bvn._messages.options import check_flag
+from jax_bvn._messages.progress import progress_bar
+from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.failures import warn_of_failures
-from jax_bvn.copula._pairwise.margins import edges, level_counts
-from jax_bvn.copula._pairwise.solver import solve, standard_errors
-from jax_bvn.copula._pairwise.variables import read_variables
-from jax_bvn.copula._results import MatrixResult
+from jax_bvn.copula._pairwise.solver import Estimates, solve, standard_errors
+from jax_bvn.copula._reading.frame import read_frame
+from jax_bvn.copula._reading.variables import Levels
+from jax_bvn.copula._results import MatrixResult, counted
 
 
-def correlation_matrix(frame: Any, ordinal: Any = None, *, correction: float = 0.0) -> MatrixResult:
+def correlation_matrix(
+    frame: Any,
+    ordinal: Any = None,
+    *,
+    correction: float = 0.0,
+    levels: Levels = None,
+    freq_weights: Any = None,
+    sample_weights: Any = None,
+    progress: bool = False,
+) -> MatrixResult:
     """Estimate the Pearson, polyserial or polychoric correlation of every pair of columns, in float64.
 
     Missing values are handled as by lavaan's ``missing="pairwise"``: each variable's cut points, or mean and
@@ -20,12 +33,19 @@ def correlation_matrix(frame: Any, ordinal: Any = None, *, correction: float = 0
 
     Parameters
     ----------
-    frame : pandas.DataFrame, polars.DataFrame, dict of arrays or array with shape (rows, variables)
-    ordinal : list, optional
-        The numeric columns that are ordinal, by name, or by number for an array. Booleans, categoricals and
-        text always are.
+    frame : DataFrame, Arrow table, dict of arrays or array with shape (rows, variables)
+        At most 5,000 variables.
+    ordinal : list, mask or True, optional
+        The numeric columns that are ordinal: names, positions from 0, a boolean for each, or True for all.
+        Booleans, categoricals, text and the columns named in `levels` always are.
     correction : float
         As in `polychoric`.
+    levels : list or dict, optional
+        The levels from lowest to highest: one list for all the ordinal columns, or a list for each by name.
+    freq_weights, sample_weights : column name or array_like, optional
+        As in `polychoric`. A column that is named here is no variable.
+    progress : bool
+        Show a progress bar.
 
     Returns
     -------
@@ -33,7 +53,7 @@ def correlation_matrix(frame: Any, ordinal: Any = None, *, correction: float = 0
 
     Warns
     -----
-    NotPositiveDefiniteWarning, BoundaryWarning, FitWarning
+    DataWarning, NotPositiveDefiniteWarning, BoundaryWarning, FitWarning
         The last for a pair with no common rows, whose correlation is NaN.
 
     Examples
@@ -45,27 +65,34 @@ def correlation_matrix(frame: Any, ordinal: Any = None, *, correction: float = 0
     a  1.0  0.5
     b  0.5  1.0
     """
-    names, named, columns, families = read_variables(frame, ordinal, correction)
-    estimates = solve(families)
-    warn_of_failures(estimates, names)
+    check_flag("progress", progress)
+    variables = read_frame(frame, ordinal, levels, freq_weights, sample_weights)
+    blocks = Blocks(variables, correction)
+    parts, errors, nobs = [], [], []
+    with progress_bar(progress, "correlation_matrix", len(blocks)) as advance:
+        for family in blocks:
+            parts.append(part := solve(family))
+            errors.append(standard_errors(family, part.atanh_rho, part.converged))
+            nobs.append(family.nobs)
+            advance()
+    estimates = Estimates.joined(parts)
+    warn_of_failures(estimates, variables.labels)
     corr = estimates.as_matrix(np.tanh(estimates.atanh_rho), 1)
-    nobs = np.concatenate([family.nobs for family in families]).round().astype(int)
+    present = [variables.weights.counts[column.present].sum() for column in variables.columns]
     return MatrixResult(
         converged=bool(estimates.converged.all()),
-        positive_definite=_check_positive_definite(corr, names),
-        _names=names if named else None,
+        positive_definite=_check_positive_definite(corr, variables.labels),
+        _names=variables.names,
+        _levels=variables.levels,
+        _sampled=variables.weights.sampled,
         _corr=corr,
-        _se=estimates.as_matrix(standard_errors(families, estimates.atanh_rho, estimates.converged), 0),
-        _nobs=estimates.as_matrix(nobs, [column.present.sum() for column in columns]),
-        _thresholds={
-            name: tuple(edges(level_counts(column))[1:-1].tolist())
-            for name, column in zip(names, columns, strict=True)
-            if column.levels is not None
-        },
+        _se=estimates.as_matrix(np.concatenate(errors), 0),
+        _nobs=counted(estimates.as_matrix(np.concatenate(nobs).astype(float), present)),
+        _thresholds=blocks.thresholds,
     )
 
 
-def _check_positive_definite(corr: np.ndarray, names: tuple[Any, ...]) -> bool:
+def _check_positive_definite(corr: np.ndarray, names: Sequence[Any]) -> bool:
     if np.isnan(corr).any():
         return False
     values, vectors = np.linalg.eigh(corr)

@@ -1,36 +1,84 @@
 """What each variable says on its own: cut points, or z-scores."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
 from jax_bvn._data.columns import Column
+from jax_bvn._data.weights import Weights
 from jax_bvn._univariate.normal import log_pdf
 
 
-def edges(counts: np.ndarray) -> np.ndarray:
-    """Return the cut points that give an ordinal variable these counts, from -inf to inf."""
-    below = np.append(0, np.cumsum(counts))
-    above = np.append(np.cumsum(counts[::-1])[::-1], 0)
-    return np.where(below < above, ndtri(below / (below + above)), -ndtri(above / (below + above)))
+class Ordinals:
+    """Ordinal variables at these `positions` in the data. The levels of all are numbered in one sequence.
+
+    `values` count from 0 in each variable, with NaN where they are missing and no level left empty.
+    """
+
+    def __init__(self, values: Sequence[np.ndarray], positions: np.ndarray, weights: Weights) -> None:
+        self.positions = positions
+        self.sizes = np.array([np.fmax.reduce(own) + 1 for own in values], int)
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        self.owner = np.repeat(np.arange(len(values)), self.sizes)
+        # One more level, the last, stands for a missing value.
+        self.missing = len(self.owner)
+        self.codes = np.array(
+            [np.fmin(own + start, self.missing) for own, start in zip(values, self.starts, strict=True)],
+            "int32",
+        )
+        self.totals = self._by_level(weights.totals)
+        self.squares = self._by_level(weights.squares) if weights.sampled else self.totals
+        limits = [_edges(own) for own in np.split(self.totals, self.starts[1:])]
+        self.thresholds = [tuple(own[1:-1].tolist()) for own in limits]
+        self.lower, self.upper = (np.concatenate([own[part] for own in limits]) for part in np.s_[:-1, 1:])
+        self.shares = self.totals / self.within(self.totals)
+        # The mean of the latent normal at each level, and the share of its variance that the levels keep.
+        self.means = (np.exp(log_pdf(self.lower)) - np.exp(log_pdf(self.upper))) / self.shares
+        self.kept = self.within(self.shares * self.means**2)
+
+    def within(self, values: np.ndarray) -> np.ndarray:
+        """Return, for each level, the sum of `values` over the levels of its variable."""
+        return np.add.reduceat(values, self.starts)[self.owner]
+
+    def shifts(self, levels: np.ndarray, sums: np.ndarray, count: int, *rates: np.ndarray) -> np.ndarray:
+        """Return how an observation at each level (row) changes `count` sums by moving the cut points.
+
+        Each term has an entry in `levels` and in `sums`, and `rates` in its lower and its upper limit.
+        """
+        lower, upper = (np.bincount(levels * count + sums, rate, self.missing * count) for rate in rates)
+        # A cut point has the number of the level below it. An infinite one does not move.
+        by_cut = (upper + np.roll(lower, -count)).reshape(self.missing, count)
+        density = np.where(np.isinf(self.upper), np.inf, np.exp(log_pdf(self.upper)))
+        above = np.cumsum((by_cut / (density * self.within(self.totals))[:, None])[::-1], axis=0)[::-1]
+        return above - self.within(self.shares[:, None] * above)
+
+    def _by_level(self, weights: np.ndarray) -> np.ndarray:
+        return sum((np.bincount(own, weights, self.missing + 1) for own in self.codes), np.zeros(1))[:-1]
 
 
-def level_counts(column: Column) -> np.ndarray:
-    return np.bincount(column.values[column.present].astype(int))
+class Scores(NamedTuple):
+    """Continuous variables at these `positions` in the data, as rows of z-scores, NaN where missing."""
+
+    z: np.ndarray
+    positions: np.ndarray
 
 
-def level_means(counts: np.ndarray) -> np.ndarray:
-    """Return the mean of the latent normal at each level, scaled so that products estimate a small rho."""
-    shares = counts / counts.sum()
-    means = -np.diff(np.exp(log_pdf(edges(counts)))) / shares
-    return means / (shares @ means**2)
-
-
-def standardised(column: Column, ddof: int) -> np.ndarray:
-    """Return the z-scores of a continuous variable."""
-    values = column.finite_numbers()
-    seen = values[column.present]
+def standardised(column: Column, weights: Weights) -> np.ndarray:
+    """Return z-scores with the divisor n, for which complete data give Pearson's correlation exactly."""
+    seen, own = column.values[column.present], weights.totals[column.present]
     if len(seen) == 0 or seen.min() == seen.max():
         raise ValueError(
             f"{column.name!r} is constant or empty in the rows used, so it has no correlation. Drop it."
         )
-    return (values - seen.mean()) / seen.std(ddof=ddof)
+    centred = column.values - np.average(seen, weights=own)
+    centred /= np.nanmax(abs(centred))  # So that no square overflows.
+    return centred / np.sqrt(np.average(centred[column.present] ** 2, weights=own))
+
+
+def _edges(counts: np.ndarray) -> np.ndarray:
+    """Return the cut points that give an ordinal variable these counts, from -inf to inf."""
+    below, above = np.zeros((2, len(counts) + 1))
+    below[1:], above[-2::-1] = counts.cumsum(), counts[::-1].cumsum()
+    return np.copysign(ndtri(np.minimum(below, above) / (below + above)), below - above)

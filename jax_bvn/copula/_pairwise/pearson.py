@@ -4,23 +4,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jax_bvn._data.weights import Weights
+from jax_bvn.copula._pairwise.margins import Scores
+
 _FEWEST_ROWS = 3
 
 
 class ContinuousPairs:
-    """Every pair of the rows of `scores`, which are NaN where missing and have the given `positions`."""
+    """Every pair of a variable of `left` with a later one of `right`."""
 
-    def __init__(self, scores: np.ndarray, positions: np.ndarray) -> None:
-        self._scores = scores
-        self._left, self._right = left, right = np.triu_indices(len(scores), 1)
-        self.first, self.second = positions[left], positions[right]
-        present, filled = (~np.isnan(scores)).astype(float), np.nan_to_num(scores)
-        self.nobs = (present @ present.T)[left, right]
-        squares, products = filled**2 @ present.T, (filled @ filled.T)[left, right]
-        both = squares[left, right] + squares[right, left]
-        self._sums, self._gaps = np.maximum([both + 2 * products, both - 2 * products], 0) / np.maximum(
-            self.nobs, 1
-        )
+    def __init__(self, left: Scores, right: Scores, weights: Weights) -> None:
+        self._x, self._y, self._weights = left.z, right.z, weights
+        self._left, self._right = np.nonzero(left.positions[:, None] < right.positions)
+        self.first, self.second = left.positions[self._left], right.positions[self._right]
+        self.nobs = self._moment(0, 0, weights.counts)
+        self._totals = self._moment(0, 0, weights.totals) if weights.sampled else self.nobs
+        xx, xy, yy = (self._moment(2 - power, power, weights.totals) for power in range(3))
+        divisor = np.where(self._totals > 0, self._totals, 1)
+        self._sums, self._gaps = np.maximum([xx + yy + 2 * xy, xx + yy - 2 * xy], 0) / divisor
         # From here the slope leads away from 0, to the higher of the two maxima that small samples can have.
         with np.errstate(divide="ignore", invalid="ignore"):
             self.start = np.where(self.nobs >= _FEWEST_ROWS, np.log(self._sums / self._gaps) / 4, np.nan)
@@ -29,16 +30,29 @@ class ContinuousPairs:
         sums, gaps = self._sums * np.exp(-2 * atanh_rho) / 8, self._gaps * np.exp(2 * atanh_rho) / 8
         value = np.log(np.cosh(atanh_rho)) + (self._sums + self._gaps) / 8 - sums - gaps
         slope = np.tanh(atanh_rho) + 2 * (sums - gaps)
-        return self.nobs * np.array([value, slope, np.cosh(atanh_rho) ** -2 - 4 * (sums + gaps)])
+        return self._totals * np.array([value, slope, np.cosh(atanh_rho) ** -2 - 4 * (sums + gaps)])
 
     def errors(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
-        """Return Fisher's 1/√n, which holds whether the margins come from moments or from ranks."""
-        return self.nobs**-0.5
+        """Return Fisher's 1/√n, which holds whether the margins come from moments or from ranks.
+
+        Under sampling weights, return the sandwich: the squares of the influences in `row_scores`, expanded.
+        """
+        if not self._weights.sampled:
+            return self.nobs**-0.5
+        rho = np.tanh(atanh_rho)
+        x4, x3y, x2y2, xy3, y4 = (self._moment(4 - power, power, self._weights.squares) for power in range(5))
+        variance = x2y2 * (1 + rho**2 / 2) - rho * (x3y + xy3) + rho**2 / 4 * (x4 + y4)
+        return np.sqrt(variance) / (self._totals * (1 - rho**2))
 
     def row_scores(self, atanh_rho: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
-        for left, right, count, rho in zip(
-            self._left, self._right, self.nobs, np.tanh(atanh_rho), strict=True
+        for left, right, total, rho in zip(
+            self._left, self._right, self._totals, np.tanh(atanh_rho), strict=True
         ):
-            x, y = self._scores[left], self._scores[right]
+            x, y = self._x[left], self._y[right]
             influence = np.nan_to_num(x * y - rho * (x * x + y * y) / 2) / (1 - rho**2)
-            yield count * (1 + rho**2), influence * (1 + rho**2)
+            yield total * (1 + rho**2), influence * (1 + rho**2)
+
+    def _moment(self, x_power: int, y_power: int, weights: np.ndarray) -> np.ndarray:
+        """Sum a product of powers over the rows that have both variables of each pair."""
+        x, y = (np.where(np.isnan(z), 0, z**power) for z, power in ((self._x, x_power), (self._y, y_power)))
+        return ((x * weights) @ y.T)[self._left, self._right]

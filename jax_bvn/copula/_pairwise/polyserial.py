@@ -1,19 +1,22 @@
 """Pairs of a continuous and an ordinal variable: the polyserial correlation."""
 
-from collections.abc import Iterator, Sequence
-from itertools import product
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._data.columns import Column
+from jax_bvn._data.weights import Weights
 from jax_bvn._fitting.host import at_any_length
 from jax_bvn._fitting.indices import RowDerivatives
 from jax_bvn._univariate.interval import log_mass_and_hazard, near_end
 from jax_bvn._univariate.normal import bounded
-from jax_bvn.copula._pairwise.margins import edges, level_counts, level_means
+from jax_bvn.copula._pairwise.margins import Ordinals, Scores
 from jax_bvn.copula._pairwise.solver import first_guess
+
+# Pairs are laid end to end, up to about this many rows at a time.
+_BATCH_ROWS = 2**16
 
 
 @at_any_length
@@ -37,48 +40,105 @@ def interval_rows(z: Array, lower: Array, upper: Array, atanh_rho: Array) -> Row
     return RowDerivatives(value, [da * cosh, db * cosh, da * rate_a + db * rate_b], curvatures)
 
 
-class MixedPairs:
-    """Every pair of one of the z-`scores` with one of the `ordinals`, which have the given positions."""
+def slopes_in_z(rows: RowDerivatives, rho: np.ndarray) -> RowDerivatives:
+    """Differentiate the slopes of `interval_rows` in z. Raising z is lowering both cut points by rho."""
+    aa, ab, a_rho, bb, b_rho, _ = rows.curvatures
+    in_cuts = rows.slopes[0] + rows.slopes[1]
+    slopes = [-rho * (aa + ab), -rho * (ab + bb), -rho * (a_rho + b_rho) - (1 - rho**2) * in_cuts]
+    return RowDerivatives(-rho * in_cuts, slopes, [])
 
-    def __init__(
-        self,
-        scores: Sequence[np.ndarray],
-        ordinals: Sequence[Column],
-        positions: tuple[np.ndarray, np.ndarray],
-    ) -> None:
-        self._pairs = list(product(scores, [(column, edges(level_counts(column))) for column in ordinals]))
-        self.first, self.second = np.array(list(product(*positions))).T
-        self.nobs, self.start = np.zeros(len(self._pairs)), np.full(len(self._pairs), np.nan)
-        for pair, (z, (ordinal, _)) in enumerate(self._pairs):
-            common = ~np.isnan(z) & ordinal.present
-            levels = ordinal.values[common].astype(int)
-            self.nobs[pair] = len(levels)
-            if len(levels) and np.ptp(levels) > 0 and np.ptp(z[common]) > 0:
-                self.start[pair] = first_guess(
-                    np.mean(z[common] * level_means(level_counts(ordinal))[levels])
-                )
+
+class _Batch(NamedTuple):
+    """Some `pairs`. Each of their common rows has a `place` among them, a `row`, a z-score and a level."""
+
+    pairs: np.ndarray
+    place: np.ndarray
+    row: np.ndarray
+    z: np.ndarray
+    level: np.ndarray
+    weight: np.ndarray
+
+    def total(self, values: np.ndarray | float) -> np.ndarray:
+        return np.bincount(self.place, self.weight * values, len(self.pairs))
+
+    def varies(self, values: np.ndarray) -> np.ndarray:
+        changes = (np.diff(values) != 0) & (np.diff(self.place) == 0)
+        return np.bincount(self.place[1:][changes], minlength=len(self.pairs)) > 0
+
+
+class MixedPairs:
+    """Every pair of one of the `scores` with one of the `ordinals`."""
+
+    def __init__(self, scores: Scores, ordinals: Ordinals, weights: Weights) -> None:
+        self.ordinals, self._weights, self._totals, self._scores = ordinals, weights, weights.totals, scores.z
+        # polycor's divisor is n - 1.
+        self._scales = np.sqrt(1 - 1 / np.maximum([weights.counts[~np.isnan(z)].sum() for z in scores.z], 2))
+        self._left, self._right = np.indices((len(scores.z), len(ordinals.sizes))).reshape(2, -1)
+        self.first, self.second = scores.positions[self._left], ordinals.positions[self._right]
+        self.nobs, self.start = np.zeros((2, len(self.first)))
+        for batch in self.batches(np.ones(len(self.first), bool)):
+            self.nobs[batch.pairs] = np.bincount(batch.place, weights.counts[batch.row], len(batch.pairs))
+            products = batch.z * (ordinals.means / ordinals.kept)[batch.level]
+            guess = first_guess(batch.total(products), batch.total(1.0))
+            self.start[batch.pairs] = np.where(
+                batch.varies(batch.z) & batch.varies(batch.level), guess, np.nan
+            )
 
     def derivatives(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
-        sums = np.zeros((3, len(self._pairs)))
-        for pair in np.flatnonzero(active).tolist():
-            rows = interval_rows(*self._rows(pair)[1], atanh_rho[pair])
-            sums[:, pair] = rows.value.sum(), rows.slopes[-1].sum(), rows.curvatures[-1].sum()
+        sums = np.zeros((3, len(self.first)))
+        for batch, rows in self._evaluated(atanh_rho, active):
+            sums[:, batch.pairs] = [
+                batch.total(own) for own in (rows.value, rows.slopes[-1], rows.curvatures[-1])
+            ]
         return sums
 
     def errors(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
-        """Return errors from the observed information with the margins held fixed, as polycor does."""
-        return (-self.derivatives(atanh_rho, active)[2]) ** -0.5
+        """Return errors from the observed information with the margins held fixed, as polycor does.
+
+        Under sampling weights, return a sandwich that allows for the estimation of the margins.
+        """
+        if not self._weights.sampled:
+            return (-self.derivatives(atanh_rho, active)[2]) ** -0.5
+        errors = np.zeros(len(self.first))
+        for batch, rows in self._evaluated(atanh_rho, active):
+            rates = batch.weight * rows.curvatures[2], batch.weight * rows.curvatures[4]
+            shifts = self.ordinals.shifts(batch.level, batch.place, len(batch.pairs), *rates)
+            codes = self.ordinals.codes[self._right[batch.pairs]]
+            influence = np.take_along_axis(np.pad(shifts.T, ((0, 0), (0, 1))), codes, axis=1)
+            in_z = slopes_in_z(rows, np.tanh(atanh_rho[batch.pairs])[batch.place])
+            influence += self.moment_shifts(batch, in_z.slopes[-1])
+            influence[batch.place, batch.row] += rows.slopes[-1]
+            errors[batch.pairs] = np.sqrt(influence**2 @ self._weights.squares) / -batch.total(
+                rows.curvatures[-1]
+            )
+        return errors
 
     def row_scores(self, atanh_rho: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
-        for pair, own in enumerate(atanh_rho):
-            common, arguments = self._rows(pair)
-            scores = np.zeros(len(common))
-            scores[common] = interval_rows(*arguments, own).slopes[-1]
-            yield float(scores @ scores), scores
+        for batch, rows in self._evaluated(atanh_rho, np.ones(len(atanh_rho), bool)):
+            scores = np.zeros((len(batch.pairs), len(self._totals)))
+            scores[batch.place, batch.row] = rows.slopes[-1]
+            yield from zip(batch.total(rows.slopes[-1] ** 2), scores, strict=True)
 
-    def _rows(self, pair: int) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-        """Return which rows have both variables, and their z-scores and cut points below and above."""
-        z, (ordinal, limits) = self._pairs[pair]
-        common = ~np.isnan(z) & ordinal.present
-        levels = ordinal.values[common].astype(int)
-        return common, (z[common], limits[levels], limits[levels + 1])
+    def moment_shifts(self, batch: _Batch, rates: np.ndarray) -> np.ndarray:
+        """Return how each row changes each pair's sum through the mean and variance, from `rates` in z."""
+        z = self._scores[self._left[batch.pairs]]
+        totals = (~np.isnan(z) @ self._totals)[:, None]
+        by_mean = (batch.total(rates) * self._scales[self._left[batch.pairs]])[:, None] * z
+        by_variance = batch.total(rates * batch.z)[:, None] * (z**2 - 1) / 2
+        return -np.nan_to_num(by_mean + by_variance) / totals
+
+    def batches(self, active: np.ndarray) -> Iterator[_Batch]:
+        chosen, step = np.flatnonzero(active), max(_BATCH_ROWS // len(self._totals), 1)
+        for pairs in (chosen[start : start + step] for start in range(0, len(chosen), step)):
+            z = self._scores[self._left[pairs]] * self._scales[self._left[pairs], None]
+            codes = self.ordinals.codes[self._right[pairs]]
+            common = ~np.isnan(z) & (codes < self.ordinals.missing)
+            place, row = np.nonzero(common)
+            yield _Batch(pairs, place, row, z[common], codes[common].astype(int), self._totals[row])
+
+    def _evaluated(
+        self, atanh_rho: np.ndarray, active: np.ndarray
+    ) -> Iterator[tuple[_Batch, RowDerivatives]]:
+        for batch in self.batches(active):
+            limits = self.ordinals.lower[batch.level], self.ordinals.upper[batch.level]
+            yield batch, interval_rows(batch.z, *limits, atanh_rho[batch.pairs][batch.place])

@@ -8,21 +8,25 @@ import numpy as np
 from jax_bvn._data.columns import Column
 from jax_bvn._data.levels import rank_levels
 from jax_bvn._data.reading import read_column
-from jax_bvn._data.tables import Table, name_of
+from jax_bvn._data.tables import is_table, name_of
 from jax_bvn._messages.extras import require
+from jax_bvn.copula._reading.frame import as_table, read_columns
+from jax_bvn.copula._reading.variables import Levels, levels_of, warn_of_codes
 
 
-def pseudo_observations(data: Any) -> Any:
+def pseudo_observations(data: Any, *, levels: Levels = None) -> Any:
     """Return rank/(n + 1) for each value, with tied values sharing their mean rank.
 
     Parameters
     ----------
-    data : array_like, Series, DataFrame or dict of arrays
+    data : array_like, Series, DataFrame, Arrow table or dict of arrays
         Each column is ranked on its own. Missing values stay NaN and are not counted in n.
+    levels : list or dict, optional
+        The order of levels, as in `correlation_matrix`.
 
     Returns
     -------
-    ndarray, Series, DataFrame or dict
+    ndarray, Series, DataFrame, Arrow table or dict
         In float64, with the shape of `data`. Frames, dicts and pandas Series keep their labels.
 
     Examples
@@ -31,23 +35,28 @@ def pseudo_observations(data: Any) -> Any:
     >>> copula.pseudo_observations([3.2, 1.0, 3.2, 7.5])
     array([0.5, 0.2, 0.5, 0.8])
     """
-    if isinstance(data, Mapping) or hasattr(data, "columns"):
-        table = Table(data)
-        ranked = {name: _scaled_ranks(table.column(name)) for name in table.names}
-        if isinstance(data, Mapping):
-            return ranked
-        return type(data)(ranked) if table.index is None else require("pandas").DataFrame(ranked, table.index)
-    if np.ndim(data) == 2:
-        columns = (
-            read_column(values, f"column {number}") for number, values in enumerate(np.transpose(data))
-        )
-        return np.column_stack([_scaled_ranks(column) for column in columns])
-    ranks = _scaled_ranks(read_column(data, name_of(data, "data")))
-    return require("pandas").Series(ranks, data.index, name=data.name) if hasattr(data, "iloc") else ranks
+    if not is_table(data) and np.ndim(data) != 2:
+        name = name_of(data, "data")
+        ranks = _scaled_ranks(read_column(data, name, *levels_of(levels, [name], ["data"])))
+        return require("pandas").Series(ranks, data.index, name=data.name) if hasattr(data, "iloc") else ranks
+    table = as_table(data, levels)
+    columns = [_scaled_ranks(column) for column in read_columns(table, table.names, levels, set())]
+    if hasattr(data, "iloc"):
+        return require("pandas").DataFrame(np.column_stack(columns), data.index, data.columns)
+    if not is_table(data):
+        return np.column_stack(columns)
+    ranked = dict(zip(table.names, columns, strict=True))
+    return (
+        ranked if isinstance(data, Mapping | np.ndarray) else getattr(data, "from_pydict", type(data))(ranked)
+    )
 
 
 def _scaled_ranks(column: Column) -> np.ndarray:
-    from scipy.stats import rankdata  # Here, since it takes as long to import as JAX does.
-
-    column = column if column.levels is None else rank_levels(column)
-    return rankdata(column.values, nan_policy="omit") / (column.present.sum() + 1)
+    if column.levels is None:
+        warn_of_codes(column)
+    else:
+        column = rank_levels(column)
+    _, runs, counts = np.unique(column.values[column.present], return_inverse=True, return_counts=True)
+    ranks = np.full(len(column.values), np.nan)
+    ranks[column.present] = (counts.cumsum() - (counts - 1) / 2)[runs] / (len(runs) + 1)
+    return ranks

@@ -1,10 +1,10 @@
 """Pairs of variables, each with one unknown: the atanh of its latent correlation.
 
 The margins are estimated first and then held fixed. Pairs come in three families, by how many of the two
-variables are ordinal, and one search solves them all.
+variables are ordinal, and one search solves all the pairs of a family.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -31,17 +31,25 @@ class Family(Protocol):
     def errors(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
         """Return the standard errors of atanh(rho) for the active pairs."""
 
+
+class ScoredFamily(Family, Protocol):
+    """Pairs that can be part of a larger model."""
+
     def row_scores(self, atanh_rho: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         """Yield each pair's information, and each row's share of the sampling error in its slope."""
 
 
 class Estimates(NamedTuple):
-    """One entry for each pair, family after family."""
+    """One entry for each pair."""
 
     first: np.ndarray
     second: np.ndarray
     atanh_rho: np.ndarray
     converged: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Iterable["Estimates"]) -> "Estimates":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def as_matrix(self, values: np.ndarray, diagonal: Any) -> np.ndarray:
         matrix = np.diag(np.zeros(max(self.first.max(), self.second.max()) + 1, values.dtype) + diagonal)
@@ -49,40 +57,30 @@ class Estimates(NamedTuple):
         return matrix
 
 
-def by_family(families: Sequence[Family], *arrays: np.ndarray) -> Iterator[tuple[Any, ...]]:
-    """Yield each family with its part of arrays that have an entry for every pair."""
-    ends = np.cumsum([len(family.start) for family in families])[:-1]
-    return zip(families, *(np.split(array, ends) for array in arrays), strict=True)
-
-
-def solve(families: Sequence[Family]) -> Estimates:
+def solve(family: Family) -> Estimates:
     """Maximise the likelihood of every pair at once."""
 
     def slopes(atanh_rho: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        parts = [family.derivatives(*own) for family, *own in by_family(families, atanh_rho, active)]
-        _, slope, curvature = np.concatenate(parts, axis=1)
+        _, slope, curvature = family.derivatives(atanh_rho, active)
         # A likelihood that is flat to the last bit has reached its supremum at the boundary.
         return np.where((slope == 0) & (curvature == 0), np.sign(atanh_rho), slope), curvature
 
-    first, second, start = (
-        np.concatenate([getattr(f, name) for f in families]) for name in ("first", "second", "start")
-    )
-    roots, found = find_roots(
-        slopes, np.where(np.isinf(start), start, start.clip(-_LIMIT, _LIMIT)), _LIMIT + 1, _TOLERANCE
-    )
+    start = np.where(np.isinf(family.start), family.start, family.start.clip(-_LIMIT, _LIMIT))
+    roots, found = find_roots(slopes, start, _LIMIT + 1, _TOLERANCE)
     roots = np.where(abs(roots) >= _LIMIT, np.copysign(np.inf, roots), roots)
-    return Estimates(first, second, roots, found & np.isfinite(roots))
+    return Estimates(family.first, family.second, roots, found & np.isfinite(roots))
 
 
-def standard_errors(families: Sequence[Family], atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
+def standard_errors(family: Family, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
     """Return the standard errors of rho, and NaN for the pairs that are not active."""
+    if not active.any():
+        return np.full(len(active), np.nan)
     atanh_rho = np.where(active, atanh_rho, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        errors = np.concatenate(
-            [family.errors(*own) for family, *own in by_family(families, atanh_rho, active)]
-        )
+        errors = family.errors(atanh_rho, active)
     return np.where(active, errors / np.cosh(atanh_rho) ** 2, np.nan)
 
 
-def first_guess(moment: np.ndarray) -> np.ndarray:
-    return np.arctanh(np.clip(moment, -0.9, 0.9))
+def first_guess(products: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Return a start from sums of products of scores, whose mean estimates a small rho."""
+    return np.arctanh(np.clip(products / np.where(totals > 0, totals, 1), -0.9, 0.9))

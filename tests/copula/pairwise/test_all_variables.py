@@ -1,3 +1,6 @@
+import tracemalloc
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -7,6 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from jax_bvn import copula, datasets
+from jax_bvn.copula._pairwise import blocks, polyserial
 from tests.support import shared_case
 
 ORDINAL = ["PID", "vote", "selfLR"]
@@ -72,6 +76,43 @@ def test_every_container_gives_the_same_matrix(survey):
         (survey.to_numpy(), [2, 3, 4]),
     ):
         np.testing.assert_allclose(copula.correlation_matrix(frame, ordinal).corr, expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("side", [1, 8])
+@pytest.mark.parametrize("weights", [None, np.arange(944) % 5])
+def test_the_size_of_a_block_changes_nothing(side, weights, survey, monkeypatch, capsys):
+    generator = np.random.default_rng(0)
+    latent = generator.normal(size=(944, 1)) + generator.normal(size=(944, 5))
+    latent[:, 2:] = np.digitize(latent[:, 2:], [-2, -1, 0, 1, 2])
+    frame = survey * 0 + latent  # With the gaps of the survey.
+
+    def estimates(**options):
+        return [
+            estimate(frame, ORDINAL, sample_weights=weights, **options).to_frame()
+            for estimate in (copula.correlation_matrix, partial(copula.calibrate, factors=1))
+        ]
+
+    expected = estimates()
+    monkeypatch.setattr(blocks, "SIDE", side)
+    monkeypatch.setattr(polyserial, "_BATCH_ROWS", 250 * side)
+    for found, whole in zip(estimates(progress=True), expected, strict=True):
+        pd.testing.assert_frame_equal(found, whole, rtol=1e-7)
+    assert "correlation_matrix: 100%" in capsys.readouterr().err
+
+
+@pytest.mark.sweep
+@pytest.mark.filterwarnings("ignore::jax_bvn.copula.NotPositiveDefiniteWarning")
+def test_two_thousand_ordinal_columns_take_little_memory():
+    generator = np.random.default_rng(0)
+    latent = 0.6 * generator.normal(size=(500, 1)) + 0.8 * generator.normal(size=(500, 2000))
+    answers = np.digitize(latent, [-1, -0.3, 0.3, 1])
+    tracemalloc.start()
+    result = copula.correlation_matrix(answers, True)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 2**29
+    last = copula.polychoric(answers[:, 7], answers[:, -1])
+    np.testing.assert_allclose([result.corr[7, -1], result.se[7, -1]], [last.rho, last.se], rtol=1e-9)
 
 
 def test_a_matrix_that_is_not_positive_definite_says_so_and_can_be_repaired():

@@ -170,7 +170,7 @@ def test_codings_and_missing_values():
         (copula.polychoric, ([0, 1], [0, 1, 1]), "must pair up"),
         (copula.polychoric, ([[1, -1], [2, 3]],), "not negative"),
         (copula.polychoric, ([[1, 0], [2, 0]],), "'columns' is constant"),
-        (copula.polychoric, (ANES[["vote", "PID"]],), "as two columns"),
+        (copula.polychoric, (ANES[["vote", "PID"]].to_numpy(),), "as two columns"),
         (copula.polyserial, ([1, 1, 1], [0, 1, 1]), "'x' is constant"),
         (copula.polyserial, ([1, 2, np.inf], [0, 1, 1]), "'x' is infinite"),
         (copula.polyserial, (list("abc"), [0, 1, 1]), "'x' must hold numbers"),

@@ -1,0 +1,64 @@
+"""What each row counts for."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jax_bvn._data.reading import read_numbers
+from jax_bvn._data.tables import Table
+from jax_bvn._messages.alerts import DataWarning, warn
+
+
+class Weights(NamedTuple):
+    """`counts` are the observations that each row stands for, and `sampling` their weights, with mean 1."""
+
+    counts: np.ndarray
+    sampling: np.ndarray | None = None
+
+    @property
+    def sampled(self) -> bool:
+        return self.sampling is not None
+
+    @property
+    def totals(self) -> np.ndarray:
+        """The weight of each row in a likelihood."""
+        return self.counts if self.sampling is None else self.counts * self.sampling
+
+    @property
+    def squares(self) -> np.ndarray:
+        """The weight of each row in a variance."""
+        return self.counts if self.sampling is None else self.counts * self.sampling**2
+
+
+def read_weight(table: Table, source: Any, role: str) -> np.ndarray:
+    """Read weights from a column's name or from values, with NaN where they are missing."""
+    column = read_numbers(table.raw(source, role), source if isinstance(source, str) else role)
+    values = column.finite_numbers()
+    if negative := np.count_nonzero(values < 0):
+        raise ValueError(
+            f"Weights cannot be negative, but {column.name!r} is negative in {negative} row(s). Correct "
+            "them, or set them to 0 to leave the rows out."
+        )
+    return values
+
+
+def weighted_rows(
+    table: Table, usable: np.ndarray, freq_weights: Any, sample_weights: Any
+) -> tuple[np.ndarray, Weights]:
+    """Return which of the `usable` rows have weights that are neither 0 nor missing, and those weights."""
+    counts, sampling = (
+        np.ones(table.size) if source is None else read_weight(table, source, role)
+        for source, role in ((freq_weights, "freq_weights"), (sample_weights, "sample_weights"))
+    )
+    kept = usable & (counts > 0) & (sampling > 0)
+    if not kept.any():
+        raise ValueError("No rows are left: there are none, or their weights are all 0 or missing.")
+    counts, sampling = counts[kept], sampling[kept]
+    if len(fractions := counts[abs(counts - counts.round()) > 1e-6 * counts]):
+        warn(
+            f"freq_weights holds {fractions[0]:g}, which is no count, and the standard errors take the data "
+            f"for {counts.sum():g} observations. Pass survey weights as sample_weights.",
+            DataWarning,
+        )
+    scaled = None if sample_weights is None else sampling / np.average(sampling, weights=counts)
+    return kept, Weights(counts, scaled)

@@ -1,0 +1,137 @@
+"""The copula's correlation from pseudo-observations."""
+
+from dataclasses import replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+from scipy.special import ndtri
+
+from jax_bvn._data.columns import Column
+from jax_bvn._messages.alerts import DataWarning, warn
+from jax_bvn._messages.options import check_choice
+from jax_bvn.copula._pairwise.margins import Scores
+from jax_bvn.copula._pairwise.one_pair import estimate_pair
+from jax_bvn.copula._pairwise.pearson import ContinuousPairs
+from jax_bvn.copula._pairwise.solver import solve
+from jax_bvn.copula._pairwise.ties import TiedPair
+from jax_bvn.copula._reading.pair import complete_rows
+from jax_bvn.copula._reading.variables import Variables
+from jax_bvn.copula._results import PairResult
+
+Margins = Literal["ranks", "known"]
+Ties = Literal["average", "interval"]
+
+# A bias under this, or under half a standard error, is not worth a warning.
+_SMALL_BIAS = 0.02
+# Nor are so few tied values, which is how chance and rounding leave a small sample.
+_FEW_TIES = 10
+
+
+def fit(u: Any, v: Any, *, margins: Margins = "ranks", ties: Ties | None = None) -> PairResult:
+    """Fit the copula to pseudo-observations by maximum likelihood, in float64.
+
+    Parameters
+    ----------
+    u, v : array_like
+        Values strictly between 0 and 1, as from `pseudo_observations`. Incomplete pairs are left out.
+    margins : {"ranks", "known"}
+        Where the values come from, which sets the standard error. Ranks give (1 - rho²)/√n (Klaassen and
+        Wellner 1997). Known margins give the inverse of the observed information, which is smaller.
+    ties : {"average", "interval"}, optional
+        Take a tied value as the point that it is, or let it stand for its whole range of ranks. The default
+        is the first, with a warning if the second differs materially.
+
+    Returns
+    -------
+    PairResult
+
+    Warns
+    -----
+    DataWarning
+        If ties bias the estimate, or if values that should be ranks are far from uniform.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from jax_bvn import copula
+    >>> u, v = copula.sample(jax.random.key(0), 0.6, 50_000)
+    >>> print(f"{copula.fit(u, v, margins='known').rho:.1f}")
+    0.6
+    """
+    check_choice("margins", margins, get_args(Margins))
+    if ties is not None:
+        check_choice("ties", ties, get_args(Ties))
+    columns, weights = complete_rows(u, v, ("u", "v"))
+    columns = [_checked(column) for column in columns]
+    variables = Variables(tuple(column.name for column in columns), columns, weights)
+    scores = Scores(ndtri([column.values for column in columns]), np.arange(2))
+    runs = [np.unique(column.values, return_counts=True) for column in columns]
+    tied = max(counts[counts > 1].sum() for _, counts in runs)
+    if margins == "ranks":
+        for column, run in zip(columns, runs, strict=True):
+            _check_uniform(column.name, *run)
+    method = "ranks" if margins == "ranks" else "known margins"
+    if tied and ties == "interval":
+        return estimate_pair(
+            TiedPair(scores.z, margins == "ranks"), variables, f"{method}, ties as intervals"
+        )
+
+    family = ContinuousPairs(scores, scores, weights)
+    result = estimate_pair(family, variables, method)
+    if margins == "known" and result.converged:
+        _, _, (curvature,) = family.derivatives(np.arctanh([result.rho]), np.ones(1, bool))
+        result = replace(result, se=float((1 - result.rho**2) / np.sqrt(-curvature)))
+    if tied > _FEW_TIES and ties is None and result.converged:
+        _check_ties(result, scores.z, [counts for _, counts in runs])
+    return result
+
+
+def _checked(column: Column) -> Column:
+    values = column.numbers()
+    if count := np.count_nonzero((values < 0) | (values > 1)):
+        raise ValueError(
+            f"{column.name!r} is outside [0, 1] in {count} row(s). Turn raw data into ranks with "
+            "copula.pseudo_observations."
+        )
+    if count := np.count_nonzero((values == 0) | (values == 1)):
+        raise ValueError(
+            f"{column.name!r} is exactly 0 or 1 in {count} row(s), where the log-density is infinite. Divide "
+            "ranks by n + 1, as copula.pseudo_observations does."
+        )
+    if values.min() == values.max():
+        raise ValueError(f"{column.name!r} is constant in the rows used. It must take at least two values.")
+    return Column(column.name, values)
+
+
+def _check_uniform(name: str, values: np.ndarray, counts: np.ndarray) -> None:
+    """Warn of values that lie further from their range of ranks than chance or a few dropped rows explain."""
+    size, upper = counts.sum(), counts.cumsum()
+    gaps = np.maximum(values - upper / size, (upper - counts) / size - values)
+    if gaps[worst := gaps.argmax()] > 0.05 + 2.5 / np.sqrt(size):
+        warn(
+            f"{name!r} is far from uniform: {upper[worst] / size:.0%} of it is at most {values[worst]:.3g}. "
+            "That biases rho. Rank the rows used with copula.pseudo_observations, or pass margins='known'.",
+            DataWarning,
+        )
+
+
+def _check_ties(result: PairResult, scores: np.ndarray, runs: list[np.ndarray]) -> None:
+    material = max(_SMALL_BIAS, result.se / 2)
+    # Mean ranks shift the scores and take variance from them. Most ties do too little to need a second fit.
+    untied = np.mean(ndtri(np.arange(1, result.nobs + 1) / (result.nobs + 1)) ** 2)
+    if (
+        2 * abs(result.rho) * abs(untied - scores.var(axis=1)).sum() + abs(scores.mean(axis=1).prod())
+        < material
+    ):
+        return
+    rho = np.tanh(solve(TiedPair(scores, ranked=True)).atanh_rho[0])
+    if abs(rho - result.rho) > material:
+        share, name = max(
+            (run.max() / result.nobs, name) for run, name in zip(runs, result.names, strict=True)
+        )
+        warn(
+            f"Ties bias this estimate: {share:.0%} of {name!r} is one value. rho is {result.rho:.3f} with "
+            f"tied values as points, and {rho:z.3f} with each as its range of ranks. Pass ties='interval' "
+            "for that, or ties='average' to keep this.",
+            DataWarning,
+        )

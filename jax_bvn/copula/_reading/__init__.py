@@ -1,0 +1,1 @@
+"""From what a caller passes to variables: ranked, weighted and named."""
