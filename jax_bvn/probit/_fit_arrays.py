@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._fitting.ascent import Point
-from jax_bvn._fitting.backend import only_if
 from jax_bvn._fitting.newton import Maximum, Status, maximise
 from jax_bvn._fitting.storage import FORMAT, restore
 from jax_bvn._messages.options import check_choice, check_count
@@ -20,7 +19,7 @@ from jax_bvn.probit._likelihood.model import KINDS, Equation, Model
 from jax_bvn.probit._likelihood.rows import UNSEEN
 
 # Selection and recursive models can have several maxima in rho, so they also start from these atanh(rho).
-_RIVAL_STARTS = -3.0, -1.3, 1.3, 3.0
+_RIVAL_STARTS = -4.5, -1.5, 1.5, 4.5
 
 
 class ArrayResult(NamedTuple):
@@ -168,15 +167,17 @@ def _is_recursive(model: Model) -> Array:
 
 
 def _search(model: Model, maxiter: int, start: Array) -> Maximum:
-    """Climb from `start`. One that is NaN costs no pass over the data."""
+    """Climb from `start`: first with rho held, if it is far from 0. NaN costs no pass over the data."""
     zero = jnp.zeros_like(start.sum(), "int32")
-    nowhere = Point(start, start.sum(), start, jnp.outer(start, start))
-    return only_if(
-        jnp,
-        ~jnp.isnan(start).any(),
-        lambda _: maximise(model.objective, start, maxiter),
-        Maximum(nowhere, zero + Status.INVALID.value, zero),
+    unstarted = Maximum(
+        Point(start, start.sum(), start, jnp.outer(start, start)), zero + Status.INVALID.value, zero
     )
+
+    def climb(stage: Array, found: Maximum) -> Maximum:
+        return maximise(partial(model.independent_objective, held=stage == 0), found.point.params, maxiter)
+
+    first_stage = jnp.where(jnp.isnan(start).any(), 2, jnp.where(abs(start[-1]) > 1, zero, 1))
+    return lax.fori_loop(first_stage, zero + 2, climb, unstarted)
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))

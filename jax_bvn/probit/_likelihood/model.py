@@ -93,10 +93,10 @@ class Model(NamedTuple):
         total = self.weights.sum()
         return Point(params, *jax.tree.map(lambda *terms: sum(terms) / total, *sums))
 
-    def independent_objective(self, params: Any) -> Point:
-        """Return `objective` with rho held where it is, by giving it no slope and no cross terms."""
+    def independent_objective(self, params: Any, held: Any = True) -> Point:
+        """Return `objective`, but if rho is `held`, with no slope in it and no cross terms."""
         xp = namespace(params)
         point = self.objective(params)
-        free = xp.arange(len(params)) < len(params) - 1
-        hessian = xp.where(xp.outer(free, free), point.hessian, -xp.eye(len(params)))
+        free = xp.arange(len(params)) < xp.where(held, len(params) - 1, len(params))
+        hessian = xp.where(xp.outer(free, free), point.hessian, -xp.eye(len(params), dtype=params.dtype))
         return point._replace(gradient=xp.where(free, point.gradient, 0), hessian=hessian)
