@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jax_bvn._data.codes import missing_codes, warn_of_missing
 from jax_bvn._data.columns import look_up, plain
 from jax_bvn._data.decoding import (
     LARGEST_EXACT,
@@ -28,6 +29,9 @@ def read_groups(values: Any, name: str) -> np.ndarray:
         positions, labels = factorise(as_vector(with_all_digits(values, name), name))
     if isinstance(values, np.ma.MaskedArray):
         positions[np.ma.getmaskarray(values)] = np.nan
+    # A positive code cannot be told from the number of a group.
+    if labels.dtype.kind in "if" and (codes := [x for x in missing_codes(labels.astype(float)) if x < -1]):
+        warn_of_missing(name, codes, " If it is a group, give it another number.")
     if labels.dtype.kind not in "OUST":
         return positions
     if rounded := [float(x) for x in labels if isinstance(x, float) and LARGEST_EXACT <= abs(x) < np.inf]:

@@ -1,5 +1,6 @@
 """The order of the levels of a binary or ordinal variable."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from jax_bvn._messages.alerts import DataWarning, listing, warn
 _AFFIRMATIVE = {"yes", "y", "true", "t", "success"}
 # These only raise doubts about an order. They never set one.
 _YES_ABROAD = {"ja", "oui", "si", "sí", "sì", "sim", "tak", "da"}
+_NEGATIVE = {"no", "nein", "non", "nee", "nej", "não", "false"}
 _SCALES = (
     ["very low", "low", "medium", "middle", "moderate", "high", "very high"],
     ["very poor", "very bad", "poor", "bad", "fair", "good", "very good", "excellent"],
@@ -59,10 +61,8 @@ def _order_of_words(column: Column) -> tuple[Level, ...]:
     words = list(map(folded, levels))
     is_alphabetical = words == sorted(words) or list(map(str, levels)) == sorted(map(str, levels))
     if column.ordered:
-        if len(words) == 2 and words[0] in _AFFIRMATIVE | _YES_ABROAD:
-            warn_of_order(
-                name, levels, f"the order of its categories, which makes {levels[1]!r} the success"
-            )
+        if len(words) == 2 and _is_yes_before_no(*words):
+            warn_of_order(name, levels, f"the order of its categories, which makes {levels[1]!r} the success")
         elif is_alphabetical and any(_is_scrambled(words, scale) for scale in _SCALES):
             warn_of_order(name, levels, "the order of its categories, which is that of the alphabet")
         return levels
@@ -76,9 +76,16 @@ def _order_of_words(column: Column) -> tuple[Level, ...]:
     if is_alphabetical:
         levels = tuple(sorted(levels, key=folded))
         warn_of_order(name, levels, "a guess from the alphabet")
-    elif words[0] in _YES_ABROAD:
+    elif _is_yes_before_no(*words):
         warn_of_order(name, levels, "the order of its categories")
     return levels
+
+
+def _is_yes_before_no(*labels: str) -> bool:
+    """Judge two labels by their first words, as in "1. Yes, voted" and "2. No"."""
+    first, second = (re.sub(r"^[\W\d]*(\w*).*", r"\1", label) for label in labels)
+    is_yes = [word in _AFFIRMATIVE | _YES_ABROAD for word in (first, second)]
+    return is_yes == [True, False] or (second in _NEGATIVE and first not in _NEGATIVE)
 
 
 def _is_scrambled(words: list[str], scale: list[str]) -> bool:

@@ -1,7 +1,7 @@
 """Refusals of options that make no sense."""
 
 from collections.abc import Iterable
-from numbers import Integral, Real
+from numbers import Integral
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def check_flag(name: str, value: object) -> None:
 
 def check_alpha(alpha: float) -> None:
     """Refuse a significance level outside (0, 1), and warn of one that looks like a confidence level."""
-    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+    if isinstance(alpha, str | None) or not 0 < alpha < 1:
         raise ValueError(
             f"alpha must lie between 0 and 1, such as 0.05 for 95% intervals, but got {alpha!r}."
         )

@@ -151,6 +151,7 @@ def test_text_that_is_meant_stays_as_it_is(words):
         (["Low", "high"], ("high", "Low")),
         (pd.Categorical(["Nein", "Ja"]), ("Ja", "Nein")),
         (pd.Categorical(["No", "Yes"], ["Yes", "No"], ordered=True), ("Yes", "No")),
+        (pd.Categorical(["1. Yes, voted", "2. Abstained"], ordered=True), ("1. Yes, voted", "2. Abstained")),
         (pd.Categorical(["low", "medium", "high"], ordered=True), ("high", "low", "medium")),
     ],
 )
@@ -242,6 +243,8 @@ def test_identifiers_that_may_have_been_damaged():
     rounded = pd.read_csv(io.StringIO("id,x\n100000000000000001,1\n,2\n100000000000000002,3\n")).id
     with pytest.warns(DataWarning, match="'id' holds floats.*Int64"):
         read_groups(rounded, "id")
+    with pytest.warns(DataWarning, match="'id' holds -99"):
+        read_groups(np.array([1, 2, 3, -99]), "id")
     with pytest.warns(DataWarning, match="'Ohio', 'OHIO'"):
         np.testing.assert_array_equal(read_groups(["Ohio", "OHIO"], "id"), [0, 1])
 

@@ -28,21 +28,25 @@ def warn_of_operators(formula: Formula, columns: Mapping[str, Column]) -> None:
     for symbol, left, right in formula.operations():
         lone = [side[0] for side in (left, right) if len(side) == 1]
         if symbol in ("**", "^") and len(left) == 1:
-            suspects, effect, instead = left[0], "is just {0}, not a power", "I({0}**2)"
+            suspects, effect, instead = left[0], "is not raised to a power", "I({0}**2)"
         elif symbol in (":", "*") and lone:
             suspects = [f for f in lone[0] if all(any(f in term for term in side) for side in (left, right))]
-            effect, instead = "times itself is just {0}, not its square", "I({0}**2)"
+            effect, instead = "is not squared", "I({0}**2)"
         elif symbol == "/" and len(lone) == 2:
-            suspects, effect, instead = left[0], "nests the next term in {0}, and is no ratio", "I({0} / ...)"
+            suspects, effect, instead = left[0], "is not divided", "I({0} / ...)"
         elif symbol == "-" and len(right) == 1 and right[0] not in left:
-            suspects, effect, instead = left[-1] if left else [], "subtracts nothing from {0}", "I({0} - ...)"
+            suspects, effect, instead = (
+                left[-1] if left else [],
+                "has nothing subtracted from it",
+                "I({0} - ...)",
+            )
             suspects = [] if right[0] in (["1"], [formula.outcome.text]) else suspects
         else:
             continue
         if name := next(filter(is_amount, suspects), None):
             warn(
                 f"In {formula.text!r}, the operator {symbol} works on terms, so here {name!r} "
-                f"{effect.format(name)}. For arithmetic, write {instead.format(name)}.",
+                f"{effect}. For arithmetic, write {instead.format(name)}.",
                 DataWarning,
             )
 

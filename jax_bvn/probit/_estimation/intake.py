@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jax_bvn._data.codes import missing_codes, warn_of_missing
 from jax_bvn._data.columns import Column
 from jax_bvn._data.formulas.doubts import warn_of_operators, warn_of_values
 from jax_bvn._data.formulas.evaluation import mixing_steps
@@ -181,6 +182,9 @@ def _used_extras(extras: dict[str, np.ndarray], rows: Any) -> dict[str, np.ndarr
         extras["groups"] = np.unique(extras["groups"], return_inverse=True)[1]
         if not extras["groups"].any():
             raise ValueError("groups has only one value in the rows used. Clustering needs two or more.")
+    for role in OFFSETS:
+        if codes := missing_codes(extras.get(role, np.empty(0))):
+            warn_of_missing(role, codes, "")
     counts = extras.get("freq_weights", np.empty(0))
     if (fractions := counts[abs(counts - counts.round()) > 1e-6]).size:
         warn(

@@ -6,6 +6,7 @@ import numpy as np
 
 from jax_bvn._messages.summary import Summary, figures
 from jax_bvn.probit._estimation.sample import Sample
+from jax_bvn.probit._results.inference import wald_test
 
 _TITLES = {
     "binary": "Bivariate probit",
@@ -45,11 +46,11 @@ class Reported(Protocol):
     def iterations(self) -> int: ...
     def lr_test(self) -> Any: ...
     def wald_test(self) -> Any: ...
+    def cov_params(self) -> Any: ...
     def tidy(self, alpha: float) -> Any: ...
 
 
-def summarise(result: Reported, sample: Sample, slopes: Any, alpha: float, failure: str | None) -> Summary:
-    """Report a result, given its test that all slopes are 0, if it has slopes."""
+def summarise(result: Reported, sample: Sample, alpha: float, failure: str | None) -> Summary:
     is_sampled = "sample_weights" in sample.extras
     clusters = f", {sample.extras['groups'].max() + 1:,} clusters" if "groups" in sample.extras else ""
     dropped = "1 row" if sample.n_missing == 1 else f"{sample.n_missing:,} rows"
@@ -62,13 +63,14 @@ def summarise(result: Reported, sample: Sample, slopes: Any, alpha: float, failu
         ("Covariance", _COVARIANCES[result.cov_type] + clusters),
         ("Converged", f"yes, in {result.iterations} steps" if failure is None else "NO"),
     ]
-    if failure is None and slopes is not None:
-        facts.insert(-2, ("Wald test, all slopes 0", _verdict(slopes)))
     table = result.tidy(alpha)
     roles = ("Selection", "Outcome") if sample.kind == "selection" else ("Equation 1", "Equation 2")
-    # The longer name first, since "a:b:x" may belong to an outcome named "a:b".
-    owners = sorted(enumerate(sample.equation_names), key=lambda owner: -len(owner[1]))
-    sides = [next(side for side, name in owners if row.startswith(f"{name}:")) for row in table.index[:-1]]
+    sides, is_slope = zip(*(_place(name, sample) for name in table.index[:-1]), strict=True)
+    if failure is None and any(is_slope):
+        slopes = table.index[:-1][list(is_slope)]
+        covariance = result.cov_params().loc[slopes, slopes].to_numpy()
+        test = wald_test(np.eye(len(slopes)), table["estimate"][slopes].to_numpy(), covariance)
+        facts.insert(-2, ("Wald test, all slopes 0", _verdict(test)))
     headings = [f"{roles[side]}: {sample.equation_names[side]}" for side in sides] + ["Correlation"]
     rows = _grouped(headings, _rows(table.index, table))
     if failure is not None:
@@ -103,6 +105,17 @@ def summarise_effects(
     notes += [] if failure is None else [f"Do not use these estimates. {failure}"]
     body = _grouped([f"P({event})" for event in events], rows)
     return Summary("Average marginal effects", facts, [_header("effect", alpha), *body], notes)
+
+
+def _place(parameter: str, sample: Sample) -> tuple[int, bool]:
+    """Return a parameter's equation, and whether it is neither an intercept nor a cut point."""
+    prefixes = [f"{name}:" for name in sample.equation_names]
+    # The longer name wins, since "a:b:x" may belong to an outcome named "a:b".
+    side = max((0, 1), key=lambda side: parameter.startswith(prefixes[side]) * len(prefixes[side]))
+    cuts = [f"cut{cut}" for cut in range(1, len(sample.outcomes[side].levels or ()))]
+    return side, parameter.removeprefix(prefixes[side]) not in (
+        cuts if sample.kind == "ordered" else ["Intercept"]
+    )
 
 
 def _header(estimate: str, alpha: float) -> list[str]:

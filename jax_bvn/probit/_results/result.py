@@ -164,15 +164,7 @@ class Result(Stored):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a report that prints as text and shows as HTML in a notebook."""
-        constants = {"rho"}
-        for name, outcome in zip(self._sample.equation_names, self._sample.outcomes, strict=True):
-            cuts = [f"cut{cut}" for cut in range(1, len(outcome.levels or ()))]
-            constants |= {
-                f"{name}:{term}" for term in (cuts if self._sample.kind == "ordered" else ["Intercept"])
-            }
-        slopes = np.eye(len(self._estimates))[[name not in constants for name in (*self._names, "rho")]]
-        test = wald_test(slopes, slopes @ self._estimates, self._covariance) if len(slopes) else None
-        return summarise(self, self._sample, test, alpha, self._failure)
+        return summarise(self, self._sample, alpha, self._failure)
 
     def lr_test(self) -> Any:
         """Return the likelihood-ratio test of rho = 0, as a Series of `statistic`, `df` and `pvalue`.

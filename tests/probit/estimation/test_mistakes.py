@@ -102,6 +102,11 @@ def test_survey_weights_passed_as_counts(data):
         probit.fit(SELECTS, HIDDEN, data, freq_weights=data.d + 0.5)
 
 
+def test_a_code_for_a_missing_offset(data):
+    with pytest.warns(probit.DataWarning, match=r"'offsets\[0\]' holds -99"):
+        probit.fit(SELECTS, HIDDEN, data, offsets=(data.w.mask(data.index == data.a.idxmin(), -99), None))
+
+
 def test_a_confidence_level_passed_as_alpha(clean):
     with pytest.warns(probit.DataWarning, match="gives 5% intervals.*alpha=0.05"):
         clean.conf_int(0.95)
