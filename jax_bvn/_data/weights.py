@@ -42,6 +42,16 @@ def read_weight(table: Table, source: Any, role: str) -> np.ndarray:
     return values
 
 
+def warn_of_fractions(counts: np.ndarray) -> None:
+    """Warn of frequency weights that look like survey weights."""
+    if len(fractions := counts[abs(counts - counts.round()) > 1e-6 * counts]):
+        warn(
+            f"freq_weights holds {fractions[0]:g}, which is no count, and the standard errors take the data "
+            f"for {counts.sum():g} observations. Pass survey weights as sample_weights.",
+            DataWarning,
+        )
+
+
 def weighted_rows(
     table: Table, usable: np.ndarray, freq_weights: Any, sample_weights: Any
 ) -> tuple[np.ndarray, Weights]:
@@ -54,11 +64,6 @@ def weighted_rows(
     if not kept.any():
         raise ValueError("No rows are left: there are none, or their weights are all 0 or missing.")
     counts, sampling = counts[kept], sampling[kept]
-    if len(fractions := counts[abs(counts - counts.round()) > 1e-6 * counts]):
-        warn(
-            f"freq_weights holds {fractions[0]:g}, which is no count, and the standard errors take the data "
-            f"for {counts.sum():g} observations. Pass survey weights as sample_weights.",
-            DataWarning,
-        )
+    warn_of_fractions(counts)
     scaled = None if sample_weights is None else sampling / np.average(sampling, weights=counts)
     return kept, Weights(counts, scaled)

@@ -16,7 +16,8 @@ from jax_bvn._data.formulas.parsing import Formula
 from jax_bvn._data.groups import read_groups
 from jax_bvn._data.reading import read_factor, read_numbers
 from jax_bvn._data.tables import Table
-from jax_bvn._messages.alerts import DataWarning, listing, warn
+from jax_bvn._data.weights import read_weight, warn_of_fractions
+from jax_bvn._messages.alerts import listing
 from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample, weights_of
 from jax_bvn.probit._estimation.structure import check_dropped_rows, check_structure, ranked, ranked_outcomes
 
@@ -72,16 +73,13 @@ def read_extras(table: Table, sources: dict[str, Any]) -> dict[str, np.ndarray]:
     """Read weights, offsets and groups, with NaN where they are missing."""
     extras = {}
     for role, source in sources.items():
-        values, name = table.raw(source, role), source if isinstance(source, str) else role
-        if role == "groups":
-            extras[role] = read_groups(values, name)
+        if role in WEIGHTS:
+            extras[role] = read_weight(table, source, role)
             continue
-        extras[role] = read_numbers(values, name).finite_numbers()
-        if role in WEIGHTS and (negative := np.count_nonzero(extras[role] < 0)):
-            raise ValueError(
-                f"Weights cannot be negative, but {name!r} is negative in {negative} row(s). Correct them, "
-                "or set them to 0 to leave the rows out."
-            )
+        values, name = table.raw(source, role), source if isinstance(source, str) else role
+        extras[role] = (
+            read_groups(values, name) if role == "groups" else read_numbers(values, name).finite_numbers()
+        )
     return extras
 
 
@@ -185,13 +183,7 @@ def _used_extras(extras: dict[str, np.ndarray], rows: Any) -> dict[str, np.ndarr
     for role in OFFSETS:
         if codes := missing_codes(extras.get(role, np.empty(0))):
             warn_of_missing(role, codes, "")
-    counts = extras.get("freq_weights", np.empty(0))
-    if (fractions := counts[abs(counts - counts.round()) > 1e-6]).size:
-        warn(
-            f"freq_weights holds {fractions[0]:g}, which is not a count, and the standard errors take it as "
-            f"one: {counts.sum():,.6g} observations in all. Survey weights go in sample_weights.",
-            DataWarning,
-        )
+    warn_of_fractions(extras.get("freq_weights", np.empty(0)))
     return extras
 
 

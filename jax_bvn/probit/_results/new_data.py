@@ -12,7 +12,7 @@ from jax_bvn._data.formulas.expressions import Expression
 from jax_bvn._data.formulas.factors import evaluate
 from jax_bvn._data.reading import read_as_levels, read_numbers
 from jax_bvn._data.tables import Table
-from jax_bvn._messages.alerts import listing
+from jax_bvn._messages.alerts import DataWarning, listing, warn
 from jax_bvn._messages.extras import require
 from jax_bvn.probit._estimation.intake import offset_sources, read_extras
 from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample
@@ -56,6 +56,22 @@ def read_rows(sample: Sample, designs: list[Design], data: Any, offsets: Any, re
         design.refuse_unknown(columns, table.size, [sample.regressors, sample.left_out])
     labels = range(table.size) if table.index is None else table.index
     return Rows(columns, read_extras(table, _sources(sample, table, offsets)), labels)
+
+
+def warn_if_unweighted(sample: Sample, rows: Rows) -> None:
+    """Warn before an average over what may be the sample without its weights. A few chosen rows need none."""
+    for role in WEIGHTS:
+        is_lost = role in sample.extras and role not in rows.extras and len(rows.labels) >= sample.size
+        if is_lost and np.ptp(sample.extras[role]) > 0:
+            remedy = (
+                f"Give them the column {sample.sources[role]!r}"
+                if role in sample.sources
+                else f"Pass {role} to fit as the name of a column, and give the data that column"
+            )
+            warn(
+                f"The fit had {role}, but these data have none, so the average is unweighted. {remedy}.",
+                DataWarning,
+            )
 
 
 def _sources(sample: Sample, table: Table, offsets: Any) -> dict[str, Any]:

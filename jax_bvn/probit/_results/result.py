@@ -27,7 +27,7 @@ from jax_bvn.probit._results.effects import (
 )
 from jax_bvn.probit._results.inference import chi_square_test, normal_table, wald_test
 from jax_bvn.probit._results.intervals import linear_intervals, probability_intervals
-from jax_bvn.probit._results.new_data import Rows, read_rows
+from jax_bvn.probit._results.new_data import Rows, read_rows, warn_if_unweighted
 from jax_bvn.probit._results.prediction import PROBABILITIES, Predictor
 from jax_bvn.probit._results.report import summarise, summarise_effects
 from jax_bvn.probit._results.restrictions import read_restrictions
@@ -281,7 +281,7 @@ class Result(Stored):
 
         The arguments and the columns are as in `marginal_effects`, and there is a row for each event.
         """
-        rows, predictor = self._rows(data, which, reduced_form, offsets), self._predictor
+        rows, predictor = self._rows(data, which, reduced_form, offsets, is_averaged=True), self._predictor
         events = predictor.events(which)
         means = averages(
             predictor.evaluate(rows, events, reduced_form), rows, len(events), len(self._estimates)
@@ -323,7 +323,7 @@ class Result(Stored):
             and a z of 0, and a p-value of 1. `effects_summary` prints the table whole.
         """
         check_flag("progress", progress)
-        rows = self._rows(data, which, reduced_form, offsets, is_changed=True)
+        rows = self._rows(data, which, reduced_form, offsets, is_averaged=True)
         predictor, sample = self._predictor, self._sample
         events = predictor.events(which)
         solved_for = sample.outcomes[sample.treatment or 0].name if reduced_form else None
@@ -393,7 +393,7 @@ class Result(Stored):
                 "A treatment effect needs kind='binary' with one outcome as a regressor of the other, as in "
                 "fit('d ~ z + x', 'y ~ d + x', data). For other models, use marginal_effects()."
             )
-        rows = self._rows(data, "marginal", on == "all", offsets, is_changed=True)
+        rows = self._rows(data, "marginal", on == "all", offsets, is_averaged=True)
         effect, label = average_treatment_effect(self._predictor, rows, _TREATMENT_CODES[on])
         if on != "all" and not effect.counts.any():
             raise ValueError(f"The data have no complete row that is {on}, so there is nothing to average.")
@@ -437,19 +437,22 @@ class Result(Stored):
         reduced_form: bool,
         offsets: Any,
         allows_linear: bool = False,
-        is_changed: bool = False,
+        is_averaged: bool = False,
     ) -> Rows:
         """Check what the methods that predict have in common, and read their data."""
         check_flag("reduced_form", reduced_form)
         check_choice("which", which, PROBABILITIES + ("linear",) * (allows_linear and not reduced_form))
         if not self.converged:
             warn(f"These figures come from a fit that did not converge. {self._failure}", ConvergenceWarning)
-        if (data is not None or is_changed) and (steps := self._predictor.mixing_steps):
+        if (data is not None or is_averaged) and (steps := self._predictor.mixing_steps):
             raise ValueError(
                 f"In each row, {listing(steps)} depends on other rows, so it cannot be computed on other "
                 "data. Compute it as a column, and fit the model again."
             )
-        return read_rows(self._sample, self._predictor.designs, data, offsets, reduced_form)
+        rows = read_rows(self._sample, self._predictor.designs, data, offsets, reduced_form)
+        if is_averaged:
+            warn_if_unweighted(self._sample, rows)
+        return rows
 
     def _effects_table(self, parts: list[Effects], alpha: float) -> Any:
         values, gradients, counts = map(np.concatenate, zip(*parts, strict=True))

@@ -98,8 +98,15 @@ def test_an_outcome_that_is_nearly_always_hidden(data):
 
 
 def test_survey_weights_passed_as_counts(data):
-    with pytest.warns(probit.DataWarning, match="not a count.*sample_weights"):
+    with pytest.warns(probit.DataWarning, match="no count.*sample_weights"):
         probit.fit(SELECTS, HIDDEN, data, freq_weights=data.d + 0.5)
+
+
+def test_an_average_over_the_sample_without_its_weights(data):
+    result = probit.fit(SELECTS, HIDDEN, data, freq_weights=data.d + 1)
+    with pytest.warns(probit.DataWarning, match="average is unweighted.*name of a column"):
+        averages = result.average_predictions(data).estimate
+    np.testing.assert_allclose(averages, result.predict(data).mean())
 
 
 def test_a_code_for_a_missing_offset(data):
