@@ -14,7 +14,7 @@ from jax_bvn.probit._estimation.covariance import COV_TYPES, covariance
 from jax_bvn.probit._estimation.diagnosis import diagnose
 from jax_bvn.probit._estimation.intake import offset_sources, read_sample
 from jax_bvn.probit._estimation.search import prepare, search
-from jax_bvn.probit._likelihood.model import KINDS
+from jax_bvn.probit._likelihood.model import KINDS, Kind
 from jax_bvn.probit._results.result import Result
 
 
@@ -23,7 +23,7 @@ def fit(
     formula2: str,
     data: Any,
     *,
-    kind: Literal["binary", "selection", "partial", "ordered"] = "binary",
+    kind: Kind = "binary",
     levels: Mapping[str, Any] | None = None,
     freq_weights: Any = None,
     sample_weights: Any = None,

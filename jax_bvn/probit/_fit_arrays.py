@@ -15,7 +15,7 @@ from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype
 from jax_bvn.probit._estimation.covariance import COV_TYPES, covariance, in_rho
 from jax_bvn.probit._estimation.starts import merit, starts
 from jax_bvn.probit._estimation.whitening import is_collinear, to_original, triangular_factor, whitened_design
-from jax_bvn.probit._likelihood.model import KINDS, Equation, Model
+from jax_bvn.probit._likelihood.model import KINDS, Equation, Kind, Model
 from jax_bvn.probit._likelihood.rows import UNSEEN
 
 # Selection and recursive models can have several maxima in rho, so they also start from these atanh(rho).
@@ -65,7 +65,7 @@ def fit_arrays(
     y1: ArrayLike,
     y2: ArrayLike | None = None,
     *,
-    kind: Literal["binary", "selection", "partial", "ordered"] = "binary",
+    kind: Kind = "binary",
     levels: tuple[int, int] | None = None,
     weights: ArrayLike | None = None,
     offsets: tuple[ArrayLike | None, ArrayLike | None] = (None, None),

@@ -4,7 +4,7 @@ The parameters are the first equation's coefficients and cut points, then the se
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,8 @@ from jax_bvn._fitting.indices import (
 )
 from jax_bvn.probit._likelihood.rows import UNSEEN, binary_rows, partial_rows
 
-KINDS = "binary", "selection", "partial", "ordered"
+Kind = Literal["binary", "selection", "partial", "ordered"]
+KINDS = get_args(Kind)
 
 
 class Equation(NamedTuple):
