@@ -1,6 +1,7 @@
 """Pairs of continuous variables, as normal scores. The likelihood needs only two sums of squares."""
 
 from collections.abc import Iterator
+from itertools import accumulate
 
 import numpy as np
 
@@ -17,9 +18,9 @@ class ContinuousPairs:
         self._x, self._y, self._weights = left.z, right.z, weights
         self._left, self._right = np.nonzero(left.positions[:, None] < right.positions)
         self.first, self.second = left.positions[self._left], right.positions[self._right]
-        self.nobs = self._moment(0, 0, weights.counts)
-        self._totals = self._moment(0, 0, weights.totals) if weights.sampled else self.nobs
-        xx, xy, yy = (self._moment(2 - power, power, weights.totals) for power in range(3))
+        (self.nobs,) = self._moments(0, weights.counts)
+        self._totals = self._moments(0, weights.totals)[0] if weights.sampled else self.nobs
+        xx, xy, yy = self._moments(2, weights.totals)
         divisor = np.where(self._totals > 0, self._totals, 1)
         self._sums, self._gaps = np.maximum([xx + yy + 2 * xy, xx + yy - 2 * xy], 0) / divisor
         # From here the slope leads away from 0, to the higher of the two maxima that small samples can have.
@@ -40,7 +41,7 @@ class ContinuousPairs:
         if not self._weights.sampled:
             return self.nobs**-0.5
         rho = np.tanh(atanh_rho)
-        x4, x3y, x2y2, xy3, y4 = (self._moment(4 - power, power, self._weights.squares) for power in range(5))
+        x4, x3y, x2y2, xy3, y4 = self._moments(4, self._weights.squares)
         variance = x2y2 * (1 + rho**2 / 2) - rho * (x3y + xy3) + rho**2 / 4 * (x4 + y4)
         return np.sqrt(variance) / (self._totals * (1 - rho**2))
 
@@ -52,7 +53,15 @@ class ContinuousPairs:
             influence = np.nan_to_num(x * y - rho * (x * x + y * y) / 2) / (1 - rho**2)
             yield total * (1 + rho**2), influence * (1 + rho**2)
 
-    def _moment(self, x_power: int, y_power: int, weights: np.ndarray) -> np.ndarray:
-        """Sum a product of powers over the rows that have both variables of each pair."""
-        x, y = (np.where(np.isnan(z), 0, z**power) for z, power in ((self._x, x_power), (self._y, y_power)))
-        return ((x * weights) @ y.T)[self._left, self._right]
+    def _moments(self, degree: int, weights: np.ndarray) -> list[np.ndarray]:
+        """Sum x^degree, x^(degree - 1)·y, ..., y^degree over the common rows of each pair."""
+        xs = _powers(self._x, degree)
+        ys = xs if self._y is self._x else _powers(self._y, degree)
+        return [((x * weights) @ y.T)[self._left, self._right] for x, y in zip(xs[::-1], ys, strict=True)]
+
+
+def _powers(z: np.ndarray, degree: int) -> list[np.ndarray]:
+    """Return the powers from 0 up, each 0 where z is missing."""
+    present = ~np.isnan(z)
+    filled = np.where(present, z, 0) if degree else z
+    return [present.astype(float), *accumulate([filled] * degree, np.multiply)]

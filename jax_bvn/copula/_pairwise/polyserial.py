@@ -101,23 +101,15 @@ class MixedPairs:
             return (-self.derivatives(atanh_rho, active)[2]) ** -0.5
         errors = np.zeros(len(self.first))
         for batch, rows in self._evaluated(atanh_rho, active):
-            rates = batch.weight * rows.curvatures[2], batch.weight * rows.curvatures[4]
-            shifts = self.ordinals.shifts(batch.level, batch.place, len(batch.pairs), *rates)
-            codes = self.ordinals.codes[self._right[batch.pairs]]
-            influence = np.take_along_axis(np.pad(shifts.T, ((0, 0), (0, 1))), codes, axis=1)
-            in_z = slopes_in_z(rows, np.tanh(atanh_rho[batch.pairs])[batch.place])
-            influence += self.moment_shifts(batch, in_z.slopes[-1])
-            influence[batch.place, batch.row] += rows.slopes[-1]
-            errors[batch.pairs] = np.sqrt(influence**2 @ self._weights.squares) / -batch.total(
-                rows.curvatures[-1]
-            )
+            variance = self._influences(batch, rows, atanh_rho) ** 2 @ self._weights.squares
+            errors[batch.pairs] = np.sqrt(variance) / -batch.total(rows.curvatures[-1])
         return errors
 
     def row_scores(self, atanh_rho: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         for batch, rows in self._evaluated(atanh_rho, np.ones(len(atanh_rho), bool)):
-            scores = np.zeros((len(batch.pairs), len(self._totals)))
-            scores[batch.place, batch.row] = rows.slopes[-1]
-            yield from zip(batch.total(rows.slopes[-1] ** 2), scores, strict=True)
+            yield from zip(
+                batch.total(rows.slopes[-1] ** 2), self._influences(batch, rows, atanh_rho), strict=True
+            )
 
     def moment_shifts(self, batch: _Batch, rates: np.ndarray) -> np.ndarray:
         """Return how each row changes each pair's sum through the mean and variance, from `rates` in z."""
@@ -142,3 +134,14 @@ class MixedPairs:
         for batch in self.batches(active):
             limits = self.ordinals.lower[batch.level], self.ordinals.upper[batch.level]
             yield batch, interval_rows(batch.z, *limits, atanh_rho[batch.pairs][batch.place])
+
+    def _influences(self, batch: _Batch, rows: RowDerivatives, atanh_rho: np.ndarray) -> np.ndarray:
+        """Return what each row of the data adds to the slope of each pair, itself and through the margins."""
+        rates = batch.weight * rows.curvatures[2], batch.weight * rows.curvatures[4]
+        shifts = self.ordinals.shifts(batch.level, batch.place, len(batch.pairs), *rates)
+        codes = self.ordinals.codes[self._right[batch.pairs]]
+        influences = np.take_along_axis(np.pad(shifts.T, ((0, 0), (0, 1))), codes, axis=1)
+        in_z = slopes_in_z(rows, np.tanh(atanh_rho[batch.pairs])[batch.place])
+        influences += self.moment_shifts(batch, in_z.slopes[-1])
+        influences[batch.place, batch.row] += rows.slopes[-1]
+        return influences

@@ -144,6 +144,18 @@ def test_standard_errors_of_mixed_data_match_simulation(factors):
     np.testing.assert_allclose(reported, spread, rtol=0.15)
 
 
+@pytest.mark.sweep
+def test_a_strong_factor_has_errors_that_allow_for_the_margins():
+    """Without the share of the means, variances and cut points, they are up to a sixth too small."""
+    generator, results = np.random.default_rng(0), []
+    for _ in range(400):
+        frame = 0.8 * generator.normal(size=(600, 1)) + 0.6 * generator.normal(size=(600, 5))
+        frame[:, 2:] = np.digitize(frame[:, 2:], [-0.6, 0.2, 1])
+        results.append(copula.calibrate(frame, [2, 3, 4], factors=1))
+    spread, reported = np.std([r.corr for r in results], axis=0), np.mean([r.se for r in results], axis=0)
+    np.testing.assert_allclose(reported, spread, rtol=0.1)
+
+
 @pytest.mark.parametrize(
     ("options", "pattern"),
     [
