@@ -1,5 +1,6 @@
 """What the estimators return. All are immutable, and pickle as plain data."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from itertools import combinations, islice
 from typing import Any, Self
@@ -29,12 +30,14 @@ def counted(nobs: np.ndarray) -> np.ndarray:
     return whole.astype(int) if np.allclose(nobs, whole, rtol=1e-12, atol=0) and whole.max() < 2**53 else nobs
 
 
-class _Readable(Stored):
+class _Readable(Stored, ABC):
+    @abstractmethod
     def _pairs(self, most: int | None = None) -> Pairs:
-        raise NotImplementedError
+        """Return the first `most` pairs, or all."""
 
+    @abstractmethod
     def summary(self, alpha: float = 0.05) -> Summary:
-        raise NotImplementedError
+        """Return a report that prints as text and shows as HTML in a notebook."""
 
     def to_frame(self, alpha: float = 0.05) -> Any:
         """Return a DataFrame with a row for each pair: its kind, estimate, error and 1 - `alpha` limits."""
