@@ -4,15 +4,17 @@ Every derivative is arithmetic on the densities along the four edges and at the 
 so, they compile several times sooner than by differentiating `log_rectangle` twice.
 """
 
+from functools import cache
 from itertools import product
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_bvn._bivariate.density import logpdf_slopes
 from jax_bvn._bivariate.geometry import conditional
-from jax_bvn._fitting.host import at_any_length
+from jax_bvn._fitting.host import at_any_length, meanwhile
 from jax_bvn._fitting.indices import RowDerivatives, in_atanh
 from jax_bvn._functions import log_rectangle, logpdf
 from jax_bvn._numerics.rules import Slopes, upper_triangle
@@ -83,6 +85,16 @@ def _assemble_in_rho(*arguments: Array) -> RowDerivatives:
     return in_atanh(log_mass, [slope], [sum(density * logs[-1] for density, logs in corners) - slope**2], rho)
 
 
+@cache
+def _warm_up() -> None:
+    """Compile what follows `_log_mass` in a table's estimate and its standard error."""
+    one = np.ones(1)
+    for kernel, count in ((_assemble_in_rho, 6), (_edge, 5), (_assemble, 10)):
+        kernel(*[one] * count)
+
+
 def fixed_box_rows(*limits_and_atanh_rho: Any) -> RowDerivatives:
     """Return the derivatives in atanh(rho) alone, at about half the cost of `box_rows`."""
-    return _assemble_in_rho(*limits_and_atanh_rho, _log_mass(*limits_and_atanh_rho))
+    with meanwhile(_warm_up):
+        log_mass = _log_mass(*limits_and_atanh_rho)
+    return _assemble_in_rho(*limits_and_atanh_rho, log_mass)

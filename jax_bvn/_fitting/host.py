@@ -44,24 +44,39 @@ def chunks(size: int) -> Iterator[slice]:
     return (slice(start, start + CHUNK) for start in range(0, size, CHUNK))
 
 
+def _with_callers_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap `function` for another thread."""
+    values = [setting.value for setting in _SETTINGS]
+
+    def call(*arguments: Any) -> Any:
+        with ExitStack() as stack:
+            for setting, value in zip(_SETTINGS, values, strict=True):
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            return function(*arguments)
+
+    return call
+
+
 def in_parallel(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     """Map in order, on a few threads. NumPy and XLA release the interpreter's lock while they work."""
     first, *rest = items
     # The first call runs alone, so that a kernel is compiled once and a traced call stays in its thread.
     results = [function(first)]
-    if not rest:
-        return results
-    values = [setting.value for setting in _SETTINGS]
+    if rest:
+        with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+            results += pool.map(_with_callers_settings(function), rest)
+    return results
 
-    def with_callers_settings(item: Any) -> Any:
-        with ExitStack() as stack:
-            for setting, value in zip(_SETTINGS, values, strict=True):
-                if setting.value != value:
-                    stack.enter_context(setting(value))
-            return function(item)
 
-    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
-        return results + list(pool.map(with_callers_settings, rest))
+@contextmanager
+def meanwhile(warm_up: Callable[[], Any]) -> Iterator[None]:
+    """Let another thread compile kernels during the block. An error in the block does not wait for it."""
+    pool = ThreadPoolExecutor(1)
+    done = pool.submit(_with_callers_settings(warm_up))
+    pool.shutdown(wait=False)
+    yield
+    done.result()
 
 
 def _padded(vector: np.ndarray) -> np.ndarray:

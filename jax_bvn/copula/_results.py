@@ -1,6 +1,7 @@
 """What the estimators return. All are immutable, and pickle as plain data."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations, islice
 from typing import Any, Self
@@ -10,6 +11,7 @@ import numpy as np
 from jax_bvn._data.matrices import labelled
 from jax_bvn._fitting.labels import pack_labels, unpack_labels
 from jax_bvn._fitting.storage import Stored
+from jax_bvn._messages.alerts import listing
 from jax_bvn._messages.extras import require
 from jax_bvn._messages.summary import Summary
 from jax_bvn.copula._report import (
@@ -48,6 +50,10 @@ class _Readable(Stored, ABC):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+# A variable with less of its own variance than this is taken to have none.
+_LEAST_UNIQUENESS = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -272,4 +278,12 @@ class CalibrationResult(_Correlations):
             "none: a full matrix" if self._loadings is None else f"{self._loadings.shape[1]}, in .loadings"
         )
         facts = [("Factors", factors), ("Loss", f"{self.loss:.6g}, after {self.iterations} steps")]
+        if self._loadings is not None and (explained := wholly_explained(self._loadings, self._labels)):
+            facts.append(("At the boundary", f"the factors explain {listing(explained)} entirely"))
         return self._summary("Calibrated correlations", facts, alpha)
+
+
+def wholly_explained(loadings: np.ndarray, names: Sequence[Any]) -> list[Any]:
+    """Return the variables that have no variance of their own: the Heywood cases."""
+    uniqueness = 1 - np.sum(loadings**2, axis=1)
+    return [name for name, own in zip(names, uniqueness, strict=True) if own < _LEAST_UNIQUENESS]

@@ -1,10 +1,12 @@
 """The fit to a data frame."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
+from jax_bvn._fitting.host import meanwhile
 from jax_bvn._fitting.newton import Status
 from jax_bvn._messages.alerts import warn
 from jax_bvn._messages.extras import require
@@ -14,7 +16,7 @@ from jax_bvn.probit._estimation.covariance import COV_TYPES, covariance
 from jax_bvn.probit._estimation.diagnosis import diagnose
 from jax_bvn.probit._estimation.intake import offset_sources, read_sample
 from jax_bvn.probit._estimation.search import prepare, search
-from jax_bvn.probit._likelihood.model import KINDS, Kind
+from jax_bvn.probit._likelihood.model import KINDS, Kind, warm_up
 from jax_bvn.probit._results.result import Result
 
 
@@ -98,7 +100,8 @@ def fit(
     sources = {"freq_weights": freq_weights, "sample_weights": sample_weights, "groups": groups}
     sources = {role: source for role, source in sources.items() if source is not None}
     sources |= offset_sources(offsets)
-    sample = read_sample((formula1, formula2), data, kind, sources, levels)
+    with meanwhile(partial(warm_up, kind)):
+        sample = read_sample((formula1, formula2), data, kind, sources, levels)
     problem = model, transform, names = prepare(sample)
     with progress_bar(progress, "probit") as advance:
         found = search(model, maxiter, advance, scan=kind == "selection" or sample.treatment is not None)

@@ -25,10 +25,8 @@ from jax_bvn.copula._pairwise.failures import warn_of_failures
 from jax_bvn.copula._pairwise.solver import Estimates, solve, standard_errors
 from jax_bvn.copula._reading.frame import read_frame
 from jax_bvn.copula._reading.variables import Levels, Variables
-from jax_bvn.copula._results import CalibrationResult
+from jax_bvn.copula._results import CalibrationResult, wholly_explained
 
-# A variable with less of its own variance than this is taken to have none.
-_LEAST_UNIQUENESS = 1e-6
 # Every step goes over all the cells of all the tables, so they must fit in memory together.
 _MOST_LEVELS_IN_ALL = 10_000
 
@@ -176,8 +174,7 @@ def _fit(
 
 
 def _check_uniqueness(loadings: np.ndarray, names: Sequence[Any]) -> bool:
-    uniqueness = 1 - np.sum(loadings**2, axis=1)
-    if explained := [name for name, own in zip(names, uniqueness, strict=True) if own < _LEAST_UNIQUENESS]:
+    if explained := wholly_explained(loadings, names):
         warn(
             f"The fit is at the boundary: the factors explain {listing(explained)} entirely, so no "
             "standard error holds. Change the number of factors.",

@@ -4,10 +4,12 @@ The parameters are the first equation's coefficients and cut points, then the se
 """
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jax_bvn._fitting.ascent import Point
 from jax_bvn._fitting.backend import namespace
@@ -101,3 +103,11 @@ class Model(NamedTuple):
         free = xp.arange(len(params)) < xp.where(held, len(params) - 1, len(params))
         hessian = xp.where(xp.outer(free, free), point.hessian, -xp.eye(len(params), dtype=params.dtype))
         return point._replace(gradient=xp.where(free, point.gradient, 0), hessian=hessian)
+
+
+@cache
+def warm_up(kind: str) -> None:
+    """Compile the kernels of one kind of model, by a pass over one row."""
+    cuts = int(kind == "ordered")
+    equation = Equation(np.ones((1, 1)), np.zeros(1), np.ones(1), cuts)
+    Model(kind, (equation, equation), np.ones(1)).differentiate(np.zeros(3 + 2 * cuts))

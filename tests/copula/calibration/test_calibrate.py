@@ -109,6 +109,7 @@ def test_a_heywood_case_is_named():
     with pytest.warns(copula.BoundaryWarning, match="explain 'a' entirely"):
         result = copula.calibrate(dict(zip("abc", x.T, strict=True)), factors=1)
     assert np.isnan(result.se.a.b)
+    assert "explain 'a' entirely" in str(result)
 
 
 def test_pairwise_likelihood_against_a_general_optimiser():
