@@ -10,7 +10,7 @@ import numpy as np
 
 from jax_bvn._messages.extras import require
 
-__all__ = ["anes96", "coal_miners"]
+__all__ = ["anes96", "coal_miners", "six_cities"]
 
 
 def coal_miners(*, as_frame: bool = True) -> Any:
@@ -71,6 +71,34 @@ def anes96(*, as_frame: bool = True) -> Any:
     (944, 8)
     """
     return _load("anes96", as_frame)
+
+
+def six_cities(*, as_frame: bool = True) -> Any:
+    """Return wheeze at four ages among 537 Ohio children of the Six Cities study, as 32 counts.
+
+    Parameters
+    ----------
+    as_frame : bool
+        As in `coal_miners`.
+
+    Returns
+    -------
+    pandas.DataFrame or dict
+        - `smoke`: 1 if the mother smoked
+        - `wheeze7`, `wheeze8`, `wheeze9`, `wheeze10`: 1 if the child wheezed at that age
+        - `count`: children in the cell
+
+    References
+    ----------
+    G. M. Fitzmaurice and N. M. Laird (1993), Biometrika 80, 141-151, by way of `ohio` in the R package
+    geepack.
+
+    Examples
+    --------
+    >>> print(six_cities()["count"].sum())
+    537
+    """
+    return _load("six_cities", as_frame)
 
 
 def _load(name: str, as_frame: bool) -> Any:

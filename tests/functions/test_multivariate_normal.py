@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from jax_bvn import multivariate_normal as mvn
 
@@ -52,14 +52,33 @@ def test_singular_and_invalid_covariances():
 @pytest.mark.parametrize(
     "arguments",
     [
-        {"x": [0, 0, 0]},
-        {"x": 0.0},
         {"mean": [0]},
+        {"mean": 0},
         {"cov": np.eye(3)},
+        {"cov": [[1, 0]]},
         {"cov": [1, 1, 1]},
         {"lower_limit": [0]},
     ],
 )
-def test_other_dimensions_raise(arguments):
-    with pytest.raises(ValueError, match=f"two dimensions only, but {next(iter(arguments))} has"):
-        mvn.cdf(**{"x": [0, 0], **arguments})
+def test_shapes_that_disagree_raise(arguments):
+    with pytest.raises(ValueError, match=f"dimension 2, but {next(iter(arguments))} has"):
+        mvn.cdf([0, 0], **arguments)
+
+
+@pytest.mark.parametrize("size", [0, 201])
+def test_dimensions_out_of_range_raise(size):
+    with pytest.raises(ValueError, match="1 to 200 dimensions"):
+        mvn.logcdf(np.zeros(size))
+
+
+@pytest.mark.parametrize(("points", "error"), [(31, ValueError), (2**20 + 1, ValueError), (1e4, TypeError)])
+def test_bad_points_raise(points, error):
+    with pytest.raises(error, match="points must be"):
+        mvn.logcdf(np.zeros(4), points=points)
+
+
+def test_one_dimension():
+    x = np.array([-np.inf, -90, 0.3, 14, np.inf])
+    np.testing.assert_allclose(mvn.logcdf(x[:, None], 1, 4), stats.norm.logcdf(x, 1, 2), rtol=1e-14)
+    np.testing.assert_allclose(mvn.cdf(1, lower_limit=-1), special.erf(np.sqrt(0.5)), rtol=1e-15)
+    assert np.isnan(mvn.logcdf(x[:, None], 1, 0)).all()

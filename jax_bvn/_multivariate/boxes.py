@@ -1,0 +1,73 @@
+"""Batches of standardised boxes: the choice of a method, the edge cases, and the standard error."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_bvn._bivariate.geometry import nan_unless
+from jax_bvn._multivariate import sampling, trivariate
+from jax_bvn._numerics.arrays import zeros_like_all
+from jax_bvn._univariate.interval import log_interval
+from jax_bvn._univariate.normal import bounded, huge
+
+# The spread of this many estimates is the standard error of the first.
+REPLICATES = 16
+# What the approximate quantile may add to the error of a sampled log.
+_BIAS = 1e-7
+
+
+def _default_points(size: int) -> int:
+    return {4: 1024, 5: 2048}.get(size, 4096 * min(max(size, 10), 20) // 10)
+
+
+def _shifts(key: Array | None, count: int, size: int, dtype: np.dtype) -> Array:
+    """Return the first `count` of the replicates' random shifts."""
+    shape = REPLICATES, size - 1
+    if key is None:  # NumPy never changes this generator's stream.
+        return jnp.asarray(np.random.RandomState(0).random_sample(shape)[:count], dtype)
+    return jax.random.uniform(key, shape, dtype)[:count]
+
+
+def _by_dimension(
+    lower: Array | None, upper: Array, corr: Array, points: int | None, key: Array | None, count: int
+) -> Array:
+    size = upper.shape[-1]
+    if size == 1:
+        return log_interval(jnp.full_like(upper, -jnp.inf) if lower is None else lower, upper)
+    if size == 3:
+        return trivariate.log_mass(lower, upper, corr)[..., None]
+    shifts = _shifts(key, count, size, upper.dtype)
+    return sampling.log_masses(lower, upper, corr, shifts, points or _default_points(size))
+
+
+def log_masses(
+    lower: Array | None, upper: Array, corr: Array, points: int | None, key: Array | None, count: int
+) -> Array:
+    """Return, on a last axis, `count` estimates of the log of each mass, or one where nothing is sampled.
+
+    The batch axes of the arguments must have one rank. Two dimensions have their own kernels.
+    """
+    zero = zeros_like_all(*jax.tree.leaves((lower, upper, corr[..., 0])))
+    lower, upper = jax.tree.map(lambda end: bounded(end) + zero, (lower, upper))
+    is_empty = (upper <= (-huge(upper) if lower is None else lower)).any(axis=-1, keepdims=True)
+    harmless = None if lower is None else jnp.where(is_empty, -1, lower), jnp.where(is_empty, 1, upper)
+    values = _by_dimension(*harmless, corr + zero[..., None], points, key, count)
+    values -= lax.stop_gradient(jnp.maximum(values, 0))  # Rounding may pass 1.
+
+    # This is 0, or NaN with a NaN gradient in every argument.
+    total = sum(jax.tree.leaves((lower, upper)), corr.sum(axis=-1)).sum(axis=-1, keepdims=True)
+    flag = nan_unless(~jnp.isnan(total + values[..., :1]), jnp.zeros_like(total)) * total
+    return jnp.where(is_empty, -jnp.inf, values) + flag
+
+
+def standard_error(estimates: Array) -> Array:
+    """Return the standard error of any one of the estimates on the last axis: 0 for an exact one."""
+    estimates = lax.stop_gradient(estimates)
+    is_exact = jnp.isinf(estimates[..., 0]) | (estimates.shape[-1] == 1)
+    estimates = jnp.where(jnp.isinf(estimates), 0, estimates)
+    floor = _BIAS + 4 * float(jnp.finfo(estimates.dtype).eps) * (1 + abs(estimates[..., 0]))
+    deviations = estimates - estimates.mean(axis=-1, keepdims=True)
+    return jnp.sqrt((deviations**2).sum(axis=-1) / (REPLICATES - 1) + floor**2) * (~is_exact).astype(
+        floor.dtype
+    )

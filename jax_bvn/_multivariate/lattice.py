@@ -1,0 +1,84 @@
+"""Shifted rank-1 lattice rules on the unit cube: the points (k·z/n + shift) mod 1, for k below a prime n."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Points come this many at a time, which bounds the memory that a row takes.
+_BLOCK = 64
+
+
+def _is_prime(n: int) -> bool:
+    return all(n % divisor for divisor in range(2, math.isqrt(n) + 1))
+
+
+def _residues(prime: int) -> np.ndarray:
+    """Return 1, ..., prime - 1 as the successive powers of one of them."""
+    factors = [n for n in range(2, prime) if (prime - 1) % n == 0 and _is_prime(n)]
+    root = next(g for g in range(2, prime) if all(pow(g, (prime - 1) // n, prime) != 1 for n in factors))
+    powers = np.ones(1, np.int64)
+    while len(powers) < prime - 1:
+        powers = np.append(powers, powers * pow(root, len(powers), prime) % prime)
+    return powers[: prime - 1]
+
+
+@lru_cache(maxsize=64)
+def generating_vector(prime: int, size: int, weight: float) -> tuple[int, ...]:
+    """Choose z one component at a time, for the least worst-case error in a weighted Korobov space.
+
+    In the order of `_residues` the errors of all candidates are one convolution (Nuyens and Cools, 2006).
+    """
+    residues = _residues(prime)
+    x = residues / prime
+    kernel = 2 * math.pi**2 * (x * x - x + 1 / 6)
+    spectrum, product, chosen = np.fft.rfft(kernel), np.ones_like(x), [0]
+    while len(chosen) < size:
+        product *= 1 + weight * np.roll(kernel, -chosen[-1])
+        errors = np.fft.irfft(spectrum * np.fft.rfft(product).conj(), prime - 1)
+        # Rounding must not be what breaks a tie.
+        chosen.append(int(np.argmax(errors <= errors.min() + 1e-12 * np.ptp(errors))))
+    return tuple(residues[chosen].tolist())
+
+
+class Lattice(NamedTuple):
+    """A lattice, and a map of the cube onto itself that makes the integrand periodic.
+
+    The smooth map gives a high order, but its Jacobian has a variance that grows like 1.5^size. So it pays
+    only with many points for the size. Otherwise the tent map serves.
+    """
+
+    prime: int
+    vector: tuple[int, ...]
+    is_smooth: bool
+
+    @classmethod
+    def of(cls, size: int, points: int) -> "Lattice":
+        prime, is_smooth = next(filter(_is_prime, range(points, 2, -1))), points >= 5**size
+        return cls(prime, generating_vector(prime, size, 0.3 if is_smooth else 0.02), is_smooth)
+
+    def blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each block's first k, and its k·z mod n. That product would overflow in traced code."""
+        first = np.arange(0, self.prime, _BLOCK)
+        return first.astype(np.int32), (np.outer(first, self.vector) % self.prime).astype(np.int32)
+
+    def points(self, block: tuple[Array, Array], shift: Array) -> tuple[Array, Array]:
+        """Return a block's points inside the cube, one in each column, and their weights.
+
+        A last row of ½ serves the last variable, whose draw goes unused.
+        """
+        first, start = block
+        steps = (np.outer(self.vector, range(_BLOCK)) % self.prime).astype(np.int32)
+        x = ((start[:, None] + steps) % self.prime).astype(shift.dtype) / self.prime + shift[:, None]
+        x -= jnp.floor(x)
+        weights = (first + np.arange(_BLOCK, dtype=np.int32) < self.prime).astype(x.dtype) / self.prime
+        if self.is_smooth:
+            weights *= (2 * jnp.sin(math.pi * x) ** 2).prod(axis=0)
+            x -= jnp.sin(2 * math.pi * x) / (2 * math.pi)
+        else:
+            x = 1 - abs(2 * x - 1)
+        eps = float(jnp.finfo(x.dtype).eps)
+        return jnp.pad(jnp.clip(x, eps, 1 - eps), [(0, 1), (0, 0)], constant_values=0.5), weights

@@ -1,0 +1,87 @@
+"""Three dimensions: a quadrature of bivariate slices, and derivatives in closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_bvn._bivariate.geometry import conditional, inverse_spread, nan_unless
+from jax_bvn._multivariate.panels import panel_edges
+from jax_bvn._multivariate.separation import least_variance
+from jax_bvn._multivariate.slices import Slices
+from jax_bvn._multivariate.sums import Terms, scaled_sums
+from jax_bvn._multivariate.truncated import exp_of_ratio
+from jax_bvn._numerics.rules import dot
+from jax_bvn._numerics.steering import keeping_rules
+from jax_bvn._univariate.interval import log_interval
+from jax_bvn._univariate.normal import huge, log_pdf
+
+# A box has more bumps to resolve than an orthant.
+_ORTHANT_PANELS, _BOX_PANELS = 5, 9
+_NODES = {"float32": 12, "float64": 20}
+
+
+def _rolls(slices: Slices) -> list[Slices]:
+    return [slices.rolled(first) for first in range(3)]
+
+
+def _is_definite(slices: Slices) -> Array:
+    variance = (1 - slices.partial_rho() ** 2) * (1 - slices.leading_rho() ** 2).min(axis=0)
+    return (abs(slices.rho).max(axis=0) < 1) & (variance > least_variance(slices.rho))
+
+
+@jax.custom_jvp
+def _log_mass(slices: Slices) -> Array:
+    closest = jnp.argmax(abs(slices.rho), axis=0, keepdims=True)  # That pair is left to the bivariate kernel.
+    slices = jax.tree.map(
+        lambda a, b, c: jnp.where(closest == 0, a, jnp.where(closest == 1, b, c)), *_rolls(slices)
+    )
+    edges = panel_edges(slices, _ORTHANT_PANELS if slices.lower is None else _BOX_PANELS)
+    rule = np.array(np.polynomial.legendre.leggauss(_NODES[edges.dtype.name]), edges.dtype)
+    nodes, weights = rule.reshape(2, -1, *[1] * (edges.ndim - 1))
+
+    def terms(panel: tuple[Array, Array]) -> Terms:
+        start, half = panel
+        logs = slices.log_density(start[None] + half[None] * (1 + nodes))
+        return jnp.where(half[None] > 0, logs, -jnp.inf), lambda values: half * (weights * values).sum(axis=0)
+
+    peak, total = scaled_sums(terms, (edges[:-1], 0.5 * jnp.diff(edges, axis=0)), edges[0])
+    return nan_unless(_is_definite(slices), peak + jnp.log(total))
+
+
+def _signed(ends: list[Array]) -> tuple[Array, Array]:
+    """Stack (lower, upper) or (upper,), and give each its sign. One at infinity becomes 0, with sign 0."""
+    stacked = jnp.stack(ends)
+    signs = jnp.stack([-jnp.ones_like(ends[0]), jnp.ones_like(ends[0])][-len(ends) :])
+    is_finite = abs(stacked) < huge(stacked)
+    return jnp.where(is_finite, stacked, 0), jnp.where(is_finite, signs, 0)
+
+
+def _slopes(slices: Slices, value: Array) -> tuple[Array, Array]:
+    """Return the slopes of the log in the limits of X₁, and by Plackett's identity in ρ₁₂."""
+    t, t_signs = _signed([end[0] for end in slices.ends()])
+    box = slices.at(t)
+    y, y_signs = _signed(list(box[:2][-len(t) :]))
+    lower, upper = (conditional(y, end[None], box.rho[None]) for end in box[2:4])
+    log_edges = log_pdf(t)[None] + log_pdf(y) + log_interval(lower, upper)
+    edges = t_signs[None] * y_signs * exp_of_ratio(log_edges - value[None, None])
+    faces = t_signs * exp_of_ratio(slices.log_density(t) - value[None])
+    return faces, edges.sum(axis=(0, 1)) * inverse_spread(slices.rho[2])
+
+
+@_log_mass.defjvp
+def _rule(primals: tuple[Slices], tangents: tuple[Slices]) -> tuple[Array, Array]:
+    (slices,), (change,) = primals, tangents
+    value = keeping_rules(_log_mass)(slices)
+    in_limits, in_rho = keeping_rules(_slopes)(
+        jax.tree.map(lambda *parts: jnp.stack(parts, 1), *_rolls(slices)), value[None]
+    )
+    # The pair (i, i + 1) is the one without i + 2.
+    return value, dot([*in_limits, in_rho], [*change.ends(), change.rolled(2).rho]).sum(axis=0)
+
+
+def log_mass(lower: Array | None, upper: Array, corr: Array) -> Array:
+    """Return the log of the mass of each box, or NaN unless `corr` is positive definite."""
+    # With the batch on the last axes, every loop is long enough to vectorise.
+    lower, upper = jax.tree.map(lambda end: jnp.moveaxis(end, -1, 0), (lower, upper))
+    return _log_mass(Slices(lower, upper, jnp.stack([corr[..., 1, 2], corr[..., 0, 2], corr[..., 0, 1]])))
