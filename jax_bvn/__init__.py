@@ -1,6 +1,7 @@
 """The bivariate normal integral and Owen's T for JAX.
 
-`probit`, `copula`, `series`, `precise` and `datasets` load on first use, as some need more than JAX.
+`probit`, `copula`, `series`, `precise`, `skew_normal` and `datasets` load on first use, as some need more
+than JAX.
 """
 
 import typing as _typing
@@ -22,7 +23,7 @@ __all__ = [
     "rectangle",
     "sf",
 ]
-_LAZY = "copula", "datasets", "precise", "probit", "series"
+_LAZY = "copula", "datasets", "precise", "probit", "series", "skew_normal"
 
 if _typing.TYPE_CHECKING:  # A checker that saw `__getattr__` would accept any misspelt name.
     from jax_bvn import copula as copula
@@ -30,6 +31,7 @@ if _typing.TYPE_CHECKING:  # A checker that saw `__getattr__` would accept any m
     from jax_bvn import precise as precise
     from jax_bvn import probit as probit
     from jax_bvn import series as series
+    from jax_bvn import skew_normal as skew_normal
 else:
 
     def __getattr__(name: str) -> object:

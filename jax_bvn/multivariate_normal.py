@@ -5,12 +5,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 import jax_bvn._functions as standard
 from jax_bvn._multivariate import boxes
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote
-from jax_bvn._univariate.normal import huge
+from jax_bvn._univariate.scores import standardise
 
 __all__ = ["cdf", "logcdf", "logcdf_with_error"]
 
@@ -36,13 +36,6 @@ def _dimension(given: dict[str, Array]) -> int:
     return size
 
 
-def _standardise(limit: Array, mean: Array, scale: Array) -> Array:
-    # An infinite limit must stay out of the derivative in `scale`, where it would give 0·inf.
-    z = lax.stop_gradient((limit - mean) / scale)
-    is_far = abs(z) > huge(z)
-    return jnp.where(is_far, z, jnp.where(is_far, 0, limit - mean) / scale)
-
-
 def _standard_box(given: dict[str, Array]) -> tuple[Array | None, Array, Array]:
     """Return the standardised lower and upper limits and the correlations, with batches of one rank."""
     size, dtype = _dimension(given), float_dtype(*given.values())
@@ -56,8 +49,8 @@ def _standard_box(given: dict[str, Array]) -> tuple[Array | None, Array, Array]:
 
     scale = jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
     corr = 0.5 * (cov + cov.mT) / (scale[..., :, None] * scale[..., None, :])
-    standardise = partial(_standardise, mean=vectors["mean"], scale=scale)
-    return jax.tree.map(standardise, vectors.get("lower_limit")), standardise(vectors["x"]), corr
+    score = partial(standardise, loc=vectors["mean"], scale=scale)
+    return jax.tree.map(score, vectors.get("lower_limit")), score(vectors["x"]), corr
 
 
 def _bivariate(is_log: bool, lower: Array | None, upper: Array, corr: Array) -> Array:

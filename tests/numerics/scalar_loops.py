@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 
 import jax_bvn as bvn
-from jax_bvn import copula, probit
+from jax_bvn import copula, probit, skew_normal
 from jax_bvn._fitting.boxes import box_rows, fixed_box_rows
 from jax_bvn.copula._pairwise.polyserial import interval_rows
 from jax_bvn.probit._likelihood.rows import binary_rows, partial_rows
@@ -39,6 +39,8 @@ KERNELS = {
     "copula.conditional_ppf": (copula.conditional_ppf, "vvv"),
     "copula.sample": (lambda rho: copula.sample(jax.random.key(0), rho), "v"),
     "copula.implied_rho": (copula.implied_rho, "vvv"),
+    "skew_normal.logcdf": (with_gradient(skew_normal.logcdf), "vv"),
+    "skew_normal.ppf": (skew_normal.ppf, "vv"),
 }
 
 

@@ -1,0 +1,185 @@
+"""The skew normal distribution, with the arguments of `scipy.stats.skewnorm`, accurate in both tails.
+
+The density is 2·φ(z)·Φ(az)/scale, where z = (x - loc)/scale. The functions broadcast, compile themselves on
+first use, and are differentiable to any order in every argument. The shape `a` may be infinite, which gives a
+half normal. A NaN argument or a scale ≤ 0 gives NaN in that element.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_bvn._bivariate import skew_cdf, skew_density, skew_quantile
+from jax_bvn._bivariate.geometry import nan_unless
+from jax_bvn._numerics.arrays import ArrayLike, as_operand, elementwise, float_dtype, promote
+from jax_bvn._univariate.scores import standardise, unstandardise
+
+__all__ = ["cdf", "isf", "logcdf", "logpdf", "logsf", "pdf", "ppf", "sample", "sf"]
+
+
+def _compiled(kernel: Callable[..., Array]) -> Callable[..., Array]:
+    """Compile a function of (x, a, loc, scale). The default loc and scale need no transfer to the device."""
+
+    @elementwise
+    def general(x: Array, a: Array, loc: Array, scale: Array) -> Array:
+        is_valid = (scale > 0) & ~jnp.isnan(x) & ~jnp.isnan(a) & ~jnp.isnan(loc)
+        return nan_unless(is_valid, kernel(x, a, loc, scale))
+
+    standard = elementwise(lambda x, a: kernel(x, a, *jnp.arange(2, dtype=x.dtype).reshape(2, *[1] * x.ndim)))
+
+    def call(x: ArrayLike, a: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> Array:
+        is_standard = type(loc) is type(scale) is int and (loc, scale) == (0, 1)
+        return standard(x, a) if is_standard else general(x, a, loc, scale)
+
+    return call
+
+
+_pdf = _compiled(lambda x, a, loc, scale: skew_density.pdf(standardise(x, loc, scale), a) / scale)
+_logpdf = _compiled(
+    lambda x, a, loc, scale: skew_density.logpdf(standardise(x, loc, scale), a) - jnp.log(scale)
+)
+_cdf = _compiled(lambda x, a, loc, scale: skew_cdf.cdf(standardise(x, loc, scale), a))
+_logcdf = _compiled(lambda x, a, loc, scale: skew_cdf.logcdf(standardise(x, loc, scale), a))
+_sf = _compiled(lambda x, a, loc, scale: skew_cdf.cdf(-standardise(x, loc, scale), -a))
+_logsf = _compiled(lambda x, a, loc, scale: skew_cdf.logcdf(-standardise(x, loc, scale), -a))
+_ppf = _compiled(lambda q, a, loc, scale: unstandardise(skew_quantile.ppf(q, a), loc, scale))
+_isf = _compiled(lambda q, a, loc, scale: unstandardise(-skew_quantile.ppf(q, -a), loc, scale))
+
+
+def pdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
+    """The density. The parameters are as for `cdf`.
+
+    Examples
+    --------
+    >>> print(f"{pdf(0, 3):.5f}")
+    0.39894
+    """
+    return _pdf(x, a, loc, scale)
+
+
+def logpdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
+    """The log of `pdf`. Where it is -inf, its gradient in x, a and loc is 0.
+
+    Examples
+    --------
+    >>> print(f"{logpdf(-10, 5):.1f}")
+    -1305.1
+    """
+    return _logpdf(x, a, loc, scale)
+
+
+def cdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
+    """P(X ≤ x), which is Φ(z) - 2T(z, a) without the cancellation.
+
+    Parameters
+    ----------
+    x : array_like
+        Any real numbers, infinite ones too.
+    a : array_like
+        Shape. A positive one makes the right tail the long one.
+    loc, scale : array_like
+        Location and scale, which are not the mean and the standard deviation unless a = 0.
+
+    Returns
+    -------
+    Array
+        A probability in [0, 1], whose relative error is the absolute error of `logcdf`.
+
+    Examples
+    --------
+    >>> print(f"{cdf(-2, 5):.3e}")
+    1.553e-26
+    """
+    return _cdf(x, a, loc, scale)
+
+
+def logcdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
+    """The log of `cdf`, to 2e-14·max(1, |log|) in float64, for any shape and far past underflow.
+
+    Where the probability is exactly 0 it is -inf, with gradient 0.
+
+    Examples
+    --------
+    >>> print(f"{logcdf(-10, 5):.1f}")
+    -1310.6
+    """
+    return _logcdf(x, a, loc, scale)
+
+
+def sf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
+    """P(X > x), as accurate as `cdf`.
+
+    Examples
+    --------
+    >>> print(f"{sf(0, 1):.5f}")
+    0.75000
+    """
+    return _sf(x, a, loc, scale)
+
+
+def logsf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
+    """The log of `sf`, as accurate as `logcdf`.
+
+    Examples
+    --------
+    >>> print(f"{logsf(10, -5):.1f}")
+    -1310.6
+    """
+    return _logsf(x, a, loc, scale)
+
+
+def ppf(q: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
+    """The x at which `cdf` is q. It is -inf at 0 and inf at 1, with gradient 0 in q and a, and NaN beyond.
+
+    Examples
+    --------
+    >>> print(f"{ppf(1.553e-26, 5):.3f}")
+    -2.000
+    """
+    return _ppf(q, a, loc, scale)
+
+
+def isf(q: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
+    """The x at which `sf` is q. For a small q it keeps the digits that `ppf(1 - q)` loses.
+
+    Examples
+    --------
+    >>> print(f"{isf(1.553e-26, -5):.3f}")
+    2.000
+    """
+    return _isf(q, a, loc, scale)
+
+
+def sample(key: Array, a: ArrayLike, shape: int | tuple[int, ...] | None = None) -> Array:
+    """Draw from the skew normal with location 0 and scale 1. The draws are differentiable in `a`.
+
+    Parameters
+    ----------
+    key : Array
+        A key from `jax.random`.
+    a : array_like
+        Shape parameter. It sets the dtype.
+    shape : int or tuple of ints, optional
+        Shape of the result, to which `a` must broadcast. The default is the shape of `a`.
+
+    Examples
+    --------
+    >>> sample(jax.random.key(0), 4.0, 1000).shape
+    (1000,)
+    """
+    a = as_operand(a)
+    shape = jnp.shape(a) if shape is None else tuple(np.atleast_1d(shape).tolist())
+    if jnp.broadcast_shapes(shape, jnp.shape(a)) != shape:
+        raise ValueError(f"a has shape {jnp.shape(a)}, which does not fit in shape={shape}. Add its axes.")
+    return _sample(key, a, shape)
+
+
+@partial(jax.jit, static_argnums=2)
+def _sample(key: Array, a: Array, shape: tuple[int, ...]) -> Array:
+    folded, free, a = promote(*jax.random.normal(key, (2, *shape), float_dtype(a)), a)
+    cosine, sine = skew_cdf.direction(a)
+    return cosine * abs(folded) + sine * free
