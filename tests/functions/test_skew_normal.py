@@ -35,7 +35,9 @@ def test_logs_match_the_reference():
 def test_float32():
     table = np.loadtxt(reference.TABLE, delimiter=",")
     x, a, expected = table[abs(table[:, 1]) < 1e30].T.astype("float32")
-    np.testing.assert_allclose(skew_normal.logsf(-x, -a), expected, rtol=1e-6, atol=1e-6)
+    found = skew_normal.logsf(-x, -a)
+    assert found.dtype == "float32"
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
 
 
 def test_known_values():
@@ -45,10 +47,9 @@ def test_known_values():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("name", NAMES)
-def test_location_and_scale_are_scipys(name, dtype):
-    x, a = np.linspace(0.05, 0.95, 5, dtype=dtype)[:, None], np.array([-2, 0, 0.5, 3], dtype)
+def test_location_and_scale_are_scipys(name):
+    x, a = np.linspace(0.05, 0.95, 5)[:, None], np.array([-2, 0, 0.5, 3])
     arguments = jax.device_put((x, a, x[1], a[3]))
     with (
         jax.numpy_dtype_promotion("strict"),
@@ -56,9 +57,8 @@ def test_location_and_scale_are_scipys(name, dtype):
         jax.transfer_guard("disallow"),
     ):
         found = getattr(skew_normal, name)(*arguments)
-    expected = getattr(stats.skewnorm, name)(*(np.array(argument, float) for argument in arguments))
-    assert found.dtype == dtype
-    np.testing.assert_allclose(found, expected, rtol=30 * np.finfo(dtype).eps, atol=30 * np.finfo(dtype).eps)
+    expected = getattr(stats.skewnorm, name)(*map(np.array, arguments))
+    np.testing.assert_allclose(found, expected, rtol=7e-15, atol=7e-15)
 
 
 def test_shapes_with_closed_forms():

@@ -138,7 +138,7 @@ def test_each_component_of_the_lattice_is_the_best_of_a_plain_search():
         product *= factors[component - 1]
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_memory_does_not_grow_with_the_points():
     rows = jax.ShapeDtypeStruct((10**4, 4), float)
     slopes = jax.vmap(jax.grad(lambda upper: mvn.logcdf(upper, points=2**16)))

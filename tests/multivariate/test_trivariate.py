@@ -28,7 +28,7 @@ def test_orthants_match_the_reference():
     np.testing.assert_array_less(errors[rows], LIMITS[rows])
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_float32():
     rows = ~IS_SINGULAR & (REGION != "thin")
     found = logcdf(*(part[rows].astype("float32") for part in TABLE[:3]))
