@@ -17,7 +17,7 @@ from jax_bvn._bivariate.cdf import cdf_slopes
 from jax_bvn._bivariate.geometry import is_valid
 from jax_bvn._bivariate.owens_t import owens_t_slopes
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, promote
-from jax_bvn._numerics.rules import dot
+from jax_bvn._numerics.rules import custom_jvp, dot
 from jax_bvn._paper import integrals
 from jax_bvn._paper.arithmetic import Estimate
 from jax_bvn._paper.on_jax import JaxArithmetic
@@ -285,7 +285,7 @@ def _finish(function: _Function, value: Array, arguments: list[Any]) -> Array:
     return _with_slopes(function.slopes, value, *arguments)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(custom_jvp, nondiff_argnums=(0,))
 def _with_slopes(slopes: Callable[..., tuple[Array, ...]], value: Array, *arguments: Array) -> Array:
     return value
 

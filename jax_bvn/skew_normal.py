@@ -10,12 +10,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jax_bvn._bivariate import skew_cdf, skew_density, skew_quantile
 from jax_bvn._bivariate.geometry import nan_unless
-from jax_bvn._numerics.arrays import ArrayLike, as_operand, elementwise, float_dtype, promote
+from jax_bvn._numerics.arrays import ArrayLike, as_operand, elementwise, float_dtype, promote, sample_shape
 from jax_bvn._univariate.scores import standardise, unstandardise
 
 __all__ = ["cdf", "isf", "logcdf", "logpdf", "logsf", "pdf", "ppf", "sample", "sf"]
@@ -172,10 +171,7 @@ def sample(key: Array, a: ArrayLike, shape: int | tuple[int, ...] | None = None)
     (1000,)
     """
     a = as_operand(a)
-    shape = jnp.shape(a) if shape is None else tuple(np.atleast_1d(shape).tolist())
-    if jnp.broadcast_shapes(shape, jnp.shape(a)) != shape:
-        raise ValueError(f"a has shape {jnp.shape(a)}, which does not fit in shape={shape}. Add its axes.")
-    return _sample(key, a, shape)
+    return _sample(key, a, sample_shape(shape, "a", a))
 
 
 @partial(jax.jit, static_argnums=2)

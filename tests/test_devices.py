@@ -159,6 +159,28 @@ def test_rows_on_an_explicit_mesh(name):
     np.testing.assert_allclose(np.array(found), expected, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "conditional_cdf",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("logcdf", "implied_rho", "partial_loglik")),
+        *(
+            pytest.param(name, marks=pytest.mark.sweep)
+            for name in ("cdf", "log_cell_mass", "selection_loglik")
+        ),
+    ],
+)
+def test_second_derivatives_through_a_scan_match_differences(x64, name):
+    points, direction = np.array([[0.2, 0.7, 0.3], [0.25, 0.1, -0.6], [0.5, 0.5, 0.1]]), np.array([3, -5, 2])
+
+    def along(t):
+        return jax.lax.map(lambda point: ELEMENTWISE[name](*(point + t * direction)), points).sum()
+
+    slope_and_curvature = jax.jit(jax.value_and_grad(jax.grad(along)))
+    below, at, above = (slope_and_curvature(t) for t in (-1e-6, 0.0, 1e-6))
+    np.testing.assert_allclose(at[1], (above[0] - below[0]) / 2e-6, rtol=1e-7, equal_nan=False)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_a_fit_to_sharded_rows_only_adds_up_small_arrays(axis_type):

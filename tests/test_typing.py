@@ -26,7 +26,8 @@ FLAGGED = [
 
 
 def test_lazy_modules_are_listed():
-    assert {"copula", "datasets", "precise", "probit", "series", "cdf", "__version__"} <= set(dir(bvn))
+    assert {"copula", "datasets", "precise", "probit", "series", "skew_normal"} <= set(dir(bvn))
+    assert {"cdf", "__version__"} <= set(dir(bvn))
 
 
 @pytest.mark.slow

@@ -6,12 +6,11 @@ The second derivatives are arithmetic on the first, so the rules close: any orde
 from collections.abc import Callable
 from functools import partial
 
-import jax
 from jax import Array
 
 from jax_bvn._bivariate.density import logpdf_slopes
 from jax_bvn._bivariate.level import level_of, log_of, probability, slopes_of
-from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, dot, upper_triangle, with_rule
+from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, custom_jvp, dot, upper_triangle, with_rule
 from jax_bvn._univariate.normal import bounded
 
 
@@ -43,8 +42,8 @@ def _hessian_times(curvature: Slopes, tangents: Slopes) -> Slopes:
     return tuple(dot(row, tangents) for row in ((xx, xy, xr), (xy, yy, yr), (xr, yr, rr)))
 
 
-cdf_slopes = jax.custom_jvp(lambda x, y, rho: slopes_of(x, y, rho))
-logcdf_and_slopes = jax.custom_jvp(_logcdf_and_slopes)
+cdf_slopes = custom_jvp(lambda x, y, rho: slopes_of(x, y, rho))
+logcdf_and_slopes = custom_jvp(_logcdf_and_slopes)
 
 
 @partial(cdf_slopes.defjvp, symbolic_zeros=True)

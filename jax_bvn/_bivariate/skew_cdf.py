@@ -20,9 +20,8 @@ from jax_bvn._bivariate.skew_density import logpdf_slopes, pdf, product
 from jax_bvn._bivariate.wedge import Wedges
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
 from jax_bvn._numerics.elementary import exp, inverse_sqrt, turns
-from jax_bvn._numerics.fusion import own_pass
-from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, dot, with_rule
-from jax_bvn._numerics.steering import keeping_rules, stored
+from jax_bvn._numerics.fusion import own_pass, stored
+from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, custom_jvp, dot, with_rule
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, central, huge, is_central, scaled_tail
 
 
@@ -108,7 +107,7 @@ def _log_slopes(x: Array, a: Array, level: Array) -> Slopes:
     return in_x, (weight * sine) * (of_k * sine) * (-1 / math.pi)
 
 
-@jax.custom_jvp
+@custom_jvp
 def logcdf_and_slopes(x: Array, a: Array) -> ValueAndSlopes:
     level = _level(x, a)
     return own_pass(partial(_value, True), x, a, level), _log_slopes(*lax.optimization_barrier((x, a, level)))
@@ -135,5 +134,5 @@ def _cdf_and_slopes(x: Array, a: Array) -> ValueAndSlopes:
     return cdf(x, a), (pdf(x, a), -jnp.exp(_log_of_fall(x, a)))
 
 
-cdf: Callable[..., Array] = with_rule(partial(_value_only, False), keeping_rules(_cdf_and_slopes))
-logcdf = with_rule(partial(_value_only, True), keeping_rules(logcdf_and_slopes))
+cdf: Callable[..., Array] = with_rule(partial(_value_only, False), _cdf_and_slopes)
+logcdf = with_rule(partial(_value_only, True), logcdf_and_slopes)

@@ -11,7 +11,6 @@ from jax_bvn._bivariate.geometry import finite, nan_unless
 from jax_bvn._bivariate.level import log_level
 from jax_bvn._numerics.elementary import exp
 from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, with_rule
-from jax_bvn._numerics.steering import keeping_rules
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, gaussian, log_ndtr, log_pdf, ndtr, scaled_tail
 
 
@@ -31,7 +30,6 @@ def _logpdf(x: Array, a: Array) -> Array:
     return math.log(2) + log_pdf(x) + log_level(level, z > 0, 0.5 * z * z)
 
 
-@keeping_rules
 def logpdf_slopes(x: Array, a: Array) -> Slopes:
     """Return the gradient of the log of the density, and something finite where that has none."""
     x, a = bounded(x), finite(a)
@@ -41,7 +39,7 @@ def logpdf_slopes(x: Array, a: Array) -> Slopes:
 
 
 def _with_slopes(is_log: bool, x: Array, a: Array) -> ValueAndSlopes:
-    value = keeping_rules(logpdf if is_log else pdf)(x, a)
+    value = (logpdf if is_log else pdf)(x, a)
     weight = nan_unless(~jnp.isnan(value), jnp.isfinite(value).astype(value.dtype)) if is_log else value
     return value, tuple(weight * slope for slope in logpdf_slopes(x, a))
 

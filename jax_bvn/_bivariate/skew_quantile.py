@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._bivariate.skew_cdf import direction, logcdf_and_slopes, short_mass
 from jax_bvn._numerics.elementary import log
+from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import ValueAndSlopes, with_rule
-from jax_bvn._numerics.steering import keeping_rules, stored
 from jax_bvn._univariate.quantile import normal_score
 
 _STEPS = {"float32": 3, "float64": 5}
@@ -49,4 +49,4 @@ def _ppf_and_slopes(p: Array, a: Array) -> ValueAndSlopes:
     return x, (jnp.where(is_end, 0, 1 / (share * in_x)), jnp.where(is_end, 0, -in_a / in_x))
 
 
-ppf: Callable[..., Array] = with_rule(_ppf, keeping_rules(_ppf_and_slopes))
+ppf: Callable[..., Array] = with_rule(_ppf, _ppf_and_slopes)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import conditional, exponent, inverse_spread
 from jax_bvn._multivariate.slices import Slices
-from jax_bvn._numerics.steering import stored
+from jax_bvn._numerics.fusion import stored
 
 # How far below its peak the log of the density stops mattering.
 _DEPTH = {"float32": 17, "float64": 34}

@@ -11,7 +11,8 @@ from jax_bvn._multivariate.lattice import Lattice
 from jax_bvn._multivariate.separation import Separated, minimax_tilt, separate
 from jax_bvn._multivariate.sums import Terms, scaled_sums
 from jax_bvn._multivariate.truncated import end_slopes, mass_and_quantile
-from jax_bvn._numerics.steering import keeping_rules, stored
+from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.rules import custom_jvp
 
 _Pair = tuple[Array, Array]
 _matmul = partial(jnp.matmul, precision="highest")
@@ -26,7 +27,7 @@ def _draw(box: Separated, tilt: Array, shares: Array) -> tuple[Array, Array, tup
     def step(state: _Pair, variable: tuple[Array, Separated, Array, Array]) -> tuple[_Pair, _Pair]:
         (total, draws), (k, own, mean, share) = state, variable
         shift = _matmul(own.links, draws) + mean
-        log_mass, point = keeping_rules(mass_and_quantile)(*own.shifted(shift), own.width, share)
+        log_mass, point = mass_and_quantile(*own.shifted(shift), own.width, share)
         total += log_mass - mean * (0.5 * mean + point)
         return (total, lax.dynamic_update_index_in_dim(draws, mean + point, k, 0)), (shift, log_mass)
 
@@ -58,7 +59,7 @@ def _slopes(
     return [_matmul(in_shifts, draws.T), *in_ends]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(custom_jvp, nondiff_argnums=(0,))
 def _estimate(lattice: Lattice, box: Separated, tilt: Array, shift: Array) -> Array:
     def terms(block: _Pair) -> Terms:
         shares, weights = lattice.points(block, shift)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax_bvn._bivariate.cdf import logcdf
 from jax_bvn._bivariate.geometry import conditional, inverse_spread
 from jax_bvn._numerics.elementary import log
-from jax_bvn._numerics.steering import stored
+from jax_bvn._numerics.fusion import stored
 from jax_bvn._rectangle.box import Box
 from jax_bvn._rectangle.rules import log_rectangle
 from jax_bvn._univariate.normal import huge, log_pdf

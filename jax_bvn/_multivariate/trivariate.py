@@ -11,8 +11,7 @@ from jax_bvn._multivariate.separation import least_variance
 from jax_bvn._multivariate.slices import Slices
 from jax_bvn._multivariate.sums import Terms, scaled_sums
 from jax_bvn._multivariate.truncated import exp_of_ratio
-from jax_bvn._numerics.rules import dot
-from jax_bvn._numerics.steering import keeping_rules
+from jax_bvn._numerics.rules import custom_jvp, dot
 from jax_bvn._univariate.interval import log_interval
 from jax_bvn._univariate.normal import huge, log_pdf
 
@@ -30,7 +29,7 @@ def _is_definite(slices: Slices) -> Array:
     return (abs(slices.rho).max(axis=0) < 1) & (variance > least_variance(slices.rho))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _log_mass(slices: Slices) -> Array:
     closest = jnp.argmax(abs(slices.rho), axis=0, keepdims=True)  # That pair is left to the bivariate kernel.
     slices = jax.tree.map(
@@ -72,8 +71,8 @@ def _slopes(slices: Slices, value: Array) -> tuple[Array, Array]:
 @_log_mass.defjvp
 def _rule(primals: tuple[Slices], tangents: tuple[Slices]) -> tuple[Array, Array]:
     (slices,), (change,) = primals, tangents
-    value = keeping_rules(_log_mass)(slices)
-    in_limits, in_rho = keeping_rules(_slopes)(
+    value = _log_mass(slices)
+    in_limits, in_rho = _slopes(
         jax.tree.map(lambda *parts: jnp.stack(parts, 1), *_rolls(slices)), value[None]
     )
     # The pair (i, i + 1) is the one without i + 2.

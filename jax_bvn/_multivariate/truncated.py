@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._numerics.elementary import log
+from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.polynomial import polynomial
-from jax_bvn._numerics.rules import dot
-from jax_bvn._numerics.steering import stored
+from jax_bvn._numerics.rules import custom_jvp, dot
 from jax_bvn._univariate.interval import log_mass_and_hazard, near_end
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, huge, log_pdf, scaled_tail
 
@@ -75,7 +75,7 @@ def _from_below(upper: Array, width: Array | None, share: Array) -> _Pair:
     return log(mass) - 0.5 * peak * peak, stored(jnp.where(is_positive, size, -size))
 
 
-@jax.custom_jvp
+@custom_jvp
 def mass_and_quantile(lower: Array | None, upper: Array, width: Array, share: Array) -> _Pair:
     """Return the log of the mass, and the point that has 0 < `share` < 1 of it below.
 

@@ -57,6 +57,15 @@ def promote(*values: Any) -> list[Array]:
     return [lax.expand_dims(array, range(rank - array.ndim)) for array in arrays]
 
 
+def sample_shape(shape: int | tuple[int, ...] | None, name: str, parameter: Any) -> tuple[int, ...]:
+    """Return the shape of a random draw, to which its `parameter` must broadcast."""
+    own = jnp.shape(parameter)
+    shape = own if shape is None else tuple(np.atleast_1d(shape).tolist())
+    if jnp.broadcast_shapes(shape, own) != shape:
+        raise ValueError(f"{name} has shape {own}, which does not fit in shape={shape}. Add its axes.")
+    return shape
+
+
 def zeros_like_all(first: Array, *others: Array) -> Array:
     """Return zeros that are shaped and sharded like a result of all the arrays, as a loop carry must be."""
     return sum(map(jnp.zeros_like, others), jnp.zeros_like(first))

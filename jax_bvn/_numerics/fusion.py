@@ -1,11 +1,22 @@
-"""Steering how XLA fuses operations into passes over memory."""
+"""Steering how XLA fuses operations into passes over memory, and runs them."""
 
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 
 def own_pass(function: Callable[..., Array], *arguments: Any) -> Array:
     """Call `function` so that XLA recomputes, rather than stores, what it has in common with other code."""
     return function(*lax.optimization_barrier(arguments))
+
+
+def stored(value: Array) -> Array:
+    """Have XLA store `value`, as it does a quotient, rather than recompute it in each of its users."""
+    return value / lax.stop_gradient(jnp.where(jnp.isnan(value), value, 1))
+
+
+def on_all_threads(counter: Array) -> Array:
+    """Return a loop's counter by way of a sort. JAX 0.12.1 runs a CPU loop without one on one thread."""
+    return lax.platform_dependent(counter, cpu=lambda n: lax.sort(jnp.stack([n, n]))[0], default=lambda n: n)

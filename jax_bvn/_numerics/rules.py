@@ -27,12 +27,29 @@ def dot(slopes: Sequence[Array], tangents: Sequence[Any]) -> Array:
     return reduce(add, terms) if terms else jnp.zeros_like(slopes[0])
 
 
+class custom_jvp(jax.custom_jvp):
+    """A `jax.custom_jvp` that keeps its rule inside a `scan`, where second derivatives need it.
+
+    Reverse mode through a `scan` inlines each `custom_jvp` that is not under a checkpoint, and each
+    checkpoint that is not under a `custom_jvp`. So the rule is given twice, with a checkpoint between.
+    """
+
+    def __init__(self, function: Callable[..., Any], nondiff_argnums: tuple[int, ...] = ()) -> None:
+        self.inner = jax.custom_jvp(function, nondiff_argnums)
+        guarded = jax.checkpoint(self.inner, prevent_cse=False, static_argnums=nondiff_argnums)
+        super().__init__(guarded, nondiff_argnums)
+
+    def defjvp(self, jvp: Callable[..., Any], symbolic_zeros: bool = False) -> Callable[..., Any]:
+        self.inner.defjvp(jvp, symbolic_zeros)
+        return super().defjvp(jvp, symbolic_zeros)
+
+
 def with_rule(
     value: Callable[..., Array], value_and_slopes: Callable[..., ValueAndSlopes]
 ) -> Callable[..., Array]:
     """Make `value` differentiable through `value_and_slopes`, which must be differentiable itself."""
 
-    @jax.custom_jvp
+    @custom_jvp
     def function(*arguments: Array) -> Array:
         # JAX 0.10 runs a rule with the mesh set, even an empty one. Doing so here too lets the two share the
         # trace of a kernel under `jit`.

@@ -15,7 +15,7 @@ from jax_bvn._bivariate.density import logpdf_slopes
 from jax_bvn._bivariate.geometry import Point, density_factor, exponent_gap, inverse_spread, is_singular
 from jax_bvn._bivariate.level import log_level
 from jax_bvn._numerics.fusion import own_pass
-from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, dot, with_rule
+from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, custom_jvp, dot, with_rule
 from jax_bvn._rectangle.box import LARGEST_LOG_RATIO, Box, relative_density
 from jax_bvn._rectangle.mass import box_level
 from jax_bvn._univariate.interval import log_mass_and_hazard, scaled_interval
@@ -87,7 +87,7 @@ def _log_density_tangents(given: Box, tangents: Box) -> list[Array]:
     return [*d_edges, dot(logpdf_slopes(x, y, given.rho), (*d_corner, tangents.rho))]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(custom_jvp, nondiff_argnums=(0,))
 def _value_and_densities(is_log: bool, box: Box) -> ValueAndSlopes:
     level = box_level(box)
     densities = tuple(own_pass(partial(_density, is_log, index), box, level) for index in range(5))

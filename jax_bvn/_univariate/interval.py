@@ -6,11 +6,11 @@ width as a number of its own saves its digits when the ends have been shifted or
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._numerics.elementary import exp
+from jax_bvn._numerics.rules import custom_jvp
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, scaled_tail
 
 _HERMITE_TERMS = 5
@@ -51,7 +51,7 @@ def scaled_interval(near: Array, width: Array) -> tuple[Array, Array]:
     return offset, jnp.where(thin, width * first * total / SQRT_2PI, difference)
 
 
-@jax.custom_jvp
+@custom_jvp
 def log_mass_and_hazard(near: Array, width: Array) -> tuple[Array, Array]:
     """Return the log of the mass, and φ(near) over the mass. An empty interval gives (-inf, 0)."""
     offset, scaled = scaled_interval(near, width)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax_bvn._numerics.coefficients import CENTRAL, CENTRE_SQUARE, LOSS, TAIL
 from jax_bvn._numerics.elementary import exp
 from jax_bvn._numerics.polynomial import horner, polynomial
+from jax_bvn._numerics.rules import custom_jvp
 
 SQRT_2PI = math.sqrt(2 * math.pi)
 
@@ -74,7 +75,7 @@ def log_pdf(z: Any) -> Any:
     return -0.5 * z * z - math.log(SQRT_2PI)
 
 
-@jax.custom_jvp
+@custom_jvp
 def ndtr(z: Array) -> Array:
     """Return Φ(z)."""
     z = bounded(z)
@@ -82,7 +83,7 @@ def ndtr(z: Array) -> Array:
     return jnp.where(abs(z) < 1, 0.5 + central(z), jnp.where(z > 0, 1 - tail, tail))
 
 
-@jax.custom_jvp
+@custom_jvp
 def centred_ndtr(z: Array) -> Array:
     """Return Φ(z) - ½, to full relative accuracy near 0."""
     z = bounded(z)
@@ -98,14 +99,14 @@ ndtr.defjvps(_ndtr_rule)
 centred_ndtr.defjvps(_ndtr_rule)
 
 
-@jax.custom_jvp
+@custom_jvp
 def log_ndtr(z: Array) -> Array:
     """Return log Φ(z)."""
     tail = scaled_tail(abs(bounded(z)))
     return jnp.where(z > 0, jnp.log1p(-tail * gaussian(bounded(z))), jnp.log(tail) - 0.5 * z * z)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _log_ndtr_slope(z: Array) -> Array:
     """Return φ(z)/Φ(z)."""
     tail = scaled_tail(abs(z))

@@ -6,6 +6,7 @@ from jax import Array
 
 from jax_bvn._numerics.elementary import log
 from jax_bvn._numerics.polynomial import horner
+from jax_bvn._numerics.rules import custom_jvp
 from jax_bvn._univariate.normal import SQRT_2PI, central, is_central, log_pdf, scaled_tail
 
 # Hastings's approximation, good to 4.5e-4 (Abramowitz and Stegun, 26.2.23).
@@ -31,11 +32,12 @@ def _upper_quantile(p: Array) -> Array:
     return z + ratio * jnp.where(is_central(z), (gap - central(z)) * (1 / p), excess)
 
 
-@jax.custom_jvp
+@custom_jvp
 def normal_score(u: Array) -> Array:
     """Return Φ⁻¹(u). Its slope counts as 0 at u = 0 and 1, so that a fixed edge cannot poison a gradient."""
     p = jnp.minimum(u, 1 - u)
-    z = jnp.where(p > 0, _upper_quantile(jnp.where(p > 0, p, 0.5)), jnp.where(p == 0, jnp.inf, jnp.nan))
+    edge = jnp.where(p == 0, jnp.inf, jnp.full_like(p, jnp.nan))
+    z = jnp.where(p > 0, _upper_quantile(jnp.where(p > 0, p, 0.5)), edge)
     # Ending on a division makes XLA store the result, rather than copy all this into each of its users.
     return z / jnp.where(u < 0.5, -1, jnp.ones_like(u))
 

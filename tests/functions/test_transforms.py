@@ -111,6 +111,11 @@ def test_the_series_runs_once_in_a_while_loop_at_any_order():
     assert hessian.lower(jnp.zeros(3)).as_text().count("stablehlo.while") == 1
 
 
+def test_the_loop_is_not_made_into_a_call_on_one_thread():
+    rows = jax.ShapeDtypeStruct((10**6,), np.float32)
+    assert "xla_cpu_small_call" not in jax.jit(bvn.cdf).lower(rows, rows, rows).compile().as_text()
+
+
 def test_float32_is_computed_in_float32(x64):
     assert not re.search(r"\dxf64", jax.jit(value_and_slope).lower(X, RHO).as_text())
 

@@ -6,11 +6,9 @@ All broadcast and follow the input's precision. An argument outside [0, 1], |rho
 from functools import partial
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote
+from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote, sample_shape
 from jax_bvn.copula._functions import closed_forms
 from jax_bvn.copula._functions.precision import of_probabilities
 
@@ -147,12 +145,7 @@ def sample(key: Array, rho: ArrayLike, shape: int | tuple[int, ...] | None = Non
     (1000,)
     """
     rho = as_operand(rho)
-    shape = jnp.shape(rho) if shape is None else tuple(np.atleast_1d(shape).tolist())
-    if jnp.broadcast_shapes(shape, jnp.shape(rho)) != shape:
-        raise ValueError(
-            f"rho has shape {jnp.shape(rho)}, which does not fit in shape={shape}. Add its axes."
-        )
-    return _sample(key, rho, shape)
+    return _sample(key, rho, sample_shape(shape, "rho", rho))
 
 
 @partial(jax.jit, static_argnums=2)
