@@ -1,7 +1,7 @@
 """Print the heavy loops that XLA compiles to scalar code: python -m tests.numerics.scalar_loops FOLDER DTYPE
 
-XLA_FLAGS must hold --xla_dump_to=FOLDER. One operation without a vector form, such as `rsqrt` on most CPUs,
-keeps a whole loop scalar and makes it several times slower.
+XLA_FLAGS must hold --xla_dump_to=FOLDER and --xla_dump_emitter_re=llvm. One operation without a vector form,
+such as `rsqrt` on most CPUs, keeps a whole loop scalar and makes it several times slower.
 """
 
 import re
@@ -23,7 +23,7 @@ def with_gradient(function):
     return lambda *arguments: jax.value_and_grad(lambda given: function(*given).sum())(arguments)
 
 
-# Each argument is a vector or a scalar.
+# Each argument is a vector or a scalar. More dimensions are left out: their set-up has short scalar loops.
 KERNELS = {
     "owens_t": (with_gradient(bvn.owens_t), "vv"),
     "cdf": (bvn.cdf, "vvv"),

@@ -15,7 +15,7 @@ IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 )
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_every_heavy_loop_is_vector_code(tmp_path, isa, dtype):
-    flags = f"--xla_dump_to={tmp_path}" + f" --xla_cpu_max_isa={isa}" * IS_X86
+    flags = f"--xla_dump_to={tmp_path} --xla_dump_emitter_re=llvm" + f" --xla_cpu_max_isa={isa}" * IS_X86
     done = subprocess.run(
         [sys.executable, "-m", "tests.numerics.scalar_loops", tmp_path, dtype],
         cwd=Path(__file__).parents[2],

@@ -9,6 +9,7 @@ import jax
 from jax import Array
 
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote, sample_shape
+from jax_bvn._numerics.fusion import stored
 from jax_bvn.copula._functions import closed_forms
 from jax_bvn.copula._functions.precision import of_probabilities
 
@@ -150,4 +151,5 @@ def sample(key: Array, rho: ArrayLike, shape: int | tuple[int, ...] | None = Non
 
 @partial(jax.jit, static_argnums=2)
 def _sample(key: Array, rho: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    return closed_forms.uniform_pair(*promote(*jax.random.normal(key, (2, *shape), float_dtype(rho)), rho))
+    draws = stored(jax.random.normal(key, (2, *shape), float_dtype(rho)))
+    return closed_forms.uniform_pair(*promote(*draws, rho))
