@@ -55,13 +55,13 @@ def race(workload):
     }
     if peers.scipy_ufunc:
         calls["SciPy's private ufunc"] = partial(peers.scipy_ufunc, -x, -y, rho)
-    value = nanoseconds(calls)
+    value = nanoseconds(calls, rounds=12)
     if seconds := peers.pbivnorm_seconds(*np.broadcast_arrays(*arguments)):
         value["R's pbivnorm"] = seconds * 1e9 / POINTS
     gradient = nanoseconds({
         "`logcdf` with its gradient": on_device(with_gradient(bvn.logcdf), arguments),
         "the same by eq. 13 on JAX's `owens_t`": on_device(with_gradient(peers.jax_logcdf), arguments),
-    })  # fmt: skip
+    }, rounds=12)  # fmt: skip
     cells = {}
     for times in (value, gradient):
         (own, ours), *others = times.items()
