@@ -12,6 +12,9 @@ from jax_bvn._data.decoding import LARGEST_EXACT, decode, with_all_digits
 from jax_bvn._data.text import Level, folded, is_missing, meaning, number_in, trimmed
 from jax_bvn._messages.alerts import listing
 
+# Text of numbers with no more levels than this is taken for codes.
+FEW_CODES = 10
+
 
 def read_column(values: Any, name: str, levels: Any = None) -> Column:
     """Copy a list, an array, or a pandas, polars or Arrow series, by the rules of docs/data.md.
@@ -91,7 +94,7 @@ def _interpreted(raw: Column, has_categories: bool) -> Column:
         return replace(column.with_levels((False, True)), ordered=True)
     if has_categories:
         return _respelt(column)
-    if is_numeric and not all(map(_is_code, raw.levels)):
+    if is_numeric and not _are_codes(raw.levels):
         return Column(raw.name, column.numbers())
     if numbers := [level for level in levels if not isinstance(level, str)]:
         raise ValueError(
@@ -106,9 +109,10 @@ def _interpreted(raw: Column, has_categories: bool) -> Column:
     return respelt.with_levels(tuple(sorted(respelt.levels or (), key=key)))
 
 
-def _is_code(level: Level) -> bool:
-    """Tell whether a level is text on purpose: no reader leaves bare digits as text without a cause."""
-    return isinstance(level, str) and (level.isdigit() or not level)
+def _are_codes(levels: tuple[Level, ...]) -> bool:
+    """Tell whether numbers are text on purpose: whole or few, and with nothing to stop a reader."""
+    pattern = r"(-?\d+(\.\d+)?)?" if len(levels) <= FEW_CODES else r"(\d+(\.0)?)?"
+    return all(isinstance(level, str) and re.fullmatch(pattern, level) for level in levels)
 
 
 def _respelt(column: Column) -> Column:

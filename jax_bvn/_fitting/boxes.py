@@ -69,12 +69,15 @@ def _assemble(*arguments: Array) -> RowDerivatives:
     return in_atanh(log_mass, slopes, [term - slopes[i] * slopes[j] for (i, j), term in second.items()], rho)
 
 
-def box_rows(x_lower: Any, x_upper: Any, y_lower: Any, y_upper: Any, atanh_rho: Any) -> RowDerivatives:
+def _edges(x_lower: Any, x_upper: Any, y_lower: Any, y_upper: Any, *atanh_rho_and_log_mass: Any) -> list[Any]:
+    in_x = [_edge(x, y_lower, y_upper, *atanh_rho_and_log_mass) for x in (x_lower, x_upper)]
+    return in_x + [_edge(y, x_lower, x_upper, *atanh_rho_and_log_mass) for y in (y_lower, y_upper)]
+
+
+def box_rows(*limits_and_atanh_rho: Any) -> RowDerivatives:
     """Return the derivatives in the four limits and atanh(rho)."""
-    log_mass = _log_mass(x_lower, x_upper, y_lower, y_upper, atanh_rho)
-    edges = [_edge(x, y_lower, y_upper, atanh_rho, log_mass) for x in (x_lower, x_upper)]
-    edges += [_edge(y, x_lower, x_upper, atanh_rho, log_mass) for y in (y_lower, y_upper)]
-    return _assemble(x_lower, x_upper, y_lower, y_upper, atanh_rho, log_mass, *edges)
+    arguments = *limits_and_atanh_rho, _log_mass(*limits_and_atanh_rho)
+    return _assemble(*arguments, *_edges(*arguments))
 
 
 @at_any_length
@@ -89,7 +92,7 @@ def _assemble_in_rho(*arguments: Array) -> RowDerivatives:
 def _warm_up() -> None:
     """Compile what follows `_log_mass` in a table's estimate and its standard error."""
     one = np.ones(1)
-    for kernel, count in ((_assemble_in_rho, 6), (_edge, 5), (_assemble, 10)):
+    for kernel, count in ((_assemble_in_rho, 6), (_edge, 5)):
         kernel(*[one] * count)
 
 
@@ -98,3 +101,10 @@ def fixed_box_rows(*limits_and_atanh_rho: Any) -> RowDerivatives:
     with meanwhile(_warm_up):
         log_mass = _log_mass(*limits_and_atanh_rho)
     return _assemble_in_rho(*limits_and_atanh_rho, log_mass)
+
+
+def box_slopes(*limits_and_atanh_rho: Any) -> list[Any]:
+    """Return the slopes of `box_rows`, without compiling its second derivatives."""
+    arguments = *limits_and_atanh_rho, _log_mass(*limits_and_atanh_rho)
+    in_limits = [sign * edge for sign, edge in zip(_SIGNS, _edges(*arguments), strict=True)]
+    return [*in_limits, *_assemble_in_rho(*arguments).slopes]

@@ -1,24 +1,29 @@
 """Steps for `ascend` from optax's L-BFGS."""
 
+from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jax_bvn._fitting.ascent import Point
 from jax_bvn._fitting.backend import namespace, select
 from jax_bvn._fitting.host import host_settings
 
-_LBFGS = optax.scale_by_lbfgs()
+
+@cache
+def _lbfgs() -> Any:
+    import optax  # Most fits never need it, and would wait a tenth of a second for it.
+
+    return optax.scale_by_lbfgs()
 
 
 def empty_memory(params: Any) -> Any:
     """Return a memory of no steps. On the host it is all NumPy, and compiles nothing."""
     xp = namespace(params)
-    shapes = jax.eval_shape(_LBFGS.init, jax.ShapeDtypeStruct(params.shape, np.float32))
+    shapes = jax.eval_shape(_lbfgs().init, jax.ShapeDtypeStruct(params.shape, np.float32))
     zero = xp.zeros_like(params.sum())  # Under `shard_map`, it varies as the parameters do.
     return jax.tree.map(
         lambda leaf: xp.broadcast_to(zero.astype("int32") if leaf.dtype.kind == "i" else zero, leaf.shape),
@@ -37,7 +42,7 @@ def lbfgs_step(point: Point, memory: Any) -> tuple[Any, Any]:
 @jax.jit
 def _step(params: Array, gradient: Array, memory: Any) -> tuple[Array, Any]:
     with jax.default_matmul_precision("highest"):
-        descent, memory = _LBFGS.update(-gradient, memory, params)
+        descent, memory = _lbfgs().update(-gradient, memory, params)
     # Pairs from a region that is not concave can turn the step downhill. Then start afresh.
     uphill = jnp.sum(gradient * descent) < 0
     return select(jnp, uphill, (-descent, memory), (gradient, jax.tree.map(jnp.zeros_like, memory)))

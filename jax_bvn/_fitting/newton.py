@@ -97,7 +97,8 @@ def _climb(objective: Objective, point: Point, use_lbfgs: Any, maxiter: int, tol
         outside = abs(point.params[-1]) >= largest_atanh(point.params.dtype)
         return step, (settled & ~use_lbfgs) | outside, memory
 
-    return ascend(objective, point, propose, empty_memory(point.params), maxiter, _MOST_IDLE_STEPS)
+    memory = empty_memory(point.params) if xp is not np or use_lbfgs else None
+    return ascend(objective, point, propose, memory, maxiter, _MOST_IDLE_STEPS)
 
 
 def _newton_step(point: Point, tolerance: float) -> tuple[Any, Any]:

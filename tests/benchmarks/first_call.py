@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from statistics import median
 
 from tests.benchmarks.timing import markdown
 
@@ -17,7 +18,7 @@ JOBS = {
     "`correlation_matrix`, two ordinal columns and a continuous one": _SURVEY
     + "copula.correlation_matrix(survey[['selfLR', 'PID', 'age']], ['selfLR', 'PID'])",
     "`calibrate`, one factor for three ordinal columns and a continuous one": _SURVEY
-    + "copula.calibrate(survey[['selfLR', 'PID', 'ClinLR', 'age']], ['selfLR', 'PID', 'ClinLR'], factors=1)",
+    + "items = ['educ', 'income', 'ClinLR']; copula.calibrate(survey[[*items, 'age']], items, factors=1)",
 }
 
 
@@ -28,12 +29,13 @@ def seconds(script):
     return time.perf_counter() - start
 
 
-def best_seconds(rounds=4):
+def median_seconds(rounds=9):
+    """Take medians: the shortest job would be the likeliest to have its best time in a quiet spell."""
     runs = [{name: seconds(script) for name, script in JOBS.items()} for _ in range(rounds)]
-    return {name: min(run[name] for run in runs) for name in JOBS}
+    return {name: median(run[name] for run in runs) for name in JOBS}
 
 
 if __name__ == "__main__":
-    best = best_seconds()
-    rows = [[name, f"{own:.1f}", f"{own / best[IMPORTS]:.1f}×"] for name, own in best.items()]
+    times = median_seconds()
+    rows = [[name, f"{own:.1f}", f"{own / times[IMPORTS]:.1f}×"] for name, own in times.items()]
     print(markdown(["New process", "seconds", "over the imports"], rows))

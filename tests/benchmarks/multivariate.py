@@ -85,7 +85,7 @@ def race(size, region):
     ]
     row.append(error(program(*arguments)))
     for run in scipy_run(case), mvtnorm_run(case):
-        row += [f"{run[0] / FEW / ours:.3g}×", error(run[1])] if run else ["not installed", ""]
+        row += [f"{run[0] / FEW / ours:.0f}×", error(run[1])] if run else ["not installed", ""]
     return row
 
 
@@ -99,7 +99,7 @@ def gradients():
         program, compile_seconds = compiled(with_gradient(function), *arguments)
         seconds = best_times({name: lambda p=program, a=arguments: p(*a)}, rounds=1)[name] / len(arguments[0])
         scratch = program.memory_analysis().temp_size_in_bytes / len(arguments[0])
-        yield [name, f"{compile_seconds:.1f}", f"{1e6 * seconds:.5g}", f"{scratch / 1000:.3g}"]
+        yield [name, f"{compile_seconds:.1f}", f"{float(f'{1e6 * seconds:.2g}'):g}", f"{scratch / 1000:.3g}"]
 
 
 def main():

@@ -15,8 +15,8 @@ TARGET = Path(__file__).parents[2] / "docs" / "speed.md"
 PAGE = """\
 # Speed
 
-`python -m tests.benchmarks.page` writes this page in about a quarter of an hour, and each table comes from
-the module of `tests/benchmarks/` that is named above it. It ran on {machine}.
+`python -m tests.benchmarks.page` writes this page in about 20 minutes, and each table comes from the
+module of `tests/benchmarks/` that is named above it. It ran on {machine}.
 
 **Figures are for AVX2**, which is all that many laptops and servers have, under
 `XLA_FLAGS=--xla_cpu_max_isa=AVX2` for us and the JAX peers alike. A figure in brackets is for this CPU's own
@@ -29,8 +29,8 @@ SciPy 1.18.
 
 ## The first call
 
-From `first_call`: a whole new process, with no compilation cache on disk. With a few thousand rows, nearly
-all of a fit's time is compilation, which is done once for each process.
+From `first_call`: a whole new process, with no compilation cache on disk, as the median of nine runs. With a
+few thousand rows, nearly all of a fit's time is compilation, which is done once for each process.
 
 {both first_call}
 
@@ -70,15 +70,11 @@ temporary memory, beyond arguments and results.
 
 ## Three and more dimensions
 
-From `multivariate`.
-
-{multivariate}
+From `multivariate`: {multivariate}
 
 ## Skew normal
 
-From `skew_normal`.
-
-{skew_normal}
+From `skew_normal`: {skew_normal}
 
 ## Bivariate probit
 

@@ -156,6 +156,47 @@ def test_an_operator_that_looks_like_arithmetic_warns(terms, data):
         probit.fit(f"a ~ {terms}", SECOND, data)
 
 
+@pytest.mark.parametrize("second", ["v", "(z > 0)", "z.gt(0)"])
+def test_a_sum_of_conditions_warns_that_it_does_not_count(second, data):
+    data = data.assign(u=data.x > 0, v=data.z > 0, both=(data.x > 0).astype(int) + (data.z > 0))
+    with pytest.warns(probit.DataWarning, match="means 'or'"):
+        probit.fit(f"a ~ I(u + {second})", SECOND, data)
+    counted = probit.fit(f"a ~ I(1 * u + {second})", SECOND, data)
+    assert_same_fit(counted, probit.fit("a ~ both", SECOND, data))
+
+
+@pytest.mark.parametrize(
+    ("term", "values"),
+    [
+        ("u.fillna(0) + v", lambda u, v: u.fillna(False).astype(int) + v),
+        ("u.fillna(False) & v", lambda u, v: u.fillna(False) & v),
+        ("~u.fillna(True)", lambda u, v: ~u.fillna(True)),
+    ],
+)
+def test_filled_booleans_act_alike_in_rows_with_and_without_gaps(term, values, data):
+    data = data.assign(u=(data.x > 0).astype("boolean").mask(np.arange(len(data)) < 40), v=data.z > 0)
+    result = probit.fit(f"a ~ I({term})", SECOND, data)
+    assert_same_fit(result, probit.fit("a ~ stored", SECOND, data.assign(stored=values(data.u, data.v))))
+    np.testing.assert_allclose(result.predict(data[40:]), result.predict(data)[40:], rtol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["str", "object", "'category'"])
+def test_numbers_that_are_cast_to_labels_are_a_factor(dtype, data):
+    data["dose"] = np.arange(len(data)) % 12 / 2
+    result = probit.fit(f"a ~ I(dose.astype({dtype}))", SECOND, data)
+    assert_same_fit(result, probit.fit("a ~ C(dose)", SECOND, data))
+    assert result.params.index[2].endswith("[T.1.0]")
+    np.testing.assert_allclose(result.predict(data[3:4]), result.predict()[3:4])
+
+
+@pytest.mark.parametrize("values", [[0.5, 1.0, 1.5], np.arange(1990.0, 2002)])
+def test_numbers_that_were_stored_as_labels_stay_a_factor_and_warn(values, data):
+    data["dose"] = np.resize(values, len(data))
+    with pytest.warns(probit.DataWarning, match="looks like numbers"):
+        result = probit.fit("a ~ dose", SECOND, data.astype({"dose": str}))
+    assert_same_fit(result, probit.fit("a ~ C(dose)", SECOND, data))
+
+
 @pytest.mark.parametrize("terms", ["(x + z)**2", "g/x", "d/x", "x*z - x:z", "x - 1", "x:(z + d)"])
 def test_the_algebra_of_terms_does_not_warn(terms, data):
     assert probit.fit(f"a ~ {terms}", SECOND, data).converged

@@ -1,18 +1,19 @@
 """Warnings for a formula that is valid, but may not say what its writer meant."""
 
+import ast
 import re
 from collections.abc import Mapping
 
 from jax_bvn._data.codes import missing_codes, warn_of_missing
 from jax_bvn._data.columns import Column
-from jax_bvn._data.formulas.expressions import Expression, quoted
+from jax_bvn._data.formulas.expressions import Expression, called, column_of, quoted
 from jax_bvn._data.formulas.parsing import Formula
+from jax_bvn._data.reading import FEW_CODES
 from jax_bvn._messages.alerts import DataWarning, listing, warn
 
 # Amounts such as "$1,200", "3,5" or "12%", and dates.
 _QUANTITY = re.compile(r"[-+$€£<>]{0,2} ?[\d.,' ]*\d ?[%€]?|\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?")
-# Text of digits with no more levels than this is taken for codes without a word.
-_FEW_CODES = 10
+_TESTS = {"isin", "between", "isna", "notna", "eq", "ne", "lt", "le", "gt", "ge"}
 
 
 def warn_of_operators(formula: Formula, columns: Mapping[str, Column]) -> None:
@@ -51,6 +52,30 @@ def warn_of_operators(formula: Formula, columns: Mapping[str, Column]) -> None:
             )
 
 
+def warn_of_logical_sums(formula: Formula, columns: Mapping[str, Column]) -> None:
+    """Warn where + joins two conditions: R and Stata count them, but to NumPy it means "or"."""
+
+    def is_logical(node: ast.AST) -> bool:
+        match node:
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() | ast.Add() | ast.Mult(), right):
+                return is_logical(left) and is_logical(right)
+            case ast.UnaryOp(ast.Invert(), operand):
+                return is_logical(operand)
+            case ast.Call(ast.Attribute(inner, "fillna"), [ast.Constant(bool())]):
+                return is_logical(inner)
+        column = columns.get(column_of(node) or "")
+        return column.boolean if column else isinstance(node, ast.Compare) or called(node) in _TESTS
+
+    for expression in (formula.outcome, *formula.right.expressions.values()):
+        sums = (node for node in ast.walk(expression.tree) if isinstance(getattr(node, "op", None), ast.Add))
+        if any(map(is_logical, sums)):
+            warn(
+                f"{expression.text!r} adds True and False values, for which + means 'or', so it never "
+                "reaches 2. To count them, multiply the first by 1, as in I(1 * u + v). For 'or', write |.",
+                DataWarning,
+            )
+
+
 def warn_of_values(column: Column, expressions: list[Expression]) -> None:
     """Warn if a variable seems to hold codes for missing values, or to be numbers that were read as text."""
     uses = [expression for expression in expressions if column.name in expression.variables]
@@ -69,7 +94,7 @@ def _warn_of_quantities(column: Column) -> None:
     texts = [level for level in levels if isinstance(level, str)]
     words = [text for text in texts if not _QUANTITY.fullmatch(text)]
     if all(text.isdigit() for text in texts) and (
-        len(texts) <= _FEW_CODES or min(texts).startswith("0", 0, -1)
+        len(texts) <= FEW_CODES or min(texts).startswith("0", 0, -1)
     ):
         return
     if len(levels) > 2 and (len(texts) < len(levels) or 2 * len(words) < len(levels)):

@@ -8,6 +8,7 @@ import ast
 import copy
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,9 @@ class Evaluator:
         self.learnt: dict[str, Any] = {}
         self._tree, self._coding = expression.tree, copy.deepcopy(expression.coding)
         if expression.column is None:
-            self._tree = copy.deepcopy(self._tree)
+            self._tree = _BottomUp(partial(_refill, columns)).visit(copy.deepcopy(self._tree))
+        # Booleans with gaps are floats, and must stay so in rows that have no gaps.
+        self._has_gaps = {name for name in expression.variables if not columns[name].present.all()}
         for node in [*ast.walk(self._tree), *([self._coding] if self._coding else [])]:
             _respell_constants(node, columns)
             if isinstance(node, ast.Call) and is_stateful(node):
@@ -121,7 +124,10 @@ class Evaluator:
 
     def _scope(self, columns: Mapping[str, Column]) -> dict[str, Any]:
         has_codes = any(getattr(node, "attr", None) == "cat" for node in ast.walk(self._expression.tree))
-        return {COLUMN + name: _series(columns[name], has_codes) for name in self._expression.variables}
+        return {
+            COLUMN + name: _series(columns[name], has_codes, name in self._has_gaps)
+            for name in self._expression.variables
+        }
 
     def _run(self, node: ast.expr, scope: dict[str, Any]) -> Any:
         code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
@@ -154,10 +160,10 @@ class _BottomUp(ast.NodeTransformer):
         return self._action(node) if isinstance(node, ast.expr) else node
 
 
-def _series(column: Column, as_categorical: bool = False) -> Any:
+def _series(column: Column, as_categorical: bool = False, had_gaps: bool = False) -> Any:
     """Return a copy of a column as pandas would hold it."""
     pandas = require("pandas")
-    if column.boolean and column.present.all():
+    if column.boolean and column.present.all() and not had_gaps:
         return pandas.Series(column.numbers().astype(bool))
     if column.is_numeric:
         return pandas.Series(column.numbers(), copy=True)
@@ -204,6 +210,19 @@ def _respell_constants(node: ast.AST, columns: Mapping[str, Column]) -> None:
         for part in () if columns_in(operand) else ast.walk(operand):
             if isinstance(part, ast.Constant) and isinstance(part.value, str) and part.value not in levels:
                 part.value = known.get(meaning(part.value), part.value)
+
+
+def _refill(columns: Mapping[str, Column], node: ast.expr) -> ast.expr:
+    """Let u.fillna(False) give booleans, though u is held as floats if it has gaps."""
+    match node:
+        case ast.Call(
+            func=ast.Attribute(value=inner, attr="fillna"), args=[ast.Constant(value=bool(filler))]
+        ):
+            if (name := column_of(inner)) and columns[name].boolean:
+                return ast.Compare(
+                    inner, [ast.NotEq() if filler else ast.Eq()], [ast.Constant(int(not filler))]
+                )
+    return node
 
 
 def _remedy(node: ast.expr, scope: dict[str, Any]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jax_bvn._data.columns import MOST_LEVELS, Column, plain
 from jax_bvn._data.formulas.evaluation import Evaluator
-from jax_bvn._data.formulas.expressions import Expression, functions
+from jax_bvn._data.formulas.expressions import Expression, called, functions
 from jax_bvn._data.reading import read_as_levels, read_column
 from jax_bvn._data.text import Level, number_in
 from jax_bvn._messages.alerts import listing
@@ -37,11 +37,12 @@ class Factor:
         if self.is_block:
             self.width = len(value) if isinstance(value, dict) else np.size(value) // max(size, 1)
             return
+        if called(expression.tree) == "astype" and value.dtype.kind == "O":  # The writer asked for a factor.
+            value = require("pandas").Series(value).infer_objects().astype("category")
         column = value if isinstance(value, Column) else read_column(value, expression.text)
         if expression.coding or not column.is_numeric:
-            self._learn_levels(
-                column, size, is_float=getattr(getattr(value, "dtype", None), "kind", "") == "f"
-            )
+            dtype = value.cat.categories.dtype if hasattr(value, "cat") else getattr(value, "dtype", None)
+            self._learn_levels(column, size, is_float=getattr(dtype, "kind", "") == "f")
         self.width = 1 if self.levels is None else len(self.levels) - 1
 
     def column(self, columns: Mapping[str, Column], size: int) -> tuple[Column, list[Level]]:
@@ -90,7 +91,9 @@ class Factor:
             )
         self.levels = levels
         # Computed floats print as floats in the names of the coefficients.
-        self._labels = list(levels) if column.levels else np.array(levels, float if is_float else None)
+        self._labels = (
+            np.array(levels, float) if is_float else list(levels) if column.levels else np.array(levels)
+        )
 
     def _inputs(self, columns: Mapping[str, Column]) -> dict[str, Column]:
         inputs = {name: columns[name] for name in self.expression.variables}

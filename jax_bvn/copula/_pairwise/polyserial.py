@@ -1,7 +1,7 @@
 """Pairs of a continuous and an ordinal variable: the polyserial correlation."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,25 +11,35 @@ from jax_bvn._data.weights import Weights
 from jax_bvn._fitting.host import at_any_length
 from jax_bvn._fitting.indices import RowDerivatives
 from jax_bvn._univariate.interval import log_mass_and_hazard, near_end
-from jax_bvn._univariate.normal import bounded
 from jax_bvn.copula._pairwise.margins import Ordinals, Scores
 from jax_bvn.copula._pairwise.solver import first_guess
 
 # Pairs are laid end to end, up to about this many rows at a time.
 _BATCH_ROWS = 2**16
+# A cut point that acts as infinity.
+_FAR = 1e100
 
 
 @at_any_length
-def interval_rows(z: Array, lower: Array, upper: Array, atanh_rho: Array) -> RowDerivatives:
-    """Differentiate log P(lower < Y ≤ upper | X = z) twice in the two cut points and atanh(rho)."""
-    cosh, sinh = jnp.cosh(atanh_rho), jnp.sinh(atanh_rho)
-    # The limits as z-scores given X. Each is its own second derivative in atanh(rho).
-    a, b = (bounded(cut) * cosh - z * sinh for cut in (lower, upper))
-    rate_a, rate_b = (bounded(cut) * sinh - z * cosh for cut in (lower, upper))
+def log_mass_and_slopes(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Return log(Φ(b) - Φ(a)) and its slopes in a and b."""
     near, width = near_end(a, b), jnp.maximum(b - a, 0)
     value, hazard = log_mass_and_hazard(near, width)
     far_hazard = hazard * jnp.exp(-width * (near + 0.5 * width))
-    da, db = -jnp.where(a + b >= 0, hazard, far_hazard), jnp.where(a + b >= 0, far_hazard, hazard)
+    return value, -jnp.where(a + b >= 0, hazard, far_hazard), jnp.where(a + b >= 0, far_hazard, hazard)
+
+
+def interval_rows(z: np.ndarray, lower: np.ndarray, upper: np.ndarray, atanh_rho: Any) -> RowDerivatives:
+    """Differentiate log P(lower < Y ≤ upper | X = z) twice in the two cut points and atanh(rho).
+
+    The arithmetic is left to NumPy, since XLA would compile a loop for each result.
+    """
+    cosh, sinh = np.cosh(atanh_rho), np.sinh(atanh_rho)
+    cuts = np.clip(lower, -_FAR, _FAR), np.clip(upper, -_FAR, _FAR)
+    # The limits as z-scores given X. Each is its own second derivative in atanh(rho).
+    a, b = (cut * cosh - z * sinh for cut in cuts)
+    rate_a, rate_b = (cut * sinh - z * cosh for cut in cuts)
+    value, da, db = log_mass_and_slopes(a, b)
     aa, ab, bb = -da * (a + da), -da * db, -db * (b + db)
     a_rho, b_rho = aa * rate_a + ab * rate_b, ab * rate_a + bb * rate_b
     curvatures = [

@@ -8,7 +8,7 @@ import numpy as np
 
 from jax_bvn._data.codes import missing_codes, warn_of_missing
 from jax_bvn._data.columns import Column
-from jax_bvn._data.formulas.doubts import warn_of_operators, warn_of_values
+from jax_bvn._data.formulas.doubts import warn_of_logical_sums, warn_of_operators, warn_of_values
 from jax_bvn._data.formulas.evaluation import mixing_steps
 from jax_bvn._data.formulas.expressions import Expression
 from jax_bvn._data.formulas.factors import complete_rows, evaluate, gaps
@@ -152,6 +152,7 @@ def _warn_of_doubts(
     checked = {outcome.name for outcome in outcomes}
     for formula, left, outcome in zip(formulas, outcome_expressions, outcomes, strict=True):
         warn_of_operators(formula, columns)
+        warn_of_logical_sums(formula, columns)
         seen = keep.copy()
         seen[keep] = outcome.present
         for name in [*left.variables, *formula.right.variables]:
