@@ -118,6 +118,13 @@ def test_stored_fits_predict_what_they_did(version):
             np.testing.assert_allclose(result.predict(frame[:20]).dropna()[:9], expected, rtol=1e-10)
 
 
+def test_stored_fits_keep_the_factors_that_their_expressions_made():
+    """The first release wrote these, with the terms `party.map(...)` and `(age // 50).astype(str)`."""
+    frame = datasets.anes96()[:9].assign(party=["left", "centre", "right"] * 3)
+    for result, expected in pickle.loads(STORED.with_name("labels1.pickle").read_bytes()):
+        np.testing.assert_allclose(result.predict(frame), expected, rtol=1e-10)
+
+
 DAYS = pd.date_range("2020", periods=600)
 INDEXES = {
     "panel": pd.MultiIndex.from_product([list("ab"), DAYS[:300]], names=["unit", "day"]),

@@ -61,9 +61,15 @@ class Sample:
 
     @staticmethod
     def from_format_1(state: dict[str, Any]) -> dict[str, Any]:
-        """Bring a state up to date. Its formulas knew only the levels that occur in the rows used."""
+        """Bring a state up to date.
+
+        Its formulas knew only the levels that occur in the rows used. They saw text as categoricals, as today
+        they see only ordered columns.
+        """
         columns = (Column(**fields) for fields in state["regressors"])
-        regressors = [vars(column if column.is_numeric else column.observed_levels()) for column in columns]
+        regressors = [
+            vars(c if c.is_numeric else replace(c.observed_levels(), ordered=True)) for c in columns
+        ]
         return state | {"regressors": regressors, "derived": (), "left_out": []}
 
     @property
