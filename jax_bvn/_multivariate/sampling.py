@@ -11,7 +11,7 @@ from jax_bvn._multivariate.lattice import Lattice
 from jax_bvn._multivariate.separation import Separated, minimax_tilt, separate
 from jax_bvn._multivariate.sums import Terms, scaled_sums
 from jax_bvn._multivariate.truncated import end_slopes, mass_and_quantile
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import on_all_threads, stored
 from jax_bvn._numerics.rules import custom_jvp
 
 _Pair = tuple[Array, Array]
@@ -29,7 +29,8 @@ def _draw(box: Separated, tilt: Array, shares: Array) -> tuple[Array, Array, tup
         shift = _matmul(own.links, draws) + mean
         log_mass, point = mass_and_quantile(*own.shifted(shift), own.width, share)
         total += log_mass - mean * (0.5 * mean + point)
-        return (total, lax.dynamic_update_index_in_dim(draws, mean + point, k, 0)), (shift, log_mass)
+        draws = lax.dynamic_update_index_in_dim(draws, mean + point, on_all_threads(k), 0)
+        return (total, draws), (shift, log_mass)
 
     zeros = jnp.zeros_like(tilt[:, None] * shares)
     (total, draws), record = lax.scan(step, (zeros[0], zeros), (jnp.arange(len(tilt)), box, tilt, shares))
@@ -51,7 +52,7 @@ def _slopes(
         in_draw = _matmul(own.links, in_shifts) - mean * weights
         local = end_slopes(*own.shifted(shift), share, log_mass, draws[k] - mean)
         in_ends = [stored(of_mass * weights + of_point * in_draw) for of_mass, of_point in local]
-        in_shifts = lax.dynamic_update_index_in_dim(in_shifts, -reduce(add, in_ends), k, 0)
+        in_shifts = lax.dynamic_update_index_in_dim(in_shifts, -reduce(add, in_ends), on_all_threads(k), 0)
         return in_shifts, [slope.sum() for slope in in_ends]
 
     variables = jnp.arange(len(tilt)), box._replace(links=box.links.T), tilt, shares, record

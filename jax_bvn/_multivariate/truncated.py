@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._numerics.elementary import log
+from jax_bvn._numerics.elementary import exp, log
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.polynomial import polynomial
 from jax_bvn._numerics.rules import custom_jvp, dot
@@ -54,12 +54,12 @@ def moments(lower: Array | None, upper: Array, width: Array) -> tuple[Array, Arr
 def _from_below(upper: Array, width: Array | None, share: Array) -> _Pair:
     """Do `mass_and_quantile` where the upper end is nearer to 0, with masses in units of e^(-peak²/2)."""
     peak = jnp.minimum(upper, 0)
-    top = jnp.exp(-0.5 * jnp.maximum(upper, 0) ** 2)
+    top = exp(-0.5 * jnp.maximum(upper, 0) ** 2)
     tail = stored(top * scaled_tail(abs(upper)))
     mass, below = jnp.where(upper > 0, 1 - tail, tail), jnp.zeros_like(tail)
     if width is not None:
         fall = jnp.maximum(upper, 0) - width
-        bottom = jnp.exp(-fall * (peak + 0.5 * fall))
+        bottom = exp(-fall * (peak + 0.5 * fall))
         below = stored(bottom * scaled_tail(bounded(abs(upper - width))))
         is_thin = width * (1 + abs(upper)) < 2 * float(jnp.finfo(width.dtype).eps) ** (1 / 3)
         mass = jnp.where(is_thin, width * (bottom + top) * (0.5 / SQRT_2PI), mass - below)

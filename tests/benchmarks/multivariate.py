@@ -109,7 +109,7 @@ def main():
         "defaults, but for TVPACK in mvtnorm's trivariate orthant. A ratio is the peer's time over ours. An\n"
         f"error is the worst relative one at {FEW} points, whose reference is good to about 1e-12.\n"
     )
-    races = [(3, "centre"), (3, "box"), (4, "centre"), (4, "box"), *((d, "centre") for d in (5, 10, 20, 50))]
+    races = [(size, region) for size in ROWS for region in ("centre", "box")]
     header = ["d", "compile, s", "µs per point", "error", "SciPy", "its error", "mvtnorm", "its error"]
     print(markdown(header, [race(*each) for each in races]), end="\n\n")
     print(

@@ -44,7 +44,8 @@ draws. Errors on the paper's two million triplets are with [the paper's tables](
 ![Relative error of the CDF over x and y, for three implementations and two correlations](images/accuracy.png)
 
 An error of 1 or more means that no digit is right. The third column is Owen's formula (eq. 13) on
-`jax.scipy.special.owens_t`.
+`jax.scipy.special.owens_t`. [More dimensions](multivariate.md#accuracy) and the
+[skew normal](skew_normal.md#accuracy) have their errors on their own pages.
 
 ## `cdf` and `logcdf`
 
