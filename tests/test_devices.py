@@ -171,7 +171,7 @@ def test_rows_on_an_explicit_mesh(name):
     ],
 )
 def test_second_derivatives_through_a_scan_match_differences(x64, name):
-    points, direction = np.array([[0.2, 0.4, 0.3], [0.25, 0.1, -0.6], [0.5, 0.5, 0.1]]), np.array([3, -5, 2])
+    points, direction = np.array([[0.2, 0.4, 0.3], [0.25, 0.1, -0.6], [0.4, 0.2, 0.1]]), np.array([3, -5, 2])
 
     def along(t):
         return jax.lax.map(lambda point: ELEMENTWISE[name](*(point + t * direction)), points).sum()
