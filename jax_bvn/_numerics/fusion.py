@@ -19,6 +19,7 @@ def stored(value: Array) -> Array:
 
 def on_all_threads(counter: Array) -> Array:
     """Return a loop's counter by way of a sort. JAX 0.12.1 runs a CPU loop without one on one thread."""
+    # XLA may drop a sort of two equal entries.
     return lax.platform_dependent(
         counter, cpu=lambda n: lax.sort(jnp.stack([n, n + 1]))[0], default=lambda n: n
     )

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 import jax_bvn as bvn
+from tests.benchmarks.kernel import with_gradient
 from tests.benchmarks.timing import best_times, markdown
 from tests.reference import structured
 
@@ -29,10 +30,6 @@ cat(format(c(as.numeric(Sys.time() - start, units = "secs") / 3, log(values)), d
 
 def logcdf(lower, upper, corr):
     return bvn.multivariate_normal.logcdf(upper, cov=corr, lower_limit=lower)
-
-
-def with_gradient(function):
-    return lambda *arguments: jax.value_and_grad(lambda given: function(*given).sum())(arguments)
 
 
 def compiled(function, *arguments):

@@ -45,7 +45,8 @@ class Evaluator:
         if expression.column is None:
             self._tree = _BottomUp(partial(_refill, columns)).visit(copy.deepcopy(self._tree))
         # Booleans with gaps are floats, and must stay so in rows that have no gaps.
-        self._has_gaps = {name for name in expression.variables if not columns[name].present.all()}
+        booleans = (name for name in expression.variables if columns[name].boolean)
+        self._has_gaps = {name for name in booleans if not columns[name].present.all()}
         for node in [*ast.walk(self._tree), *([self._coding] if self._coding else [])]:
             _respell_constants(node, columns)
             if isinstance(node, ast.Call) and is_stateful(node):

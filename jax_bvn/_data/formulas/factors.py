@@ -90,10 +90,9 @@ class Factor:
                 "levels, or replace them with NaN to have the rows left out."
             )
         self.levels = levels
-        # Computed floats print as floats in the names of the coefficients.
-        self._labels = (
-            np.array(levels, float) if is_float else list(levels) if column.levels else np.array(levels)
-        )
+        self._labels = list(levels) if column.levels else np.array(levels)
+        if is_float:  # Computed floats print as floats in the names of the coefficients.
+            self._labels = np.array(levels, float)
 
     def _inputs(self, columns: Mapping[str, Column]) -> dict[str, Column]:
         inputs = {name: columns[name] for name in self.expression.variables}
