@@ -188,7 +188,7 @@ def logcdf_with_error(
     """`logcdf` and its standard error, which is also the relative standard error of `cdf`.
 
     For d ≥ 4 the error comes from 15 more shifts of the lattice, so the call takes 16 times as long. For
-    d ≤ 3 nothing is sampled, and it is 0. It has no derivative.
+    d ≤ 3 nothing is sampled, and it is 0. Otherwise its derivatives are NaN.
 
     Examples
     --------

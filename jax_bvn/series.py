@@ -17,7 +17,7 @@ from jax_bvn._bivariate.cdf import cdf_slopes
 from jax_bvn._bivariate.geometry import is_valid
 from jax_bvn._bivariate.owens_t import owens_t_slopes
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, promote
-from jax_bvn._numerics.rules import custom_jvp, dot
+from jax_bvn._numerics.rules import custom_jvp, dot, undefined_slopes
 from jax_bvn._paper import integrals
 from jax_bvn._paper.arithmetic import Estimate
 from jax_bvn._paper.on_jax import JaxArithmetic
@@ -42,7 +42,7 @@ class Result(NamedTuple):
     iterations : Array
         The number of terms after the first. Where Φ₂ takes several series, that of the longest.
     bound : Array or None
-        The bound of eq. 31 or 36 on the truncation error. It leaves out rounding.
+        The bound of eq. 31 or 36 on the truncation error. It leaves out rounding. Its derivatives are NaN.
         None for the tetrachoric and Vasicek series, for which the paper gives none.
     capped : Array
         True where the sum was cut off at `max_steps`.
@@ -252,7 +252,10 @@ def _compiled_result(
     function: _Function, method: str, arguments: list[Any], eps: Array, max_steps: int
 ) -> Result:
     estimate = _estimate(function, method, arguments, eps, max_steps)
-    bound = estimate.bound if method in _BOUNDED_METHODS else None
+    bound = None
+    if method in _BOUNDED_METHODS:
+        bound, *point = promote(estimate.bound, *arguments)
+        bound = undefined_slopes(True, bound, point, elementwise=True)
     return Result(_finish(function, estimate.value, arguments), estimate.iterations, bound, estimate.capped)
 
 

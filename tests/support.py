@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import ndtr, owens_t
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri, owens_t
 
 ROOT = Path(__file__).parents[1]
 SHARED_FITS = ROOT.parent / "shared" / "fits"
@@ -31,6 +32,16 @@ def phi2(x, y, rho):
 def box(x_lower, x_upper, y_lower, y_upper, rho):
     upper = phi2(x_upper, y_upper, rho) - phi2(x_lower, y_upper, rho)
     return upper - phi2(x_upper, y_lower, rho) + phi2(x_lower, y_lower, rho)
+
+
+# The counts of a 2×2 table, row by row, whose tetrachoric correlation is 1/2.
+TABLE = np.array([20.0, 10, 10, 20])
+
+
+def tetrachoric(counts):
+    shares = np.asarray(counts, float) / np.sum(counts)
+    x, y = ndtri(shares[0] + shares[1:3])
+    return brentq(lambda rho: phi2(x, y, rho) - shares[0], -0.999, 0.999, xtol=1e-15)
 
 
 def probability(kind, eta1, eta2, y1, y2, rho, cuts1=(0.0,), cuts2=(0.0,)):

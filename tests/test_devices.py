@@ -192,6 +192,57 @@ def test_a_fit_to_sharded_rows_only_adds_up_small_arrays(axis_type):
     assert_agrees_with_the_frame_fit(compiled(*arrays), data, 1e-2)
 
 
+def sharded_slopes(name):
+    """Return a function that gives the slopes of a correlation in some data and weights, and those two."""
+    data = simulate(1006)
+    rows = data[["x", "z", "a", "b"]].to_numpy("float32")
+
+    def rho(rows, weights):
+        if name == "copula":
+            return copula.calibrate_arrays(rows, (0, 0, 2, 2), weights=weights, factors=1).corr[1, 2]
+        return probit.fit_arrays(rows[:, :2], rows[:, :1], rows[:, 2], rows[:, 3], weights=weights).rho
+
+    return jax.grad(rho, (0, 1)), (rows, data.low.to_numpy("float32"))
+
+
+@pytest.mark.parametrize(
+    "axis_type",
+    [
+        pytest.param(AxisType.Explicit, marks=pytest.mark.slow),
+        pytest.param(AxisType.Auto, marks=pytest.mark.sweep),
+    ],
+)
+@pytest.mark.parametrize("name", ["probit", "copula"])
+def test_the_gradient_of_a_fit_leaves_sharded_rows_in_place(name, axis_type):
+    slopes, arguments = sharded_slopes(name)
+    with jax.set_mesh(mesh_of(axis_type)):
+        sharded = jax.device_put(arguments, P("rows"))
+        lowered = jax.jit(slopes).lower(*sharded)
+        compiled = lowered.compile()
+        in_rows, in_weights = jax.device_get(compiled(*sharded))
+    assert not re.search(r"all-gather|all-to-all|collective-permute|[\[,]1006[\],]", compiled.as_text())
+    assert all("HIGHEST" in line for line in lowered.as_text().splitlines() if "dot_general" in line)
+    # A correlation does not change with the scale of a column, and hardly with that of the weights.
+    for terms in in_rows[:, 1] * arguments[0][:, 1], in_weights * arguments[1]:
+        assert abs(terms.sum()) < 1e-3 * abs(terms).sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["probit", "copula", "nearest"])
+def test_the_gradient_of_a_fit_traces_on_each_shard(name):
+    slopes, arguments = sharded_slopes(name)
+    if name == "nearest":
+        slopes = jax.grad(lambda rows, weights: copula.nearest_correlation(rows[:4] * weights[0])[0, 1])
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        found = jax.eval_shape(
+            jax.shard_map(slopes, out_specs=P("rows")), *jax.device_put(arguments, P("rows"))
+        )
+        # A bootstrap: the devices share the rows, and each has weights of its own.
+        resamples = jax.shard_map(jax.vmap(partial(slopes, arguments[0])), out_specs=P("rows"))
+        batch = jax.eval_shape(resamples, jax.device_put(np.stack([arguments[1]] * 2), P("rows")))
+    assert [jax.tree.leaves(own)[0].shape for own in (found, batch)] == [(1006, 4), (2, 1006, 4)]
+
+
 @pytest.mark.slow
 def test_a_batch_of_fits_under_shard_map():
     frames = [simulate(seed=seed) for seed in range(4)]

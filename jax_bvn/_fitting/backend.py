@@ -9,7 +9,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import lax
+
+from jax_bvn._univariate.quantile import normal_score
 
 State = TypeVar("State")
 
@@ -17,6 +20,10 @@ State = TypeVar("State")
 def namespace(*values: Any) -> Any:
     """Return `jax.numpy` if any leaf is a JAX array, else `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+def ndtri(p: Any) -> Any:
+    return scipy.special.ndtri(p) if namespace(p) is np else normal_score(p)
 
 
 def while_loop(
@@ -27,6 +34,18 @@ def while_loop(
     while keep_going(state):
         state = step(state)
     return state
+
+
+def scan(
+    xp: Any, step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any
+) -> tuple[State, Any]:
+    if xp is jnp:
+        return lax.scan(step, state, items)
+    outputs = []
+    for item in items:
+        state, output = step(state, item)
+        outputs.append(output)
+    return state, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
 
 
 def only_if(xp: Any, needed: Any, action: Callable[[State], State], state: State) -> State:

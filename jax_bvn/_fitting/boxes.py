@@ -4,6 +4,7 @@ Every derivative is arithmetic on the densities along the four edges and at the 
 so, they compile several times sooner than by differentiating `log_rectangle` twice.
 """
 
+from contextlib import nullcontext
 from functools import cache
 from itertools import product
 from typing import Any
@@ -14,6 +15,7 @@ from jax import Array
 
 from jax_bvn._bivariate.density import logpdf_slopes
 from jax_bvn._bivariate.geometry import conditional
+from jax_bvn._fitting.backend import namespace
 from jax_bvn._fitting.host import at_any_length, meanwhile
 from jax_bvn._fitting.indices import RowDerivatives, in_atanh
 from jax_bvn._functions import log_rectangle, logpdf
@@ -98,7 +100,7 @@ def _warm_up() -> None:
 
 def fixed_box_rows(*limits_and_atanh_rho: Any) -> RowDerivatives:
     """Return the derivatives in atanh(rho) alone, at about half the cost of `box_rows`."""
-    with meanwhile(_warm_up):
+    with meanwhile(_warm_up) if namespace(limits_and_atanh_rho) is np else nullcontext():
         log_mass = _log_mass(*limits_and_atanh_rho)
     return _assemble_in_rho(*limits_and_atanh_rho, log_mass)
 

@@ -25,12 +25,14 @@ _SETTINGS = [setting for setting in vars(jax).values() if isinstance(setting, ty
 def host_settings() -> Iterator[None]:
     """Compute in float64 and, since not every device has it, on the CPU unless the caller chose a device.
 
-    The data are on the host by design, so their transfer is no accident for a guard to report.
+    The data are on the host by design, so their transfer is no accident for a guard to report. Nor are they
+    part of any trace that the caller is in.
     """
     device = jax.default_device.value or _cpu()
-    no_mesh = nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
-    with jax.enable_x64(True), jax.default_device(device), jax.transfer_guard("allow"), no_mesh:
-        yield
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(device):
+        no_mesh = nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+        with jax.transfer_guard("allow"), no_mesh:
+            yield
 
 
 def _cpu() -> Any:
@@ -79,6 +81,20 @@ def meanwhile(warm_up: Callable[[], Any]) -> Iterator[None]:
     done.result()
 
 
+def either_way(function: Callable[..., Any], static_argnums: int | None = None) -> Callable[..., Any]:
+    """Compile a JAX function for each shape. NumPy arrays give NumPy arrays, in float64."""
+    compiled = jax.jit(function, static_argnums=static_argnums)
+
+    @wraps(function)
+    def run(*arguments: Any) -> Any:
+        if namespace(arguments) is jnp:
+            return compiled(*arguments)
+        with host_settings():
+            return jax.tree.map(np.asarray, compiled(*arguments))
+
+    return run
+
+
 def _padded(vector: np.ndarray) -> np.ndarray:
     """Repeat the last entry, so that the padding is as valid and as cheap as the data."""
     padded = np.full(CHUNK, vector[-1] if len(vector) else 0.0)
@@ -91,12 +107,11 @@ def at_any_length(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
     JAX arrays go straight to the kernel.
     """
-    compiled = jax.jit(kernel)
+    compiled = either_way(kernel)
 
     def one_chunk(arguments: list[Any], size: int) -> Any:
         padded = [_padded(a) if a.ndim and size < CHUNK else a for a in arguments]
-        with host_settings():
-            return jax.tree.map(lambda output: np.asarray(output)[:size], compiled(*padded))
+        return jax.tree.map(lambda output: output[:size], compiled(*padded))
 
     @wraps(kernel)
     def run(*arguments: Any) -> Any:

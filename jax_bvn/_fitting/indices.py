@@ -29,6 +29,10 @@ class RowDerivatives(NamedTuple):
     slopes: Sequence[Any]
     curvatures: Sequence[Any]
 
+    def in_rho(self) -> Any:
+        """Stack the value, and its slope and curvature in atanh(rho)."""
+        return namespace(self).stack([self.value, self.slopes[-1], self.curvatures[-1]])
+
 
 def in_atanh(value: Any, slopes: Sequence[Any], curvatures: Sequence[Any], rho: Any) -> RowDerivatives:
     """Turn derivatives whose last variable is rho into derivatives in atanh(rho)."""

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._fitting.ascent import Point
 from jax_bvn._fitting.backend import namespace, select
-from jax_bvn._fitting.host import host_settings
+from jax_bvn._fitting.host import either_way
 
 
 @cache
@@ -31,16 +30,9 @@ def empty_memory(params: Any) -> Any:
     )
 
 
-def lbfgs_step(point: Point, memory: Any) -> tuple[Any, Any]:
+@either_way
+def lbfgs_step(params: Array, gradient: Array, memory: Any) -> tuple[Array, Any]:
     """Return a step uphill, and the next memory."""
-    if namespace(point) is jnp:
-        return _step(point.params, point.gradient, memory)
-    with host_settings():
-        return jax.device_get(_step(point.params, point.gradient, memory))
-
-
-@jax.jit
-def _step(params: Array, gradient: Array, memory: Any) -> tuple[Array, Any]:
     with jax.default_matmul_precision("highest"):
         descent, memory = _lbfgs().update(-gradient, memory, params)
     # Pairs from a region that is not concave can turn the step downhill. Then start afresh.

@@ -17,7 +17,6 @@ MAXITER = 100
 # A search that fails with |rho| beyond this was heading for the boundary.
 NEAR_BOUNDARY = 0.99
 _FALLBACK_STAGE = 1
-_MOST_IDLE_STEPS = 3
 
 
 class Status(enum.IntEnum):
@@ -93,12 +92,14 @@ def _climb(objective: Objective, point: Point, use_lbfgs: Any, maxiter: int, tol
 
     def propose(point: Point, memory: Any) -> tuple[Any, Any, Any]:
         step, settled = _newton_step(point, tolerance)
-        step, memory = only_if(xp, use_lbfgs, lambda _: lbfgs_step(point, memory), (step, memory))
+        step, memory = only_if(
+            xp, use_lbfgs, lambda _: lbfgs_step(point.params, point.gradient, memory), (step, memory)
+        )
         outside = abs(point.params[-1]) >= largest_atanh(point.params.dtype)
         return step, (settled & ~use_lbfgs) | outside, memory
 
     memory = empty_memory(point.params) if xp is not np or use_lbfgs else None
-    return ascend(objective, point, propose, memory, maxiter, _MOST_IDLE_STEPS)
+    return ascend(objective, point, propose, memory, maxiter)
 
 
 def _newton_step(point: Point, tolerance: float) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ import dataclasses
 import importlib
 from typing import Any, ClassVar, Self
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Stored:

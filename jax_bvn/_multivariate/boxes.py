@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate import sampling, trivariate
 from jax_bvn._numerics.arrays import zeros_like_all
+from jax_bvn._numerics.rules import undefined_slopes
 from jax_bvn._univariate.interval import log_interval
 from jax_bvn._univariate.normal import bounded, huge
 
@@ -62,12 +63,14 @@ def log_masses(
 
 
 def standard_error(estimates: Array) -> Array:
-    """Return the standard error of any one of the estimates on the last axis: 0 for an exact one."""
-    estimates = lax.stop_gradient(estimates)
+    """Return the standard error of any one of the estimates on the last axis: 0 for an exact one.
+
+    Its derivatives are NaN otherwise, since the spread depends on the tilt, which has none.
+    """
+    moving, estimates = estimates[..., 0], lax.stop_gradient(estimates)
     is_exact = jnp.isinf(estimates[..., 0]) | (estimates.shape[-1] == 1)
     estimates = jnp.where(jnp.isinf(estimates), 0, estimates)
     floor = _BIAS + 4 * float(jnp.finfo(estimates.dtype).eps) * (1 + abs(estimates[..., 0]))
     deviations = estimates - estimates.mean(axis=-1, keepdims=True)
-    return jnp.sqrt((deviations**2).sum(axis=-1) / (REPLICATES - 1) + floor**2) * (~is_exact).astype(
-        floor.dtype
-    )
+    error = jnp.sqrt((deviations**2).sum(axis=-1) / (REPLICATES - 1) + floor**2)
+    return undefined_slopes(~is_exact, error * (~is_exact).astype(error.dtype), moving, elementwise=True)

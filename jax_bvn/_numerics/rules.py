@@ -1,6 +1,6 @@
 """Closed-form derivative rules of any order."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from itertools import combinations_with_replacement
 from operator import add
@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 Slopes = tuple[Array, ...]
@@ -62,3 +62,40 @@ def with_rule(
         return result, dot(slopes, tangents)
 
     return function
+
+
+def _nan_unless_zero(where: Array | bool, tangent: Array) -> Array:
+    """Multiply by NaN `where` asked, but let 0 stay 0. Posing as a solve makes this a linear map to JAX."""
+    return lax.custom_linear_solve(
+        lambda x: x, tangent, lambda _, b: jnp.where(where & (b != 0), jnp.nan, b), symmetric=True
+    )
+
+
+def undefined_slopes(where: Array | bool, value: Array, arguments: Any, *, elementwise: bool) -> Array:
+    """Return `value`, with NaN for its derivatives of every order in the `arguments`, `where` asked.
+
+    If `elementwise`, they broadcast to its shape. Otherwise each entry of it depends on all of theirs. A
+    value that is masked out later leaves the gradient alone, which a product with NaN would not.
+    """
+    return _undefined_slopes(elementwise, where, value, jax.tree.leaves(arguments))
+
+
+@partial(custom_jvp, nondiff_argnums=(0,))
+def _undefined_slopes(elementwise: bool, where: Array, value: Array, arguments: list[Array]) -> Array:
+    return value
+
+
+@partial(_undefined_slopes.defjvp, symbolic_zeros=True)
+def _undefined_rule(elementwise: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (where, value, arguments), (_, own, changes) = primals, tangents
+
+    def total(terms: Iterable[Array]) -> Array:
+        return sum((term if elementwise else term.sum() for term in terms), jnp.zeros_like(value))
+
+    # Tangents and cotangents become NaN before they are added up, since their sums might cancel.
+    moved = total(_nan_unless_zero(True, d) for d in changes if not isinstance(d, SymbolicZero))
+    # Without a factor that depends on the arguments, the next derivative would be 0.
+    one = jnp.exp(total(0 * jnp.where(jnp.isfinite(argument), argument, 0) for argument in arguments))
+    spoiled = _nan_unless_zero(where, one * jnp.where(where, moved, 0))
+    tangent = spoiled if isinstance(own, SymbolicZero) else jnp.where(where, spoiled, own)
+    return _undefined_slopes(elementwise, *primals), tangent

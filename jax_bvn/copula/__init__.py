@@ -1,5 +1,6 @@
 """The bivariate Gaussian copula: functions for JAX, and estimates of latent correlations."""
 
+from jax_bvn._fitting.newton import Status
 from jax_bvn._messages.alerts import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -8,6 +9,7 @@ from jax_bvn._messages.alerts import (
     NotPositiveDefiniteWarning,
 )
 from jax_bvn.copula._calibration.calibrate import calibrate
+from jax_bvn.copula._calibration.calibrate_arrays import ArrayResult, calibrate_arrays
 from jax_bvn.copula._calibration.nearest import nearest_correlation
 from jax_bvn.copula._functions.concordance import rho_to_spearman, rho_to_tau, spearman_to_rho, tau_to_rho
 from jax_bvn.copula._functions.distribution import (
@@ -28,6 +30,7 @@ from jax_bvn.copula._pairwise.two_variables import polychoric, polyserial
 from jax_bvn.copula._results import CalibrationResult, MatrixResult, PairResult
 
 __all__ = [
+    "ArrayResult",
     "BoundaryWarning",
     "CalibrationResult",
     "ConvergenceWarning",
@@ -36,7 +39,9 @@ __all__ = [
     "MatrixResult",
     "NotPositiveDefiniteWarning",
     "PairResult",
+    "Status",
     "calibrate",
+    "calibrate_arrays",
     "cdf",
     "conditional_cdf",
     "conditional_ppf",

@@ -1,7 +1,6 @@
 """What the estimators return. All are immutable, and pickle as plain data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations, islice
 from typing import Any, Self
@@ -241,6 +240,8 @@ class MatrixResult(_Correlations):
 
     @classmethod
     def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        if version > 1:
+            return state
         cuts, labels = state["_thresholds"], state["_names"] or range(len(state["_corr"]))
         levels = tuple(() if name in cuts else None for name in labels)
         return super()._upgraded(state, version) | {"_levels": levels, "_thresholds": tuple(cuts.values())}
@@ -258,7 +259,7 @@ class CalibrationResult(_Correlations):
         The mean over pairs of the squared log ratio of fitted to target probability, or the negative
         pairwise log-likelihood per observed pair, up to a constant.
     iterations : int
-        Steps of the optimiser.
+        Steps of the optimiser, from the start that won.
     """
 
     _public_name = "jax_bvn.copula.CalibrationResult"
@@ -266,6 +267,16 @@ class CalibrationResult(_Correlations):
     loss: float
     iterations: int
     _loadings: np.ndarray | None
+    _thresholds: tuple[tuple[float, ...], ...] | None
+
+    @property
+    def thresholds(self) -> dict[Any, tuple[float, ...]] | None:
+        """The cut points of each ordinal variable, or the value under which each event's normal must fall.
+
+        None for a result that was stored before format 3.
+        """
+        names = self._labels if self._levels is None else self.levels
+        return None if self._thresholds is None else dict(zip(names, self._thresholds, strict=True))
 
     @property
     def loadings(self) -> Any:
@@ -278,12 +289,15 @@ class CalibrationResult(_Correlations):
             "none: a full matrix" if self._loadings is None else f"{self._loadings.shape[1]}, in .loadings"
         )
         facts = [("Factors", factors), ("Loss", f"{self.loss:.6g}, after {self.iterations} steps")]
-        if self._loadings is not None and (explained := wholly_explained(self._loadings, self._labels)):
+        if explained := self._explained():
             facts.append(("At the boundary", f"the factors explain {listing(explained)} entirely"))
         return self._summary("Calibrated correlations", facts, alpha)
 
+    def _explained(self) -> list[Any]:
+        """Return the variables that have no variance of their own: the Heywood cases."""
+        common = () if self._loadings is None else np.sum(self._loadings**2, axis=1)
+        return [name for name, own in zip(self._labels, common, strict=False) if 1 - own < _LEAST_UNIQUENESS]
 
-def wholly_explained(loadings: np.ndarray, names: Sequence[Any]) -> list[Any]:
-    """Return the variables that have no variance of their own: the Heywood cases."""
-    uniqueness = 1 - np.sum(loadings**2, axis=1)
-    return [name for name, own in zip(names, uniqueness, strict=True) if own < _LEAST_UNIQUENESS]
+    @classmethod
+    def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return super()._upgraded(state, version) | {"_thresholds": None}

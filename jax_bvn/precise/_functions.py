@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import mpmath
 
+from jax_bvn._numerics.tracing import untraceable
 from jax_bvn._paper.integrals import CDF_METHODS, OWENS_T_METHODS, CdfMethod, OwensTMethod, check_method
 from jax_bvn.precise import _relative
 from jax_bvn.precise._arguments import Exact, broadcast_map
@@ -13,6 +14,7 @@ from jax_bvn.precise._arguments import Exact, broadcast_map
 MAX_BITS = 16_384
 
 
+@untraceable("jax_bvn.owens_t")
 def owens_t(h: Any, a: Any, *, bits: int = 128, method: Literal["auto", OwensTMethod] = "auto") -> Any:
     """Owen's T function with a relative error of at most 2**-bits.
 
@@ -47,6 +49,7 @@ def owens_t(h: Any, a: Any, *, bits: int = 128, method: Literal["auto", OwensTMe
     return _evaluate(_relative.owens_t, bits, method, OWENS_T_METHODS, h=h, a=a)
 
 
+@untraceable("jax_bvn.cdf")
 def cdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: Literal["auto", CdfMethod] = "auto") -> Any:
     """Φ₂(x, y; ρ) with a relative error of at most 2**-bits, however small it is.
 
@@ -78,6 +81,7 @@ def cdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: Literal["auto", Cd
     return _evaluate(_relative.cdf, bits, method, CDF_METHODS, x=x, y=y, rho=rho)
 
 
+@untraceable("jax_bvn.logcdf")
 def logcdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: Literal["auto", CdfMethod] = "auto") -> Any:
     """log Φ₂(x, y; ρ) with a relative error of at most 2**-bits, also where Φ₂ is next to 1.
 

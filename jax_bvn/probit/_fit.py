@@ -12,6 +12,7 @@ from jax_bvn._messages.alerts import warn
 from jax_bvn._messages.extras import require
 from jax_bvn._messages.options import check_choice, check_count, check_flag
 from jax_bvn._messages.progress import progress_bar
+from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.probit._estimation.covariance import COV_TYPES, covariance
 from jax_bvn.probit._estimation.diagnosis import diagnose
 from jax_bvn.probit._estimation.intake import offset_sources, read_sample
@@ -20,6 +21,7 @@ from jax_bvn.probit._likelihood.model import KINDS, Kind, warm_up
 from jax_bvn.probit._results.result import Result
 
 
+@untraceable("probit.fit_arrays")
 def fit(
     formula1: str,
     formula2: str,

@@ -5,21 +5,16 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jax_bvn._fitting.ascent import Point
-from jax_bvn._fitting.newton import Maximum, Status, maximise
 from jax_bvn._fitting.storage import FORMAT, restore
+from jax_bvn._fitting.traced import Arrays, run_fit
 from jax_bvn._messages.options import check_choice, check_count
-from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype
-from jax_bvn.probit._estimation.covariance import COV_TYPES, covariance, in_rho
-from jax_bvn.probit._estimation.starts import merit, starts
-from jax_bvn.probit._estimation.whitening import is_collinear, to_original, triangular_factor, whitened_design
-from jax_bvn.probit._likelihood.model import KINDS, Equation, Kind, Model
-from jax_bvn.probit._likelihood.rows import UNSEEN
-
-# Selection and recursive models can have several maxima in rho, so they also start from these atanh(rho).
-_RIVAL_STARTS = -4.5, -1.5, 1.5, 4.5
+from jax_bvn._numerics.arrays import ArrayLike, as_operand
+from jax_bvn.probit._estimation.arrays import Layout
+from jax_bvn.probit._estimation.covariance import COV_TYPES
+from jax_bvn.probit._estimation.traced import traced_fit
+from jax_bvn.probit._likelihood.model import KINDS, Kind
 
 
 class ArrayResult(NamedTuple):
@@ -72,7 +67,9 @@ def fit_arrays(
     cov_type: Literal["nonrobust", "opg", "robust"] = "nonrobust",
     maxiter: int = 100,
 ) -> ArrayResult:
-    """Fit a bivariate probit to arrays, in their own precision, under `jit` and `vmap` if you wish.
+    """Fit a bivariate probit to arrays, in their own precision, under `jit`, `vmap` and `grad`.
+
+    Every estimate is differentiable in `x1`, `x2`, `weights` and `offsets`, by the implicit function theorem.
 
     Parameters
     ----------
@@ -87,7 +84,7 @@ def fit_arrays(
         For "ordered", the number of levels of each outcome.
     weights : array_like, optional
         Frequency weights. A row of weight 0 is ignored whatever it holds, so data sets of several lengths
-        can be padded into one batch.
+        can be padded into one batch. The slope in its weight is its influence, or 0 if it holds bad values.
     offsets : pair of array_like or None
         Added to each equation's linear predictor.
     cov_type : {"nonrobust", "opg", "robust"}
@@ -98,8 +95,8 @@ def fit_arrays(
     Returns
     -------
     ArrayResult
-        Bad values in the data raise nothing: they give `Status.INVALID` and NaN. The estimates are not
-        differentiable in the data.
+        Bad values in the data raise nothing: they give `Status.INVALID` and NaN. A fit that did not converge
+        has NaN derivatives.
 
     Examples
     --------
@@ -136,91 +133,9 @@ def fit_arrays(
                 "Use vmap for a batch."
             )
     cuts = (0, 0) if levels is None else (int(levels[0]) - 1, int(levels[1]) - 1)
-    return _compiled_fit(arrays, kind, cuts, cov_type, maxiter)
+    return _compiled_fit(arrays, Layout(kind, cuts), cov_type, maxiter)
 
 
-def _model(arrays: dict[str, Any], kind: str, cuts: tuple[int, int]) -> tuple[Model, Array]:
-    """Return the model with its ignored entries made harmless, and whether the others are valid."""
-    dtype = float_dtype(*arrays.values())
-    arrays = {name: lax.stop_gradient(array.astype(dtype)) for name, array in arrays.items()}
-    weights = arrays.get("weights", jnp.ones_like(arrays["y1"]))
-    valid = (weights >= 0).all()
-    equations = []
-    for which, (x, y) in enumerate([(arrays["x1"], arrays["y1"]), (arrays["x2"], arrays["y2"])]):
-        used, filler = weights > 0, 0
-        if kind == "selection" and which == 1:
-            used, filler = used & (arrays["y1"] == 1), UNSEEN
-        counts = jnp.stack([(used & (y == level)).sum() for level in range(max(cuts[which], 1) + 1)])
-        valid &= (counts > 0).all() & (counts.sum() == used.sum())
-        offset = jnp.where(used, arrays.get(f"offsets[{which}]", jnp.zeros_like(y)), 0)
-        equations.append(
-            Equation(jnp.where(used[None, :], x.T, 0), offset, jnp.where(used, y, filler), cuts[which])
-        )
-    return Model(kind, tuple(equations), weights), valid
-
-
-def _is_recursive(model: Model) -> Array:
-    """Tell whether one outcome is a regressor of the other."""
-    first, second = model.equations
-    matches = [(a.design == b.outcome[None, :]).all(axis=1) for a, b in ((first, second), (second, first))]
-    return jnp.concatenate(matches).any()
-
-
-def _search(model: Model, maxiter: int, start: Array) -> Maximum:
-    """Climb from `start`: first with rho held, if it is far from 0. NaN costs no pass over the data."""
-    zero = jnp.zeros_like(start.sum(), "int32")
-    unstarted = Maximum(
-        Point(start, start.sum(), start, jnp.outer(start, start)), zero + Status.INVALID.value, zero
-    )
-
-    def climb(stage: Array, found: Maximum) -> Maximum:
-        return maximise(partial(model.independent_objective, held=stage == 0), found.point.params, maxiter)
-
-    first_stage = jnp.where(jnp.isnan(start).any(), 2, jnp.where(abs(start[-1]) > 1, zero, 1))
-    return lax.fori_loop(first_stage, zero + 2, climb, unstarted)
-
-
-@partial(jax.jit, static_argnums=(1, 2, 3, 4))
-def _compiled_fit(arrays: dict[str, Any], *options: Any) -> ArrayResult:
-    def fit(arrays: dict[str, Any]) -> ArrayResult:
-        # By default, an accelerator multiplies float32 matrices with 8 to 11 bits.
-        with jax.default_matmul_precision("highest"):
-            return _fit(arrays, *options)
-
-    for mesh in (jax.typeof(array).sharding.mesh for array in arrays.values()):
-        if mesh.explicit_axes:  # Let the compiler turn each sum over the rows into an all-reduce.
-            with jax.sharding.use_abstract_mesh(mesh):
-                return jax.sharding.auto_axes(fit, axes=mesh.explicit_axes, out_sharding=jax.P())(arrays)
-    return fit(arrays)
-
-
-def _fit(
-    arrays: dict[str, Any], kind: str, cuts: tuple[int, int], cov_type: str, maxiter: int
-) -> ArrayResult:
-    model, valid = _model(arrays, kind, cuts)
-    has_rivals = kind == "selection" or _is_recursive(model)
-    factors = [triangular_factor(model, which) for which in range(2)]
-    valid &= ~jnp.concatenate([is_collinear(factor) for factor in factors]).any()
-    inverses = [jnp.linalg.inv(factor) for factor in factors]
-    whitened = (
-        e._replace(design=whitened_design(e, i)) for e, i in zip(model.equations, inverses, strict=True)
-    )
-    model = model._replace(equations=tuple(whitened))
-
-    candidates = starts(model)
-    if kind != "partial":
-        rivals = jnp.repeat(candidates, len(_RIVAL_STARTS), axis=0).at[:, -1].set(_RIVAL_STARTS)
-        candidates = jnp.concatenate([candidates, jnp.where(has_rivals, rivals, jnp.nan)])
-    searches = lax.map(partial(_search, model, maxiter), jnp.where(valid, candidates, jnp.nan))
-    winner = jnp.argmax(merit(searches))
-    point, status, steps = jax.tree.map(lambda leaf: leaf[winner], searches)
-
-    converged = status == Status.CONVERGED.value
-    transform = to_original(model, inverses)
-    cov = in_rho(transform @ covariance(model, point, cov_type) @ transform.T, point.params[-1])
-    cov = jnp.where(converged, cov, jnp.nan)
-    params, errors = transform @ point.params, jnp.sqrt(jnp.diagonal(cov))
-    llf = point.value * model.weights.sum()
-    return ArrayResult(
-        params[:-1], jnp.tanh(params[-1]), errors[:-1], errors[-1], cov, llf, converged, status, steps
-    )
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _compiled_fit(arrays: Arrays, *options: Any) -> ArrayResult:
+    return ArrayResult._make(run_fit(partial(traced_fit, *options), arrays))

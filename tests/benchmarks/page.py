@@ -85,6 +85,13 @@ which we do on request.
 
 {probit memory}
 
+## Fits under `grad` and `vmap`
+
+From `traced_fits`, in float64. The probit has 10 regressors in each equation and a third of its weights at
+0, and the gradient is in both designs and the weights.
+
+{traced_fits}
+
 ## Polychoric correlations
 
 From `polychoric`. Our time includes standard errors, and lavaan's does not.

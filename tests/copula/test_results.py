@@ -1,7 +1,7 @@
 """How results read, and that they open whole in every later release.
 
-`format2.pickle` was written from `make_results()` by the release that introduced format 2. Never write it
-again: a new format gets a new file beside it.
+Each `format*.pickle` was written from `make_results()`, as it then was, by the release that introduced its
+format. Never write one again: a new format gets a new file beside them.
 """
 
 import pickle
@@ -32,6 +32,8 @@ def make_results():
         copula.polychoric(WORDED.q1, WORDED.q2, levels=WORDS, sample_weights=ROWS.q1),
         copula.correlation_matrix(SURVEY.set_axis(NAMES["periods"], axis=1), [1, 2], sample_weights=ANES.age),
         copula.calibrate(ANES[["educ", "income", "ClinLR", "age"]], ["educ"], factors=1),
+        copula.calibrate(targets=[[1 / 2, 1 / 3], [1 / 3, 1 / 2]]),
+        copula.calibrate_arrays(SURVEY[["age", "vote"]], (0, 2)),
     ]
     return [(result, shown_by(result)) for result in results]
 
@@ -43,10 +45,13 @@ def shown_by(result):
         name: [(str(k), v) for k, v in value.items()] if isinstance(value, dict) else value
         for name, value in values.items()
     }
-    return {
-        name: np.asarray(value).tolist() if hasattr(value, "shape") else value
-        for name, value in values.items()
-    }
+    return {name: as_lists(value) for name, value in values.items()}
+
+
+def as_lists(value):
+    if isinstance(value, tuple):
+        return tuple(map(as_lists, value))
+    return np.asarray(value).tolist() if hasattr(value, "shape") else value
 
 
 def test_an_interval_is_fishers_for_a_pearson_correlation():
@@ -110,8 +115,10 @@ def test_labels_pickle_as_plain_data(name):
     assert list(pickle.loads(stored).thresholds) == list(NAMES[name][1:3])
 
 
-def test_format_2_opens_whole():
-    stored = pickle.loads(Path(__file__).with_name("format2.pickle").read_bytes())
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_format_opens_whole(version):
+    stored = pickle.loads(Path(__file__).with_name(f"format{version}.pickle").read_bytes())
+    assert (stored[2][0].thresholds is None) == (version == 2)
     for result, expected in stored:
         assert expected.items() <= shown_by(result).items()
     assert all(part in str(stored[0][0]) for part in ("low < medium < high", "sandwich"))

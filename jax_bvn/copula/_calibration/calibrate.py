@@ -1,36 +1,41 @@
-"""Fitting a valid correlation matrix as a whole."""
+"""Fitting a valid correlation matrix as a whole, on the host."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jax_bvn._data.matrices import read_symmetric
+from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.host import meanwhile
+from jax_bvn._fitting.newton import NEAR_BOUNDARY
 from jax_bvn._messages.alerts import BoundaryWarning, ConvergenceWarning, listing, warn
 from jax_bvn._messages.options import check_count, check_flag
-from jax_bvn.copula._calibration.descent import Settings, descend
-from jax_bvn.copula._calibration.loadings import (
-    correlations_of,
-    factor_errors,
-    loadings_of,
-    on_principal_axes,
-    starting_vectors,
-)
-from jax_bvn.copula._calibration.objective import Terms, mean_term
-from jax_bvn.copula._calibration.targets import read_targets, target_terms
+from jax_bvn._messages.progress import progress_bar
+from jax_bvn._numerics.tracing import untraceable
+from jax_bvn.copula._calibration.errors import factor_errors
+from jax_bvn.copula._calibration.limits import check_size
+from jax_bvn.copula._calibration.objective import Objective, warm_up
+from jax_bvn.copula._calibration.search import Climb, best_climb, climb, failed_pairs, stand_in, steepest
+from jax_bvn.copula._calibration.targets import Targets, refuse_faults
 from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.failures import warn_of_failures
 from jax_bvn.copula._pairwise.solver import Estimates, solve, standard_errors
 from jax_bvn.copula._reading.frame import read_frame
 from jax_bvn.copula._reading.variables import Levels, Variables
-from jax_bvn.copula._results import CalibrationResult, wholly_explained
-
-# Every step goes over all the cells of all the tables, so they must fit in memory together.
-_MOST_LEVELS_IN_ALL = 10_000
+from jax_bvn.copula._results import CalibrationResult
 
 
+class _Settings(NamedTuple):
+    optimizer: Any
+    maxiter: int
+    tol: float
+    progress: bool
+
+
+@untraceable("copula.calibrate_arrays")
 def calibrate(
     frame: Any = None,
     ordinal: Any = None,
@@ -47,6 +52,8 @@ def calibrate(
 ) -> CalibrationResult:
     """Fit a positive definite correlation matrix to data or to joint probabilities, in float64.
 
+    Under `jit`, `vmap` or `grad`, use `calibrate_arrays`.
+
     Parameters
     ----------
     frame, ordinal, levels, freq_weights, sample_weights
@@ -56,11 +63,12 @@ def calibrate(
         In place of data, a symmetric matrix of P(event i and event j), so with the marginal probabilities
         on its diagonal, and NaN for a pair with no target. Squared log ratios are minimised.
     factors : int, optional
-        The number of common factors. The default is a full matrix.
+        The number of common factors. The default is a full matrix. A factor model has local maxima, so it is
+        fitted from several starts.
     optimizer : optax.GradientTransformation, optional
-        The default is optax's L-BFGS, with each step halved until it lowers the loss.
+        The default is Newton's method, with each step halved until it lowers the loss.
     maxiter : int
-        The most steps.
+        The most steps from each start.
     tol : float
         The fit has converged when no entry of the gradient is larger.
     progress : bool
@@ -73,7 +81,8 @@ def calibrate(
     Warns
     -----
     ConvergenceWarning, BoundaryWarning
-        The latter if the factors explain a variable entirely (a Heywood case).
+        The latter if a correlation runs to -1 or 1, or the factors explain a variable entirely (a Heywood
+        case).
 
     Examples
     --------
@@ -92,92 +101,131 @@ def calibrate(
     check_flag("progress", progress)
     if not isinstance(tol, Real) or not tol >= 0:
         raise ValueError(f"tol must be a small positive number, such as 1e-6, but got {tol!r}.")
-    settings = Settings(optimizer, maxiter, tol, progress)
+    settings = _Settings(optimizer, maxiter, tol, progress)
     if frame is not None:
         return _fit_data(read_frame(frame, *options), factors, settings)
-    matrix, names = read_targets(targets)
-    _check_factors(factors, len(matrix))
-    terms, pairwise = target_terms(matrix, names or range(len(matrix)))
-    return _fit([terms], pairwise, names, factors, settings)[0]
+    # Joint probabilities are often differences of larger ones, so they carry the rounding of those.
+    matrix, names = read_symmetric(targets, "targets", 1e-15, "Pass raw data as frame, not as targets.")
+    return _fit_targets(matrix, names, factors, settings)
 
 
-def _check_factors(factors: int | None, size: int) -> None:
-    if factors is not None:
-        check_count("factors", factors)
-        if factors >= size:
-            raise ValueError(f"factors must be under {size}, the number of variables, or None for all.")
+def _fit_targets(
+    matrix: np.ndarray, names: tuple[Any, ...] | None, factors: int | None, settings: _Settings
+) -> CalibrationResult:
+    check_size(len(matrix), 0, factors)
+    targets = Targets(matrix)
+    objective = Objective(targets.parts(), factors)
+    with meanwhile(partial(warm_up, len(matrix), factors)):
+        pairwise = objective.as_matrix([targets.implied()], 1)
+        refuse_faults(targets.faults(pairwise), names or range(len(matrix)))
+    found = _search(objective, pairwise, objective, settings)
+    result = _result(objective, found, names, tuple(map(tuple, targets.thresholds.tolist())), settings)
+    _check_interior(result, found, settings)
+    return result
 
 
-def _fit_data(variables: Variables, factors: int | None, settings: Settings) -> CalibrationResult:
-    _check_factors(factors, len(variables.columns))
-    if (count := sum(len(levels or ()) for levels in variables.levels)) > _MOST_LEVELS_IN_ALL:
-        raise ValueError(
-            f"The ordinal columns have {count:,} levels in all, and calibrate takes "
-            f"{_MOST_LEVELS_IN_ALL:,}. Use correlation_matrix and then nearest_correlation."
-        )
-    families = list(Blocks(variables))
-    parts = [solve(family) for family in families]
-    pairs = Estimates.joined(parts)
+def _fit_data(variables: Variables, factors: int | None, settings: _Settings) -> CalibrationResult:
+    check_size(len(variables.columns), sum(len(levels or ()) for levels in variables.levels), factors)
+    with meanwhile(partial(warm_up, len(variables.columns), factors)):
+        families = list(blocks := Blocks(variables))
+        parts = [solve(family) for family in families]
+    pairs, objective = Estimates.joined(parts), Objective(families, factors)
     pairwise = pairs.as_matrix(np.tanh(pairs.atanh_rho), 1)
-    result, interior = _fit(families, pairwise, variables.names, factors, settings)
-    # Factors fill in for a pair with no estimate of its own, unless a variable has no pair at all.
-    if factors is None or np.isnan(pairwise).sum(axis=1).max() == len(pairwise) - 1:
-        warn_of_failures(pairs, variables.labels)
-        result = replace(result, converged=result.converged and bool(pairs.converged.all()))
+    found = _search(objective, pairwise, stand_in(objective, pairwise), settings)
+    result = _result(objective, found, variables.names, blocks.thresholds, settings)
+
+    corr, errors = np.asarray(result.corr), np.full(len(pairs.first), np.nan)
+    unknown, at_boundary = (own[pairs.first, pairs.second] for own in failed_pairs(pairwise, corr, factors))
+    failed = unknown | at_boundary | (~pairs.converged & (factors is None))
+    warn_of_failures(Estimates(*(own[failed] for own in pairs)), variables.labels)
+    # A pair at the boundary is the cause of whatever else went wrong.
+    interior = not at_boundary.any() and _check_interior(result, found, settings)
     if factors is None:
-        corr = np.asarray(result.corr)
         errors = np.concatenate(
             [
-                standard_errors(family, np.arctanh(corr[own.first, own.second]), own.converged & interior)
+                standard_errors(
+                    family, np.arctanh(corr[own.first, own.second]), own.converged & result.converged
+                )
                 for family, own in zip(families, parts, strict=True)
             ]
         )
-    elif interior and result.converged:
-        errors = factor_errors(families, pairs, np.asarray(result.loadings), variables.weights.squares)
-    else:
-        errors = np.full(len(pairs.first), np.nan)
+    elif interior and not failed.any():
+        errors = factor_errors(families, pairs, corr, np.asarray(result.loadings), variables.weights.squares)
     return replace(
-        result, _se=pairs.as_matrix(errors, 0), _levels=variables.levels, _sampled=variables.weights.sampled
+        result,
+        converged=result.converged and not failed.any(),
+        _se=pairs.as_matrix(errors, 0),
+        _levels=variables.levels,
+        _sampled=variables.weights.sampled,
     )
 
 
-def _fit(
-    terms: Sequence[Terms],
-    pairwise: np.ndarray,
-    labels: tuple[Any, ...] | None,
-    factors: int | None,
-    settings: Settings,
-) -> tuple[CalibrationResult, bool]:
-    """Return a result without standard errors, and whether it is a minimum at which they would hold."""
-    found = descend(partial(mean_term, terms, factors), starting_vectors(pairwise, factors), settings)
-    converged = found.gradient < settings.tol
-    if not converged:
-        warn(
-            f"The calibration did not converge: after {found.steps} steps the gradient is "
-            f"{found.gradient:.2g}, above tol={settings.tol:g}. Raise maxiter, or change the optimizer.",
-            ConvergenceWarning,
-        )
-    loadings = loadings_of(found.vectors, factors)
-    corr = correlations_of(loadings)
-    result = CalibrationResult(
-        converged=converged,
-        loss=found.loss,
-        iterations=found.steps,
-        _names=labels,
+def _search(objective: Objective, pairwise: np.ndarray, trial: Objective, settings: _Settings) -> Climb:
+    optimizer, maxiter, tol, progress = settings
+    method: Any = climb
+    if optimizer is not None:
+        from jax_bvn.copula._calibration.optimizers import climb_with  # It loads optax.
+
+        method = partial(climb_with, optimizer)
+    with progress_bar(progress, "calibrate") as advance:
+
+        def watch(point: Point) -> None:
+            advance(loss=objective.loss(point), gradient=steepest(point))
+
+        return best_climb(lambda start: method(objective, start, maxiter, tol, watch), pairwise, trial)
+
+
+def _result(
+    objective: Objective,
+    found: Climb,
+    names: tuple[Any, ...] | None,
+    thresholds: tuple[tuple[float, ...], ...],
+    settings: _Settings,
+) -> CalibrationResult:
+    """Return a result without standard errors."""
+    corr, loadings = objective.matrices(found.vectors)
+    return CalibrationResult(
+        converged=bool(found.gradient < settings.tol),
+        loss=float(found.loss),
+        iterations=int(found.steps),
+        _names=names,
         _levels=None,
         _sampled=False,
-        _corr=(corr + corr.T) / 2,
+        _corr=corr,
         _se=None,
-        _loadings=None if factors is None else on_principal_axes(loadings),
+        _loadings=loadings,
+        _thresholds=thresholds,
     )
-    return result, converged and (factors is None or _check_uniqueness(loadings, labels or range(len(corr))))
 
 
-def _check_uniqueness(loadings: np.ndarray, names: Sequence[Any]) -> bool:
-    if explained := wholly_explained(loadings, names):
+def _check_interior(result: CalibrationResult, found: Climb, settings: _Settings) -> bool:
+    """Tell whether the fit is a minimum at which standard errors hold, and if not, warn of the cause."""
+    if not result.converged:
+        warn(
+            f"The calibration did not converge: after {found.steps} steps the gradient is "
+            f"{found.gradient:.2g}, above tol={settings.tol:g}. {_remedy(result, found, settings)}",
+            ConvergenceWarning,
+        )
+    elif explained := result._explained():
         warn(
             f"The fit is at the boundary: the factors explain {listing(explained)} entirely, so no "
             "standard error holds. Change the number of factors.",
             BoundaryWarning,
         )
-    return not explained
+        return False
+    return result.converged
+
+
+def _remedy(result: CalibrationResult, found: Climb, settings: _Settings) -> str:
+    if found.steps >= settings.maxiter:
+        return "Raise maxiter, or change the optimizer."
+    if settings.optimizer is not None:
+        return "The optimizer then left the finite numbers. Lower its learning rate, or leave it out."
+    corr = abs(np.triu(result.corr, 1))
+    if corr.max() > NEAR_BOUNDARY:
+        pair = tuple(result._labels[i] for i in np.unravel_index(corr.argmax(), corr.shape))
+        return (
+            f"The correlation of {pair!r} is within {1 - corr.max():.0e} of -1 or 1, where rounding hides "
+            "further progress. Drop one of the two, or raise tol."
+        )
+    return "Rounding hides further progress. Raise tol."

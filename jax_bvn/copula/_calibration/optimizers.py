@@ -9,7 +9,27 @@ import numpy as np
 import optax
 from jax import Array
 
-from jax_bvn._fitting.ascent import Objective, Point
+from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.host import host_settings
+from jax_bvn.copula._calibration.objective import Objective
+from jax_bvn.copula._calibration.search import Climb, steepest
+
+
+def climb_with(
+    optimizer: Any,
+    objective: Objective,
+    start: np.ndarray,
+    maxiter: int,
+    tol: float,
+    watch: Callable[[Point], None],
+) -> Climb:
+    """Do `climb` with the optimiser's steps. It ends at the last point where the objective was finite."""
+    with host_settings():
+        for steps, point in enumerate(_visits(objective, start, optimizer)):
+            watch(point)
+            if steepest(point) < tol or steps == maxiter:
+                break
+    return Climb(point.params, objective.loss(point), steepest(point), steps, False)
 
 
 def _transformation(optimizer: Any) -> Any:
@@ -20,7 +40,7 @@ def _transformation(optimizer: Any) -> Any:
     return optax.with_extra_args_support(optimizer)
 
 
-def visits(objective: Objective, start: np.ndarray, optimizer: Any) -> Iterator[Point]:
+def _visits(objective: Objective, start: np.ndarray, optimizer: Any) -> Iterator[Point]:
     """Yield the start, and then the optimiser's points for as long as they are finite."""
     optimizer = _transformation(optimizer)
     point, loss = objective(start), _differentiable_loss(objective)

@@ -6,65 +6,78 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
 
-from jax_bvn._bivariate.cdf import logcdf_and_slopes
-from jax_bvn._data.matrices import read_symmetric
+from jax_bvn._bivariate.cdf import logcdf_and_slopes, logcdf_curvature
+from jax_bvn._fitting.backend import namespace, ndtri
 from jax_bvn._fitting.host import at_any_length
+from jax_bvn._fitting.indices import RowDerivatives, in_atanh
 from jax_bvn._messages.alerts import listing
+from jax_bvn.copula._calibration.objective import Pairs
 from jax_bvn.copula._functions.implied import implied_rho
 
 _implied_rho = at_any_length(implied_rho)
 
 
 @at_any_length
-def _closeness(x: Array, y: Array, log_target: Array, atanh_rho: Array) -> tuple[Array, Array]:
-    """Compare logs, so that a rare joint event counts as much as a common one. Return the slope too."""
+def _closeness(x: Array, y: Array, log_target: Array, atanh_rho: Array) -> RowDerivatives:
+    """Compare logs, so that a rare joint event counts as much as a common one."""
     rho = jnp.tanh(atanh_rho)
-    log, (_, _, slope) = logcdf_and_slopes(x, y, rho)
-    return -((log - log_target) ** 2), 2 * (log_target - log) * slope * (1 - rho) * (1 + rho)
+    log, slopes = logcdf_and_slopes(x, y, rho)
+    miss, slope, curvature = log - log_target, slopes[-1], logcdf_curvature(x, y, rho, slopes)[-1]
+    return in_atanh(-(miss**2), [-2 * miss * slope], [-2 * (slope**2 + miss * curvature)], rho)
 
 
 class Targets:
-    """Pairs with their limits on the normal scale and the log of their joint probability."""
+    """A symmetric matrix of joint probabilities, traced or on the host. A pair with NaN has weight 0."""
 
-    def __init__(self, first: np.ndarray, second: np.ndarray, *arguments: np.ndarray) -> None:
-        self.first, self.second, self.nobs, self._arguments = first, second, np.ones(len(first)), arguments
+    def __init__(self, matrix: Any) -> None:
+        xp, (first, second) = namespace(matrix), np.triu_indices(len(matrix), 1)
+        limits = ndtri(xp.diagonal(matrix))
+        self.thresholds = limits[:, None]
+        self._given = ~xp.isnan(matrix[first, second])
+        self._limits, self._joint = (limits[first], limits[second]), matrix[first, second]
+        self._matrix, self._where = matrix, (first, second)
 
-    def derivatives(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
-        return np.array(_closeness(*self._arguments, atanh_rho))
+    def parts(self) -> list[Pairs]:
+        xp, weights = namespace(self._matrix), self._given.astype(self._matrix.dtype)
+        log_target = xp.log(xp.where(self._joint > 0, self._joint, 1))
+
+        def terms(atanh_rho: Any) -> Any:
+            return weights[None] * _closeness(*self._limits, log_target, atanh_rho).in_rho()
+
+        return [Pairs(*self._where, weights, xp.zeros_like(weights), terms)]
+
+    def implied(self) -> Any:
+        """Return for each pair the correlation that meets its target, or NaN."""
+        return namespace(self._matrix).where(
+            self._joint > 0, _implied_rho(*self._limits, self._joint), np.nan
+        )
+
+    def faults(self, pairwise: Any) -> tuple[Any, Any, Any]:
+        """Tell which marginals are out of range, which events have no pair, and which pairs cannot be met."""
+        xp = namespace(self._matrix)
+        marginals, given = (
+            xp.diagonal(self._matrix),
+            ~xp.isnan(self._matrix) & ~np.eye(len(pairwise), dtype=bool),
+        )
+        return ~((marginals > 0) & (marginals < 1)), ~given.any(axis=1), given & xp.isnan(pairwise)
 
 
-def read_targets(targets: Any) -> tuple[np.ndarray, tuple[Any, ...] | None]:
-    # Joint probabilities are often differences of larger ones, so they carry the rounding of those.
-    return read_symmetric(targets, "targets", 1e-15, "Pass raw data as frame, not as targets.")
-
-
-def target_terms(targets: np.ndarray, names: Sequence[Any]) -> tuple[Targets, np.ndarray]:
-    """Return the objective, and the matrix of the correlations that match each target on its own."""
-    marginals = np.diagonal(targets)
-    if bad := [name for name, p in zip(names, marginals, strict=True) if not 0 < p < 1]:
+def refuse_faults(faults: tuple[np.ndarray, ...], names: Sequence[Any]) -> None:
+    bad, lonely = ([names[position] for position in np.flatnonzero(own).tolist()] for own in faults[:2])
+    if bad:
         raise ValueError(
             "The diagonal of targets holds the marginal probabilities, strictly between 0 and 1. Correct "
             f"those of {listing(bad)}. Divide counts by their total. Pass correlations to "
             "nearest_correlation."
         )
-    first, second = np.nonzero(np.triu(~np.isnan(targets), 1))
-    if lonely := [
-        name for position, name in enumerate(names) if position not in first and position not in second
-    ]:
+    if lonely:
         raise ValueError(
             f"There is no target for any pair with {listing(lonely)}. Give one, or drop the variable."
         )
-    x, y, joint = ndtri(marginals[first]), ndtri(marginals[second]), targets[first, second]
-    implied = _implied_rho(x, y, joint)
-    if (impossible := np.isnan(implied) | (joint <= 0)).any():
-        pairs = ((names[i], names[j]) for i, j in zip(first[impossible], second[impossible], strict=True))
+    if pairs := [(names[i], names[j]) for i, j in np.argwhere(np.triu(faults[2]))]:
         raise ValueError(
             f"The targets of {listing(pairs)} are 0 or outside the Fréchet bounds max(p + q - 1, 0) and "
             "min(p, q) of their marginals. Correct them, or set them to NaN. A target is P(both events), "
             "which is their covariance plus p·q."
         )
-    pairwise = np.where(np.eye(len(targets), dtype=bool), 1, np.nan)
-    pairwise[first, second] = pairwise[second, first] = implied
-    return Targets(first, second, x, y, np.log(joint)), pairwise

@@ -10,6 +10,7 @@ from jax import Array
 
 from jax_bvn._messages.alerts import warn
 from jax_bvn._numerics.arrays import elementwise
+from jax_bvn._numerics.tracing import is_traced
 
 _FLOAT32 = np.finfo(np.float32)
 
@@ -25,7 +26,7 @@ def of_probabilities(kernel: Callable[..., Array], positions: slice) -> Callable
     def call(*values: Any) -> Array:
         if jax.dtypes.canonicalize_dtype(float) == np.float64 or not any(map(_is_lost, values[positions])):
             return compiled(*values)
-        if any(map(_is_traced, jax.tree.leaves(values))):
+        if is_traced(values):
             warn(
                 "A probability is too close to 0 or 1 for float32, and is rounded to it. Use jax.enable_x64.",
                 RuntimeWarning,
@@ -35,10 +36,6 @@ def of_probabilities(kernel: Callable[..., Array], positions: slice) -> Callable
             return compiled(*(np.asarray(value, float) for value in values)).astype(jnp.float32)
 
     return call
-
-
-def _is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 def _is_lost(probability: Any) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from jax_bvn._messages.alerts import NotPositiveDefiniteWarning, listing, warn
 from jax_bvn._messages.options import check_flag
 from jax_bvn._messages.progress import progress_bar
+from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.failures import warn_of_failures
 from jax_bvn.copula._pairwise.solver import Estimates, solve, standard_errors
@@ -16,6 +17,7 @@ from jax_bvn.copula._reading.variables import Levels
 from jax_bvn.copula._results import MatrixResult, counted
 
 
+@untraceable("copula.calibrate_arrays")
 def correlation_matrix(
     frame: Any,
     ordinal: Any = None,

@@ -1,13 +1,13 @@
 """What each variable says on its own: cut points, or z-scores."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.weights import Weights
+from jax_bvn._fitting.backend import namespace, ndtri
 from jax_bvn._univariate.normal import log_pdf
 
 
@@ -30,7 +30,7 @@ class Ordinals:
         )
         self.totals = self._by_level(weights.totals)
         self.squares = self._by_level(weights.squares) if weights.sampled else self.totals
-        limits = [_edges(own) for own in np.split(self.totals, self.starts[1:])]
+        limits = [edges_of(own) for own in np.split(self.totals, self.starts[1:])]
         self.thresholds = [tuple(own[1:-1].tolist()) for own in limits]
         self.lower, self.upper = (np.concatenate([own[part] for own in limits]) for part in np.s_[:-1, 1:])
         self.shares = self.totals / self.within(self.totals)
@@ -77,8 +77,10 @@ def standardised(column: Column, weights: Weights) -> np.ndarray:
     return centred / np.sqrt(np.average(centred[column.present] ** 2, weights=own))
 
 
-def _edges(counts: np.ndarray) -> np.ndarray:
-    """Return the cut points that give an ordinal variable these counts, from -inf to inf."""
-    below, above = np.zeros((2, len(counts) + 1))
-    below[1:], above[-2::-1] = counts.cumsum(), counts[::-1].cumsum()
-    return np.copysign(ndtri(np.minimum(below, above) / (below + above)), below - above)
+def edges_of(counts: Any) -> Any:
+    """Return the cut points that give the counts along the last axis, from -inf to inf."""
+    xp, widths = namespace(counts), [(0, 0)] * (counts.ndim - 1)
+    below = xp.pad(counts, [*widths, (1, 0)]).cumsum(axis=-1)
+    above = xp.pad(counts, [*widths, (0, 1)])[..., ::-1].cumsum(axis=-1)[..., ::-1]
+    depth = ndtri(xp.where(below < above, below, above) / (below + above))
+    return xp.where(below < above, depth, 0 - depth)

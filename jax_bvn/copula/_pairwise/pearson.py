@@ -2,13 +2,24 @@
 
 from collections.abc import Iterator
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
 from jax_bvn._data.weights import Weights
+from jax_bvn._fitting.backend import namespace
 from jax_bvn.copula._pairwise.margins import Scores
 
 _FEWEST_ROWS = 3
+
+
+def density_terms(sums: Any, gaps: Any, atanh_rho: Any) -> Any:
+    """Return the copula's log-density with two derivatives, from (x + y)² and (x - y)²."""
+    xp = namespace(sums, atanh_rho)
+    along, across = sums * xp.exp(-2 * atanh_rho) / 8, gaps * xp.exp(2 * atanh_rho) / 8
+    value = xp.log(xp.cosh(atanh_rho)) + (sums + gaps) / 8 - along - across
+    slope = xp.tanh(atanh_rho) + 2 * (along - across)
+    return xp.stack([value, slope, xp.cosh(atanh_rho) ** -2 - 4 * (along + across)])
 
 
 class ContinuousPairs:
@@ -28,10 +39,7 @@ class ContinuousPairs:
             self.start = np.where(self.nobs >= _FEWEST_ROWS, np.log(self._sums / self._gaps) / 4, np.nan)
 
     def derivatives(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
-        sums, gaps = self._sums * np.exp(-2 * atanh_rho) / 8, self._gaps * np.exp(2 * atanh_rho) / 8
-        value = np.log(np.cosh(atanh_rho)) + (self._sums + self._gaps) / 8 - sums - gaps
-        slope = np.tanh(atanh_rho) + 2 * (sums - gaps)
-        return self._totals * np.array([value, slope, np.cosh(atanh_rho) ** -2 - 4 * (sums + gaps)])
+        return self._totals * density_terms(self._sums, self._gaps, atanh_rho)
 
     def errors(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
         """Return Fisher's 1/√n, which holds whether the margins come from moments or from ranks.

@@ -50,10 +50,8 @@ class OrdinalPairs:
 
     def derivatives(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
         cells, arguments = self._cells(atanh_rho, active)
-        rows, weight = fixed_box_rows(*arguments), self.weight[cells]
-        return np.array(
-            [self._total(weight * own, cells) for own in (rows.value, rows.slopes[-1], rows.curvatures[-1])]
-        )
+        terms = self.weight[cells] * fixed_box_rows(*arguments).in_rho()
+        return np.array([self._total(own, cells) for own in terms])
 
     def errors(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
         """Return lavaan's errors (Muthén 1984): a sandwich that allows for the estimated cut points."""

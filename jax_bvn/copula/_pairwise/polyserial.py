@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._data.weights import Weights
+from jax_bvn._fitting.backend import namespace
 from jax_bvn._fitting.host import at_any_length
 from jax_bvn._fitting.indices import RowDerivatives
 from jax_bvn._univariate.interval import log_mass_and_hazard, near_end
+from jax_bvn._univariate.normal import huge
 from jax_bvn.copula._pairwise.margins import Ordinals, Scores
 from jax_bvn.copula._pairwise.solver import first_guess
 
 # Pairs are laid end to end, up to about this many rows at a time.
 _BATCH_ROWS = 2**16
-# A cut point that acts as infinity.
-_FAR = 1e100
 
 
 @at_any_length
@@ -29,13 +29,14 @@ def log_mass_and_slopes(a: Array, b: Array) -> tuple[Array, Array, Array]:
     return value, -jnp.where(a + b >= 0, hazard, far_hazard), jnp.where(a + b >= 0, far_hazard, hazard)
 
 
-def interval_rows(z: np.ndarray, lower: np.ndarray, upper: np.ndarray, atanh_rho: Any) -> RowDerivatives:
+def interval_rows(z: Any, lower: Any, upper: Any, atanh_rho: Any) -> RowDerivatives:
     """Differentiate log P(lower < Y ≤ upper | X = z) twice in the two cut points and atanh(rho).
 
-    The arithmetic is left to NumPy, since XLA would compile a loop for each result.
+    On the host the arithmetic is left to NumPy, since XLA would compile a loop for each result.
     """
-    cosh, sinh = np.cosh(atanh_rho), np.sinh(atanh_rho)
-    cuts = np.clip(lower, -_FAR, _FAR), np.clip(upper, -_FAR, _FAR)
+    xp, far = namespace(z, atanh_rho), huge(z) ** 0.5  # A cut point that acts as infinity.
+    cosh, sinh = xp.cosh(atanh_rho), xp.sinh(atanh_rho)
+    cuts = xp.clip(lower, -far, far), xp.clip(upper, -far, far)
     # The limits as z-scores given X. Each is its own second derivative in atanh(rho).
     a, b = (cut * cosh - z * sinh for cut in cuts)
     rate_a, rate_b = (cut * sinh - z * cosh for cut in cuts)
@@ -97,9 +98,7 @@ class MixedPairs:
     def derivatives(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
         sums = np.zeros((3, len(self.first)))
         for batch, rows in self._evaluated(atanh_rho, active):
-            sums[:, batch.pairs] = [
-                batch.total(own) for own in (rows.value, rows.slopes[-1], rows.curvatures[-1])
-            ]
+            sums[:, batch.pairs] = [batch.total(own) for own in rows.in_rho()]
         return sums
 
     def errors(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:

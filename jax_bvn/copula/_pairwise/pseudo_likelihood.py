@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from jax_bvn._data.columns import Column
 from jax_bvn._messages.alerts import DataWarning, warn
 from jax_bvn._messages.options import check_choice
+from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.margins import Scores
 from jax_bvn.copula._pairwise.one_pair import estimate_pair
 from jax_bvn.copula._pairwise.pearson import ContinuousPairs
@@ -27,6 +28,7 @@ _SMALL_BIAS = 0.02
 _FEW_TIES = 10
 
 
+@untraceable("copula.calibrate_arrays on the normal scores of u and v, or maximise the sum of copula.logpdf")
 def fit(u: Any, v: Any, *, margins: Margins = "ranks", ties: Ties | None = None) -> PairResult:
     """Fit the copula to pseudo-observations by maximum likelihood, in float64.
 

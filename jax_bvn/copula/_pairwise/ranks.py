@@ -10,10 +10,12 @@ from jax_bvn._data.levels import rank_levels
 from jax_bvn._data.reading import read_column
 from jax_bvn._data.tables import is_table, name_of
 from jax_bvn._messages.extras import require
+from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._reading.frame import as_table, read_columns
 from jax_bvn.copula._reading.variables import Levels, levels_of, warn_of_codes
 
 
+@untraceable("jax.scipy.stats.rankdata, divided by n + 1")
 def pseudo_observations(data: Any, *, levels: Levels = None) -> Any:
     """Return rank/(n + 1) for each value, with tied values sharing their mean rank.
 

@@ -9,24 +9,28 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jax_bvn._fitting.backend import namespace
 from jax_bvn._fitting.newton import largest_atanh
 from jax_bvn._fitting.roots import find_roots
 
-_LIMIT = largest_atanh(float)
-# Newton's method squares the error, so a last step of this size leaves about 1e-12.
-_TOLERANCE = 1e-6
+# Newton's method squares the error, so a last step of this size leaves about 1e-12 in float64.
+_TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
 
 
-class Family(Protocol):
-    """Pairs of one kind. `start` is ±inf for a pair at the boundary, and NaN for one with no estimate."""
+class Terms(Protocol):
+    """Pairs with a term each to maximise. `start` is ±inf at the boundary, and NaN for no estimate."""
 
     first: np.ndarray
     second: np.ndarray
-    nobs: np.ndarray
-    start: np.ndarray
+    nobs: Any
+    start: Any
 
-    def derivatives(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
-        """Return the log-likelihood, slope and curvature of the active pairs, with shape (3, pairs)."""
+    def derivatives(self, atanh_rho: Any, active: Any) -> Any:
+        """Return the term, slope and curvature of the active pairs, with shape (3, pairs)."""
+
+
+class Family(Terms, Protocol):
+    """Pairs of one kind on the host, whose terms are log-likelihoods."""
 
     def errors(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
         """Return the standard errors of atanh(rho) for the active pairs."""
@@ -57,18 +61,19 @@ class Estimates(NamedTuple):
         return matrix
 
 
-def solve(family: Family) -> Estimates:
-    """Maximise the likelihood of every pair at once."""
+def solve(family: Terms) -> Estimates:
+    """Maximise the likelihood of every pair at once, traced or on the host."""
+    xp, limit = namespace(family.start), largest_atanh(family.start.dtype)
 
     def slopes(atanh_rho: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         _, slope, curvature = family.derivatives(atanh_rho, active)
         # A likelihood that is flat to the last bit has reached its supremum at the boundary.
-        return np.where((slope == 0) & (curvature == 0), np.sign(atanh_rho), slope), curvature
+        return xp.where((slope == 0) & (curvature == 0), xp.sign(atanh_rho), slope), curvature
 
-    start = np.where(np.isinf(family.start), family.start, family.start.clip(-_LIMIT, _LIMIT))
-    roots, found = find_roots(slopes, start, _LIMIT + 1, _TOLERANCE)
-    roots = np.where(abs(roots) >= _LIMIT, np.copysign(np.inf, roots), roots)
-    return Estimates(family.first, family.second, roots, found & np.isfinite(roots))
+    start = xp.where(xp.isinf(family.start), family.start, family.start.clip(-limit, limit))
+    roots, found = find_roots(slopes, start, limit + 1, _TOLERANCE[start.dtype.name])
+    roots = xp.where(abs(roots) >= limit, xp.copysign(np.inf, roots), roots)
+    return Estimates(family.first, family.second, roots, found & xp.isfinite(roots))
 
 
 def standard_errors(family: Family, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
@@ -81,6 +86,7 @@ def standard_errors(family: Family, atanh_rho: np.ndarray, active: np.ndarray) -
     return np.where(active, errors / np.cosh(atanh_rho) ** 2, np.nan)
 
 
-def first_guess(products: np.ndarray, totals: np.ndarray) -> np.ndarray:
+def first_guess(products: Any, totals: Any) -> Any:
     """Return a start from sums of products of scores, whose mean estimates a small rho."""
-    return np.arctanh(np.clip(products / np.where(totals > 0, totals, 1), -0.9, 0.9))
+    xp = namespace(products)
+    return xp.arctanh(xp.clip(products / xp.where(totals > 0, totals, 1), -0.9, 0.9))

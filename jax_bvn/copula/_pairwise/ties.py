@@ -12,6 +12,7 @@ import numpy as np
 from jax_bvn._data.weights import Weights
 from jax_bvn._fitting.boxes import box_rows
 from jax_bvn.copula._pairwise.margins import Ordinals
+from jax_bvn.copula._pairwise.pearson import density_terms
 from jax_bvn.copula._pairwise.polyserial import interval_rows, slopes_in_z
 from jax_bvn.copula._pairwise.solver import first_guess
 
@@ -84,9 +85,6 @@ class TiedPair:
 
 
 def _density_terms(x: np.ndarray, y: np.ndarray, atanh_rho: float) -> _Terms:
-    """The log-density of the copula, as in `ContinuousPairs` but row by row."""
     total, gap = (x + y) * np.exp(-2 * atanh_rho) / 4, (x - y) * np.exp(2 * atanh_rho) / 4
-    sums, gaps = total * (x + y) / 2, gap * (x - y) / 2
-    value = np.log(np.cosh(atanh_rho)) + (x * x + y * y) / 4 - sums - gaps
-    slope, curvature = np.tanh(atanh_rho) + 2 * (sums - gaps), np.cosh(atanh_rho) ** -2 - 4 * (sums + gaps)
+    value, slope, curvature = density_terms((x + y) ** 2, (x - y) ** 2, atanh_rho)
     return _Terms(value, slope, curvature, [total - gap] * 2 + [total + gap] * 2)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jax_bvn._fitting.boxes import box_rows
 from jax_bvn._messages.options import check_choice
+from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.joint import Cells, jointly
 from jax_bvn.copula._pairwise.one_pair import estimate_pair
@@ -19,6 +20,7 @@ from jax_bvn.copula._results import PairResult
 Method = Literal["two-step", "ml"]
 
 
+@untraceable("copula.calibrate_arrays on the two columns, or on a table's cells with counts for weights")
 def polychoric(
     a: Any = None,
     b: Any = None,
@@ -81,6 +83,7 @@ def polychoric(
     return jointly(result, Cells(box_rows, outcomes, family.weight, squares))
 
 
+@untraceable("copula.calibrate_arrays on the two columns, with 0 levels for the continuous one")
 def polyserial(
     x: Any,
     ordinal: Any,

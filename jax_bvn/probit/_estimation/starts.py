@@ -4,11 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.special
 
-from jax_bvn._fitting.backend import namespace
+from jax_bvn._fitting.backend import namespace, ndtri
 from jax_bvn._fitting.newton import Maximum, Status
-from jax_bvn._univariate.quantile import normal_score
 from jax_bvn.probit._likelihood.model import Equation, Model
 
 # Partial observability does not say which equation the failures come from. Each start gives the first
@@ -36,7 +34,6 @@ def starts(model: Model) -> Any:
 def _equation_start(equation: Equation, weights: Any, share: float) -> Any:
     """Return one scoring step from the model with no regressors, for a success rate raised to `share`."""
     xp = namespace(weights)
-    ndtri = scipy.special.ndtri if xp is np else normal_score
     design, offset, outcome, cuts = equation
     weights = equation.shares(weights)
     if cuts:

@@ -14,6 +14,7 @@ from jax_bvn._messages.extras import require
 from jax_bvn._messages.options import check_alpha, check_choice, check_count, check_flag
 from jax_bvn._messages.progress import progress_bar
 from jax_bvn._messages.summary import Summary
+from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.probit._estimation.bootstrap import replicates
 from jax_bvn.probit._estimation.covariance import in_rho
 from jax_bvn.probit._estimation.sample import Sample
@@ -35,6 +36,7 @@ from jax_bvn.probit._results.restrictions import read_restrictions
 Probability = Literal["joint", "marginal", "conditional"]
 Prediction = Literal[Probability, "linear"]
 _TREATMENT_CODES = {"all": None, "treated": 1, "untreated": 0}
+_IN_JAX = "probit.binary_loglik, or that of another kind, on linear predictors made from params"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,7 +74,7 @@ class Result(Stored):
 
     @classmethod
     def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return state | {"_sample": Sample.from_format_1(state["_sample"])}
+        return state if version > 1 else state | {"_sample": Sample.from_format_1(state["_sample"])}
 
     def __repr__(self) -> str:
         return (
@@ -204,6 +206,7 @@ class Result(Stored):
             )
         return test
 
+    @untraceable(_IN_JAX)
     def predict(
         self,
         data: Any = None,
@@ -242,6 +245,7 @@ class Result(Stored):
             values, labels = predictor.probabilities(rows, events, reduced_form), [e.label for e in events]
         return require("pandas").DataFrame(values.T, rows.labels, labels)
 
+    @untraceable(_IN_JAX)
     def prediction_intervals(
         self,
         data: Any = None,
@@ -268,6 +272,7 @@ class Result(Stored):
             tables = probability_intervals(predictor, rows, which, reduced_form, self._covariance, alpha)
         return require("pandas").concat(tables, names=["event"])
 
+    @untraceable(_IN_JAX)
     def average_predictions(
         self,
         data: Any = None,
@@ -288,6 +293,7 @@ class Result(Stored):
         )
         return self._effects_table([means], alpha).set_axis([e.label for e in events]).rename_axis("event")
 
+    @untraceable(_IN_JAX)
     def marginal_effects(
         self,
         data: Any = None,
@@ -345,6 +351,7 @@ class Result(Stored):
         )
         return self._effects_table(list(effects.values()), alpha).set_axis(index).swaplevel().loc[labels]
 
+    @untraceable(_IN_JAX)
     def effects_summary(
         self,
         data: Any = None,
@@ -368,6 +375,7 @@ class Result(Stored):
         )
         return summarise_effects(table, self._sample, self.cov_type, alpha, self._failure)
 
+    @untraceable(_IN_JAX)
     def treatment_effect(
         self,
         data: Any = None,

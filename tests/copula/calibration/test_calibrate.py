@@ -3,6 +3,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.optimize
 from scipy.special import ndtri
 
@@ -27,6 +28,12 @@ def answers(seed, size=800):
     return latent, np.digitize(latent, [-0.6, 0.7])
 
 
+def two_groups(seed=0):
+    """Return two columns that correlate 0.95, and three others that correlate 0.6 among themselves."""
+    corr = scipy.linalg.block_diag(0.95 + 0.05 * np.eye(2), 0.6 + 0.4 * np.eye(3))
+    return np.random.default_rng(seed).multivariate_normal(np.zeros(5), corr, 400, method="cholesky")
+
+
 def test_one_factor_is_recovered_from_some_of_its_joint_probabilities():
     targets = pd.DataFrame(joint_probabilities(np.outer(LOADINGS, LOADINGS)), list("abcde"), list("abcde"))
     targets.loc["a", "b"] = targets.loc["b", "a"] = np.nan
@@ -35,6 +42,7 @@ def test_one_factor_is_recovered_from_some_of_its_joint_probabilities():
     assert (result.converged, result.se) == (True, None)
     np.testing.assert_allclose(result.loadings[0], LOADINGS, atol=1e-5)
     assert result.corr.a.b == pytest.approx(0.56, abs=1e-5)
+    assert result.thresholds["b"] == pytest.approx((-1.6448536,))
 
 
 def test_any_optimiser_reaches_the_least_squares_fit(capsys):
@@ -112,6 +120,49 @@ def test_a_heywood_case_is_named():
     assert "explain 'a' entirely" in str(result)
 
 
+@pytest.mark.filterwarnings("ignore::jax_bvn.copula.BoundaryWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_factor_model_reaches_the_best_of_twenty_random_starts(seed):
+    data, pairs = two_groups(seed), np.triu_indices(5, 1)
+    sample = np.corrcoef(data.T)[pairs]
+
+    def loss(b):
+        rho = np.outer(b, b)[pairs]
+        return np.mean(np.log(1 - rho**2) / 2 + rho * (rho - sample) / (1 - rho**2))
+
+    starts, bounds = np.random.default_rng(0).uniform(-0.9, 0.9, (20, 5)), [(-1 + 1e-9, 1 - 1e-9)] * 5
+    best = min(scipy.optimize.minimize(loss, start, bounds=bounds, tol=1e-12).fun for start in starts)
+    result = copula.calibrate(data, factors=1)
+    assert result.converged
+    assert result.loss == pytest.approx(best, abs=1e-7)
+    assert result.corr[0, 1] > 0.93
+
+
+@pytest.mark.parametrize("factors", [None, 1])
+@pytest.mark.parametrize("ordinal", [None, True])
+def test_a_repeated_column_is_named_as_the_only_cause(ordinal, factors):
+    frame = pd.DataFrame(answers(0)[1][:, [0, 1, 2, 3, 0]], columns=list("abcde"))
+    with pytest.warns(copula.FitWarning) as caught:
+        result = copula.calibrate(frame, ordinal, factors=factors)
+    assert [warning.category for warning in caught] == [copula.BoundaryWarning]
+    assert "('a', 'e') is at the boundary" in str(caught[0].message)
+    assert not result.converged
+    assert result.corr.a.e > 0.9999
+
+
+@pytest.mark.parametrize(
+    ("options", "pattern"),
+    [
+        ({"tol": 0}, "Rounding hides further progress. Raise tol"),
+        ({"optimizer": optax.sgd(np.inf)}, "Lower its learning rate"),
+        ({"maxiter": 1}, "Raise maxiter"),
+    ],
+)
+def test_a_search_that_stops_short_names_its_cause(options, pattern):
+    with pytest.warns(copula.ConvergenceWarning, match=pattern):
+        assert not copula.calibrate(answers(0)[0], factors=1, **options).converged
+
+
 def test_pairwise_likelihood_against_a_general_optimiser():
     codes = answers(0)[1]
     cuts = [ndtri(np.append(0, np.bincount(column).cumsum()) / len(codes)) for column in codes.T]
@@ -127,6 +178,7 @@ def test_pairwise_likelihood_against_a_general_optimiser():
     peer = scipy.optimize.minimize(loss, LOADINGS, jac="3-point", tol=1e-9)
     result = copula.calibrate(codes, range(5), factors=1)
     np.testing.assert_allclose([*result.loadings.ravel(), result.loss], [*peer.x, peer.fun], atol=1e-5)
+    np.testing.assert_allclose(list(result.thresholds.values()), [own[1:-1] for own in cuts], rtol=1e-12)
     # Pooling the pairs must help, but each still rests on the same 800 rows.
     ratios = (result.se / (copula.correlation_matrix(codes, range(5)).se + np.eye(5)))[OFF_DIAGONAL]
     assert ((ratios > 0.6) & (ratios < 1)).all()
