@@ -67,18 +67,19 @@ def _value(is_log: bool, points: int | None, key: Array | None, given: dict[str,
     box = _standard_box(given)
     if box[1].shape[-1] == 2:
         return _bivariate(is_log, *box)
-    value = boxes.log_masses(*box, points, key, 1)[..., 0]
+    value = boxes.log_masses(*box, points, key, 1)[0][..., 0]
     return value if is_log else jnp.exp(value)
 
 
 @partial(jax.jit, static_argnums=0)
 def _log_and_error(points: int | None, key: Array | None, given: dict[str, Array]) -> tuple[Array, Array]:
     box = _standard_box(given)
-    if box[1].shape[-1] == 2:
-        estimates = _bivariate(True, *box)[..., None]
-    else:
-        estimates = boxes.log_masses(*box, points, key, boxes.REPLICATES)
-    return estimates[..., 0], boxes.standard_error(estimates)
+    estimates, is_exact = (
+        (_bivariate(True, *box)[..., None], True)
+        if box[1].shape[-1] == 2
+        else boxes.log_masses(*box, points, key, boxes.REPLICATES)
+    )
+    return estimates[..., 0], boxes.standard_error(estimates, is_exact)
 
 
 def _given(

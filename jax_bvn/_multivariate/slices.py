@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jax_bvn._bivariate.cdf import logcdf
 from jax_bvn._bivariate.geometry import conditional, inverse_spread
+from jax_bvn._multivariate.variables import Variables
 from jax_bvn._numerics.elementary import log
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._rectangle.box import Box
@@ -21,6 +22,11 @@ class Slices(NamedTuple):
     lower: Array | None
     upper: Array
     rho: Array
+
+    @classmethod
+    def of(cls, box: Variables) -> "Slices":
+        *lower, upper = jnp.unstack(box.ends)
+        return cls(lower[0] if lower else None, upper, box.rho[::-1])
 
     def rolled(self, first: int) -> "Slices":
         """Return the same boxes with variable `first` in front."""

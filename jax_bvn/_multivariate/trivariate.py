@@ -1,4 +1,4 @@
-"""Three dimensions: a quadrature of bivariate slices, and derivatives in closed form."""
+"""Three dimensions: a quadrature of bivariate slices for the hard rows, and derivatives in closed form."""
 
 import jax
 import jax.numpy as jnp
@@ -6,11 +6,14 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._bivariate.geometry import conditional, inverse_spread, nan_unless
+from jax_bvn._multivariate import fast
 from jax_bvn._multivariate.panels import panel_edges
 from jax_bvn._multivariate.separation import least_variance
 from jax_bvn._multivariate.slices import Slices
 from jax_bvn._multivariate.sums import Terms, scaled_sums
 from jax_bvn._multivariate.truncated import exp_of_ratio
+from jax_bvn._multivariate.variables import Variables
+from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import custom_jvp, dot
 from jax_bvn._univariate.interval import log_interval
 from jax_bvn._univariate.normal import huge, log_pdf
@@ -29,11 +32,12 @@ def _is_definite(slices: Slices) -> Array:
     return (abs(slices.rho).max(axis=0) < 1) & (variance > least_variance(slices.rho))
 
 
-@custom_jvp
-def _log_mass(slices: Slices) -> Array:
+def careful_log_mass(box: Variables) -> Array:
+    """Return the log of the mass of any box, or NaN unless its matrix is positive definite."""
+    slices = Slices.of(box)
     closest = jnp.argmax(abs(slices.rho), axis=0, keepdims=True)  # That pair is left to the bivariate kernel.
     slices = jax.tree.map(
-        lambda a, b, c: jnp.where(closest == 0, a, jnp.where(closest == 1, b, c)), *_rolls(slices)
+        lambda a, b, c: stored(jnp.where(closest == 0, a, jnp.where(closest == 1, b, c))), *_rolls(slices)
     )
     edges = panel_edges(slices, _ORTHANT_PANELS if slices.lower is None else _BOX_PANELS)
     rule = np.array(np.polynomial.legendre.leggauss(_NODES[edges.dtype.name]), edges.dtype)
@@ -68,19 +72,17 @@ def _slopes(slices: Slices, value: Array) -> tuple[Array, Array]:
     return faces, edges.sum(axis=(0, 1)) * inverse_spread(slices.rho[2])
 
 
-@_log_mass.defjvp
-def _rule(primals: tuple[Slices], tangents: tuple[Slices]) -> tuple[Array, Array]:
-    (slices,), (change,) = primals, tangents
-    value = _log_mass(slices)
+@custom_jvp
+def log_mass(box: Variables) -> Array:
+    """Return what `careful_log_mass` does, by the fast rule where that is as good."""
+    return fast.or_else(lambda hard, _: careful_log_mass(hard), box)[0][..., 0]
+
+
+@log_mass.defjvp
+def _rule(primals: tuple[Variables], tangents: tuple[Variables]) -> tuple[Array, Array]:
+    slices, change, value = Slices.of(*primals), Slices.of(*tangents), log_mass(*primals)
     in_limits, in_rho = _slopes(
         jax.tree.map(lambda *parts: jnp.stack(parts, 1), *_rolls(slices)), value[None]
     )
     # The pair (i, i + 1) is the one without i + 2.
     return value, dot([*in_limits, in_rho], [*change.ends(), change.rolled(2).rho]).sum(axis=0)
-
-
-def log_mass(lower: Array | None, upper: Array, corr: Array) -> Array:
-    """Return the log of the mass of each box, or NaN unless `corr` is positive definite."""
-    # With the batch on the last axes, every loop is long enough to vectorise.
-    lower, upper = jax.tree.map(lambda end: jnp.moveaxis(end, -1, 0), (lower, upper))
-    return _log_mass(Slices(lower, upper, jnp.stack([corr[..., 1, 2], corr[..., 0, 2], corr[..., 0, 1]])))

@@ -71,7 +71,7 @@ if __name__ == "__main__":
     cases = [("binary", 1000), ("binary", 100_000), ("selection", 10_000), ("ordered", 10_000)]
     header = ["`fit_arrays`", "fit, ms", "with the gradient of `rho`", "of `rho_se`", "to compile each, s"]
     print(markdown(header, [gradient_row(*case) for case in cases]), end="\n\n", flush=True)
-    cases = [(["selfLR", "PID", "ClinLR"], None), (["educ", "income", "TVnews"], 1)]
+    cases = [(["selfLR", "PID", "ClinLR"], None), (["educ", "income", "ClinLR"], 1)]
     header = [
         "200 resamples of anes96",
         "first call, s",

@@ -83,13 +83,18 @@ def test_batches_broadcast_with_means_and_scales_and_no_transfer(size):
 
 
 @pytest.mark.slow
-def test_sharded_rows_need_no_communication(size):
-    case = structured.draw(size, "centre", 4)
+def test_sharded_rows_share_only_scalars(size):
+    easy, hard = (
+        structured.draw(size, "centre", 3),
+        structured.markov_chain(np.full(size, -INF), np.full(size, -25), 0.5),
+    )
+    case = structured.Case(*(np.append(many, [one], axis=0) for many, one in zip(easy, hard, strict=True)))
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Auto,))
-    arguments = jax.device_put(case[1:3], NamedSharding(mesh, P("rows")))
-    compiled = jax.jit(logcdf).lower(None, *arguments).compile()
-    assert not COLLECTIVE.search(compiled.as_text())
-    np.testing.assert_allclose(compiled(None, *arguments), case.log_p, atol=1e-5)
+    arguments = jax.device_put(case[:3], NamedSharding(mesh, P("rows")))
+    compiled = jax.jit(logcdf).lower(*arguments).compile()
+    shapes = re.findall(rf"= (.*?) (?:{COLLECTIVE.pattern})\S*\(", compiled.as_text())
+    assert set(shapes) == {"pred[]", "s32[]"}
+    np.testing.assert_allclose(compiled(*arguments), case.log_p, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -100,6 +105,8 @@ def test_gradients_trace_on_a_mesh_and_export(size):
         mapped = jax.shard_map(value_and_slope, in_specs=(P("rows"), P()), out_specs=P("rows"))
         for function in (value_and_slope, mapped):
             assert jax.eval_shape(function, sharded, corr)[0].sharding.spec == P("rows")
+        inner = jax.device_put(np.stack([upper] * 3), P(None, "rows"))
+        assert jax.eval_shape(logcdf, None, inner, corr).sharding.spec == P(None, "rows")
 
     rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"n, {size}"), "float32")
     module = jax.export.export(jax.jit(value_and_slope), platforms=["cpu", "cuda", "tpu"])(

@@ -1,0 +1,179 @@
+"""Orthants in three and four dimensions by Plackett's identity, with an estimate of the error.
+
+The variables are cut into two blocks, and the correlations between the blocks are multiplied by t. At t = 0
+the mass is a product. From there to t = 1, each such ρ of variables X and Y adds the term
+
+    ρ·∫ φ₂(x, y; tρ)·P(the other variables are below their limits | X = x, Y = y) dt.
+
+The matrix turns singular at t = 1/m, where m is the largest canonical correlation of the blocks. Putting
+t = 2v/((1 + v²)·m) takes out that square root, and leaves every singularity on the circle |v| = 1.
+"""
+
+import math
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_bvn._bivariate.geometry import inverse_spread, residual
+from jax_bvn._bivariate.level import probability
+from jax_bvn._multivariate.variables import Variables
+from jax_bvn._numerics.elementary import exp, inverse_sqrt
+from jax_bvn._numerics.fusion import own_pass, stored
+from jax_bvn._univariate.normal import scaled_tail
+
+_NODES = {"float32": {3: 10, 4: 8}, "float64": {3: 18, 4: 14}}
+# The ways to cut the variables into the first two and the rest.
+_CUTS = {3: [(0, 1, 2), (0, 2, 1), (1, 2, 0)], 4: [(0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2)]}
+# The variables of each term: X, Y, the other one in the block of X, and that in the block of Y.
+_TERMS = {3: [(0, 2, 1), (1, 2, 0)], 4: [(0, 2, 1, 3), (0, 3, 1, 2), (1, 2, 0, 3), (1, 3, 0, 2)]}
+# Beyond this m², something can happen after the last node.
+_LARGEST_SQUARE = 0.999
+# On a million adversarial orthants, the truncation error was at most 250 times its estimate.
+_MARGIN = 1000
+
+
+class Estimate(NamedTuple):
+    mass: Array
+    error: Array
+
+
+def _ndtr(z: Array) -> Array:
+    """Return Φ(z) to z² ulps, which is all that a rounded z allows."""
+    tail = exp(-0.5 * z * z) * scaled_tail(abs(z))
+    return jnp.where(z > 0, 1 - tail, tail)
+
+
+def _bivariate(x: Array, y: Array, rho: Array) -> Array:
+    return stored(own_pass(probability, x, y, rho))  # Or XLA would copy the kernel into each user.
+
+
+def _terms(box: Variables) -> Variables:
+    """Return the variables of each term, for the cut that leaves the most correlation within the blocks."""
+    variances = (1 - box.rho) * (1 + box.rho)
+    first, second, third = jnp.unstack(variances if box.size == 3 else variances[:3] * variances[:2:-1])
+
+    def choose(a: Array, b: Array, c: Array) -> Array:
+        grow = (None,) * (a.ndim - first.ndim)
+        is_second, is_third = (second < first)[grow], (third < jnp.minimum(first, second))[grow]
+        return stored(jnp.where(is_third, c, jnp.where(is_second, b, a)))
+
+    return jax.tree.map(choose, *(box.in_orders(np.array(cut)[_TERMS[box.size]]) for cut in _CUTS[box.size]))
+
+
+class _Links(NamedTuple):
+    """The correlations of X, Y, and what is left of their partners X' and Y' once X and Y explain them."""
+
+    rho: Array  # of X and Y
+    within: list[Array]  # of X and its partner, and of Y and its own
+    across: list[Array]  # of X' and Y, and of Y' and X
+    partners: Array  # of X' and Y'
+
+    @classmethod
+    def of(cls, rho: Array) -> "_Links":
+        if len(rho) == 3:
+            r, a, e = jnp.unstack(rho)
+            return cls(r, [a], [_partial(r, e, a)], jnp.zeros_like(r))
+        r, a, f, e, b, g = jnp.unstack(rho)
+        e = _partial(r, e, a)
+        return cls(r, [a, b], [e, _partial(r, f, b)], _partial(e, _partial(f, g, a), b))
+
+    def canonical(self) -> Array:
+        """Return m, the largest singular value of the correlations of (X, X') with (Y, Y')."""
+        r, g, (e, *f) = self.rho, self.partners, self.across
+        if not f:
+            return jnp.sqrt(r * r + e * e)
+        return 0.5 * (jnp.sqrt((r + g) ** 2 + (e - f[0]) ** 2) + jnp.sqrt((r - g) ** 2 + (e + f[0]) ** 2))
+
+
+def _partial(x: Array, y: Array, rho: Array) -> Array:
+    return residual(x, y, rho) * inverse_spread(rho)
+
+
+def _last_v(links: _Links) -> Array:
+    """Return v at t = 1, or NaN for a matrix that is too close to singular."""
+    m = links.canonical()
+    left = (1 - m) * (1 + m)
+    least = left * reduce(jnp.minimum, [(1 - rho) * (1 + rho) for rho in links.within])
+    is_regular = (left > 1 - _LARGEST_SQUARE) & (least > 100 * float(jnp.finfo(m.dtype).eps))
+    return m / jnp.where(is_regular, 1 + jnp.sqrt(left), jnp.nan)
+
+
+def _along_path(
+    upper: tuple[Array, ...], links: _Links, last: Array, share: Array
+) -> tuple[Array, list[Array]]:
+    """Return ρ·φ₂·dt/d(share) at v = share·last, and the limits and correlation of the other variables.
+
+    With t = top/bottom, each result has one root of its own, and so needs one pass.
+    """
+    top, bottom = share * (1 + last * last), 1 + (share * last) ** 2
+    rho, across = top * links.rho, [top * link for link in links.across]
+    variance = (bottom - rho) * (bottom + rho)
+    gaps = bottom * upper[1] - rho * upper[0], bottom * upper[0] - rho * upper[1]
+    lefts = [variance - link * link for link in across]
+    others = [
+        (_partial(upper[i], upper[2 + i], links.within[i]) * variance - across[i] * gaps[i])
+        * inverse_sqrt(variance * left)
+        for i, left in enumerate(lefts)
+    ]
+    if len(others) == 2:
+        covariance = top * links.partners * variance + across[0] * across[1] * rho
+        others.append(covariance * inverse_sqrt(bottom * bottom * lefts[0] * lefts[1]))
+    factor = links.rho * (1 + last * last) * (2 - bottom) * inverse_sqrt(variance * bottom * bottom)
+    return exp(-0.5 * (upper[0] ** 2 + gaps[0] ** 2 * (1 / variance))) * (factor * (0.5 / math.pi)), others
+
+
+def _rule(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Return Gauss's nodes on (0, 1), and weights for the integral and its last two Legendre moments."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    moments = weights * np.polynomial.legendre.legvander(nodes, count - 1).T[[0, -2, -1]]
+    return (0.5 + 0.5 * nodes).astype(dtype), (0.5 * moments).astype(dtype)
+
+
+def orthant(box: Variables) -> Estimate:
+    """Return P(X ≤ upper) for limits within ±40. The error is NaN where the matrix is no good."""
+    dtype, info = box.ends.dtype, jnp.finfo(box.ends.dtype)
+    eps, tiny = float(info.eps), float(info.tiny)
+    if box.size < 3:
+        mass = _ndtr(box.ends[0, 0]) if box.size == 1 else _bivariate(*box.ends[0], box.rho[0])
+        return Estimate(mass, eps * mass)
+
+    count, terms = _NODES[dtype.name][box.size], _terms(box)
+    shares, weights = _rule(count, dtype)
+    # The first axis is for the nodes, and the second for the terms.
+    upper, links = jnp.unstack(terms.ends[0, :, None]), _Links.of(terms.rho[:, None])
+    last = _last_v(jax.tree.map(lambda link: link[:, :1], links))
+    batch = [1] * (last.ndim - 2)
+    if box.size == 3:
+        density, (limit,) = _along_path(upper, links, last, shares.reshape(-1, 1, *batch))
+        rest = _ndtr(limit)
+        start = stored(
+            own_pass(probability, upper[0][0, 0], upper[2][0, 0], links.within[0][0, 0])
+            * _ndtr(upper[1][0, 0])
+        )
+    else:
+        # The blocks go to an idle node, so that the bivariate kernel is compiled once.
+        shares, weights = np.pad(shares, (0, 1)).reshape(-1, 1, *batch), np.pad(weights, [(0, 0), (0, 1)])
+        density, others = _along_path(upper, links, last, shares)
+        is_first = (np.arange(4) == 0).reshape(1, -1, *batch)
+        blocks = [jnp.where(is_first, *pair) for pair in (upper[:2], upper[2:], links.within)]
+        rest = _bivariate(
+            *(stored(jnp.where(shares == 0, *pair)) for pair in zip(blocks, others, strict=True))
+        )
+        start = rest[-1, 0] * rest[-1, 1]
+
+    integrals, *moments = jnp.unstack(jnp.tensordot(weights, density * rest, 1, precision="highest"))
+    # The error is the moment of twice the degree. The fall to it is no faster than that seen so far, nor than
+    # the singularity at v = 1 allows.
+    tail = abs(moments[0]) + abs(moments[1])
+    fall = (last[0] / (1 + jnp.sqrt(1 - last[0])) ** 2) ** count
+    truncation = tail * jnp.maximum(fall, tail / jnp.maximum(abs(integrals), tiny))
+    total, size, truncation = (
+        reduce(add, jnp.unstack(part)) for part in (integrals, abs(integrals), truncation)
+    )
+    size += start + tiny
+    return Estimate(start + total, eps * size * (1 + 2 * abs(jnp.log(size))) + _MARGIN * truncation)
