@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jax_bvn._numerics.arrays import zeros_like_all
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
-from jax_bvn._numerics.fusion import on_all_threads
+from jax_bvn._numerics.fusion import threads_if_large
 from jax_bvn._numerics.polynomial import horner, polynomial
 
 # The step cap. What it leaves out of T is below 1e-18 in float64 and 1e-8 in float32. All elements run to
@@ -46,7 +46,7 @@ def series(pairs_of: Callable[..., Sequence[tuple[Array, Array]]], *operands: Ar
         h, k = pairs[0]
         q = 0.5 * jnp.minimum(h * h + k * k, CENTRE_SQUARE)
 
-        c = jnp.unstack(lax.dynamic_slice_in_dim(euler, on_all_threads(first), block))
+        c = jnp.unstack(lax.dynamic_slice_in_dim(euler, threads_if_large(first, total), block))
         f = jnp.unstack(lax.dynamic_slice_in_dim(inverse_factorials, first, cap))
         g = polynomial(f[block:], q)
         weights: list[Array] = []

@@ -25,10 +25,6 @@ _REACH = 40
 _CHUNKS = {3: (384, 128), 4: (64, 64)}
 
 
-def _within_reach(box: Variables) -> Variables:
-    return box._replace(ends=jnp.clip(box.ends, -_REACH, _REACH))
-
-
 def _is_accurate(size: int, estimate: Estimate) -> Array:
     mass, error = estimate
     allowed = _TOLERANCE[mass.dtype.name][size] * mass
@@ -40,10 +36,9 @@ def _is_accurate(size: int, estimate: Estimate) -> Array:
 
 def _estimate(box: Variables, gives_up: bool = False) -> Estimate:
     """Add up the orthants at the finite corners of each box. The loop ends when no box needs it."""
-    box = _within_reach(box)
+    box = box._replace(ends=jnp.clip(box.ends, -_REACH, _REACH))
     if len(box.ends) == 1:
         return orthant(box)
-    box = box.mirrored()  # Then the first orthant is the smallest that holds the box.
     # Each bit of a corner's number stands for one of the finite lower limits.
     is_finite = jnp.unstack((box.ends[0] > -_REACH).astype(jnp.int32))
     *bits, corners = accumulate(is_finite, lax.shift_left, initial=jnp.ones_like(is_finite[0]))
@@ -97,7 +92,7 @@ def _leading_with(box: Variables, count: int) -> Variables:
 @_with_slopes.defjvp
 def _rule(primals: tuple[Array, Variables], tangents: tuple[Array, Variables]) -> tuple[Array, Array]:
     """The slope in a limit is the density on that face, and by Plackett's identity that in ρ is on an edge."""
-    box, change = _within_reach(primals[1]), tangents[1]
+    box, change = primals[1], tangents[1]
     single = _leading_with(box, 1)
     slope = (_densities(single) * _mass(single.on_faces()) * change.ends).sum(axis=(0, 1))
     if box.size > 1:
@@ -110,6 +105,8 @@ def _rule(primals: tuple[Array, Variables], tangents: tuple[Array, Variables]) -
 
 def log_mass(box: Variables) -> tuple[Array, Array]:
     """Return the log of each mass and whether it is certified. If not, it is 0, with finite derivatives."""
+    # The faces must keep this orientation: only for it is the cancellation known to be small.
+    box = box.mirrored() if len(box.ends) == 2 else box
     estimate = _estimate(lax.stop_gradient(box), gives_up=True)
     mass = stored(jnp.where(_is_accurate(box.size, estimate), estimate.mass, 0))
     is_certified = mass > 0

@@ -33,8 +33,8 @@ _CUTS = {3: [(0, 1, 2), (0, 2, 1), (1, 2, 0)], 4: [(0, 1, 2, 3), (0, 2, 1, 3), (
 _TERMS = {3: [(0, 2, 1), (1, 2, 0)], 4: [(0, 2, 1, 3), (0, 3, 1, 2), (1, 2, 0, 3), (1, 3, 0, 2)]}
 # Beyond this m², something can happen after the last node.
 _LARGEST_SQUARE = 0.999
-# On a million adversarial orthants, the truncation error was at most 250 times its estimate.
-_MARGIN = 1000
+# On adversarial orthants the truncation error reaches about 700 times its estimate.
+_MARGIN = 5000
 
 
 class Estimate(NamedTuple):

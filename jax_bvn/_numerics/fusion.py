@@ -3,8 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+# Up to this many elements, a second thread gains nothing.
+_FEW = 1000
 
 
 def own_pass(function: Callable[..., Array], *arguments: Any) -> Array:
@@ -23,3 +28,15 @@ def on_all_threads(counter: Array) -> Array:
     return lax.platform_dependent(
         counter, cpu=lambda n: lax.sort(jnp.stack([n, n + 1]))[0], default=lambda n: n
     )
+
+
+@custom_vmap
+def threads_if_large(counter: Array, work: Array) -> Array:
+    """Do `on_all_threads` unless the `work` of the loop is small, when the sort would take most of the time."""
+    is_small = not jax.export.is_symbolic_dim(work.size) and work.size <= _FEW
+    return counter if is_small else on_all_threads(counter)
+
+
+@threads_if_large.def_vmap
+def _with_true_size(_: int, is_mapped: list[bool], counter: Array, work: Array) -> tuple[Array, bool]:
+    return counter if is_mapped[0] else threads_if_large(counter, work), is_mapped[0]

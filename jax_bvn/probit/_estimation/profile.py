@@ -16,6 +16,8 @@ from jax_bvn.probit._likelihood.model import Model
 # In atanh(rho), on either side of 0. The last is rho = 0.9999.
 _GRID = np.array([0.3, 0.65, 1.05, 1.5, 2.1, 2.9, 3.8, 5.0])
 _TOLERANCE = 0.1
+# A height and a slope err by about the part that is extrapolated, which may be this share of the way to the top.
+_ROUGHNESS = 0.1
 # A log-likelihood this far under the best is ruled out, on these rows and on any that include them.
 _RULED_OUT = 12
 # A walk ends once it has fallen so far, and by this much more for each row.
@@ -28,6 +30,24 @@ class Station(NamedTuple):
     params: np.ndarray
     value: float
     slope: float
+    drift: np.ndarray  # of the parameters with atanh(rho)
+    gain: float  # The part of the height that is extrapolated.
+
+    @classmethod
+    def near(cls, point: Point) -> "Station":
+        """Take a Newton step from `point` with rho held, and predict its effects."""
+        if not point.is_finite():
+            return cls(point.params, np.nan, np.nan, 0 * point.params, np.nan)
+        forces = np.column_stack([point.gradient, point.hessian[-1]])[:-1]
+        step, drift = np.vstack([np.linalg.lstsq(-point.hessian[:-1, :-1], forces)[0], [0, 0]]).T
+        gain, slope = point.gradient @ step / 2, point.gradient[-1] + point.hessian[-1] @ step
+        return cls(point.params + step, float(point.value + gain), float(slope), drift, float(gain))
+
+    def guess(self, atanh_rho: float) -> np.ndarray:
+        """Predict the parameters at another station. They settle as rho nears ±1, so go by rho itself."""
+        here = self.params[-1]
+        change = (np.tanh(atanh_rho) - np.tanh(here)) * np.cosh(here) ** 2
+        return np.append((self.params + np.clip(change, -1, 1) * self.drift)[:-1], atanh_rho)
 
 
 def rival_starts(
@@ -43,9 +63,9 @@ def rival_starts(
         doubtful = [
             s.params for s in stations if s.value > floor and abs(s.params[-1] - found.params[-1]) > _GRID[0]
         ]
-        stations = [_station(model, params, advance) for params in doubtful]
+        stations = [_climbed(model, params, advance) for params in doubtful]
     stations = [station for station in stations if np.isfinite(station.value)]
-    summit = Station(found.params, found.value, 0)
+    summit = Station(found.params, found.value, 0, 0 * found.params, 0)
     stations = sorted([*stations, summit], key=lambda station: station.params[-1])
     peaks = [s for s, outward in ((stations[0], -1), (stations[-1], 1)) if s.slope * outward > 0]
     peaks += [max(a, b, key=lambda s: s.value) for a, b in pairwise(stations) if a.slope > 0 > b.slope]
@@ -62,10 +82,11 @@ def _walk(model: Model, params: np.ndarray, advance: Callable[..., None]) -> lis
     grid = np.concatenate([-_GRID[::-1], [0], _GRID])
     depth = _RULED_OUT / _effective_size(model) + _DEEPEST_VALLEY
     stations: list[Station] = []
+    summit = Station.near(model.objective(params))
     for leg in (grid[grid > params[-1]], grid[grid < params[-1]][::-1]):
-        start = params
+        station = summit
         for atanh_rho in leg:
-            station = _station(model, np.append(start[:-1], atanh_rho), advance)
+            station = _next_station(model, station, atanh_rho, summit.value, advance)
             if not np.isfinite(station.value):
                 break
             stations.append(station)
@@ -74,19 +95,27 @@ def _walk(model: Model, params: np.ndarray, advance: Callable[..., None]) -> lis
                 and station.slope * (atanh_rho - params[-1]) < 0
             ):
                 break
-            start = station.params
     return stations
 
 
-def _station(model: Model, start: np.ndarray, advance: Callable[..., None]) -> Station:
+def _next_station(
+    model: Model, last: Station, atanh_rho: float, top: float, advance: Callable[..., None]
+) -> Station:
+    """Try two plain Newton steps, which nearly always show that the station is well under the `top`."""
+    params = last.guess(atanh_rho)
+    for _ in range(2):
+        station = Station.near(model.objective(params))
+        if 0 <= station.gain <= _ROUGHNESS * (top - station.value):
+            advance(mean_loglik=station.value)
+            return station
+        params = station.params
+    return _climbed(model, np.append(last.params[:-1], atanh_rho), advance)
+
+
+def _climbed(model: Model, start: np.ndarray, advance: Callable[..., None]) -> Station:
     point = model.objective(maximise(model.independent_objective, start, MAXITER, _TOLERANCE).point.params)
     advance(mean_loglik=point.value)
-    if not point.is_finite():
-        return Station(start, np.nan, np.nan)
-    # One more Newton step, of which only the effects are needed.
-    step = np.append(np.linalg.lstsq(-point.hessian[:-1, :-1], point.gradient[:-1])[0], 0)
-    value, slope = point.value + point.gradient @ step / 2, point.gradient[-1] + point.hessian[-1] @ step
-    return Station(point.params, float(value), float(slope))
+    return Station.near(point)
 
 
 def _effective_size(model: Model) -> float:
