@@ -1,9 +1,9 @@
-"""Fit a four-variate probit to the Six Cities wheeze data, with multivariate_normal.logcdf and optax."""
+"""Fit a four-variate probit to the Six Cities data, with multivariate_normal.logcdf and its Hessian."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
+from scipy import optimize
 
 import jax_bvn as bvn
 
@@ -27,31 +27,31 @@ def loss(params):
     beta, corr = params[:4], correlation_matrix(params[4:])
     index = beta[0] + beta[1] * (AGES - 9) + (beta[2] + beta[3] * (AGES - 9)) * smoke
     cov = signs[:, :, None] * corr * signs[:, None, :]
-    rows = bvn.multivariate_normal.logcdf(signs * index, cov=cov, points=2048)
+    rows = bvn.multivariate_normal.logcdf(signs * index, cov=cov)
     return -jnp.average(rows, weights=counts)
 
 
-optimiser = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(20, atol=1e-8))
-
-
 @jax.jit
-def step(params, state):
-    value, grad = jax.value_and_grad(loss)(params)
-    updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=loss)
-    return optax.apply_updates(params, updates), state, value, jnp.linalg.norm(grad)
+def derivatives(params):
+    """The loss, its gradient and its Hessian, from one compilation."""
+    (value, grad), along = jax.linearize(jax.value_and_grad(loss), params)
+    return value, grad, jax.vmap(along)(jnp.eye(len(params)))[1]
 
 
-params = jnp.zeros(10)
-state = optimiser.init(params)
-for _ in range(200):
-    params, state, value, grad_norm = step(params, state)
-    if grad_norm < 1e-6:
-        break
-else:
-    raise RuntimeError("The fit did not converge.")
+found = optimize.minimize(
+    lambda params: derivatives(params)[:2],
+    np.zeros(10),
+    method="trust-exact",
+    jac=True,
+    hess=lambda params: derivatives(params)[2],
+    tol=1e-7,
+)
+if not found.success:
+    raise RuntimeError(f"The fit did not converge: {found.message}")
 
-loglik, rho = -counts.sum() * value, correlation_matrix(params[4:])[PAIRS]
-errors = np.sqrt(np.diag(np.linalg.inv(counts.sum() * jax.jit(jax.hessian(loss))(params))))
+params = found.x
+loglik, rho = -counts.sum() * found.fun, correlation_matrix(params[4:])[PAIRS]
+errors = np.sqrt(np.diag(np.linalg.inv(counts.sum() * found.hess)))
 print(f"log-likelihood {loglik:.4f}")
 for i, name in enumerate(["intercept", "age - 9", "smoke", "(age - 9)·smoke"]):
     print(f"{name:16}{params[i]:8.4f} (SE {errors[i]:.4f})")

@@ -116,9 +116,10 @@ def cdf(
 ) -> Array:
     """P(lower_limit < X ≤ x) for a normal X in d dimensions. Leading axes of the arguments broadcast.
 
-    Up to d = 3 the result is good to nearly full precision. Beyond, it is an estimate on a lattice, whose
-    relative error is the same in the tails as in the centre: by default under 1e-5 at d = 4, 2e-4 at d = 10
-    and 2e-3 at d = 50, unless `cov` is ill-conditioned. The same call always gives the same value.
+    Up to d = 3 the result is good to nearly full precision, and at d = 4 to 1e-10 for ordinary boxes. Other
+    boxes are sampled on a lattice, with the same relative error in the tails as in the centre: by default
+    under 1e-5 at d = 4, 2e-4 at d = 10 and 2e-3 at d = 50, unless `cov` is ill-conditioned. The same call
+    always gives the same value.
 
     Parameters
     ----------
@@ -133,10 +134,10 @@ def cdf(
     lower_limit : array_like, shape (..., d), optional
         Lower limits, -inf by default. Reversed limits give 0, where SciPy changes the sign.
     points : int, optional
-        For d ≥ 4, the most lattice points to use, from 32 to 2²⁰. The default rises from 1024 at d = 4
-        to 8192 from d = 20. It must be static under `jit`.
+        For a sampled box, the most lattice points to use, from 32 to 2²⁰. The default rises from 1024 at
+        d = 4 to 8192 from d = 20. It must be static under `jit`.
     key : jax.Array, optional
-        For d ≥ 4, a PRNG key that shifts the lattice at random, which makes `cdf` unbiased.
+        For a sampled box, a PRNG key that shifts the lattice at random, which makes `cdf` unbiased.
 
     Raises
     ------
@@ -188,8 +189,8 @@ def logcdf_with_error(
 ) -> tuple[Array, Array]:
     """`logcdf` and its standard error, which is also the relative standard error of `cdf`.
 
-    For d ≥ 4 the error comes from 15 more shifts of the lattice, so the call takes 16 times as long. For
-    d ≤ 3 nothing is sampled, and it is 0. Otherwise its derivatives are NaN.
+    The error is 0 where nothing is sampled: for d ≤ 3, and for most boxes at d = 4. Otherwise it comes from
+    15 more shifts of the lattice, which take 16 times as long in all, and its derivatives are NaN.
 
     Examples
     --------

@@ -1,6 +1,7 @@
 """The fast rule for three and four dimensions: signed sums of orthants, and the test that certifies them."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import accumulate, combinations
 from typing import Any
 
@@ -17,21 +18,21 @@ from jax_bvn._numerics.rows import RowFunction, on_rows
 from jax_bvn._numerics.rules import custom_jvp
 from jax_bvn._univariate.normal import log_pdf
 
-# The error allowed in the log. In three dimensions it is multiplied by max(1, |log|).
-_TOLERANCE = {"float32": {3: 2e-6, 4: 1e-5}, "float64": {3: 1e-13, 4: 1e-10}}
+# The error allowed in the log is a + b·max(1, |log|).
+_TOLERANCE = {"float32": {3: (0, 1.6e-6), 4: (8e-6, 1.6e-6)}, "float64": {3: (0, 5e-14), 4: (1e-10, 0)}}
+# Smaller masses go to the careful rule. Their powers underflow, and at d = 4 their slopes may cancel.
+_SMALLEST = {"float32": {3: 1e-9, 4: 1e-9}, "float64": {3: 1e-75, 4: 1e-12}}
 # A limit this far out acts as infinite: φ is exactly 0 there.
 _REACH = 40
 # How many hard orthants, or boxes, the careful rule takes at a time.
-_CHUNKS = {3: (384, 128), 4: (64, 64)}
+_CHUNKS = {3: (256, 192), 4: (64, 64)}
 
 
 def _is_accurate(size: int, estimate: Estimate) -> Array:
     mass, error = estimate
-    allowed = _TOLERANCE[mass.dtype.name][size] * mass
-    if size == 3:
-        allowed *= jnp.maximum(1, -jnp.log(abs(mass)))
-    # Higher derivatives of the log divide by powers of the mass, which must not underflow.
-    return (error <= allowed) & (mass > float(jnp.finfo(mass.dtype).tiny) ** 0.25)
+    fixed, scaled = _TOLERANCE[mass.dtype.name][size]
+    allowed = mass * (fixed + scaled * jnp.maximum(1, -jnp.log(abs(mass))))
+    return (error <= allowed) & (mass > _SMALLEST[mass.dtype.name][size])
 
 
 def _estimate(box: Variables, gives_up: bool = False) -> Estimate:
@@ -47,8 +48,10 @@ def _estimate(box: Variables, gives_up: bool = False) -> Estimate:
     def add_corner(state: tuple[Array, Estimate]) -> tuple[Array, Estimate]:
         number, (ends, rho) = lax.optimization_barrier((state[0], box))  # As in `series`.
         own = orthant(Variables(jnp.where(number & masks > 0, ends[0], ends[1])[None], rho))
-        signed = Estimate(jnp.where(lax.population_count(number) % 2 == 1, -own.mass, own.mass), own.error)
-        total = jax.tree.map(lambda a, b: jnp.where(number < corners, a + b, a), state[1], signed)
+        sign, (mass, error) = 1 - 2 * (lax.population_count(number) % 2).astype(ends.dtype), state[1]
+        # The errors are mostly rounding, which is independent from corner to corner.
+        added = Estimate(mass + sign * own.mass, jnp.sqrt(error * error + own.error * own.error))
+        total = jax.tree.map(partial(jnp.where, number < corners), added, state[1])
         if gives_up:  # After a power of two of corners the sum is a larger box, and its error only grows.
             is_lost = (number & (number + 1) == 0) & ~_is_accurate(box.size, total)
             total = total._replace(error=jnp.where(is_lost, jnp.inf, total.error))
@@ -91,8 +94,8 @@ def _leading_with(box: Variables, count: int) -> Variables:
 
 @_with_slopes.defjvp
 def _rule(primals: tuple[Array, Variables], tangents: tuple[Array, Variables]) -> tuple[Array, Array]:
-    """The slope in a limit is the density on that face, and by Plackett's identity that in ρ is on an edge."""
-    box, change = primals[1], tangents[1]
+    """The slope in a limit is the density on its face. By Plackett's identity, that in ρ is on an edge."""
+    (_, box), (_, change) = primals, tangents
     single = _leading_with(box, 1)
     slope = (_densities(single) * _mass(single.on_faces()) * change.ends).sum(axis=(0, 1))
     if box.size > 1:

@@ -28,12 +28,18 @@ from jax_bvn._univariate.normal import scaled_tail
 
 _NODES = {"float32": {3: 10, 4: 8}, "float64": {3: 18, 4: 14}}
 # The ways to cut the variables into the first two and the rest.
-_CUTS = {3: [(0, 1, 2), (0, 2, 1), (1, 2, 0)], 4: [(0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2)]}
+_CUTS: dict[int, list[tuple[int, ...]]] = {
+    3: [(0, 1, 2), (0, 2, 1), (1, 2, 0)],
+    4: [(0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2)],
+}
 # The variables of each term: X, Y, the other one in the block of X, and that in the block of Y.
-_TERMS = {3: [(0, 2, 1), (1, 2, 0)], 4: [(0, 2, 1, 3), (0, 3, 1, 2), (1, 2, 0, 3), (1, 3, 0, 2)]}
+_TERMS: dict[int, list[tuple[int, ...]]] = {
+    3: [(0, 2, 1), (1, 2, 0)],
+    4: [(0, 2, 1, 3), (0, 3, 1, 2), (1, 2, 0, 3), (1, 3, 0, 2)],
+}
 # Beyond this m², something can happen after the last node.
 _LARGEST_SQUARE = 0.999
-# On adversarial orthants the truncation error reaches about 700 times its estimate.
+# On adversarial orthants the truncation error reaches some hundreds of times its estimate.
 _MARGIN = 5000
 
 
@@ -62,7 +68,7 @@ def _terms(box: Variables) -> Variables:
         is_second, is_third = (second < first)[grow], (third < jnp.minimum(first, second))[grow]
         return stored(jnp.where(is_third, c, jnp.where(is_second, b, a)))
 
-    return jax.tree.map(choose, *(box.in_orders(np.array(cut)[_TERMS[box.size]]) for cut in _CUTS[box.size]))
+    return jax.tree.map(choose, *(box.in_orders(np.take(cut, _TERMS[box.size])) for cut in _CUTS[box.size]))
 
 
 class _Links(NamedTuple):
@@ -94,23 +100,23 @@ def _partial(x: Array, y: Array, rho: Array) -> Array:
     return residual(x, y, rho) * inverse_spread(rho)
 
 
-def _last_v(links: _Links) -> Array:
-    """Return v at t = 1, or NaN for a matrix that is too close to singular."""
+def _last_v(links: _Links) -> tuple[Array, Array]:
+    """Return v at t = 1, and whether the matrix is far enough from singular for the error to be known."""
     m = links.canonical()
     left = (1 - m) * (1 + m)
     least = left * reduce(jnp.minimum, [(1 - rho) * (1 + rho) for rho in links.within])
     is_regular = (left > 1 - _LARGEST_SQUARE) & (least > 100 * float(jnp.finfo(m.dtype).eps))
-    return m / jnp.where(is_regular, 1 + jnp.sqrt(left), jnp.nan)
+    return m / (1 + jnp.sqrt(abs(left))), is_regular
 
 
 def _along_path(
-    upper: tuple[Array, ...], links: _Links, last: Array, share: Array
+    upper: tuple[Array, ...], links: _Links, last: Array, share: np.ndarray
 ) -> tuple[Array, list[Array]]:
     """Return ρ·φ₂·dt/d(share) at v = share·last, and the limits and correlation of the other variables.
 
     With t = top/bottom, each result has one root of its own, and so needs one pass.
     """
-    top, bottom = share * (1 + last * last), 1 + (share * last) ** 2
+    top, bottom = (1 + last * last) * share, 1 + (last * share) ** 2
     rho, across = top * links.rho, [top * link for link in links.across]
     variance = (bottom - rho) * (bottom + rho)
     gaps = bottom * upper[1] - rho * upper[0], bottom * upper[0] - rho * upper[1]
@@ -134,46 +140,46 @@ def _rule(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     return (0.5 + 0.5 * nodes).astype(dtype), (0.5 * moments).astype(dtype)
 
 
+def _integrands(
+    upper: tuple[Array, ...], links: _Links, last: Array, shares: np.ndarray
+) -> tuple[Array, Array]:
+    """Return the mass at t = 0, and the integrands, with an axis for the nodes and one for the terms."""
+    batch = [1] * (last.ndim - 2)
+    if len(upper) == 3:
+        density, (limit,) = _along_path(upper, links, last, shares.reshape(-1, 1, *batch))
+        pair = own_pass(probability, upper[0][0, 0], upper[2][0, 0], links.within[0][0, 0])
+        return stored(pair * _ndtr(upper[1][0, 0])), density * _ndtr(limit)
+    # The two blocks go to an extra node, so that the bivariate kernel is compiled once.
+    shares, is_first = (
+        np.pad(shares, (0, 1)).reshape(-1, 1, *batch),
+        (np.arange(4) == 0).reshape(1, -1, *batch),
+    )
+    density, others = _along_path(upper, links, last, shares)
+    blocks = [jnp.where(is_first, a, b) for a, b in (upper[:2], upper[2:], links.within)]
+    rest = _bivariate(*(stored(jnp.where(shares == 0, a, b)) for a, b in zip(blocks, others, strict=True)))
+    return rest[-1, 0] * rest[-1, 1], (density * rest)[:-1]
+
+
 def orthant(box: Variables) -> Estimate:
-    """Return P(X ≤ upper) for limits within ±40. The error is NaN where the matrix is no good."""
+    """Return P(X ≤ upper) for limits within ±40. The error is inf or NaN where the matrix is no good."""
     dtype, info = box.ends.dtype, jnp.finfo(box.ends.dtype)
     eps, tiny = float(info.eps), float(info.tiny)
     if box.size < 3:
-        mass = _ndtr(box.ends[0, 0]) if box.size == 1 else _bivariate(*box.ends[0], box.rho[0])
+        mass = _ndtr(box.ends[0, 0]) if box.size == 1 else _bivariate(*box.ends[0], *box.rho)
         return Estimate(mass, eps * mass)
 
     count, terms = _NODES[dtype.name][box.size], _terms(box)
-    shares, weights = _rule(count, dtype)
-    # The first axis is for the nodes, and the second for the terms.
-    upper, links = jnp.unstack(terms.ends[0, :, None]), _Links.of(terms.rho[:, None])
-    last = _last_v(jax.tree.map(lambda link: link[:, :1], links))
-    batch = [1] * (last.ndim - 2)
-    if box.size == 3:
-        density, (limit,) = _along_path(upper, links, last, shares.reshape(-1, 1, *batch))
-        rest = _ndtr(limit)
-        start = stored(
-            own_pass(probability, upper[0][0, 0], upper[2][0, 0], links.within[0][0, 0])
-            * _ndtr(upper[1][0, 0])
-        )
-    else:
-        # The blocks go to an idle node, so that the bivariate kernel is compiled once.
-        shares, weights = np.pad(shares, (0, 1)).reshape(-1, 1, *batch), np.pad(weights, [(0, 0), (0, 1)])
-        density, others = _along_path(upper, links, last, shares)
-        is_first = (np.arange(4) == 0).reshape(1, -1, *batch)
-        blocks = [jnp.where(is_first, *pair) for pair in (upper[:2], upper[2:], links.within)]
-        rest = _bivariate(
-            *(stored(jnp.where(shares == 0, *pair)) for pair in zip(blocks, others, strict=True))
-        )
-        start = rest[-1, 0] * rest[-1, 1]
+    (shares, weights), links = _rule(count, dtype), _Links.of(terms.rho[:, None])
+    last, is_regular = _last_v(jax.tree.map(lambda link: link[:, :1], links))
+    start, integrands = _integrands(jnp.unstack(terms.ends[0, :, None]), links, last, shares)
+    integrals, *moments = jnp.unstack(jnp.tensordot(weights, integrands, 1, precision="highest"))
 
-    integrals, *moments = jnp.unstack(jnp.tensordot(weights, density * rest, 1, precision="highest"))
     # The error is the moment of twice the degree. The fall to it is no faster than that seen so far, nor than
     # the singularity at v = 1 allows.
     tail = abs(moments[0]) + abs(moments[1])
-    fall = (last[0] / (1 + jnp.sqrt(1 - last[0])) ** 2) ** count
-    truncation = tail * jnp.maximum(fall, tail / jnp.maximum(abs(integrals), tiny))
-    total, size, truncation = (
-        reduce(add, jnp.unstack(part)) for part in (integrals, abs(integrals), truncation)
-    )
+    fall = (last[0] / (1 + jnp.sqrt(abs(1 - last[0]))) ** 2) ** count
+    misses = tail * jnp.maximum(fall, tail / jnp.maximum(abs(integrals), tiny))
+    total, size, truncation = (reduce(add, jnp.unstack(part)) for part in (integrals, abs(integrals), misses))
     size += start + tiny
-    return Estimate(start + total, eps * size * (1 + 2 * abs(jnp.log(size))) + _MARGIN * truncation)
+    rounding = eps * size * (1 + 2 * abs(jnp.log(size)))  # An exponential magnifies that of its argument.
+    return Estimate(start + total, jnp.where(is_regular[0, 0], rounding + _MARGIN * truncation, jnp.inf))

@@ -32,11 +32,12 @@ def on_all_threads(counter: Array) -> Array:
 
 @custom_vmap
 def threads_if_large(counter: Array, work: Array) -> Array:
-    """Do `on_all_threads` unless the `work` of the loop is small, when the sort would take most of the time."""
+    """Do `on_all_threads` unless the `work` of the loop is so small that the sort would outlast it."""
     is_small = not jax.export.is_symbolic_dim(work.size) and work.size <= _FEW
     return counter if is_small else on_all_threads(counter)
 
 
 @threads_if_large.def_vmap
 def _with_true_size(_: int, is_mapped: list[bool], counter: Array, work: Array) -> tuple[Array, bool]:
+    """Under `vmap`, only this rule sees the size of the batch."""
     return counter if is_mapped[0] else threads_if_large(counter, work), is_mapped[0]

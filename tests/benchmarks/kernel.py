@@ -101,6 +101,19 @@ def variants():
     )
 
 
+def scanned():
+    def in_scan(function, *shared):
+        return lambda *points: jax.lax.map(lambda point: function(*point, *shared), points)
+
+    x, y, rho = draw("probit", POINTS // 50)
+    rows = []
+    for name, arguments, shared in (("its own ρ", (x, y, rho), ()), ("one ρ", (x, y), (0.5,))):
+        calls = {f: on_device(in_scan(f, *shared), arguments) for f in (bvn.cdf, peers.genz_cdf)}
+        ours, peer = best_times(calls).values()
+        rows.append([name, f"{1e9 * ours / len(x):.0f}", f"{peer / ours:.1f}×"])
+    return markdown(["Each point has", "`cdf`, ns", "Genz's rule, over ours"], rows)
+
+
 def rectangles():
     rows = []
     for name, transform in (("value", lambda function: function), ("value and gradient", with_gradient)):
@@ -141,6 +154,6 @@ def compiled_code():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    tables = {table.__name__: table for table in (headline, rectangles, variants, compiled_code)}
+    tables = {table.__name__: table for table in (headline, scanned, rectangles, variants, compiled_code)}
     for name in sys.argv[1:] or tables:
         print(tables[name](), end="\n\n", flush=True)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jax_bvn as bvn
 from tests.benchmarks.kernel import with_gradient
-from tests.benchmarks.timing import best_times, markdown
+from tests.benchmarks.timing import best_times, figure, markdown
 from tests.reference import structured
 
 # The rows of a batch, in each dimension. The peers and the reference see the first few.
@@ -78,7 +78,7 @@ def race(size, region):
     row = [
         f"{size}, {'box' if region == 'box' else 'orthant'}",
         f"{compile_seconds:.1f}",
-        f"{1e6 * ours:.0f}",
+        figure(1e6 * ours),
     ]
     row.append(error(program(*arguments)))
     for run in scipy_run(case), mvtnorm_run(case):
@@ -96,7 +96,7 @@ def gradients():
         program, compile_seconds = compiled(with_gradient(function), *arguments)
         seconds = best_times({name: lambda p=program, a=arguments: p(*a)}, rounds=1)[name] / len(arguments[0])
         scratch = program.memory_analysis().temp_size_in_bytes / len(arguments[0])
-        yield [name, f"{compile_seconds:.1f}", f"{float(f'{1e6 * seconds:.2g}'):g}", f"{scratch / 1000:.3g}"]
+        yield [name, f"{compile_seconds:.1f}", figure(1e6 * seconds), f"{scratch / 1000:.3g}"]
 
 
 def main():

@@ -11,18 +11,20 @@ import jax
 import scipy
 
 TARGET = Path(__file__).parents[2] / "docs" / "speed.md"
-# A field names a benchmark and its arguments. With "both", it also runs on the CPU's full instruction set.
+# A field names a benchmark and its arguments.
 PAGE = """\
 # Speed
 
-`python -m tests.benchmarks.page` writes this page in about 20 minutes, and each table comes from the
+`python -m tests.benchmarks.page` writes this page in about 25 minutes, and each table comes from the
 module of `tests/benchmarks/` that is named above it. It ran on {machine}.
 
 **Figures are for AVX2**, which is all that many laptops and servers have, under
-`XLA_FLAGS=--xla_cpu_max_isa=AVX2` for us and the JAX peers alike. A figure in brackets is for this CPU's own
-{native}, where that differs. The flag does not limit NumPy, SciPy, R or gretl. Times are the best of several
-runs, with the contenders taking turns. They move by up to 30% between runs on this virtual machine. ARM, GPU
-and TPU are unmeasured.
+`XLA_FLAGS=--xla_cpu_max_isa=AVX2` for us and the JAX peers alike. The flag does not limit NumPy, SciPy, R or
+gretl. Times are the best of several runs, with the contenders taking turns. They move by up to 30% between
+runs on this virtual machine. ARM, GPU and TPU are unmeasured.
+
+**AVX-512** takes up to a third off the time of Φ₂, most when all points share one ρ, and raises most of its
+ratios to a peer. First calls and fits stay within the noise. To see that, run a module without the flag.
 
 The comparisons need Debian's `r-cran-pbivnorm`, `r-cran-mvtnorm`, `r-cran-lavaan` and `gretl`, and one needs
 SciPy 1.18.
@@ -32,7 +34,7 @@ SciPy 1.18.
 From `first_call`: a whole new process, with no compilation cache on disk, as the median of nine runs. With a
 few thousand rows, nearly all of a fit's time is compilation, which is done once for each process.
 
-{both first_call}
+{first_call}
 
 ## Φ₂ and its gradient
 
@@ -43,11 +45,15 @@ The gradient is that of the sum, in all three arguments. JAX code uses every cor
 None of these peers keeps its [relative accuracy in the tails](accuracy.md), and Genz's 20-node rule holds
 only for |ρ| < 0.925. Eq. 13 is Owen's formula for Φ₂.
 
-{both kernel headline}
+{kernel headline}
 
 Other dtypes and ways to call, on the probit workload:
 
 {kernel variants}
+
+One point at each step of a `scan`:
+
+{kernel scanned}
 
 From `sizes`:
 
@@ -68,7 +74,24 @@ temporary memory, beyond arguments and results.
 
 {kernel compiled_code}
 
-## Three and more dimensions
+## Three and four dimensions
+
+From `few_dimensions`, in float64. The correlations are 0.6^|i - j| and the upper limits uniform on
+(-0.5, 2.5), so the [fast rule](multivariate.md#method) takes the rows. SciPy has its default accuracy of
+1e-5, and gives values only.
+
+{few_dimensions ordinary}
+
+Rows far out under negative correlations are all hard. Against the careful rule run directly on them, they
+show what the first try and the gathering cost.
+
+{few_dimensions hard}
+
+In use, on a multivariate probit. The gradient is that of 1,000 rows.
+
+{few_dimensions in_use}
+
+## Any dimension
 
 From `multivariate`: {multivariate}
 
@@ -81,9 +104,11 @@ From `skew_normal`: {skew_normal}
 From `probit`: an intercept and 10 regressors in each equation, with standard errors. gretl also tests ρ = 0,
 which we do on request.
 
-{both probit}
+{probit}
 
 {probit memory}
+
+{probit selection}
 
 ## Fits under `grad` and `vmap`
 
@@ -96,7 +121,7 @@ From `traced_fits`, in float64. The probit has 10 regressors in each equation an
 
 From `polychoric`. Our time includes standard errors, and lavaan's does not.
 
-{both polychoric}
+{polychoric}
 
 ## Arbitrary precision
 
@@ -108,42 +133,25 @@ The last two columns count the right bits at the point of least agreement, up to
 """
 
 
-def cpu_info(field):
+def cpu_name():
     path = Path("/proc/cpuinfo")
-    found = re.search(rf"^{field}\s*: (.*)", path.read_text() if path.exists() else "", re.MULTILINE)
+    found = re.search(r"^model name\s*: (.*)", path.read_text() if path.exists() else "", re.MULTILINE)
     return found[1] if found else platform.machine()
 
 
-def output_of(module, *arguments, flags="--xla_cpu_max_isa=AVX2"):
+def fill(field):
+    if field == "machine":
+        return (
+            f"{os.cpu_count()} cores ({cpu_name()}), with JAX {jax.__version__} and SciPy {scipy.__version__}"
+        )
+    module, *arguments = field.split()
     command = [sys.executable, "-m", f"tests.benchmarks.{module}", *arguments]
-    environment = os.environ | {"XLA_FLAGS": flags, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = os.environ | {
+        "XLA_FLAGS": "--xla_cpu_max_isa=AVX2",
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+    }
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, encoding="utf-8", check=True)
     return done.stdout.strip()
-
-
-def side_by_side(capped, native):
-    """Merge two runs' tables cell by cell."""
-    lines = []
-    for line, other in zip(capped.splitlines(), native.splitlines(), strict=True):
-        cells = zip(line.strip("| ").split(" | "), other.strip("| ").split(" | "), strict=True)
-        merged = " | ".join(a if a == b else f"{a} ({b})" for a, b in cells)
-        lines.append(f"| {merged} |" if line.startswith("|") else line)
-    return "\n".join(lines)
-
-
-def fill(field):
-    has_more = "avx512f" in cpu_info("flags")
-    match field.split():
-        case ["machine"]:
-            cores = f"{os.cpu_count()} cores ({cpu_info('model name')})"
-            return f"{cores}, with JAX {jax.__version__} and SciPy {scipy.__version__}"
-        case ["native"]:
-            return "AVX-512" if has_more else "instruction set"
-        case ["both", *command]:
-            capped = output_of(*command)
-            return side_by_side(capped, output_of(*command, flags="")) if has_more else capped
-        case command:
-            return output_of(*command)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time `probit.fit` beside gretl's `biprobit`. Run as `python -m tests.benchmarks.probit [memory]`.
+"""Time `probit.fit` beside gretl's `biprobit`. Run as `python -m tests.benchmarks.probit [TABLE]`.
 
 Both fit the same simulated data, with an intercept and 10 regressors in each equation, and both compute
 standard errors. Our time includes the formulas. Each size runs in a new process, so a first call includes
@@ -15,13 +15,14 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from jax_bvn import probit
-from tests.benchmarks.timing import markdown
+from tests.benchmarks.timing import best_times, markdown
 
 NAMES = [[f"{letter}{number}" for number in range(10)] for letter in "xz"]
 FORMULAS = [f"y{side + 1} ~ {' + '.join(names)}" for side, names in enumerate(NAMES)]
@@ -112,5 +113,18 @@ def memory():
         print("the size of the two design matrices, on top of the caller's data.")
 
 
+def selection():
+    data = simulate(1000)
+    fits = {
+        "binary": partial(probit.fit, *FORMULAS, data),
+        "selection": partial(
+            probit.fit, *FORMULAS, data.assign(y2=data.y2.where(data.y1 == 1)), kind="selection"
+        ),
+    }
+    binary, own = best_times(fits).values()
+    print(f"Once compiled, a selection fit of 1,000 rows takes {1e3 * own:.0f} ms, with its scan of ρ.")
+    print(f"That is {own / binary:.1f} times a binary fit, which needs no scan.")
+
+
 if __name__ == "__main__":
-    memory() if sys.argv[1:] == ["memory"] else main()
+    {"memory": memory, "selection": selection, "": main}["".join(sys.argv[1:])]()

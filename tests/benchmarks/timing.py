@@ -20,6 +20,11 @@ def best_times(calls, rounds=7, least=0.05):
     return best
 
 
+def figure(value):
+    """Round to two digits, with no exponent."""
+    return f"{float(f'{value:.2g}'):,g}"
+
+
 def markdown(header, rows):
     lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
     return "\n".join(

@@ -111,9 +111,14 @@ def test_the_series_runs_once_in_a_while_loop_at_any_order():
     assert hessian.lower(jnp.zeros(3)).as_text().count("stablehlo.while") == 1
 
 
-def test_the_loop_is_not_made_into_a_call_on_one_thread():
+@pytest.mark.parametrize("function", [bvn.cdf, jax.vmap(bvn.cdf)])
+def test_a_large_loop_is_not_made_into_a_call_on_one_thread(function):
     rows = jax.ShapeDtypeStruct((10**6,), np.float32)
-    assert "xla_cpu_small_call" not in jax.jit(bvn.cdf).lower(rows, rows, rows).compile().as_text()
+    assert "xla_cpu_small_call" not in jax.jit(function).lower(rows, rows, rows).compile().as_text()
+
+
+def test_a_small_loop_needs_no_sort():
+    assert "sort" not in jax.jit(jax.vmap(bvn.cdf)).lower(X, X, RHO).as_text()
 
 
 def test_float32_is_computed_in_float32(x64):

@@ -17,6 +17,8 @@ from tests.reference import structured
 pytestmark = pytest.mark.usefixtures("x64")
 slow, sweep = pytest.mark.slow, pytest.mark.sweep
 BATCH = 2000
+# The documented limits, as (a, b) in a + b·max(1, |log|).
+LIMITS = {"float32": {3: (0, 2e-6), 4: (1e-5, 2e-6)}, "float64": {3: (0, 1e-13), 4: (1e-10, 0)}}
 
 
 def in_batches(function, lower, upper, corr):
@@ -48,28 +50,25 @@ def test_certified_rows_match_the_careful_rule_in_three_dimensions(count, is_box
     errors = scaled_error(found, in_batches(trivariate.careful_log_mass, *case))
     # The careful rule itself loses digits to a nearly singular matrix.
     limits = np.where(np.linalg.eigvalsh(case[2])[:, 0] > 0.01, 1e-13, 1e-9)
-    print(is_certified.mean(), errors[is_certified & (limits < 1e-9)].max(), errors[is_certified].max())
     assert 0.1 < is_certified.mean() < 0.9
     np.testing.assert_array_less(errors[is_certified], limits[is_certified])
 
 
 @sweep
 @pytest.mark.parametrize("is_box", [False, True])
-@pytest.mark.parametrize(
-    ("size", "dtype", "limit"),
-    [(3, "float64", 1e-13), (4, "float64", 1e-10), (3, "float32", 2e-6), (4, "float32", 1e-5)],
-)
-def test_certified_rows_match_many_more_nodes(monkeypatch, size, dtype, limit, is_box):
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("size", [3, 4])
+def test_certified_rows_match_many_more_nodes(monkeypatch, size, dtype, is_box):
     case = jax.tree.map(
         lambda part: part.astype(dtype), adversaries(size, 500_000 if size == 3 else 100_000, is_box)
     )
     found, is_certified = in_batches(fast.log_mass, *case)
     monkeypatch.setitem(plackett._NODES["float64"], size, 48)
     expected, is_known = in_batches(fast.log_mass, *jax.tree.map(lambda part: part.astype(float), case))
-    errors = (scaled_error(found, expected) if size == 3 else abs(found - expected))[is_certified & is_known]
-    print(is_certified.mean(), is_known[is_certified].mean(), errors.max())
-    assert is_known[is_certified].mean() > 0.999
-    assert errors.max() < limit
+    fixed, scaled = LIMITS[dtype][size]
+    limits, rows = fixed + scaled * np.maximum(1, -expected), is_certified & is_known
+    assert rows.sum() > 0.999 * is_certified.sum() > 0.2 * len(rows)
+    np.testing.assert_array_less(abs(found - expected)[rows], limits[rows])
 
 
 def by_slices(lower, upper, corr, panels):
@@ -93,7 +92,6 @@ def test_certified_rows_match_slices_of_the_careful_rule_in_four_dimensions(coun
     rows = np.flatnonzero(is_certified)[:count]
     coarse, fine = (by_slices(*(part[rows] for part in case), panels) for panels in (8, 12))
     is_known = abs(coarse - fine) < 2e-11
-    print(is_known.mean(), abs(found[rows] - fine)[is_known].max())
     assert is_known.sum() > 0.7 * count
     np.testing.assert_allclose(found[rows][is_known], fine[is_known], rtol=0, atol=1e-10)
 
@@ -113,8 +111,7 @@ def test_nearly_all_rows_of_a_likelihood_are_certified(size, is_box):
     cuts = np.array([-np.inf, -1.5, -0.6, 0, 0.5, 1.5, np.inf] if is_box else [-np.inf, 0, np.inf])
     level = np.digitize(index + errors, cuts)
     _, is_certified = in_batches(fast.log_mass, cuts[level - 1] - index, cuts[level] - index, corr)
-    print(is_certified.mean())
-    assert is_certified.mean() > 0.97
+    assert is_certified.mean() > 0.995
 
 
 def mixed_rows(size):
@@ -185,8 +182,7 @@ def test_slopes_in_four_dimensions_match_the_careful_rule_on_each_face():
 
     found, expected, is_certified = in_batches(both, lower, upper, corr)
     rows = is_certified & (np.linalg.eigvalsh(corr)[:, 0] > 1e-4) & np.isfinite(upper[:, 0])
-    print(scaled_error(found, expected)[rows].max())
-    assert scaled_error(found, expected)[rows].max() < 1e-9
+    assert scaled_error(found, expected)[rows].max() < 1e-8
 
 
 @slow

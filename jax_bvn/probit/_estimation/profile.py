@@ -16,7 +16,7 @@ from jax_bvn.probit._likelihood.model import Model
 # In atanh(rho), on either side of 0. The last is rho = 0.9999.
 _GRID = np.array([0.3, 0.65, 1.05, 1.5, 2.1, 2.9, 3.8, 5.0])
 _TOLERANCE = 0.1
-# A height and a slope err by about the part that is extrapolated, which may be this share of the way to the top.
+# A height and a slope err by about the extrapolated gain, which may be this share of the way to the top.
 _ROUGHNESS = 0.1
 # A log-likelihood this far under the best is ruled out, on these rows and on any that include them.
 _RULED_OUT = 12
@@ -57,7 +57,7 @@ def rival_starts(
 
     A large model is walked on a `subset` of its rows, and visited only where those leave a doubt.
     """
-    stations = _walk(subset or model, found.params, advance)
+    stations = _walk(subset or model, subset.objective(found.params) if subset else found, advance)
     if subset is not None:
         floor = max((station.value for station in stations), default=0) - _RULED_OUT / _effective_size(subset)
         doubtful = [
@@ -77,12 +77,12 @@ def rival_starts(
     return list(rivals.values())
 
 
-def _walk(model: Model, params: np.ndarray, advance: Callable[..., None]) -> list[Station]:
-    """Go out along the grid in both directions from the rho of `params`."""
+def _walk(model: Model, top: Point, advance: Callable[..., None]) -> list[Station]:
+    """Go out along the grid in both directions from the rho of `top`."""
     grid = np.concatenate([-_GRID[::-1], [0], _GRID])
     depth = _RULED_OUT / _effective_size(model) + _DEEPEST_VALLEY
     stations: list[Station] = []
-    summit = Station.near(model.objective(params))
+    summit, params = Station.near(top), top.params
     for leg in (grid[grid > params[-1]], grid[grid < params[-1]][::-1]):
         station = summit
         for atanh_rho in leg:
