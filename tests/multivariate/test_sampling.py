@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from jax_bvn import multivariate_normal as mvn
-from jax_bvn._multivariate import lattice, truncated
+from jax_bvn._multivariate import boxes, lattice, sampling, truncated
 from tests.coefficients.generate import fit_ratio
 from tests.multivariate.support import equicorrelated, gradient, logcdf, on_rows
 from tests.reference import structured, trivariate
@@ -24,6 +24,15 @@ def cases(size, count, seed=0):
 def test_four_dimensions_match_the_reference():
     case = cases(4, 6)
     np.testing.assert_allclose(on_rows(logcdf, *case[:3]), case.log_p, rtol=0, atol=LIMITS[4])
+
+
+@pytest.mark.parametrize(
+    "count", [pytest.param(6, marks=pytest.mark.slow), pytest.param(200, marks=pytest.mark.sweep)]
+)
+def test_the_sampler_alone_matches_the_reference_in_four_dimensions(count):
+    case, shifts = cases(4, count), boxes._shifts(None, 1, 4, float)
+    found = jax.jit(sampling.log_masses, static_argnums=4)(case.lower.clip(-1e9), *case[1:3], shifts, 1024)
+    np.testing.assert_allclose(found[:, 0], case.log_p, rtol=0, atol=LIMITS[4])
 
 
 @pytest.mark.parametrize(
@@ -99,7 +108,7 @@ def test_hessian_matches_differences_of_the_reference():
 
 def test_the_estimate_does_not_jump_at_a_tie_between_variables():
     corr = 0.7 ** abs(np.subtract.outer(range(4), range(4)))
-    upper = 1e-12 * np.random.default_rng(0).normal(size=(20, 4))
+    upper = 1e-12 * np.random.default_rng(0).normal(size=(20, 4)) - 7  # So far out, the rows are sampled.
     assert np.ptp(on_rows(logcdf, -np.inf, upper, corr)) < 1e-10
 
 
