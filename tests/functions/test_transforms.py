@@ -117,8 +117,10 @@ def test_a_large_loop_is_not_made_into_a_call_on_one_thread(function):
     assert "xla_cpu_small_call" not in jax.jit(function).lower(rows, rows, rows).compile().as_text()
 
 
-def test_a_small_loop_needs_no_sort():
-    assert "sort" not in jax.jit(jax.vmap(bvn.cdf)).lower(X, X, RHO).as_text()
+@pytest.mark.parametrize("size", [1000, 1001])
+def test_only_a_large_loop_pays_for_a_sort(size):
+    rows = jax.ShapeDtypeStruct((size,), np.float32)
+    assert ("stablehlo.sort" in jax.jit(jax.vmap(bvn.cdf)).lower(rows, rows, rows).as_text()) == (size > 1000)
 
 
 def test_float32_is_computed_in_float32(x64):
