@@ -71,6 +71,15 @@ def _nan_unless_zero(where: Array | bool, tangent: Array) -> Array:
     )
 
 
+@custom_jvp
+def _times_zero(value: Array) -> Array:
+    """Return 0·value, which stays 0 for a value that is not finite, and still passes on a NaN cotangent."""
+    return jnp.zeros_like(value)
+
+
+_times_zero.defjvps(lambda change, *_: 0 * change)
+
+
 def undefined_slopes(where: Array | bool, value: Array, arguments: Any, *, elementwise: bool) -> Array:
     """Return `value`, with NaN for its derivatives of every order in the `arguments`, `where` asked.
 
@@ -95,7 +104,7 @@ def _undefined_rule(elementwise: bool, primals: Any, tangents: Any) -> tuple[Arr
     # Tangents and cotangents become NaN before they are added up, since their sums might cancel.
     moved = total(_nan_unless_zero(True, d) for d in changes if not isinstance(d, SymbolicZero))
     # Without a factor that depends on the arguments, the next derivative would be 0.
-    one = jnp.exp(total(0 * jnp.where(jnp.isfinite(argument), argument, 0) for argument in arguments))
+    one = jnp.exp(jnp.where(where, total(map(_times_zero, arguments)), 0))
     spoiled = _nan_unless_zero(where, one * jnp.where(where, moved, 0))
     tangent = spoiled if isinstance(own, SymbolicZero) else jnp.where(where, spoiled, own)
     return _undefined_slopes(elementwise, *primals), tangent

@@ -1,0 +1,25 @@
+"""A derivative that does not exist is NaN in every mode, and leaves the others alone."""
+
+from itertools import product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jax_bvn._numerics.rules import undefined_slopes
+
+MODES = jax.jacfwd, jax.jacrev
+
+
+@pytest.mark.parametrize("elementwise", [False, True])
+@pytest.mark.parametrize(("outer", "inner"), list(product(MODES, MODES)))
+def test_second_derivatives_are_nan_only_where_asked_whatever_the_arguments_hold(outer, inner, elementwise):
+    def cube(x, other, where):
+        value = jnp.where(where, jax.lax.stop_gradient(x), x) ** 3
+        return undefined_slopes(where, value, x + other, elementwise=elementwise)
+
+    curvatures = jax.jit(jax.vmap(outer(inner(cube)), (None, 0, None)))
+    others = np.array([1, np.inf, np.nan], "float32")
+    assert np.isnan(curvatures(2.0, others, True)).all()
+    np.testing.assert_array_equal(curvatures(2.0, others, False), 12)
