@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._bivariate.cdf import logcdf
-from jax_bvn._bivariate.geometry import conditional, inverse_spread
+from jax_bvn._bivariate.geometry import conditional, inverse_spread, is_singular, residual
+from jax_bvn._multivariate.correlations import settled
 from jax_bvn._multivariate.variables import Variables
 from jax_bvn._numerics.elementary import log
 from jax_bvn._numerics.fusion import stored
@@ -17,20 +18,33 @@ from jax_bvn._univariate.normal import huge, log_pdf
 
 
 class Slices(NamedTuple):
-    """For each variable along the first axis, its limits and the correlation of the other two."""
+    """For each variable along the first axis, its limits and the correlations of the other two."""
 
     lower: Array | None
     upper: Array
     rho: Array
+    partial: Array  # given that variable
+    normal: Array  # to the plane that holds the mass, if one does
 
     @classmethod
     def of(cls, box: Variables) -> "Slices":
         *lower, upper = jnp.unstack(box.ends)
-        return cls(lower[0] if lower else None, upper, box.rho[::-1])
+        return cls(lower[0] if lower else None, upper, *settled(box.rho[::-1]))
 
     def rolled(self, first: int) -> "Slices":
         """Return the same boxes with variable `first` in front."""
         return jax.tree.map(lambda part: jnp.roll(part, -first, axis=0), self)
+
+    def rolls(self) -> "Slices":
+        """Return the boxes with each variable in front, on a new first batch axis."""
+        return jax.tree.map(lambda *parts: jnp.stack(parts, 1), *map(self.rolled, range(3)))
+
+    def led_by(self, first: Array) -> "Slices":
+        """Do `rolled` with a choice for each box."""
+        return jax.tree.map(
+            lambda a, b, c: stored(jnp.where(first[None] == 0, a, jnp.where(first[None] == 1, b, c))),
+            *map(self.rolled, range(3)),
+        )
 
     def ends(self) -> list[Array]:
         return [self.upper] if self.lower is None else [self.lower, self.upper]
@@ -43,25 +57,51 @@ class Slices(NamedTuple):
         """Return the correlations of X₂ and of X₃ with X₁."""
         return self.rho[:0:-1]
 
-    def partial_rho(self) -> Array:
-        """Return the correlation within a slice."""
-        second, third = self.leading_rho()
-        return jnp.clip(conditional(second, self.rho[0], third) * inverse_spread(second), -1, 1)
+    def without_twins(self) -> tuple["Slices", Array, Array]:
+        """Lift the limits of any variable that is ±X₁, and return the interval to which they all hold X₁."""
+        links, far = jnp.concatenate([jnp.zeros_like(self.rho[:1]), self.leading_rho()]), huge(self.upper)
+        is_twin = is_singular(links)
+        lower = jnp.full_like(self.upper, -far) if self.lower is None else self.lower
+        signs = jnp.trunc(links.at[0].set(1))
+        start = jnp.where(signs == 0, -far, jnp.where(signs > 0, lower, -self.upper)).max(axis=0)
+        stop = jnp.where(signs == 0, far, jnp.where(signs > 0, self.upper, -lower)).min(axis=0)
+        lifted = (
+            None if self.lower is None else jnp.where(is_twin, -far, lower),
+            jnp.where(is_twin, far, self.upper),
+        )
+        return Slices(*lifted, *self[2:]), start, jnp.where(stop > start, stop, start)
+
+    def support(self, start: Array, stop: Array) -> tuple[Array, Array]:
+        """Narrow an interval to the t whose slices have mass, if that mass lies on a line."""
+        rho, sign = self.leading_rho(), self.partial[0]
+        scales = inverse_spread(rho)
+        y, z = (jnp.stack(self.limits(i + 1)) * scales[i][None] for i in (0, 1))
+        # The line meets the slice while speed·t is between the two gaps.
+        gaps = jnp.where(sign[None] > 0, y - z[::-1], y + z)
+        speed = residual(rho[1] * scales[1], rho[0] * scales[0], sign)
+        binds = is_singular(sign) & (speed != 0)
+        ends = jnp.clip(gaps / jnp.where(binds, speed, 1)[None], start[None], stop[None])
+        return jnp.where(binds, ends.min(axis=0), start), jnp.where(binds, ends.max(axis=0), stop)
 
     def at(self, t: Array) -> Box:
         """Return the slices at each t along the first axis, standardised."""
         rho = self.leading_rho()[:, None]
         limits = (conditional(t, end[None], rho[i]) for i in (0, 1) for end in self.limits(i + 1))
-        return Box._make([*limits, self.partial_rho()[None]])
+        return Box._make([*limits, self.partial[:1]])
+
+    def side(self, *point: Array) -> Array:
+        """Return the sign of `normal`·point, rounded alike whichever variable is in front."""
+        terms = [own[(None,) * (x.ndim - own.ndim)] * x for own, x in zip(self.normal, point, strict=True)]
+        return jnp.sign(sum(jnp.maximum(x, 0) for x in terms) + sum(jnp.minimum(x, 0) for x in terms))
 
     def log_density(self, t: Array) -> Array:
         """Return the log of φ(t) times the mass of the slice."""
-        box = self.at(t)
+        box, rho = self.at(t), self.leading_rho()
         if self.lower is None:
             return log_pdf(t) + logcdf(box.x_upper, box.y_upper, box.rho)
-        x_width, y_width = ((self.upper - self.lower)[1:] * inverse_spread(self.leading_rho()))[:, None]
-        *x_limits, x_ratio = _mended(box.x_lower, box.x_upper, x_width)
-        *y_limits, y_ratio = _mended(box.y_lower, box.y_upper, y_width)
+        widths = jnp.where(is_singular(rho), huge(rho), (self.upper - self.lower)[1:] * inverse_spread(rho))
+        *x_limits, x_ratio = _mended(box.x_lower, box.x_upper, widths[:1])
+        *y_limits, y_ratio = _mended(box.y_lower, box.y_upper, widths[1:])
         return log_pdf(t) + log_rectangle(*x_limits, *y_limits, box.rho) + log(x_ratio * y_ratio)
 
 
@@ -71,8 +111,8 @@ def _mended(lower: Array, upper: Array, width: Array) -> tuple[Array, Array, Arr
     Shifting a thin interval costs digits of its width, to which its mass is proportional.
     """
     lower = stored(lower)  # Every pass must read the same rounding of the limits.
-    is_thin = width * (1 + abs(lower)) < 0.1
-    least = lower + 2 * float(jnp.finfo(lower.dtype).eps) * abs(lower)
-    upper = stored(jnp.where(is_thin, jnp.maximum(lower + width, least), upper))
+    step = 2 * float(jnp.finfo(lower.dtype).eps) * abs(lower)
+    is_thin = (width * (1 + abs(lower)) < 0.1) | (width < 2 * step)
+    upper = stored(jnp.where(is_thin, lower + jnp.maximum(width, step), upper))
     ratio = jnp.where(is_thin, width, 1) / jnp.where(is_thin, upper - lower, 1)
     return lower, upper, lax.stop_gradient(ratio)

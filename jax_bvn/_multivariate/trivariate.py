@@ -1,45 +1,45 @@
 """Three dimensions: a quadrature of bivariate slices for the hard rows, and derivatives in closed form."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
-from jax_bvn._bivariate.geometry import conditional, inverse_spread, nan_unless
+from jax_bvn._bivariate.geometry import conditional, inverse_spread, is_singular, nan_unless
 from jax_bvn._multivariate import fast
+from jax_bvn._multivariate.correlations import is_semidefinite, links, noise
 from jax_bvn._multivariate.panels import panel_edges
-from jax_bvn._multivariate.separation import least_variance
 from jax_bvn._multivariate.slices import Slices
 from jax_bvn._multivariate.sums import Terms, scaled_sums
 from jax_bvn._multivariate.truncated import exp_of_ratio
 from jax_bvn._multivariate.variables import Variables
-from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.rules import custom_jvp, dot
+from jax_bvn._numerics.rules import custom_jvp, dot, undefined_slopes
 from jax_bvn._univariate.interval import log_interval
 from jax_bvn._univariate.normal import huge, log_pdf
 
 # A box has more bumps to resolve than an orthant.
 _ORTHANT_PANELS, _BOX_PANELS = 5, 9
 _NODES = {"float32": 12, "float64": 20}
+# The i for which each correlation of `Variables` is that of the variables i and i + 1.
+_PAIRS = np.array([0, 2, 1])
 
 
-def _rolls(slices: Slices) -> list[Slices]:
-    return [slices.rolled(first) for first in range(3)]
-
-
-def _is_definite(slices: Slices) -> Array:
-    variance = (1 - slices.partial_rho() ** 2) * (1 - slices.leading_rho() ** 2).min(axis=0)
-    return (abs(slices.rho).max(axis=0) < 1) & (variance > least_variance(slices.rho))
+def _outer_variable(rho: Array) -> Array:
+    """Leave the closest pair to the bivariate kernel, unless it is one variable twice and so one interval."""
+    second, third = links(rho)
+    is_twice = is_singular(rho) & (abs(second - rho * third) <= noise(rho))
+    return jnp.argmax(jnp.where(is_twice, -1, abs(rho)), axis=0)
 
 
 def careful_log_mass(box: Variables) -> Array:
-    """Return the log of the mass of any box, or NaN unless its matrix is positive definite."""
+    """Return the log of the mass of any box, or NaN unless its matrix is positive semidefinite."""
     slices = Slices.of(box)
-    closest = jnp.argmax(abs(slices.rho), axis=0, keepdims=True)  # That pair is left to the bivariate kernel.
-    slices = jax.tree.map(
-        lambda a, b, c: stored(jnp.where(closest == 0, a, jnp.where(closest == 1, b, c))), *_rolls(slices)
-    )
-    edges = panel_edges(slices, _ORTHANT_PANELS if slices.lower is None else _BOX_PANELS)
+    slices, *span = slices.led_by(_outer_variable(slices.rho)).without_twins()
+    count = _ORTHANT_PANELS if slices.lower is None else _BOX_PANELS
+    edges = panel_edges(slices, slices.support(*span), count)
     rule = np.array(np.polynomial.legendre.leggauss(_NODES[edges.dtype.name]), edges.dtype)
     nodes, weights = rule.reshape(2, -1, *[1] * (edges.ndim - 1))
 
@@ -49,7 +49,7 @@ def careful_log_mass(box: Variables) -> Array:
         return jnp.where(half[None] > 0, logs, -jnp.inf), lambda values: half * (weights * values).sum(axis=0)
 
     peak, total = scaled_sums(terms, (edges[:-1], 0.5 * jnp.diff(edges, axis=0)), edges[0])
-    return nan_unless(_is_definite(slices), peak + jnp.log(total))
+    return nan_unless(is_semidefinite(box.rho), peak + jnp.log(total))
 
 
 def _signed(ends: list[Array]) -> tuple[Array, Array]:
@@ -60,16 +60,32 @@ def _signed(ends: list[Array]) -> tuple[Array, Array]:
     return jnp.where(is_finite, stacked, 0), jnp.where(is_finite, signs, 0)
 
 
-def _slopes(slices: Slices, value: Array) -> tuple[Array, Array]:
-    """Return the slopes of the log in the limits of X₁, and by Plackett's identity in ρ₁₂."""
+def _edge_slopes(slices: Slices, value: Array) -> Array:
+    """Return the slope of the log in ρ₁₂, which by Plackett's identity is the density on the edges."""
     t, t_signs = _signed([end[0] for end in slices.ends()])
-    box = slices.at(t)
+    box, second = slices.at(t), jnp.stack([end[1] for end in slices.ends()])
     y, y_signs = _signed(list(box[:2][-len(t) :]))
-    lower, upper = (conditional(y, end[None], box.rho[None]) for end in box[2:4])
+    # Where a corner lies in the plane of the mass, its three edges must agree on which side it is.
+    outward = (huge(t) * jnp.sign(slices.normal[2]))[None, None]
+    lower, upper = (
+        jnp.where(
+            is_singular(box.rho)[None] | is_singular(slices.rho[1])[None, None],
+            outward * slices.side(t[None], second[:, None], own[None, None]),
+            conditional(y, end[None], box.rho[None]),
+        )
+        for own, end in zip(slices.limits(2), box[2:4], strict=True)
+    )
     log_edges = log_pdf(t)[None] + log_pdf(y) + log_interval(lower, upper)
     edges = t_signs[None] * y_signs * exp_of_ratio(log_edges - value[None, None])
-    faces = t_signs * exp_of_ratio(slices.log_density(t) - value[None])
-    return faces, edges.sum(axis=(0, 1)) * inverse_spread(slices.rho[2])
+    return edges.sum(axis=(0, 1)) * inverse_spread(slices.rho[2])
+
+
+def _face_slopes(slices: Slices, value: Array) -> tuple[Array, Array]:
+    """Return the slopes of the log in the limits of X₁, and where one that matters ties with X₂ = ±X₁."""
+    t, signs = _signed([end[0] for end in slices.ends()])
+    faces, box = signs * exp_of_ratio(slices.log_density(t) - value[None]), slices.at(t)
+    is_tied = ((box.x_lower == 0) | (box.x_upper == 0)) & (faces != 0)
+    return faces, is_tied.any(axis=0) & is_singular(slices.rho[2])
 
 
 @custom_jvp
@@ -78,11 +94,19 @@ def log_mass(box: Variables) -> Array:
     return fast.or_else(lambda hard, _: careful_log_mass(hard), box)[0][..., 0]
 
 
-@log_mass.defjvp
+@partial(log_mass.defjvp, symbolic_zeros=True)
 def _rule(primals: tuple[Variables], tangents: tuple[Variables]) -> tuple[Array, Array]:
-    slices, change, value = Slices.of(*primals), Slices.of(*tangents), log_mass(*primals)
-    in_limits, in_rho = _slopes(
-        jax.tree.map(lambda *parts: jnp.stack(parts, 1), *_rolls(slices)), value[None]
-    )
-    # The pair (i, i + 1) is the one without i + 2.
-    return value, dot([*in_limits, in_rho], [*change.ends(), change.rolled(2).rho]).sum(axis=0)
+    (box,), (change,), value = primals, tangents, log_mass(*primals)
+    # An infinite divisor leaves an impossible box no slopes.
+    rolls, divisor = Slices.of(box).rolls(), jnp.where(value == -jnp.inf, jnp.inf, value)[None]
+    in_limits, is_tied = _face_slopes(rolls, divisor)
+
+    def one(rho: Array) -> Array:  # Twins whose limits tie part with an infinite slope in their correlation.
+        where = is_tied[_PAIRS]
+        return undefined_slopes(where, jnp.ones_like(where, rho.dtype), rho, elementwise=True)
+
+    tangent = dot([in_limits], [change.ends]).sum(axis=0)
+    if not isinstance(change.rho, SymbolicZero):
+        tangent += _edge_slopes(rolls, divisor)[_PAIRS] * change.rho
+        tangent += jax.jvp(one, (box.rho,), (change.rho,))[1]
+    return value, one(box.rho).prod(axis=0) * tangent.sum(axis=0)

@@ -66,8 +66,10 @@ def test_a_matrix_that_is_not_positive_definite_gives_nan(size):
     rhos = 0.5, 1, 1.5, -1 / (size - 1), -0.6, NAN
     cov = [*(equicorrelated(size, rho) for rho in rhos), *(np.diag([v] + [1] * (size - 1)) for v in (0, -1))]
     expected = [-np.log(size + 1)] + [NAN] * (len(cov) - 1)
+    if size == 3:  # These two are singular.
+        expected[1], expected[3] = np.log(0.5), -INF
     np.testing.assert_allclose(on_rows(logcdf, -INF, np.zeros((len(cov), size)), cov), expected, atol=1e-6)
-    assert np.isnan(on_rows(logcdf, 1.0, np.zeros((len(cov), size)), cov)[1:]).all()
+    assert (np.isnan(on_rows(logcdf, 1.0, np.zeros((len(cov), size)), cov)) == np.isnan(expected)).all()
 
 
 @pytest.mark.slow
