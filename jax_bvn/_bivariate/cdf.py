@@ -9,6 +9,7 @@ from functools import partial
 from jax import Array
 
 from jax_bvn._bivariate.density import logpdf_slopes
+from jax_bvn._bivariate.far import refined_curvature
 from jax_bvn._bivariate.level import level_of, log_of, probability, slopes_of
 from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, custom_jvp, dot, upper_triangle, with_rule
 from jax_bvn._univariate.normal import bounded
@@ -32,7 +33,10 @@ def _curvature(x: Array, y: Array, rho: Array, slopes: Slopes) -> Slopes:
 
 
 def logcdf_curvature(x: Array, y: Array, rho: Array, slopes: Slopes) -> Slopes:
-    """Return the second derivatives of log Φ₂ (xx, xy, xρ, yy, yρ, ρρ) from its first."""
+    """Return the second derivatives of log Φ₂ (xx, xy, xρ, yy, yρ, ρρ) from its first.
+
+    They lose digits far out. `refined_curvature` restores those, which a fit would only wait for.
+    """
     terms = zip(_curvature(x, y, rho, slopes), upper_triangle(3), strict=True)
     return tuple(term - slopes[i] * slopes[j] for term, (i, j) in terms)
 
@@ -57,10 +61,8 @@ def _logcdf_and_slopes_rule(
     primals: tuple[Array, Array, Array], tangents: Slopes
 ) -> tuple[ValueAndSlopes, ValueAndSlopes]:
     value, slopes = logcdf_and_slopes(*primals)
-    return (value, slopes), (
-        dot(slopes, tangents),
-        _hessian_times(logcdf_curvature(*primals, slopes), tangents),
-    )
+    curvature = refined_curvature(*primals, slopes, logcdf_curvature(*primals, slopes))
+    return (value, slopes), (dot(slopes, tangents), _hessian_times(curvature, tangents))
 
 
 cdf: Callable[..., Array] = with_rule(probability, lambda *args: (cdf(*args), cdf_slopes(*args)))

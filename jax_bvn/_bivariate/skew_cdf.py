@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._bivariate.centre import series
+from jax_bvn._bivariate.far import tolerable_loss
 from jax_bvn._bivariate.level import log_level
 from jax_bvn._bivariate.skew_density import logpdf_slopes, pdf, product
 from jax_bvn._bivariate.wedge import Wedges
@@ -22,7 +23,16 @@ from jax_bvn._numerics.coefficients import CENTRE_SQUARE
 from jax_bvn._numerics.elementary import exp, inverse_sqrt, turns
 from jax_bvn._numerics.fusion import own_pass, stored
 from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, custom_jvp, dot, with_rule
-from jax_bvn._univariate.normal import SQRT_2PI, bounded, central, huge, is_central, scaled_tail
+from jax_bvn._univariate.normal import (
+    SQRT_2PI,
+    bounded,
+    central,
+    huge,
+    is_central,
+    log_ndtr_slope,
+    lower_excess,
+    scaled_tail,
+)
 
 
 def direction(a: Array) -> tuple[Array, Array]:
@@ -119,6 +129,18 @@ def _log_of_fall(x: Array, a: Array) -> Array:
     return -0.5 * (x * x + bounded(a * x) ** 2) - jnp.log(math.pi * (1 + a * a))
 
 
+def _far_slopes(x: Array, a: Array) -> Slopes:
+    """Return the gradient of log F far to the left, in a form whose own derivatives do not cancel.
+
+    The mass lies so close to x that the normal density which osculates there can stand in for the true one.
+    """
+    hazard = stored(log_ndtr_slope(a * x))
+    rate, bend = a * hazard - x, stored(1 + a * a * (hazard * lower_excess(a * x, hazard)))
+    step = bend / rate
+    in_x = stored(rate + step * (1 - 2 * step * (1 / (rate + 5 * step))))
+    return in_x, -in_x * (hazard * (1 / (1 + a * a)))
+
+
 @logcdf_and_slopes.defjvp
 def _rule(primals: tuple[Array, Array], tangents: Slopes) -> tuple[ValueAndSlopes, ValueAndSlopes]:
     value, (in_x, in_a) = logcdf_and_slopes(*primals)
@@ -127,7 +149,14 @@ def _rule(primals: tuple[Array, Array], tangents: Slopes) -> tuple[ValueAndSlope
         dot(logpdf_slopes(*primals), tangents),
         jax.jvp(_log_of_fall, primals, tangents)[1],
     )
-    return (value, (in_x, in_a)), (d_value, (in_x * (d_log_density - d_value), in_a * (d_log_fall - d_value)))
+    plain = in_x * (d_log_density - d_value), in_a * (d_log_fall - d_value)
+
+    # Those differences lose as many ulps as the lead is large. Beyond `huge`, the slopes are not resolved.
+    lead = _Point.at(*primals).lead
+    is_far = (lead > tolerable_loss(lead)) & (2 * lead < huge(lead) ** 2) & (abs(primals[1]) < huge(lead))
+    harmless = jnp.where(is_far, primals[0], -10), jnp.where(is_far, primals[1], 0)
+    far = jax.jvp(_far_slopes, harmless, tangents)[1]
+    return (value, (in_x, in_a)), (d_value, jax.tree.map(partial(jnp.where, is_far), far, plain))
 
 
 def _cdf_and_slopes(x: Array, a: Array) -> ValueAndSlopes:

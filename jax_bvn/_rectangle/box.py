@@ -5,8 +5,10 @@ fuse a product into a sum, so no choice here rests on a sum of products.
 """
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,6 +20,11 @@ from jax_bvn._univariate.normal import bounded
 
 # A cap on log-ratios of densities. It only touches terms that go unused, and keeps them finite.
 LARGEST_LOG_RATIO = 20
+
+
+def select(condition: Array, first: Any, second: Any) -> Any:
+    """Do `where` on two trees."""
+    return jax.tree.map(partial(jnp.where, condition), first, second)
 
 
 class Cut(NamedTuple):
@@ -47,6 +54,10 @@ class Box(NamedTuple):
 
     def transposed(self) -> "Box":
         return Box(self.y_lower, self.y_upper, self.x_lower, self.x_upper, self.rho)
+
+    def edges(self) -> list[tuple["Box", Array]]:
+        """Return each edge, in the order of the limits, as a box and a value of its first coordinate."""
+        return [(side, x) for side in (self, self.transposed()) for x in (side.x_lower, side.x_upper)]
 
     def corner(self, is_right: Array, is_top: Array) -> Point:
         return jnp.where(is_right, self.x_upper, self.x_lower), jnp.where(is_top, self.y_upper, self.y_lower)

@@ -7,9 +7,6 @@ It comes from one of three sums, each free of serious cancellation where it is u
 - For a box that is thin against the local scale of the density, a Taylor series across it.
 """
 
-from functools import partial
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,13 +16,9 @@ from jax_bvn._bivariate.geometry import is_valid, nan_unless, residual
 from jax_bvn._bivariate.orthant import negate_where, orthant, owen_pairs
 from jax_bvn._numerics.arrays import zeros_like_all
 from jax_bvn._numerics.fusion import own_pass
-from jax_bvn._rectangle.box import Box, relative_density
+from jax_bvn._rectangle.box import Box, relative_density, select
 from jax_bvn._rectangle.strip import strip_mass, thin_sides
 from jax_bvn._univariate.interval import scaled_interval
-
-
-def _select(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, condition), first, second)
 
 
 def _corner_term(box: Box, is_right: Array, is_top: Array, series_sum: Array) -> Array:
@@ -33,7 +26,7 @@ def _corner_term(box: Box, is_right: Array, is_top: Array, series_sum: Array) ->
     x, y = box.corner(is_right, is_top)
     mode_x, mode_y = box.mode()
     past_line = box.off_line(x, y) > 0
-    flip_x, flip_y = _select(
+    flip_x, flip_y = select(
         box.hugs_line(),
         (past_line, past_line ^ (box.rho > 0)),
         (box.x_lower + box.x_upper > 2 * box.rho * mode_y, box.y_lower + box.y_upper > 2 * box.rho * mode_x),
@@ -67,15 +60,15 @@ def _corner_sum(box: Box) -> Array:
 def _level(given: Box, corner_sum: Array) -> Array:
     box = given.bounded()
     thin, transpose = thin_sides(box)
-    reference = _select(transpose, box.reference()[::-1], box.reference())
-    lower, upper, bottom, top = _select(transpose, box.transposed()[:4], box[:4])
+    reference = select(transpose, box.reference()[::-1], box.reference())
+    lower, upper, bottom, top = select(transpose, box.transposed()[:4], box[:4])
     strip = Box(
         lower, jnp.where(thin, upper, lower), bottom, top, box.rho
     )  # Of width 0 where it goes unused.
     middle = 0.5 * (strip.x_lower + strip.x_upper)
 
     # No box needs both the middle of a strip and the line, so one interval serves for either.
-    cut = _select(thin, strip.cut(middle), box.line())
+    cut = select(thin, strip.cut(middle), box.line())
     offset, scaled = scaled_interval(cut.near, cut.width)
     mass = jnp.where(box.is_near_one(), 0, offset) + scaled
     mass = jnp.where(thin, strip_mass(strip, middle, cut, mass), jnp.where(box.hugs_line(), mass, 0))

@@ -6,20 +6,18 @@ plain logarithmic derivative, so the rules close and hold to any order.
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
-from jax_bvn._bivariate.density import logpdf_slopes
 from jax_bvn._bivariate.geometry import Point, density_factor, exponent_gap, inverse_spread, is_singular
 from jax_bvn._bivariate.level import log_level
 from jax_bvn._numerics.fusion import own_pass
 from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, custom_jvp, dot, with_rule
 from jax_bvn._rectangle.box import LARGEST_LOG_RATIO, Box, relative_density
+from jax_bvn._rectangle.curvature import density_tangents, relative_density_tangents
 from jax_bvn._rectangle.mass import box_level
-from jax_bvn._univariate.interval import log_mass_and_hazard, scaled_interval
-from jax_bvn._univariate.normal import SQRT_2PI, log_pdf
+from jax_bvn._univariate.interval import expm1, scaled_interval
+from jax_bvn._univariate.normal import SQRT_2PI
 
 
 def _value(is_log: bool, box: Box, level: Array) -> Array:
@@ -27,11 +25,6 @@ def _value(is_log: bool, box: Box, level: Array) -> Array:
     if is_log:
         return log_level(level, box.is_near_one(), box.lead())
     return jnp.where(box.is_near_one(), 1 + level, level * jnp.exp(-box.lead()))
-
-
-def _edges(box: Box) -> list[tuple[Box, Array]]:
-    """Return each edge, in the order of the limits, as a box and a value of its first coordinate."""
-    return [(side, x) for side in (box, box.transposed()) for x in (side.x_lower, side.x_upper)]
 
 
 def _corner_factor(box: Box) -> Array:
@@ -46,8 +39,8 @@ def _corner_factor(box: Box) -> Array:
     # 1 - e^a - e^b + e^(a + b + c) = (e^a - 1)(e^b - 1) + e^(a + b)·(e^c - 1)
     a, b = log_ratio((far_x, y)), log_ratio((x, far_y))
     c = rho * inverse_spread(rho) ** 2 * (far_x - x) * (far_y - y)
-    cross = jnp.exp(jnp.where(c > 0, log_ratio((far_x, far_y)), a + b)) * jnp.expm1(jnp.where(c > 0, -c, c))
-    factor = jnp.expm1(a) * jnp.expm1(b) + jnp.where(c > 0, -cross, cross)
+    cross = jnp.exp(jnp.where(c > 0, log_ratio((far_x, far_y)), a + b)) * expm1(jnp.where(c > 0, -c, c))
+    factor = expm1(a) * expm1(b) + jnp.where(c > 0, -cross, cross)
     return jnp.where(is_right == is_top, factor, -factor)
 
 
@@ -56,7 +49,7 @@ def _density(is_log: bool, index: int, box: Box, level: Array) -> Array:
     box = box.bounded()
     reference = box.reference()
     if index < 4:
-        side, x = _edges(box)[index]
+        side, x = box.edges()[index]
         cut = side.cut(x)
         offset, scaled = scaled_interval(cut.near, cut.width)
         scale = relative_density(cut.peak, reference if index < 2 else (reference[1], reference[0]), box.rho)
@@ -74,19 +67,6 @@ def _slopes(box: Box, densities: Slopes) -> Slopes:
     return -left, right, -bottom, top, corner * own_pass(lambda box: _corner_factor(box.bounded()), box)
 
 
-def _log_density_tangents(given: Box, tangents: Box) -> list[Array]:
-    moving = {name: d for name, d in tangents._asdict().items() if not isinstance(d, SymbolicZero)}
-
-    def log_edges_and_corner(moved: dict[str, Array]) -> tuple[list[Array], Point]:
-        box = given._replace(**moved).bounded()
-        edges = [log_pdf(x) + log_mass_and_hazard(*side.cut(x)[:2])[0] for side, x in _edges(box)]
-        return edges, box.corner(*box.main_corner())
-
-    primals = {name: getattr(given, name) for name in moving}
-    (_, (x, y)), (d_edges, d_corner) = jax.jvp(log_edges_and_corner, (primals,), (moving,))
-    return [*d_edges, dot(logpdf_slopes(x, y, given.rho), (*d_corner, tangents.rho))]
-
-
 @partial(custom_jvp, nondiff_argnums=(0,))
 def _value_and_densities(is_log: bool, box: Box) -> ValueAndSlopes:
     level = box_level(box)
@@ -98,9 +78,12 @@ def _value_and_densities(is_log: bool, box: Box) -> ValueAndSlopes:
 def _rule(is_log: bool, primals: tuple[Box], tangents: tuple[Box]) -> tuple[ValueAndSlopes, ValueAndSlopes]:
     (box,), (d_box,) = primals, tangents
     value, densities = _value_and_densities(is_log, box)
-    d_value = dot(_slopes(box, densities), d_box)
-    d_logs = [d_log - d_value if is_log else d_log for d_log in _log_density_tangents(box, d_box)]
-    return (value, densities), (d_value, tuple(a * b for a, b in zip(densities, d_logs, strict=True)))
+    slopes = Box(*_slopes(box, densities))
+    if is_log:
+        d_densities = relative_density_tangents(box.bounded(), densities, slopes, d_box)
+    else:
+        d_densities = density_tangents(box.bounded(), densities, d_box)
+    return (value, densities), (dot(slopes, d_box), d_densities)
 
 
 def _value_only(is_log: bool, *arguments: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._bivariate.geometry import Point, conditional, inverse_spread, is_singular
+from jax_bvn._numerics.polynomial import horner
 from jax_bvn._rectangle.box import Box, Cut
 from jax_bvn._univariate.interval import relative_pdf
 from jax_bvn._univariate.normal import SQRT_2PI
@@ -51,10 +52,8 @@ def strip_mass(box: Box, x: Array, cut: Cut, mass: Array) -> Array:
     for n in range(_ORDER):
         change = box.rho * step * (1 / SQRT_2PI) * forcing[n] - half * (x * terms[-1] + half * terms[-2])
         terms.append(change * (1 / (n + 1)))
-    terms = terms[1:]
 
-    # The odd terms integrate to 0, but for the rounding of x.
-    off_centre = ((box.x_lower - x) + half) * terms[1]
-    return (off_centre + half * sum(terms[n] * (1 / (n + 1)) for n in range(0, _ORDER + 1, 2))) * (
-        2 / SQRT_2PI
-    )
+    # x is rounded, so it is well off centre in a box that is a few ulps wide.
+    integral = [term * (1 / (n + 1)) for n, term in enumerate(terms[1:])]
+    below, above, unit = x - box.x_lower, box.x_upper - x, 1 / jnp.where(half > 0, half, 1)
+    return (below * horner(integral, -below * unit) + above * horner(integral, above * unit)) * (1 / SQRT_2PI)

@@ -10,11 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._numerics.elementary import exp
+from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import custom_jvp
-from jax_bvn._univariate.normal import SQRT_2PI, bounded, scaled_tail
+from jax_bvn._univariate.normal import SQRT_2PI, bounded, is_far_tail, scaled_tail, tail_excess
 
 _HERMITE_TERMS = 5
 _Pair = tuple[Array, Array]
+
+# JAX takes the derivative as 1 + expm1(z), which keeps no digits of a small e^z.
+expm1 = custom_jvp(lambda z: jnp.expm1(z))
+expm1.defjvps(lambda dz, _, z: dz * jnp.exp(z))
 
 
 def near_end(lower: Array, upper: Array) -> Array:
@@ -61,13 +66,27 @@ def log_mass_and_hazard(near: Array, width: Array) -> tuple[Array, Array]:
     return value - 0.5 * jnp.maximum(near, 0) ** 2, hazard
 
 
+def far_excess(near: Array, width: Array, far_hazard: Array) -> Array:
+    """Return E[Z - near] where `is_far_tail(near)`, from the tails beyond the two ends."""
+    own, other = tail_excess(near), tail_excess(near + width)
+    mass_beyond = far_hazard * (1 / jnp.maximum(near + width + other, 1))
+    return own - mass_beyond * (width + (other - own))
+
+
+def moments(near: Array, width: Array, hazard: Array) -> tuple[Array, Array, Array]:
+    """Return E[Z] and E[Z - near] over the interval, and φ(near + width) over its mass."""
+    drop = -width * (near + 0.5 * width)
+    mean, far_hazard = -hazard * expm1(drop), hazard * jnp.exp(drop)
+    return mean, jnp.where(is_far_tail(near), far_excess(near, width, far_hazard), mean - near), far_hazard
+
+
 @log_mass_and_hazard.defjvp
 def _rule(primals: _Pair, tangents: _Pair) -> tuple[_Pair, _Pair]:
     (near, width), (d_near, d_width) = primals, tangents
     value, hazard = log_mass_and_hazard(near, width)
-    drop = -width * (near + 0.5 * width)
-    d_value = hazard * jnp.expm1(drop) * d_near + hazard * jnp.exp(drop) * d_width
-    return (value, hazard), (d_value, -hazard * (near * d_near + d_value))
+    mean, excess, far_hazard = moments(near, width, hazard)
+    d_hazard = hazard * (stored(excess) * d_near - far_hazard * d_width)
+    return (value, hazard), (far_hazard * d_width - mean * d_near, d_hazard)
 
 
 def log_interval(lower: Array, upper: Array) -> Array:

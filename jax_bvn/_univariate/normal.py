@@ -61,6 +61,23 @@ def scaled_loss(z: Array) -> Array:
     return polynomial(numerator, t) * (1 / polynomial(denominator, t))
 
 
+def is_far_tail(z: Array) -> Array:
+    """Tell where `tail_excess` is more accurate than φ(z)/Q(z) - z, which loses z² ulps."""
+    return z > (25 if z.dtype == jnp.float64 else 6)
+
+
+def tail_excess(z: Array) -> Array:
+    """Return E[Z - z | Z > z] where `is_far_tail(z)`, and something finite elsewhere."""
+    # Seven levels of Laplace's continued fraction, 1/(z + 2/(z + 3/(z + ...))).
+    r = 1 / jnp.where(is_far_tail(z), z, 10)
+    return r * horner((1, 25, 141, 105), r * r) / horner((1, 27, 185, 279), r * r)
+
+
+def lower_excess(z: Array, hazard: Array) -> Array:
+    """Return E[z - Z | Z ≤ z], given the hazard φ(z)/Φ(z)."""
+    return jnp.where(is_far_tail(-z), tail_excess(-z), z + hazard)
+
+
 def gaussian(z: Array) -> Array:
     """Return e^(-z²/2) for finite z. Rounding z² would cost z²/2 ulps, so z is split to square exactly."""
     info = jnp.finfo(z.dtype)
@@ -107,12 +124,12 @@ def log_ndtr(z: Array) -> Array:
 
 
 @custom_jvp
-def _log_ndtr_slope(z: Array) -> Array:
+def log_ndtr_slope(z: Array) -> Array:
     """Return φ(z)/Φ(z)."""
     tail = scaled_tail(abs(z))
     weight = jnp.exp(-0.5 * z * z)
     return jnp.where(z > 0, weight / (1 - weight * tail), 1 / tail) / SQRT_2PI
 
 
-_log_ndtr_slope.defjvps(lambda dz, slope, z: -dz * slope * (z + slope))
-log_ndtr.defjvps(lambda dz, value, z: dz * jnp.where(value == -jnp.inf, 0, _log_ndtr_slope(bounded(z))))
+log_ndtr_slope.defjvps(lambda dz, slope, z: -dz * (slope * lower_excess(z, slope)))
+log_ndtr.defjvps(lambda dz, value, z: dz * jnp.where(value == -jnp.inf, 0, log_ndtr_slope(bounded(z))))

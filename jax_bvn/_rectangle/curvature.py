@@ -1,0 +1,191 @@
+"""The derivatives of a box's five densities: along each edge, and at the most likely corner.
+
+Each density has a row, the gradient of its log, which is arithmetic on the normal laws along the edges. Over
+the mass, the gradient of the log mass comes off every row. Far out that cancels, and the entries concerned
+are then taken from the depth U below the densest edge, as in `_bivariate/far.py`.
+"""
+
+from operator import sub
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jax_bvn._bivariate.density import logpdf_slopes
+from jax_bvn._bivariate.far import is_pressed, is_steep, steep_depth
+from jax_bvn._bivariate.geometry import Point, conditional, inverse_spread, is_singular, residual
+from jax_bvn._bivariate.orthant import negate_where
+from jax_bvn._numerics.elementary import inverse_sqrt
+from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.rules import Slopes, dot
+from jax_bvn._rectangle.box import Box, Cut, select
+from jax_bvn._univariate.interval import far_excess, log_mass_and_hazard, moments
+
+_LEFT, _RIGHT, _BOTTOM, _TOP = range(4)
+
+
+class _Law(NamedTuple):
+    """The law of the conditional z-score along a cut."""
+
+    width: Array
+    mean: Array
+    bend: Array  # 1 less the variance.
+    at_lower: Array  # The densities at the ends.
+    at_upper: Array
+    to_lower: Array  # The distances from the mean to the ends.
+    to_upper: Array
+
+
+@jax.jit
+def _law(cut: Cut) -> _Law:
+    near, width = stored(cut.near), stored(cut.width)
+    hazard = log_mass_and_hazard(near, width)[1]
+    mean, excess, far_hazard = map(stored, moments(near, width, hazard))
+    return _Law(
+        width,
+        negate_where(~cut.lower_is_near, mean),
+        mean * excess + far_hazard * width,
+        *select(cut.lower_is_near, (hazard, far_hazard), (far_hazard, hazard)),
+        *select(cut.lower_is_near, (excess, width - excess), (width - excess, excess)),
+    )
+
+
+def _scale(rho: Array) -> Array:
+    """Return the slope of a conditional z-score in its limit: 1/s, and 0 at ρ = ±1, where it is a step."""
+    return jnp.where(is_singular(rho), 0, inverse_spread(rho))
+
+
+def _rows(box: Box, laws: list[_Law], is_right: Array, is_top: Array) -> list[Box]:
+    """Return the gradients of the logs of the five densities, before any division by the mass."""
+    rho, scale = box.rho, _scale(box.rho)
+
+    def at(is_upper: Array | bool, slope: Array) -> Point:
+        return jnp.where(is_upper, 0, slope), jnp.where(is_upper, slope, 0)
+
+    def of_edge(edge: int) -> Box:
+        law = laws[edge]
+        own = rho * scale * law.mean - box[edge]
+        in_rho = scale * (rho * scale * law.bend - law.mean * own)
+        row = Box(*at(edge in (_RIGHT, _TOP), own), -scale * law.at_lower, scale * law.at_upper, in_rho)
+        return row if edge in (_LEFT, _RIGHT) else row.transposed()
+
+    dx, dy, in_rho = logpdf_slopes(*box.corner(is_right, is_top), rho)
+    return [*map(of_edge, range(4)), Box(*at(is_right, dx), *at(is_top, dy), in_rho)]
+
+
+def _when_steep(box: Box, laws: list[_Law], slopes: Box, row: Box) -> tuple[Array, Array]:
+    """Tell where the log is steep at the right edge, and return E[U] there."""
+    x, rho = box.x_upper, box.rho
+    applies = is_steep(x, slopes.x_upper, row.x_upper)
+    s = (1 - rho) * (1 + rho) * inverse_spread(rho)
+    depths = [residual(box[edge], x, rho) - s * laws[edge].mean for edge in (_BOTTOM, _TOP)]
+    boundary = rho * dot(slopes[2:4], depths) + slopes.x_lower * (x - box.x_lower)
+    return applies, steep_depth(*select(applies, (x, boundary), (-1, 0)))
+
+
+def _when_pressed(box: Box, law: _Law, slopes: Box) -> tuple[Array, Slopes]:
+    """Tell where the mass is pressed against the right edge. Return E[U], and that edge's entries in y."""
+    x, rho, cut, scale = box.x_upper, box.rho, box.cut(box.x_upper), inverse_spread(box.rho)
+    s = (1 - rho) * (1 + rho) * scale
+    rate, width = rho * law.mean - s * x, (x - box.x_lower) * scale  # Those of U/s.
+    # Across a thinner box the curvature is as large as the terms that form it.
+    applies = is_pressed(rate, cut.near) & (rate * width > 4) & (slopes.x_upper > 0) & ~is_singular(rho)
+    rate = stored(jnp.where(applies, rate, 100))
+
+    # For an exponential U, E[f(U)] - f(0) is E[U]·f'(E[U]) to second order.
+    inner = _law(cut._replace(near=cut.near + negate_where(~cut.lower_is_near, rho / rate)))
+    total = jnp.where(applies, s * s + rho * rho * inner.bend, 1)
+    unit = inverse_sqrt(total)  # The spread of the normal law that osculates that of U/s.
+    depth = stored(unit * far_excess(rate * unit, width * total * unit, -slopes.x_lower * s * unit))
+    pull = rho * scale * depth
+    in_y = pull * inner.at_lower * inner.to_lower, pull * inner.at_upper * inner.to_upper
+    return applies, (s * depth, *in_y)
+
+
+def _rows_over_mass(box: Box, slopes: Box, is_right: Array) -> list[Box]:
+    """Return the rows less the `slopes`, for a box with its densest edge right and its main corner on top."""
+    laws = [_law(side.cut(x)) for side, x in box.edges()]
+    plain = [jax.tree.map(sub, row, slopes) for row in _rows(box, laws, is_right, jnp.ones_like(is_right))]
+    rho, scale, (_, law, below, above) = box.rho, _scale(box.rho), laws
+
+    def in_rho(edge: int, own: Array) -> Array:
+        """Return an edge's entry in ρ from its `own`, by g_ρ = -Σ g·mean/s over it and its opposite."""
+        bend, mean, opposite = laws[edge].bend, laws[edge].mean, edge ^ 1
+        return scale * (rho * scale * bend - mean * own + slopes[opposite] * laws[opposite].mean)
+
+    steep, depth = _when_steep(box, laws, slopes, plain[_RIGHT])
+    pressed, expanded = _when_pressed(box, law, slopes)
+    depth, in_bottom, in_top = select(pressed, expanded, (depth, *plain[_RIGHT][2:4]))
+    own = slopes.x_lower - depth - rho * (in_bottom + in_top)  # By E[X] = -Σ g_x - ρ·Σ g_y.
+    right = Box(-slopes.x_lower, own, in_bottom, in_top, in_rho(_RIGHT, own))
+
+    # The other rows follow, since the density at a corner is that of either edge times that of its law.
+    across = conditional(box.y_upper, box.x_upper, rho)
+    corner = right._replace(
+        x_upper=own + scale * rho * law.to_upper,
+        y_lower=in_bottom + scale * law.at_lower,
+        y_upper=in_top - scale * (law.to_upper + law.at_lower),
+        rho=right.rho + scale**2 * (rho - rho * law.at_lower * law.width + across * law.to_upper),
+    )
+    own_bottom = in_bottom + scale * (law.to_lower + law.at_upper - rho * below.to_upper)
+    bottom = plain[_BOTTOM]._replace(
+        x_upper=own + scale * (below.to_upper + below.at_lower - rho * law.to_lower),
+        y_lower=own_bottom,
+        rho=in_rho(_BOTTOM, own_bottom),
+    )
+    own_top = corner.y_upper - scale * rho * above.to_upper
+    top = plain[_TOP]._replace(
+        x_upper=corner.x_upper + scale * (above.to_upper + above.at_lower),
+        y_upper=own_top,
+        rho=in_rho(_TOP, own_top),
+    )
+    applies = pressed | steep, pressed, pressed, (pressed | steep) & is_right
+    return [plain[_LEFT], *map(select, applies, (right, bottom, top, corner), plain[1:])]
+
+
+class _Turn(NamedTuple):
+    """A symmetry of the distribution. It acts alike on a box, its tangent and its gradient."""
+
+    swap: Array
+    flip_x: Array
+    flip_y: Array
+
+    def _flipped(self, box: Box) -> Box:
+        in_x = select(self.flip_x, (-box.x_upper, -box.x_lower), box[:2])
+        in_y = select(self.flip_y, (-box.y_upper, -box.y_lower), box[2:4])
+        return Box._make([*in_x, *in_y, negate_where(self.flip_x ^ self.flip_y, box.rho)])
+
+    def apply(self, box: Box) -> Box:
+        return self._flipped(select(self.swap, box.transposed(), box))
+
+    def undo(self, box: Box) -> Box:
+        box = self._flipped(box)
+        return Box._make(select(self.swap, box.transposed(), box))
+
+
+def _times(weights: Slopes, rows: list[Box], tangents: Box) -> Slopes:
+    pairs = zip(weights, rows, strict=True)
+    return tuple(dot([stored(weight * entry) for entry in row], tangents) for weight, row in pairs)
+
+
+def density_tangents(box: Box, densities: Slopes, tangents: Box) -> Slopes:
+    """Return the tangents of the `densities` of a bounded box."""
+    laws = [_law(side.cut(x)) for side, x in box.edges()]
+    return _times(densities, _rows(box, laws, *box.main_corner()), tangents)
+
+
+def relative_density_tangents(box: Box, densities: Slopes, slopes: Box, tangents: Box) -> Slopes:
+    """Do `density_tangents` for densities over the mass, given the `slopes` of its log."""
+    left, right, bottom, top, corner = densities
+    swap = jnp.maximum(bottom, top) > jnp.maximum(left, right)
+    is_right, is_top = select(swap, box.main_corner()[::-1], box.main_corner())
+    turn = _Turn(swap, jnp.where(swap, bottom > top, left > right), ~is_top)
+    box, slopes = (jax.tree.map(stored, turn.apply(part)) for part in (box, slopes))
+    rows = _rows_over_mass(box, slopes, is_right ^ turn.flip_x)
+
+    tangents = Box._make(jnp.zeros_like(corner) if isinstance(d, SymbolicZero) else d for d in tangents)
+    *d_slopes, d_corner = _times((*slopes[:4], corner), rows, turn.apply(tangents))
+    d = turn.undo(Box._make([*d_slopes, d_corner]))
+    return -d.x_lower, d.x_upper, -d.y_lower, d.y_upper, d_corner
