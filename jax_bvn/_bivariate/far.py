@@ -20,18 +20,18 @@ from jax_bvn._univariate.normal import bounded, lower_excess
 
 def tolerable_loss(like: Array) -> float:
     """Return the factor of cancellation at which the expansions become more accurate than the difference."""
-    return 3e5 if like.dtype == jnp.float64 else 80
+    return 3e5 if like.dtype == jnp.float64 else 45
 
 
 def is_pressed(rate: Array, near: Array) -> Array:
     """Tell where U/s, of this rate, barely moves a conditional law that starts at `near`."""
     loss = rate * jnp.maximum(near, 1)
-    return (loss > tolerable_loss(rate) * jnp.maximum(-near, 1)) & (rate * rate > 0.5 * tolerable_loss(rate))
+    return (loss > tolerable_loss(rate) * jnp.maximum(-near, 1)) & (rate * rate > tolerable_loss(rate))
 
 
 def is_steep(x: Array, slope: Array, rise: Array) -> Array:
     """Tell where the upper limit x is far out, and ∂²/∂x² = -slope·rise is small against slope²."""
-    return (4 * tolerable_loss(x) * abs(rise) < slope) & (slope < -2 * x) & (x < -10)
+    return (5 * tolerable_loss(x) * abs(rise) < slope) & (slope < -2 * x) & (x < -10)
 
 
 def steep_depth(x: Array, boundary: Array) -> Array:

@@ -12,7 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import Point, conditional, exponent_gap, inverse_spread, is_singular
+from jax_bvn._bivariate.geometry import (
+    Point,
+    conditional,
+    exponent_gap,
+    inverse_spread,
+    is_singular,
+    residual,
+)
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
 from jax_bvn._numerics.elementary import exp
 from jax_bvn._univariate.interval import near_end
@@ -124,6 +131,15 @@ class Box(NamedTuple):
         return Cut.between(lower, upper, jnp.where(is_singular(self.rho), upper - lower, width), peak)
 
 
-def relative_density(point: Point, reference: Point, rho: Array) -> Array:
-    """Return φ₂ at `point` over φ₂ at `reference`."""
-    return exp(jnp.minimum(-exponent_gap(point, reference, rho), LARGEST_LOG_RATIO))
+def relative_density(point: Point, reference: Point, rho: Array, slip: Array | float = 0) -> Array:
+    """Return φ₂ at `point` over φ₂ at `reference`. Rounding has raised q at the point by `slip`."""
+    return exp(jnp.minimum(slip - exponent_gap(point, reference, rho), LARGEST_LOG_RATIO))
+
+
+def crest_slip(is_crest: Array, point: Point, rho: Array) -> Array | float:
+    """Return what q gains where a point's y stands for ρx. Only float32 shows it, at |x|/s near 1e6."""
+    x, y = point
+    if x.dtype == jnp.float64:
+        return 0
+    # The cap is for limits far beyond that, where the reference has slipped alike and the two must cancel.
+    return jnp.where(is_crest, jnp.minimum(0.5 * (residual(x, y, rho) * inverse_spread(rho)) ** 2, 0.01), 0)

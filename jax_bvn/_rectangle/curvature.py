@@ -90,8 +90,10 @@ def _when_pressed(box: Box, law: _Law, slopes: Box) -> tuple[Array, Slopes]:
     x, rho, cut, scale = box.x_upper, box.rho, box.cut(box.x_upper), inverse_spread(box.rho)
     s = (1 - rho) * (1 + rho) * scale
     rate, width = rho * law.mean - s * x, (x - box.x_lower) * scale  # Those of U/s.
+    hazard = jnp.maximum(law.at_lower, law.at_upper)
+    near = jnp.where(hazard > 1, hazard, cut.near)  # A thin cut is as rigid as a far one.
     # Across a thinner box the curvature is as large as the terms that form it.
-    applies = is_pressed(rate, cut.near) & (rate * width > 4) & (slopes.x_upper > 0) & ~is_singular(rho)
+    applies = is_pressed(rate, near) & (rate * width > 1) & (slopes.x_upper > 0) & ~is_singular(rho)
     rate = stored(jnp.where(applies, rate, 100))
 
     # For an exponential U, E[f(U)] - f(0) is E[U]·f'(E[U]) to second order.

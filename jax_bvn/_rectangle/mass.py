@@ -16,7 +16,7 @@ from jax_bvn._bivariate.geometry import is_valid, nan_unless, residual
 from jax_bvn._bivariate.orthant import negate_where, orthant, owen_pairs
 from jax_bvn._numerics.arrays import zeros_like_all
 from jax_bvn._numerics.fusion import own_pass
-from jax_bvn._rectangle.box import Box, relative_density, select
+from jax_bvn._rectangle.box import Box, crest_slip, relative_density, select
 from jax_bvn._rectangle.strip import strip_mass, thin_sides
 from jax_bvn._univariate.interval import scaled_interval
 
@@ -36,8 +36,10 @@ def _corner_term(box: Box, is_right: Array, is_top: Array, series_sum: Array) ->
 
     # Move to the point whose q is the orthant's lead.
     on_edge = residual(jnp.minimum(x, y), jnp.maximum(x, y), rho) >= 0
-    x, y = jnp.where(on_edge & (x > y), rho * y, x), jnp.where(on_edge & (x <= y), rho * x, y)
-    scale = relative_density((negate_where(flip_x, x), negate_where(flip_y, y)), box.reference(), box.rho)
+    moved = jnp.where(on_edge & (x > y), rho * y, x), jnp.where(on_edge & (x <= y), rho * x, y)
+    slip = crest_slip(on_edge, select(x > y, moved[::-1], moved), rho)
+    point = negate_where(flip_x, moved[0]), negate_where(flip_y, moved[1])
+    scale = relative_density(point, box.reference(), box.rho, slip)
     term = jnp.where(box.is_near_one(), 0, offset) + scaled * scale
     return negate_where(is_right ^ is_top ^ flip_x ^ flip_y, term)
 
@@ -72,7 +74,8 @@ def _level(given: Box, corner_sum: Array) -> Array:
     offset, scaled = scaled_interval(cut.near, cut.width)
     mass = jnp.where(box.is_near_one(), 0, offset) + scaled
     mass = jnp.where(thin, strip_mass(strip, middle, cut, mass), jnp.where(box.hugs_line(), mass, 0))
-    level = mass * relative_density(cut.peak, reference, box.rho) + jnp.where(thin, 0, corner_sum)
+    slip = crest_slip(~thin | (cut.near < 0), cut.peak, box.rho)
+    level = mass * relative_density(cut.peak, reference, box.rho, slip) + jnp.where(thin, 0, corner_sum)
 
     # This ends on a division for the same reason as `level_of`.
     divisor = nan_unless(is_valid(given.rho, *given[:4]), jnp.ones_like(level))

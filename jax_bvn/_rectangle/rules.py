@@ -13,7 +13,7 @@ from jax_bvn._bivariate.geometry import Point, density_factor, exponent_gap, inv
 from jax_bvn._bivariate.level import log_level
 from jax_bvn._numerics.fusion import own_pass
 from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, custom_jvp, dot, with_rule
-from jax_bvn._rectangle.box import LARGEST_LOG_RATIO, Box, relative_density
+from jax_bvn._rectangle.box import LARGEST_LOG_RATIO, Box, crest_slip, relative_density
 from jax_bvn._rectangle.curvature import density_tangents, relative_density_tangents
 from jax_bvn._rectangle.mass import box_level
 from jax_bvn._univariate.interval import expm1, scaled_interval
@@ -52,7 +52,8 @@ def _density(is_log: bool, index: int, box: Box, level: Array) -> Array:
         side, x = box.edges()[index]
         cut = side.cut(x)
         offset, scaled = scaled_interval(cut.near, cut.width)
-        scale = relative_density(cut.peak, reference if index < 2 else (reference[1], reference[0]), box.rho)
+        slip = crest_slip(cut.near < 0, cut.peak, box.rho)
+        scale = relative_density(cut.peak, reference if index < 2 else reference[::-1], box.rho, slip)
         density = (offset + scaled) * scale / SQRT_2PI
     else:
         corner = box.corner(*box.main_corner())
