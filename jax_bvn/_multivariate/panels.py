@@ -33,7 +33,7 @@ def _least_exponent(slices: Slices, t: Array) -> Array:
     return 0.5 * t * t + jnp.where(is_singular(box.rho), 0.5 * x * x, exponent(x, y, box.rho))
 
 
-def _bumps(slices: Slices) -> tuple[Array, Array, Array]:
+def bumps(slices: Slices) -> tuple[Array, Array, Array]:
     """Return the centre, the width and the least exponent of each bump."""
     rho, scales = slices.partial[0], inverse_spread(slices.leading_rho())
     zero, (b, c) = 0 * rho, slices.leading_rho() * scales  # This zero is sharded like the rest.
@@ -60,7 +60,7 @@ def _bumps(slices: Slices) -> tuple[Array, Array, Array]:
 def panel_edges(slices: Slices, support: tuple[Array, Array], count: int) -> Array:
     """Return the edges of `count` panels that cover every t that matters."""
     lower, upper = (end[None] for end in support)
-    centre, width, floor = _bumps(slices)
+    centre, width, floor = bumps(slices)
     # The least exponent is convex in t, and each of its pieces is the exponent of a bump. So its minimum is
     # at a bump's centre, and it passes a given level where a bump does.
     candidates = jnp.clip(centre, lower, upper)

@@ -94,15 +94,29 @@ class Slices(NamedTuple):
         terms = [own[(None,) * (x.ndim - own.ndim)] * x for own, x in zip(self.normal, point, strict=True)]
         return jnp.sign(sum(jnp.maximum(x, 0) for x in terms) + sum(jnp.minimum(x, 0) for x in terms))
 
-    def log_density(self, t: Array) -> Array:
-        """Return the log of φ(t) times the mass of the slice."""
-        box, rho = self.at(t), self.leading_rho()
+    def widths(self) -> Array:
+        """Return those of every slice, with all their digits."""
+        rho, lower, upper = self.leading_rho(), self.ends()[0], self.upper
+        return jnp.where(is_singular(rho), huge(rho), (upper - lower)[1:] * inverse_spread(rho))
+
+    def mended_at(self, t: Array) -> tuple[Box, Array]:
+        """Do `at` so that rounding closes no slice, and return its true area over its own if it is thin."""
+        box = self.at(t)
         if self.lower is None:
-            return log_pdf(t) + logcdf(box.x_upper, box.y_upper, box.rho)
-        widths = jnp.where(is_singular(rho), huge(rho), (self.upper - self.lower)[1:] * inverse_spread(rho))
+            return box, jnp.ones_like(t)
+        widths = self.widths()
         *x_limits, x_ratio = _mended(box.x_lower, box.x_upper, widths[:1])
         *y_limits, y_ratio = _mended(box.y_lower, box.y_upper, widths[1:])
-        return log_pdf(t) + log_rectangle(*x_limits, *y_limits, box.rho) + log(x_ratio * y_ratio)
+        return Box._make([*x_limits, *y_limits, box.rho]), x_ratio * y_ratio
+
+    def log_mass_of(self, box: Box) -> Array:
+        """Return the log of the mass of a slice."""
+        return logcdf(box.x_upper, box.y_upper, box.rho) if self.lower is None else log_rectangle(*box)
+
+    def log_density(self, t: Array) -> Array:
+        """Return the log of φ(t) times the mass of the slice."""
+        box, ratio = self.mended_at(t)
+        return log_pdf(t) + self.log_mass_of(box) + (0 if self.lower is None else log(ratio))
 
 
 def _mended(lower: Array, upper: Array, width: Array) -> tuple[Array, Array, Array]:

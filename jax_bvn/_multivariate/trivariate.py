@@ -1,30 +1,33 @@
 """Three dimensions: a quadrature of bivariate slices for the hard rows, and derivatives in closed form."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jax_bvn._bivariate.geometry import conditional, inverse_spread, is_singular, nan_unless
-from jax_bvn._multivariate import fast
-from jax_bvn._multivariate.correlations import is_semidefinite, links, noise
+from jax_bvn._multivariate import far, fast
+from jax_bvn._multivariate.correlations import is_semidefinite, links, noise, undefined_one
 from jax_bvn._multivariate.panels import panel_edges
 from jax_bvn._multivariate.slices import Slices
 from jax_bvn._multivariate.sums import Terms, scaled_sums
 from jax_bvn._multivariate.truncated import exp_of_ratio
 from jax_bvn._multivariate.variables import Variables
-from jax_bvn._numerics.rules import custom_jvp, dot, undefined_slopes
+from jax_bvn._numerics.rules import custom_jvp, dot
 from jax_bvn._univariate.interval import log_interval
 from jax_bvn._univariate.normal import huge, log_pdf
 
 # A box has more bumps to resolve than an orthant.
 _ORTHANT_PANELS, _BOX_PANELS = 5, 9
 _NODES = {"float32": 12, "float64": 20}
+# In float32 the closed forms begin to lose their fourth digit under these logs.
+_FAR_FOR_SLOPES, _FAR_FOR_CURVATURE = -30, -10
 # The i for which each correlation of `Variables` is that of the variables i and i + 1.
-_PAIRS = np.array([0, 2, 1])
+_PAIRS = np.array([0, 2, 1], np.int32)
 
 
 def _outer_variable(rho: Array) -> Array:
@@ -80,12 +83,38 @@ def _edge_slopes(slices: Slices, value: Array) -> Array:
     return edges.sum(axis=(0, 1)) * inverse_spread(slices.rho[2])
 
 
-def _face_slopes(slices: Slices, value: Array) -> tuple[Array, Array]:
-    """Return the slopes of the log in the limits of X₁, and where one that matters ties with X₂ = ±X₁."""
-    t, signs = _signed([end[0] for end in slices.ends()])
-    faces, box = signs * exp_of_ratio(slices.log_density(t) - value[None]), slices.at(t)
-    is_tied = ((box.x_lower == 0) | (box.x_upper == 0)) & (faces != 0)
-    return faces, is_tied.any(axis=0) & is_singular(slices.rho[2])
+def _closed_slopes(box: Variables, value: Array) -> Variables:
+    # An infinite divisor leaves an impossible box no slopes.
+    rolls, value = Slices.of(box).rolls(), jnp.where(value == -jnp.inf, jnp.inf, value)[None]
+    t, signs = _signed([end[0] for end in rolls.ends()])
+    faces = signs * exp_of_ratio(rolls.log_density(t) - value[None])
+    return Variables(faces, _edge_slopes(rolls, value)[_PAIRS])
+
+
+def _is_under(bound: float, value: Array) -> Array:
+    return (value < bound) & (value > -jnp.inf)
+
+
+@custom_jvp
+def _float32_slopes(box: Variables, value: Array) -> Variables:
+    slopes, is_far = _closed_slopes(box, value), _is_under(_FAR_FOR_SLOPES, value)
+    return lax.cond(is_far.any(), far.refined, lambda slopes, *_: slopes, slopes, is_far, box)
+
+
+@_float32_slopes.defjvp
+def _curvature_rule(primals: Any, tangents: Any) -> tuple[Variables, Variables]:
+    def slopes(box: Variables, value: Array) -> Variables:
+        return far.refined(_closed_slopes(box, value), _is_under(_FAR_FOR_CURVATURE, value), box)
+
+    return jax.jvp(slopes, primals, tangents)
+
+
+def _ties(box: Variables, slopes: Variables) -> Array:
+    """Tell for each correlation where it is ±1, and a limit that matters ties with one of the twin."""
+    rolls = Slices.of(box).rolls()
+    on_faces = rolls.at(box.ends)
+    is_tied = ((on_faces.x_lower == 0) | (on_faces.x_upper == 0)) & (slopes.ends != 0)
+    return (is_tied.any(axis=0) & is_singular(rolls.rho[2]))[_PAIRS]
 
 
 @custom_jvp
@@ -97,16 +126,9 @@ def log_mass(box: Variables) -> Array:
 @partial(log_mass.defjvp, symbolic_zeros=True)
 def _rule(primals: tuple[Variables], tangents: tuple[Variables]) -> tuple[Array, Array]:
     (box,), (change,), value = primals, tangents, log_mass(*primals)
-    # An infinite divisor leaves an impossible box no slopes.
-    rolls, divisor = Slices.of(box).rolls(), jnp.where(value == -jnp.inf, jnp.inf, value)[None]
-    in_limits, is_tied = _face_slopes(rolls, divisor)
-
-    def one(rho: Array) -> Array:  # Twins whose limits tie part with an infinite slope in their correlation.
-        where = is_tied[_PAIRS]
-        return undefined_slopes(where, jnp.ones_like(where, rho.dtype), rho, elementwise=True)
-
-    tangent = dot([in_limits], [change.ends]).sum(axis=0)
+    slopes = (_float32_slopes if value.dtype == jnp.float32 else _closed_slopes)(box, value)
+    one = partial(undefined_one, _ties(box, slopes))  # Tied twins part with an infinite slope in ρ.
+    tangent = dot([slopes.ends], [change.ends]).sum(axis=0)
     if not isinstance(change.rho, SymbolicZero):
-        tangent += _edge_slopes(rolls, divisor)[_PAIRS] * change.rho
-        tangent += jax.jvp(one, (box.rho,), (change.rho,))[1]
+        tangent += slopes.rho * change.rho + jax.jvp(one, (box.rho,), (change.rho,))[1]
     return value, one(box.rho).prod(axis=0) * tangent.sum(axis=0)
