@@ -1,6 +1,7 @@
-"""The log of the normal mass of a box in any dimension.
+"""The log of the normal mass of a box in any dimension, or of the mass outside it.
 
 `boxes` settles the edge cases. The modules under it see boxes that are not empty, with standardised and
 `bounded` limits. A lower limit of None stands for an orthant, which costs less. In three and four
-dimensions `fast` has the first try, and `trivariate` or `sampling` gets the rows that it cannot certify.
+dimensions `fast` has the first try. The rows that it cannot certify go to `three` or to the `sampler`, which
+also takes all rows in more dimensions.
 """

@@ -1,85 +1,95 @@
-"""Batches of standardised boxes: the choice of a method, the edge cases, and the standard error."""
+"""Batches of standardised boxes: the choice of a method, and the edge cases."""
 
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+import jax_bvn._functions as standard
 from jax_bvn._bivariate.geometry import nan_unless
-from jax_bvn._multivariate import fast, sampling, trivariate
+from jax_bvn._multivariate import fast
+from jax_bvn._multivariate.exits import exit_box, log_rest, reaches
+from jax_bvn._multivariate.matrices import is_singular, root, slack
+from jax_bvn._multivariate.sampler import estimates
+from jax_bvn._multivariate.sampler.estimates import Job
+from jax_bvn._multivariate.sums import log_sum
+from jax_bvn._multivariate.three import trivariate
 from jax_bvn._multivariate.variables import Variables
-from jax_bvn._numerics.arrays import zeros_like_all
+from jax_bvn._numerics.arrays import over_batch, zeros_like_all
 from jax_bvn._numerics.rules import undefined_slopes
 from jax_bvn._univariate.interval import log_interval
 from jax_bvn._univariate.normal import bounded, huge
 
-# The spread of this many estimates is the standard error of the first.
-REPLICATES = 16
-# What the approximate quantile may add to the error of a sampled log.
-_BIAS = 1e-7
+_Estimates = tuple[Array, Array | bool]
 
 
-def _default_points(size: int) -> int:
-    return {4: 1024, 5: 2048}.get(size, 4096 * min(max(size, 10), 20) // 10)
+def bivariate(is_log: bool, lower: Array | None, upper: Array, corr: Array) -> Array:
+    """Return the masses of boxes in two dimensions, or their logs."""
+    x, y, rho = upper[..., 0], upper[..., 1], corr[..., 0, 1]
+    # A singular matrix may round to either side of ±1.
+    is_line = (abs(rho) >= 1 - 2 * float(jnp.finfo(rho.dtype).eps)) & (abs(rho) <= 1 + slack(rho, 2))
+    rho = jnp.where(is_line, jnp.sign(rho), rho)
+    if lower is None:
+        return (standard.logcdf if is_log else standard.cdf)(x, y, rho)
+    return (standard.log_rectangle if is_log else standard.rectangle)(lower[..., 0], x, lower[..., 1], y, rho)
 
 
-def _shifts(key: Array | None, count: int, size: int, dtype: np.dtype) -> Array:
-    """Return the first `count` of the replicates' random shifts."""
-    shape = REPLICATES, size - 1
-    if key is None:  # NumPy never changes this generator's stream.
-        return jnp.asarray(np.random.RandomState(0).random_sample(shape)[:count], dtype)
-    return jax.random.uniform(key, shape, dtype)[:count]
+def _sampled(job: Job, box: Variables, shifts: Array) -> Array:
+    return estimates.log_masses(job, *box.arrays(), shifts)
 
 
-def _sampled(points: int, box: Variables, shifts: Array) -> Array:
-    return sampling.log_masses(*box.arrays(), shifts, points)
-
-
-def _by_dimension(
-    lower: Array | None, upper: Array, corr: Array, points: int | None, key: Array | None, count: int
-) -> tuple[Array, Array | bool]:
+def _by_dimension(job: Job, lower: Array | None, upper: Array, corr: Array, shifts: Array) -> _Estimates:
     size = upper.shape[-1]
     if size == 1:
         return log_interval(jnp.full_like(upper, -jnp.inf) if lower is None else lower, upper), True
     if size == 3:
         return trivariate.log_mass(Variables.of(lower, upper, corr))[..., None], True
-    shifts, points = _shifts(key, count, size, upper.dtype), points or _default_points(size)
     if size == 4:
-        return fast.or_else(partial(_sampled, points), Variables.of(lower, upper, corr), shifts, count)
-    return sampling.log_masses(lower, upper, corr, shifts, points), False
+        return fast.or_else(partial(_sampled, job), Variables.of(lower, upper, corr), shifts, len(shifts))
+    return estimates.log_masses(job, lower, upper, corr, shifts), False
 
 
-def log_masses(
-    lower: Array | None, upper: Array, corr: Array, points: int | None, key: Array | None, count: int
-) -> tuple[Array, Array | bool]:
-    """Return on a last axis up to `count` estimates of the log of each mass, and where none was sampled.
-
-    The batch axes of the arguments must have one rank. Two dimensions have their own kernels.
-    """
+def _with_edges(job: Job, lower: Array | None, upper: Array, corr: Array, shifts: Array) -> _Estimates:
+    if upper.shape[-1] == 2:
+        return bivariate(True, lower, upper, corr)[..., None], True
     zero = zeros_like_all(*jax.tree.leaves((lower, upper, corr[..., 0])))
     lower, upper = jax.tree.map(lambda end: bounded(end) + zero, (lower, upper))
     is_empty = (upper <= (-huge(upper) if lower is None else lower)).any(axis=-1, keepdims=True)
     harmless = None if lower is None else jnp.where(is_empty, -1, lower), jnp.where(is_empty, 1, upper)
-    values, is_exact = _by_dimension(*harmless, corr + zero[..., None], points, key, count)
+    values, is_exact = _by_dimension(job, *harmless, corr + zero[..., None], shifts)
     values -= lax.stop_gradient(jnp.maximum(values, 0))  # Rounding may pass 1.
 
     # This is 0, or NaN with a NaN gradient in every argument.
     total = sum(jax.tree.leaves((lower, upper)), corr.sum(axis=-1)).sum(axis=-1, keepdims=True)
     flag = nan_unless(~jnp.isnan(total + values[..., :1]), jnp.zeros_like(total)) * total
-    return jnp.where(is_empty, -jnp.inf, values) + flag, is_exact
+    return jnp.where(is_empty, 0 if job.is_outside else -jnp.inf, values) + flag, is_exact | is_empty[..., 0]
 
 
-def standard_error(estimates: Array, is_exact: Array | bool) -> Array:
-    """Return the standard error of any one of the estimates on the last axis: 0 for an exact one.
+def _by_exits(job: Job, lower: Array | None, upper: Array, corr: Array, shifts: Array) -> _Estimates:
+    """Return the log of the mass outside from one batch of boxes: the exits, or the inside if it will do."""
+    zero = zeros_like_all(*jax.tree.leaves((lower, upper, corr[..., 0])))
+    lower, upper = jax.tree.map(lambda end: (end + zero)[..., None, :], (lower, upper))
+    reach, corr = reaches(lower, upper), corr[..., None, :, :]
+    is_close = (reach > 1).all(axis=-1, keepdims=True)  # Otherwise 1 - P is at least 0.15.
+    numbers = jnp.arange(reach.shape[-1], dtype=jnp.int32).reshape(*[1] * (reach.ndim - 2), -1, 1)
+    *limits, signed = exit_box(lower, upper, corr, numbers)
+    inside = [lower, jnp.where(numbers == 0, upper, -jnp.inf)]
+    lower, upper = jax.tree.map(partial(jnp.where, is_close), limits, inside)
+    corr = jnp.where(is_close[..., None], signed, corr)
+    values, is_exact = _with_edges(job._replace(is_outside=False), lower, upper, corr, shifts)
+    total = log_sum(jnp.moveaxis(values, -2, 0))
+    is_exact = is_exact if isinstance(is_exact, bool) else is_exact.all(axis=-1)
+    return jnp.where(is_close[..., 0], total, log_rest(total)), is_exact
 
-    Its derivatives are NaN otherwise, since the spread depends on the tilt, which has none.
+
+def log_masses(job: Job, lower: Array | None, upper: Array, corr: Array, shifts: Array) -> _Estimates:
+    """Return on a last axis the log of each mass, from each of the `shifts` if it is sampled, and where not.
+
+    The batch axes of the arguments must have one rank.
     """
-    moving, estimates = estimates[..., 0], lax.stop_gradient(estimates)
-    is_exact = jnp.isinf(estimates[..., 0]) | is_exact
-    estimates = jnp.where(jnp.isinf(estimates), 0, estimates)
-    floor = _BIAS + 4 * float(jnp.finfo(estimates.dtype).eps) * (1 + abs(estimates[..., 0]))
-    deviations = estimates - estimates.mean(axis=-1, keepdims=True)
-    error = jnp.sqrt((deviations**2).sum(axis=-1) / (REPLICATES - 1) + floor**2)
-    return undefined_slopes(~is_exact, error * (~is_exact).astype(error.dtype), moving, elementwise=True)
+    size = upper.shape[-1]
+    if size > 3:  # The estimate for a singular matrix cannot follow a change that raises its rank.
+        is_flat = over_batch(lambda own: is_singular(root(own)[0]), corr.ndim - 2)(lax.stop_gradient(corr))
+        corr = undefined_slopes(is_flat[..., None, None], corr, corr, elementwise=True)
+    return (_by_exits if job.is_outside and size <= 4 else _with_edges)(job, lower, upper, corr, shifts)

@@ -111,7 +111,10 @@ def log_mass(box: Variables) -> tuple[Array, Array]:
     # The faces must keep this orientation: only for it is the cancellation known to be small.
     box = box.mirrored() if len(box.ends) == 2 else box
     estimate = _estimate(lax.stop_gradient(box), gives_up=True)
-    mass = stored(jnp.where(_is_accurate(box.size, estimate), estimate.mass, 0))
+    # Close to 1 the log is P - 1, which must hold 1% unless there is no limit within reach.
+    is_whole = (abs(box.ends) >= _REACH).all(axis=(0, 1))
+    is_resolved = (estimate.error <= 0.005 * (1 - estimate.mass)) | is_whole
+    mass = stored(jnp.where(_is_accurate(box.size, estimate) & is_resolved, estimate.mass, 0))
     is_certified = mass > 0
     mass = jnp.where(is_certified, mass, 1)
     harmless = box._replace(rho=jnp.where(is_certified[None], box.rho, 0))

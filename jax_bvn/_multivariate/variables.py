@@ -17,6 +17,15 @@ def _places(size: int) -> np.ndarray:
     return places + places.T
 
 
+def handicap(values: Array) -> Array:
+    """Add a little to each value on the last axis before they are ranked.
+
+    An estimate jumps where the order changes. This moves the jumps off exact ties, which are common.
+    """
+    steps = (np.sqrt(np.arange(values.shape[-1])) / 1000).astype(values.dtype)
+    return values + steps[(None,) * (values.ndim - 1)]
+
+
 class Variables(NamedTuple):
     """Boxes with the batch on the last axes, where every loop is long enough to vectorise.
 

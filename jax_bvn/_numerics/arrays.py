@@ -71,6 +71,11 @@ def zeros_like_all(first: Array, *others: Array) -> Array:
     return sum(map(jnp.zeros_like, others), jnp.zeros_like(first))
 
 
+def over_batch(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
+    """Map `function` over the first `rank` axes of its arguments."""
+    return over_batch(jax.vmap(function), rank - 1) if rank else function
+
+
 def elementwise(kernel: Callable[..., Array]) -> Callable[..., Array]:
     """Wrap a kernel on promoted arrays as a compiled function of anything array-like."""
 

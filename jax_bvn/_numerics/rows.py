@@ -115,3 +115,35 @@ def _rule(function: RowFunction, primals: Any, tangents: Any) -> tuple[Array, Ar
     both = on_rows(RowFunction(jax.jit(with_jacobian), width * (1 + size), function.chunk), *primals)
     jacobian = jnp.where(wanted[..., None], both[..., width:], 0).reshape(*wanted.shape, width, size)
     return both[..., :width], (jacobian * tangents[1][..., None, :]).sum(axis=-1)
+
+
+def each_row(
+    function: Callable[[Any, Any], Any],
+    like: Callable[[Any, Any], Any],
+    wanted: Array,
+    rows: Any,
+    shared: Any,
+) -> Any:
+    """Do `on_rows` for trees of arrays, one row at a time. The results of the other rows are 0.
+
+    `like` takes the same arguments as the function, and cheaply returns results of the same shapes.
+    """
+    one = jax.tree.map(lambda part: np.zeros(part.shape[wanted.ndim :], part.dtype), rows)
+    results = jax.eval_shape(like, one, shared)
+
+    def packed(tree: Any, batch: tuple[int, ...]) -> Array:
+        leaves = jax.tree.leaves(tree)
+        return jnp.concatenate([a.reshape(*batch, math.prod(a.shape[len(batch) :])) for a in leaves], axis=-1)
+
+    def unpacked(flat: Array, model: Any) -> Any:
+        leaves, structure = jax.tree.flatten(model)
+        parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+        pairs = zip(parts, leaves, strict=True)
+        return jax.tree.unflatten(structure, [a.reshape((*flat.shape[:-1], *b.shape)) for a, b in pairs])
+
+    def of_chunk(chunk: Array, shared: Any) -> Array:
+        return lax.map(lambda row: packed(function(unpacked(row, one), shared), ()), chunk)
+
+    width = sum(leaf.size for leaf in jax.tree.leaves(results))
+    found = on_rows(RowFunction(jax.jit(of_chunk), width, 1), wanted, packed(rows, wanted.shape), shared)
+    return unpacked(jnp.where(wanted[..., None], found, 0), results)

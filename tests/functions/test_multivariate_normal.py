@@ -46,7 +46,7 @@ def test_gradient_matches_differences_of_scipy():
 
 def test_singular_and_invalid_covariances():
     cov = [[[2, 2], [2, 2]], [[3, 3], [3, 3]], [[1, 2], [2, 1]], [[-1, 0], [0, 1]], [[0, 0], [0, 1]]]
-    np.testing.assert_allclose(mvn.cdf([0, 0], cov=cov), [0.5, 0.5, np.nan, np.nan, np.nan], atol=1e-16)
+    np.testing.assert_allclose(mvn.cdf([0, 0], cov=cov), [0.5, 0.5, np.nan, np.nan, 0.5], atol=1e-16)
 
 
 @pytest.mark.parametrize(
@@ -81,4 +81,4 @@ def test_one_dimension():
     x = np.array([-np.inf, -90, 0.3, 14, np.inf])
     np.testing.assert_allclose(mvn.logcdf(x[:, None], 1, 4), stats.norm.logcdf(x, 1, 2), rtol=1e-14)
     np.testing.assert_allclose(mvn.cdf(1, lower_limit=-1), special.erf(np.sqrt(0.5)), rtol=1e-15)
-    assert np.isnan(mvn.logcdf(x[:, None], 1, 0)).all()
+    np.testing.assert_array_equal(mvn.cdf(x[:, None], 0.3, 0), [0, 0, 1, 1, 1])

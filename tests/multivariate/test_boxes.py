@@ -62,12 +62,10 @@ def test_gradients_at_the_edges(size):
     np.testing.assert_allclose(slopes[3, 0], -np.exp(-2 - EDGES[3, 2]) / np.sqrt(2 * np.pi), rtol=1e-12)
 
 
-def test_a_matrix_that_is_not_positive_definite_gives_nan(size):
+def test_only_a_matrix_that_is_not_positive_semidefinite_gives_nan(size):
     rhos = 0.5, 1, 1.5, -1 / (size - 1), -0.6, NAN
     cov = [*(equicorrelated(size, rho) for rho in rhos), *(np.diag([v] + [1] * (size - 1)) for v in (0, -1))]
-    expected = [-np.log(size + 1)] + [NAN] * (len(cov) - 1)
-    if size == 3:  # These two are singular.
-        expected[1], expected[3] = np.log(0.5), -INF
+    expected = [-np.log(size + 1), np.log(0.5), NAN, -INF, NAN, NAN, (size - 1) * np.log(0.5), NAN]
     np.testing.assert_allclose(on_rows(logcdf, -INF, np.zeros((len(cov), size)), cov), expected, atol=1e-6)
     assert (np.isnan(on_rows(logcdf, 1.0, np.zeros((len(cov), size)), cov)) == np.isnan(expected)).all()
 
@@ -95,7 +93,7 @@ def test_sharded_rows_share_only_scalars(size):
     arguments = jax.device_put(case[:3], NamedSharding(mesh, P("rows")))
     compiled = jax.jit(logcdf).lower(*arguments).compile()
     shapes = re.findall(rf"= (.*?) (?:{COLLECTIVE.pattern})\S*\(", compiled.as_text())
-    assert set(shapes) == {"pred[]", "s32[]"}
+    assert set(re.findall(r"\w+\[.*?\]", " ".join(shapes))) == {"pred[]", "s32[]"}
     np.testing.assert_allclose(compiled(*arguments), case.log_p, atol=1e-5)
 
 

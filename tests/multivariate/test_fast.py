@@ -8,7 +8,8 @@ import pytest
 from scipy import special, stats
 
 from jax_bvn import multivariate_normal as mvn
-from jax_bvn._multivariate import fast, plackett, trivariate
+from jax_bvn._multivariate import fast, plackett
+from jax_bvn._multivariate.three import trivariate
 from jax_bvn._multivariate.variables import Variables
 from tests.multivariate import adversarial
 from tests.multivariate.support import ROWS, equicorrelated, gradient, logcdf, on_rows, scaled_error

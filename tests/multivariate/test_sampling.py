@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from jax_bvn import multivariate_normal as mvn
-from jax_bvn._multivariate import boxes, lattice, sampling, truncated
+from jax_bvn._multivariate.sampler import first, lattice, replicates, truncated
 from tests.coefficients.generate import fit_ratio
 from tests.multivariate.support import equicorrelated, gradient, logcdf, on_rows
 from tests.reference import structured, trivariate
@@ -30,9 +30,9 @@ def test_four_dimensions_match_the_reference():
     "count", [pytest.param(6, marks=pytest.mark.slow), pytest.param(200, marks=pytest.mark.sweep)]
 )
 def test_the_sampler_alone_matches_the_reference_in_four_dimensions(count):
-    case, shifts = cases(4, count), boxes._shifts(None, 1, 4, float)
-    found = jax.jit(sampling.log_masses, static_argnums=4)(case.lower.clip(-1e9), *case[1:3], shifts, 1024)
-    np.testing.assert_allclose(found[:, 0], case.log_p, rtol=0, atol=LIMITS[4])
+    case, shifts = cases(4, count), replicates.shifts(None, 1, np.zeros(4))
+    found = jax.jit(first.log_masses, static_argnums=4)(case.lower.clip(-1e9), *case[1:3], shifts, 1024)
+    np.testing.assert_allclose(found[0][:, 0], case.log_p, rtol=0, atol=LIMITS[4])
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_truncated_quantiles_match_scipy():
         ..., None
     ]
     shares = np.array([[1e-9, 0.2, 0.5, 0.999]])
-    _, found = jax.jit(truncated.mass_and_quantile)(lower, upper, np.minimum(upper - lower, 1e9), shares)
+    found = jax.jit(truncated.draw)(lower, upper, np.minimum(upper - lower, 1e9), shares).point
     np.testing.assert_allclose(found, stats.truncnorm.ppf(shares, lower, upper), rtol=0, atol=5e-8)
 
 

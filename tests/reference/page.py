@@ -61,9 +61,9 @@ An error of 1 or more means that no digit is right. The third column is Owen's f
 
 ## Higher derivatives of `logcdf`
 
-They are differences of products of first derivatives, which grow with the distance from the origin, so they
-lose digits far out. The table has the absolute error at x = y and ρ = 0.5, where the largest entry of the
-Hessian in x and y is about 1.
+As differences of products of first derivatives they would lose digits far out, so there they come from
+[expansions](method.md) in which the large terms have been cancelled. The table has the absolute error at
+x = y and ρ = 0.5, where the largest entry of the Hessian in x and y is about 1.
 
 {higher}
 

@@ -8,13 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import inverse_spread, is_singular, residual
+from jax_bvn._multivariate.matrices import slack
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import undefined_slopes
-
-
-def slack(like: Array, size: int) -> float:
-    """Return how far under 0 rounding may have taken an eigenvalue of a correlation matrix."""
-    return size * {"float32": 2e-5, "float64": 1e-6}[like.dtype.name]
 
 
 def noise(rho: Array) -> float:

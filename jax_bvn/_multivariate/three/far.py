@@ -18,9 +18,9 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jax_bvn._bivariate.geometry import inverse_spread, is_singular, residual
-from jax_bvn._multivariate.correlations import undefined_one
-from jax_bvn._multivariate.panels import bumps
-from jax_bvn._multivariate.slices import Slices
+from jax_bvn._multivariate.three.correlations import undefined_one
+from jax_bvn._multivariate.three.panels import bumps
+from jax_bvn._multivariate.three.slices import Slices
 from jax_bvn._multivariate.variables import Variables
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rows import RowFunction, on_rows

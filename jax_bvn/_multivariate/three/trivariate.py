@@ -1,5 +1,6 @@
 """Three dimensions: a quadrature of bivariate slices for the hard rows, and derivatives in closed form."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -10,12 +11,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jax_bvn._bivariate.geometry import conditional, inverse_spread, is_singular, nan_unless
-from jax_bvn._multivariate import far, fast
-from jax_bvn._multivariate.correlations import is_semidefinite, links, noise, undefined_one
-from jax_bvn._multivariate.panels import panel_edges
-from jax_bvn._multivariate.slices import Slices
+from jax_bvn._multivariate import fast
+from jax_bvn._multivariate.exits import by_either_side
 from jax_bvn._multivariate.sums import Terms, scaled_sums
-from jax_bvn._multivariate.truncated import exp_of_ratio
+from jax_bvn._multivariate.three import far
+from jax_bvn._multivariate.three.correlations import is_semidefinite, links, noise, undefined_one
+from jax_bvn._multivariate.three.panels import panel_edges
+from jax_bvn._multivariate.three.slices import Slices
 from jax_bvn._multivariate.variables import Variables
 from jax_bvn._numerics.rules import custom_jvp, dot
 from jax_bvn._univariate.interval import log_interval
@@ -55,6 +57,11 @@ def careful_log_mass(box: Variables) -> Array:
     return nan_unless(is_semidefinite(box.rho), peak + jnp.log(total))
 
 
+def _exp_of_ratio(log_ratio: Array) -> Array:
+    """Return a ratio of densities from its log, whose rounding could overflow it in a very far tail."""
+    return jnp.exp(jnp.minimum(log_ratio, math.log(huge(log_ratio))))
+
+
 def _signed(ends: list[Array]) -> tuple[Array, Array]:
     """Stack (lower, upper) or (upper,), and give each its sign. One at infinity becomes 0, with sign 0."""
     stacked = jnp.stack(ends)
@@ -79,7 +86,7 @@ def _edge_slopes(slices: Slices, value: Array) -> Array:
         for own, end in zip(slices.limits(2), box[2:4], strict=True)
     )
     log_edges = log_pdf(t)[None] + log_pdf(y) + log_interval(lower, upper)
-    edges = t_signs[None] * y_signs * exp_of_ratio(log_edges - value[None, None])
+    edges = t_signs[None] * y_signs * _exp_of_ratio(log_edges - value[None, None])
     return edges.sum(axis=(0, 1)) * inverse_spread(slices.rho[2])
 
 
@@ -87,7 +94,7 @@ def _closed_slopes(box: Variables, value: Array) -> Variables:
     # An infinite divisor leaves an impossible box no slopes.
     rolls, value = Slices.of(box).rolls(), jnp.where(value == -jnp.inf, jnp.inf, value)[None]
     t, signs = _signed([end[0] for end in rolls.ends()])
-    faces = signs * exp_of_ratio(rolls.log_density(t) - value[None])
+    faces = signs * _exp_of_ratio(rolls.log_density(t) - value[None])
     return Variables(faces, _edge_slopes(rolls, value)[_PAIRS])
 
 
@@ -120,7 +127,7 @@ def _ties(box: Variables, slopes: Variables) -> Array:
 @custom_jvp
 def log_mass(box: Variables) -> Array:
     """Return what `careful_log_mass` does, by the fast rule where that is as good."""
-    return fast.or_else(lambda hard, _: careful_log_mass(hard), box)[0][..., 0]
+    return fast.or_else(lambda hard, _: by_either_side(careful_log_mass, hard), box)[0][..., 0]
 
 
 @partial(log_mass.defjvp, symbolic_zeros=True)

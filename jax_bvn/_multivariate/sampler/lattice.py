@@ -8,9 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# Points come this many at a time, which bounds the memory that a row takes.
-_BLOCK = 64
-
 
 def _is_prime(n: int) -> bool:
     return all(n % divisor for divisor in range(2, math.isqrt(n) + 1))
@@ -44,6 +41,12 @@ def generating_vector(prime: int, size: int, weight: float) -> tuple[int, ...]:
     return tuple(residues[chosen].tolist())
 
 
+def _spread(vector: tuple[int, ...], prime: int) -> tuple[int, ...]:
+    """Return a multiple of z. It has the same points, in an order in which a block spans every axis."""
+    multiples = np.outer(np.linspace(1, prime // 2, 100, dtype=np.int64), vector) % prime
+    return tuple(multiples[np.argmax(np.minimum(multiples, prime - multiples).min(axis=1))].tolist())
+
+
 class Lattice(NamedTuple):
     """A lattice, and a map of the cube onto itself that makes the integrand periodic.
 
@@ -54,31 +57,40 @@ class Lattice(NamedTuple):
     prime: int
     vector: tuple[int, ...]
     is_smooth: bool
+    block: int  # Points come this many at a time, which bounds the memory that a row takes.
 
     @classmethod
-    def of(cls, size: int, points: int) -> "Lattice":
-        prime, is_smooth = next(filter(_is_prime, range(points, 2, -1))), points >= 5**size
-        return cls(prime, generating_vector(prime, size, 0.3 if is_smooth else 0.02), is_smooth)
+    def of(cls, size: int, points: int, block: int = 64, has_kinks: bool = False) -> "Lattice":
+        """Return a lattice for `size` variables, of which the last is integrated exactly."""
+        prime = next(filter(_is_prime, range(points, 2, -1)))
+        is_smooth = points >= 5 ** (size - 1) and not has_kinks
+        vector = generating_vector(prime, size, 0.3 if is_smooth else 0.02)
+        return cls(prime, _spread(vector, prime) if has_kinks else vector, is_smooth, block)
 
     def blocks(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each block's first k, and its k·z mod n. That product would overflow in traced code."""
-        first = np.arange(0, self.prime, _BLOCK)
+        first = np.arange(0, self.prime, self.block)
         return first.astype(np.int32), (np.outer(first, self.vector) % self.prime).astype(np.int32)
+
+    def block_at(self, number: Array) -> tuple[Array, Array]:
+        first, start = self.blocks()
+        return jnp.asarray(first)[number], jnp.asarray(start)[number]
 
     def points(self, block: tuple[Array, Array], shift: Array) -> tuple[Array, Array]:
         """Return a block's points inside the cube, one in each column, and their weights.
 
-        A last row of ½ serves the last variable, whose draw goes unused.
+        The last variable needs no draw. Its row is spare under the tent map, and ½ under the smooth one.
         """
         first, start = block
-        steps = (np.outer(self.vector, range(_BLOCK)) % self.prime).astype(np.int32)
+        steps = (np.outer(self.vector, range(self.block)) % self.prime).astype(np.int32)
         x = ((start[:, None] + steps) % self.prime).astype(shift.dtype) / self.prime + shift[:, None]
         x -= jnp.floor(x)
-        weights = (first + np.arange(_BLOCK, dtype=np.int32) < self.prime).astype(x.dtype) / self.prime
+        weights = (first + np.arange(self.block, dtype=np.int32) < self.prime).astype(x.dtype) / self.prime
         if self.is_smooth:
+            x = x[:-1]
             weights *= (2 * jnp.sin(math.pi * x) ** 2).prod(axis=0)
-            x -= jnp.sin(2 * math.pi * x) / (2 * math.pi)
+            x = jnp.pad(x - jnp.sin(2 * math.pi * x) / (2 * math.pi), [(0, 1), (0, 0)], constant_values=0.5)
         else:
             x = 1 - abs(2 * x - 1)
         eps = float(jnp.finfo(x.dtype).eps)
-        return jnp.pad(jnp.clip(x, eps, 1 - eps), [(0, 1), (0, 0)], constant_values=0.5), weights
+        return jnp.clip(x, eps, 1 - eps), weights

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import exponent, inverse_spread, is_singular, residual
-from jax_bvn._multivariate.slices import Slices
+from jax_bvn._multivariate.three.slices import Slices
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._univariate.normal import bounded

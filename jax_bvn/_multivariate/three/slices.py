@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jax_bvn._bivariate.cdf import logcdf
 from jax_bvn._bivariate.geometry import conditional, inverse_spread, is_singular, residual
-from jax_bvn._multivariate.correlations import settled
+from jax_bvn._multivariate.three.correlations import settled
 from jax_bvn._multivariate.variables import Variables
 from jax_bvn._numerics.elementary import log
 from jax_bvn._numerics.fusion import stored

@@ -1,0 +1,93 @@
+"""What the samplers need of one correlation matrix: a root, a common factor, and linear algebra.
+
+`jnp.linalg` would call LAPACK, which does not export to every platform.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_bvn._numerics.elementary import inverse_sqrt
+from jax_bvn._numerics.rules import custom_jvp
+
+matmul = partial(jnp.matmul, precision="highest")
+_FACTOR_STEPS = 12
+
+
+def least_variance(like: Array, known: int | np.ndarray) -> Array:
+    """Return the variance that rounding cannot tell from 0, given so many `known` variables."""
+    return jnp.asarray(4 * float(jnp.finfo(like.dtype).eps) * (known + 2), like.dtype)
+
+
+def slack(like: Array, size: int) -> float:
+    """Return how far a matrix may be from semidefinite and still count as rounded."""
+    return size * (1e-6 if like.dtype == jnp.float64 else 2e-5)
+
+
+def solve(matrix: Array, columns: Array) -> Array:
+    """Solve without pivoting."""
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        row = rows[k] / rows[k, k]
+        return (rows - rows[:, k, None] * row[None, :]).at[k].set(row)
+
+    size = len(matrix)
+    return lax.fori_loop(0, size, eliminate, jnp.column_stack([matrix, columns]))[:, size:]
+
+
+def root(corr: Array) -> tuple[Array, Array]:
+    """Return A with A·Aᵀ = `corr`, and whether that holds but for `slack`. Columns past the rank are 0.
+
+    This is Cholesky's method with the largest variance first, which unlike other orders is stable.
+    """
+
+    def eliminate(cov: Array, least: Array) -> tuple[Array, Array]:
+        pivot = jnp.argmax(jnp.diagonal(cov))
+        row = cov[pivot]
+        # No covariance exceeds the largest variance, unless all that is left is rounding.
+        is_real = (row[pivot] > least) & (2 * row[pivot] > abs(cov).max())
+        column = jnp.where(is_real, row, 0) * inverse_sqrt(jnp.where(is_real, row[pivot], 1))
+        return cov - column[:, None] * column[None, :], column
+
+    rest, columns = lax.scan(eliminate, corr, least_variance(corr, np.arange(len(corr))))
+    return columns.T, (abs(rest) <= slack(corr, len(corr))).all()
+
+
+def is_singular(factor: Array) -> Array:
+    """Tell it of the matrix that has this `root`."""
+    return ~factor[:, -1].any()
+
+
+@custom_jvp
+def cholesky_of(corr: Array, factor: Array) -> Array:
+    """Return the lower triangular root `factor` of `corr`, with its derivatives. They need full rank."""
+    return factor
+
+
+@cholesky_of.defjvp
+def _rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """With dC = dL·Lᵀ + L·dLᵀ, the triangular L⁻¹·dL is half of L⁻¹·dC·L⁻ᵀ."""
+    factor, change = cholesky_of(*primals), tangents[0]
+    eye = jnp.eye(len(factor), dtype=factor.dtype)
+    inverse = solve(jnp.where(factor == 0, eye, factor), eye)
+    whitened = matmul(matmul(inverse, change + change.T), inverse.T)
+    return factor, matmul(factor, whitened * (0.5 * np.tri(len(eye), dtype=eye.dtype) - 0.25 * eye))
+
+
+def common_factor(corr: Array) -> Array:
+    """Return the loadings of one factor that leaves the variables nearly independent, or else zeros."""
+    is_off, least = ~np.eye(len(corr), dtype=bool), least_variance(corr, 0)
+    off = jnp.where(is_off, corr, 0)
+
+    def refine(loadings: Array, _: None) -> tuple[Array, None]:
+        fitted = (matmul(off, loadings) + loadings**3) / ((loadings**2).sum() + least)
+        return 0.5 * (loadings + fitted), None
+
+    loadings = lax.scan(refine, corr[jnp.argmax((off * off).sum(axis=0))], length=_FACTOR_STEPS)[0]
+    left = jnp.maximum(1 - loadings**2, least)
+    misfit = jnp.where(is_off, corr - loadings[:, None] * loadings[None, :], 0) ** 2
+    # The first test also keeps what is left positive definite.
+    fits = ((misfit / (left[:, None] * left[None, :])).sum() < 0.5) & (misfit.sum() < 0.01 * (off**2).sum())
+    return jnp.where(fits & (left.min() > slack(corr, len(corr))), loadings, 0)

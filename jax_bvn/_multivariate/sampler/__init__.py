@@ -1,0 +1,5 @@
+"""Importance sampling on a lattice, from four dimensions on.
+
+`estimates` joins the two samplers. The `first` takes a whole batch, after the `separation` of its variables.
+The `second` takes one hard row at a time, after the `folding` of those that are nearly fixed by the others.
+"""

@@ -1,0 +1,114 @@
+"""Importance sampling on a lattice, for a whole batch at once. The derivatives are the estimate's own."""
+
+from functools import partial, reduce
+from operator import add
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_bvn._multivariate.matrices import common_factor, matmul
+from jax_bvn._multivariate.sampler.lattice import Lattice
+from jax_bvn._multivariate.sampler.separation import Separated, separate
+from jax_bvn._multivariate.sampler.truncated import Draw, draw
+from jax_bvn._multivariate.sums import Terms, scaled_sums
+from jax_bvn._numerics.arrays import over_batch
+from jax_bvn._numerics.fusion import on_all_threads
+from jax_bvn._numerics.rules import custom_jvp
+from jax_bvn._univariate.normal import huge
+
+# A steeper box needs more care than this sampler takes.
+STEEPEST = 2.5
+_Pair = tuple[Array, Array]
+
+
+def _limited(box: Separated, tilt: Array, shares: Array) -> tuple[Array, Separated, Array, Array]:
+    """Return what a scan needs of each variable but the common factor."""
+    return jnp.arange(1, len(tilt)), jax.tree.map(lambda part: part[1:], box), tilt[1:], shares
+
+
+def _draw(box: Separated, tilt: Array, shares: Array) -> tuple[Array, Array, Draw]:
+    """Draw each Z_k in turn from N(tilt_k, 1) between its limits, with a column for each point.
+
+    Return the log weights, the Z, and the record of each draw.
+    """
+
+    def step(state: _Pair, variable: tuple[Array, Separated, Array, Array]) -> tuple[_Pair, Draw]:
+        (total, draws), (k, own, mean, share) = state, variable
+        found = draw(*own.shifted(matmul(own.links, draws) + mean), own.width, share)
+        total += found.log_mass - mean * (0.5 * mean + found.point)
+        return (
+            total,
+            lax.dynamic_update_index_in_dim(draws, mean + found.point, on_all_threads(k), 0),
+        ), found
+
+    # The common factor has the share that the last variable can spare. All rows have the same point for it.
+    far = jnp.full_like(shares[-1], huge(shares))
+    mean, point = tilt[0], draw(None, far, far, shares[-1]).point
+    start = -mean * (0.5 * mean + point), jnp.zeros_like(tilt[:, None] * shares[:1]).at[0].set(mean + point)
+    (total, draws), record = lax.scan(step, start, _limited(box, tilt, shares))
+    return total, draws, record
+
+
+def _slopes(
+    box: Separated, tilt: Array, shares: Array, draws: Array, record: Draw, weights: Array
+) -> list[Array]:
+    """Return the slopes of Σ weight·log weight in the box's links and `ends`, by going back over the draws.
+
+    Reverse mode would do the same, but keep a copy of all the draws for each of them.
+    """
+
+    def step(
+        in_shifts: Array, variable: tuple[Array, Separated, Array, Array, Draw]
+    ) -> tuple[Array, list[Array]]:
+        k, own, mean, share, found = variable
+        in_draw = matmul(own.links, in_shifts) - mean * weights
+        in_ends = [of_mass * weights + of_point * in_draw for of_mass, of_point in found.slopes(share)]
+        in_shifts = lax.dynamic_update_index_in_dim(in_shifts, -reduce(add, in_ends), on_all_threads(k), 0)
+        return in_shifts, [slope.sum() for slope in in_ends]
+
+    variables = *_limited(box._replace(links=box.links.T), tilt, shares), record
+    in_shifts, in_ends = lax.scan(step, jnp.zeros_like(draws), variables, reverse=True)
+    return [matmul(in_shifts, draws.T), *(jnp.pad(slope, (1, 0)) for slope in in_ends)]
+
+
+@partial(custom_jvp, nondiff_argnums=(0,))
+def _estimate(lattice: Lattice, box: Separated, tilt: Array, shift: Array) -> Array:
+    def terms(block: _Pair) -> Terms:
+        shares, weights = lattice.points(block, shift)
+        return _draw(box, tilt, shares)[0], lambda values: (weights * values).sum()
+
+    peak, total = scaled_sums(terms, lattice.blocks(), tilt[0])
+    return peak + jnp.log(total)
+
+
+@_estimate.defjvp
+def _rule(
+    lattice: Lattice, primals: tuple[Separated, Array, Array], tangents: tuple[Separated, ...]
+) -> _Pair:
+    (box, tilt, shift), change = primals, tangents[0]
+
+    def terms(block: _Pair) -> Terms:
+        shares, weights = lattice.points(block, shift)
+        logs, draws, record = _draw(box, tilt, shares)
+        return logs, lambda values: [
+            (weights * values).sum(),
+            *_slopes(box, tilt, shares, draws, record, weights * values),
+        ]
+
+    peak, (total, *slopes) = scaled_sums(terms, lattice.blocks(), [tilt[0], box.links, *box.ends()])
+    pairs = zip(slopes, [change.links, *change.ends()], strict=True)
+    return peak + jnp.log(total), jnp.stack([(slope / total * part).sum() for slope, part in pairs]).sum()
+
+
+def log_masses(lower: Array | None, upper: Array, corr: Array, shifts: Array, points: int) -> _Pair:
+    """Return for each box an estimate from each row of `shifts`, and whether it is tame enough for them."""
+    lattice = Lattice.of(upper.shape[-1], points)
+
+    def of_one(lower: Array | None, upper: Array, corr: Array) -> _Pair:
+        # The smooth map leaves little error for a common factor to remove.
+        loadings = jnp.zeros_like(upper) if lattice.is_smooth else common_factor(lax.stop_gradient(corr))
+        box, tilt, is_tame = separate(lower, upper, corr, loadings, STEEPEST)
+        return lax.map(partial(_estimate, lattice, box, tilt), shifts), is_tame
+
+    return over_batch(of_one, upper.ndim - 1)(lower, upper, corr)

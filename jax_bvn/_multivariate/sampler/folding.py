@@ -1,0 +1,135 @@
+"""The separation of variables for one box whose matrix is singular, or nearly so.
+
+A variable with no variance left is one more pair of limits on the last pivot that it depends on (Genz and
+Kwong, 2000). One with little left is folded into a pivot's limits too, once its own noise has been drawn. The
+integrand then has a kink where it had a step.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_bvn._multivariate.matrices import least_variance, matmul
+from jax_bvn._multivariate.sampler.intervals import Interval
+from jax_bvn._multivariate.sampler.saddle import saddle
+from jax_bvn._multivariate.sampler.truncated import moments
+from jax_bvn._multivariate.variables import handicap
+from jax_bvn._numerics.elementary import inverse_sqrt
+from jax_bvn._univariate.normal import bounded, huge
+
+# From this steepness on, a variable is folded.
+_STEEP = 8
+# The saddle point is kept off a limit as if its variable had at least this deviation. With much less,
+# Newton's method creeps.
+_SOFTNESS = 0.25
+# The precision of a limit at that saddle point, from which on it holds the mass.
+_PRESSED = 4
+_NEWTON_STEPS = 150
+
+
+class Plan(NamedTuple):
+    """The variables in an order where each pivot is followed by those that are folded into it."""
+
+    order: Array
+    factor: Array  # The lower triangular root in that order.
+    is_pivot: Array
+    tilt: Array
+
+    def is_lever(self) -> Array:
+        """Tell which entry in each row of the factor belongs to the row's pivot."""
+        return self._pivots()[:, None] == np.arange(len(self.order), dtype=np.int32)[None, :]
+
+    def draws(self) -> Array:
+        """Return the order of the draws, in which each pivot comes after the others of its group."""
+        return jnp.argsort(2 * self._pivots() + self.is_pivot.astype(jnp.int32))
+
+    def coordinates(self) -> Array:
+        """Return the axis of the lattice for each draw. A variable with no variance left uses none up."""
+        is_random = self.factor.any(axis=0)[self.draws()].astype(jnp.int32)
+        return jnp.cumsum(is_random, dtype=jnp.int32) - is_random
+
+    def _pivots(self) -> Array:
+        return lax.cummax(jnp.where(self.is_pivot, np.arange(len(self.order), dtype=np.int32), 0))
+
+
+class _Progress(NamedTuple):
+    rest: Array  # The root of the covariance, given the variables taken so far.
+    mean: Array
+    is_left: Array
+    lever: Array  # The column of the last pivot.
+    spread: Array  # That pivot's deviation between its limits.
+
+
+def _ordered(limits: Interval, root: Array, precisions: Array, is_tilted: Array, may_fold: Array) -> Plan:
+    """Take next a variable to fold, or else a pivot. The root is by Gram and Schmidt, so stable in any order.
+
+    The pivot is the variable on which the limits have most to say, by their `precisions`, or without a tilt
+    the least likely one.
+    """
+    indices, info = np.arange(len(root), dtype=np.int32), jnp.finfo(root.dtype)
+    is_limited, tiny = jnp.minimum(-limits.lower, limits.upper) < huge(root), float(info.tiny)
+
+    def take(state: _Progress, _: None) -> tuple[_Progress, tuple[Array, Array, Array]]:
+        rest, lever, matters = state.rest, abs(state.lever), state.is_left & is_limited
+        variances = (rest * rest).sum(axis=1)
+        is_spent = variances <= least_variance(root, 0)
+        scales = inverse_sqrt(jnp.where(is_spent, 1, variances))
+
+        steepness = jnp.where(matters, jnp.where(is_spent, jnp.inf, lever * state.spread * scales), 0)
+        steepest = jnp.argmax(steepness)
+        # To draw its noise first must not leave the limits of another variable about as steep in that.
+        along = matmul(rest, rest[steepest]) * scales[steepest]
+        harm = along**2 / jnp.maximum(jnp.maximum(variances - along**2, lever**2), tiny)
+        is_worth = steepness[steepest] > _STEEP * jnp.sqrt(jnp.where(matters, harm, 0).max(initial=1))
+        is_folded = (steepness[steepest] == jnp.inf) | (is_worth & may_fold)
+
+        log_masses, means, spreads = moments(*limits.moved(state.mean).scaled(scales))
+        scores = jnp.nan_to_num(jnp.where(is_tilted, -jnp.log(precisions * variances + tiny), log_masses))
+        scores = jnp.where(matters, handicap(scores), jnp.where(state.is_left, info.max, jnp.inf))
+        own = jnp.where(is_folded, steepest, jnp.argmin(scores)).astype(np.int32)
+
+        # Far out, the tilt presses a pivot against its limit.
+        pressure = jnp.maximum(precisions[own] - _PRESSED, 0) * variances[own] / _SOFTNESS**2
+        axis = jnp.where(is_spent[own], 0, rest[own] * scales[own])
+        column = jnp.where(state.is_left, matmul(rest, axis), 0)
+        following = _Progress(
+            rest - column[:, None] * axis[None, :],
+            state.mean + jnp.where(is_folded, 0, column * means[own]),
+            state.is_left & (indices != own),
+            jnp.where(is_folded, state.lever, column),
+            jnp.where(is_folded, state.spread, inverse_sqrt(1 / spreads[own] + pressure)),
+        )
+        return following, (own, column, ~is_folded)
+
+    zeros = jnp.zeros_like(limits.upper + root[0] + precisions)
+    start = _Progress(root + zeros[None], zeros, zeros == 0, zeros, zeros[0])
+    order, columns, is_pivot = lax.scan(take, start, length=len(root))[1]
+    return Plan(order, columns.T[order], is_pivot, zeros)
+
+
+def plan(limits: Interval, root: Array, is_tilted: Array, may_fold: Array) -> Plan:
+    """Plan how to sample the box of `limits` on root·Z. Unless `may_fold`, only what must be is folded.
+
+    One saddle point gives the order, and a second one in that order the tilt. A loop compiles them once.
+    """
+    steps = jnp.where(is_tilted, _NEWTON_STEPS, 0)
+
+    def revise(number: Array, last: Plan) -> Plan:
+        deviations = jnp.where(number == 0, 0, jnp.diagonal(last.factor))
+        scales = 1 / jnp.maximum(deviations, _SOFTNESS)
+        found = saddle(*limits.taken(last.order).scaled(scales), last.factor * scales[:, None], steps)
+        tilt = matmul(found.means * scales, jnp.where(last.is_lever(), 0, last.factor))
+        ordered = _ordered(limits, root, 1 / found.variances - 1, is_tilted, may_fold)
+        tilted = last._replace(tilt=bounded(jnp.nan_to_num(tilt)))
+        return jax.tree.map(partial(jnp.where, number == 0), ordered, tilted)
+
+    zeros = jnp.zeros_like(limits.upper + root[0]) + jnp.zeros_like(steps, root.dtype)
+    start = Plan(
+        zeros.astype(jnp.int32) + np.arange(len(root), dtype=np.int32), root + zeros[None], zeros == 0, zeros
+    )
+    rounds = 1 + is_tilted.astype(jnp.int32)
+    return lax.fori_loop(jnp.zeros_like(rounds), rounds, revise, start)

@@ -1,0 +1,153 @@
+"""A second estimate of one box, which is steep or singular, or whose mass is close to 1.
+
+It is a loop over parts: the inside of the box, and then its exits if they are needed. Such a loop has no
+reverse mode, so each part brings its own slopes.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_bvn._bivariate.geometry import nan_unless
+from jax_bvn._multivariate.exits import exit_count, exit_limits, log_rest
+from jax_bvn._multivariate.matrices import is_singular, root
+from jax_bvn._multivariate.sampler.folded_weights import Folded, log_weights
+from jax_bvn._multivariate.sampler.folding import plan
+from jax_bvn._multivariate.sampler.intervals import Interval
+from jax_bvn._multivariate.sampler.lattice import Lattice
+from jax_bvn._multivariate.sums import log_sum
+from jax_bvn._univariate.normal import bounded, huge
+
+Box = dict[str, Array]  # "upper", "corr" and perhaps "lower"
+_BLOCK = 256
+# A larger link leaves a singular box no second derivatives.
+_ROUGH = 12
+# The parts before the exits. The inside is taken unfolded if folding has lost a mass that cannot be 0.
+_FOLDED, _UNFOLDED, _DONE = -2, -1, 1000
+
+
+class Task(NamedTuple):
+    points: int
+    is_outside: bool
+    moving: tuple[str, ...] = ()  # The parts of the box in which slopes are wanted.
+    is_curved: bool = False  # Whether those will be differentiated again.
+
+
+class Estimate(NamedTuple):
+    """The log of a mass, and its slopes."""
+
+    value: Array
+    slopes: Any
+
+    @classmethod
+    def void(cls, zero: Array, like: Any) -> "Estimate":
+        return cls(zero - jnp.inf, jax.tree.map(lambda part: jnp.zeros_like(part) + zero, like))
+
+    def plus(self, other: "Estimate") -> "Estimate":
+        is_first, is_void = self.value == -jnp.inf, other.value == -jnp.inf
+        gap = jnp.where(is_first | is_void, 0, other.value - self.value)
+        share = jnp.where(is_void, 0, jnp.where(is_first, 1, jax.nn.sigmoid(gap)))
+        slopes = jax.tree.map(lambda a, b: a + share * (b - a), self.slopes, other.slopes)
+        return Estimate(log_sum(jnp.stack([self.value, other.value])), slopes)
+
+
+def needs_exits(is_outside: bool, log_mass: Array) -> Array:
+    """Tell where sampling the inside says too little about 1 - P, for the sake of that or of P."""
+    return log_mass > math.log(0.5 if is_outside else 0.97)
+
+
+def _lattices(task: Task, box: Box) -> tuple[Lattice, Lattice]:
+    """Return one for the inside, and one for each exit. These share the points."""
+    size, block = len(box["upper"]), min(_BLOCK, task.points)
+    each = max(task.points // (size * (len(box) - 1) * block), 1) * block
+    return Lattice.of(size, task.points, block, has_kinks=True), Lattice.of(size, each, block, has_kinks=True)
+
+
+def _either(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def _over_blocks(
+    lattices: tuple[Lattice, Lattice],
+    is_inside: Array,
+    shift: Array,
+    of_points: Callable[..., Estimate],
+    void: Estimate,
+) -> Estimate:
+    def add(number: Array, total: Estimate) -> Estimate:
+        points = (own.points(own.block_at(number), shift) for own in lattices)
+        return total.plus(of_points(*_either(is_inside, *points)))
+
+    count = _either(is_inside, *(np.int32(len(own.blocks()[0])) for own in lattices))
+    return lax.fori_loop(jnp.zeros_like(count), count, add, void)
+
+
+def _part(task: Task, box: Box, factor: Array, shift: Array, number: Array) -> Estimate:
+    """Sample the inside, or an exit. That needs no tilt: no weight exceeds the mass beyond its one limit."""
+    is_inside = number < 0
+
+    def limits_of(box: Box) -> tuple[Array, Array, Array]:
+        inside = box.get("lower"), box["upper"]
+        outside, signs = exit_limits(*inside, number)
+        lower, upper = _either(is_inside, inside, jax.tree.map(bounded, outside))
+        return jnp.full_like(upper, -huge(upper)) if lower is None else lower, upper, signs
+
+    *limits, signs = limits_of(lax.stop_gradient(box))
+    own = plan(Interval.of(*limits), factor * signs[:, None], is_inside, number != _UNFOLDED)
+    is_pivot, tilt, coordinates = own.is_pivot[own.draws()], own.tilt[own.draws()], own.coordinates()
+
+    def folded_of(moved: Box) -> Folded:
+        corr = (box | moved)["corr"] * signs[:, None] * signs[None, :]
+        return Folded.of(*limits_of(box | moved)[:2], corr, own)
+
+    folded, pull_back = jax.vjp(folded_of, {name: box[name] for name in task.moving})
+    # Slopes in the links cost as much as all the rest.
+    names = [name for name in Folded._fields if task.moving and (name == "limits" or "corr" in task.moving)]
+    moving = {name: getattr(folded, name) for name in names}
+
+    def of_points(shares: Array, weights: Array) -> Estimate:
+        def log_mass(moved: dict[str, Any]) -> Array:
+            logs = log_weights(folded._replace(**moved), is_pivot, tilt, shares[coordinates], task.is_curved)
+            return log_sum(logs + jnp.log(weights))
+
+        return Estimate(*jax.value_and_grad(log_mass)(moving))
+
+    # With one shift, the errors of the exits would add up.
+    shift = (shift + jnp.maximum(number, 0).astype(shift.dtype) * jnp.roll(shift, 1)) % 1
+    void = Estimate.void(jnp.zeros_like(tilt[0] + shift[0]), moving)
+    value, slopes = _over_blocks(_lattices(task, box), is_inside, shift, of_points, void)
+    if task.is_curved:  # So few points meet the edge of a steep limit that its curvature would be noise.
+        is_resolved = ~is_singular(factor) | (folded.steepest() < _ROUGH)
+        slopes = jax.tree.map(partial(nan_unless, is_resolved), slopes)
+    return Estimate(value, *pull_back(jax.tree.map(jnp.zeros_like, folded)._replace(**slopes)))
+
+
+def resample(task: Task, box: Box, known: Array, shift: Array) -> Estimate:
+    """Return the log of the mass inside or outside. That of the inside is `known`, unless it is inf."""
+    factor, is_valid = root(lax.stop_gradient(box["corr"]))
+    exits = exit_count(box.get("lower"), box["upper"])
+    void = Estimate.void(jnp.zeros_like(known + shift[0]), {name: box[name] for name in task.moving})
+
+    def advance(state: tuple[Array, Estimate]) -> tuple[Array, Estimate]:
+        number, total = state
+        total = total.plus(_part(task, box, factor, shift, number))
+        is_lost = (number == _FOLDED) & (total.value == -jnp.inf) & ~is_singular(factor)
+        is_close = (number < 0) & needs_exits(task.is_outside, total.value)
+        following = jnp.where(is_close, 0, jnp.where(is_lost | (number >= 0), number + 1, _DONE))
+        return following, _either(is_close, void, total)
+
+    first = jnp.where(known == jnp.inf, _FOLDED, jnp.where(needs_exits(task.is_outside, known), 0, _DONE))
+    first = jnp.where(is_valid, first, _DONE).astype(jnp.int32) + jnp.zeros_like(void.value, jnp.int32)
+    last, (value, slopes) = lax.while_loop(lambda state: state[0] < exits, advance, (first, void))
+
+    def wanted_side(value: Array) -> Array:
+        return jnp.where((last < _DONE) == task.is_outside, value, log_rest(value))
+
+    value, rate = jax.jvp(wanted_side, (value,), (jnp.ones_like(value),))
+    return Estimate(nan_unless(is_valid, value), jax.tree.map(lambda slope: rate * slope, slopes))

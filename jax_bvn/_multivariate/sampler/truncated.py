@@ -1,0 +1,121 @@
+"""The standard normal cut to an interval: its mass, its moments and its quantiles, however far out it is."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bvn._numerics.elementary import exp, log
+from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.polynomial import polynomial
+from jax_bvn._numerics.rules import custom_jvp, dot
+from jax_bvn._univariate.interval import far_excess, log_mass_and_hazard, near_end
+from jax_bvn._univariate.normal import SQRT_2PI, bounded, huge, is_far_tail, scaled_tail
+
+# Where Q(z) = e^(-r²/2), this is r - z to 4e-8: a numerator and a denominator in r - √(2·log 2). A quantile
+# to full precision would take most of the sampler's time.
+# fmt: off
+_GAP = (
+    (
+        1.177410022515e+00, 1.239960706522e+00, 3.658260274269e-01, 3.841308465827e-02, 1.422383958214e-03,
+        1.698874969858e-05, 5.700309988643e-08, 4.157797169605e-11, 3.417334958183e-15,
+    ),
+    (
+        1.000000000000e+00, 1.457116709952e+00, 6.937829278504e-01, 1.310598753987e-01, 1.002441350657e-02,
+        2.881098147961e-04, 2.767696062347e-06, 7.584895654598e-09, 4.477032747736e-12, 2.773253443115e-16,
+    ),
+)
+# fmt: on
+_FAR = 400
+_Pair = tuple[Array, Array]
+
+
+def moments(lower: Array | None, upper: Array, width: Array) -> tuple[Array, Array, Array]:
+    """Return the log of the mass, the mean, and the variance to two digits."""
+    lower = jnp.full_like(upper, -huge(upper)) if lower is None else lower
+    near = near_end(lower, upper)
+    log_mass, hazard = log_mass_and_hazard(near, width)
+    drop = -width * (near + 0.5 * width)
+    mean = -hazard * jnp.expm1(drop)
+    variance = 1 - mean * (mean - near) - hazard * jnp.exp(drop) * width
+    # That cancels for an interval that is far out or thin, where the law is nearly exponential or uniform.
+    precision = jnp.maximum(near, 0) ** 2 + 12 / width**2
+    variance = jnp.where(precision > float(jnp.finfo(near.dtype).eps) ** -0.25, 1 / precision, variance)
+    results = log_mass, jnp.where(lower + upper >= 0, mean, -mean), variance
+    return jax.tree.map(stored, results)
+
+
+class Draw(NamedTuple):
+    """The log of an interval's mass, the point with a given share of it below, and parts of their slopes."""
+
+    log_mass: Array
+    point: Array
+    hazards: list[Array]  # φ over the mass: at the lower end, if there is one, and at the upper.
+    stretch: Array  # The mass over φ at the point.
+
+    def slopes(self, share: Array) -> list[_Pair]:
+        """Return those of the log and of the point, in each end."""
+        ends = zip(self.hazards, [(-1, 1 - share), (1, share)][-len(self.hazards) :], strict=True)
+        return [(sign * hazard, pull * (hazard * self.stretch)) for hazard, (sign, pull) in ends]
+
+
+def _from_below(upper: Array, width: Array | None, share: Array) -> Draw:
+    """Do `draw` where the upper end is nearer to 0, with masses in units of e^(-peak²/2)."""
+    peak = jnp.minimum(upper, 0)
+    top = exp(-0.5 * jnp.maximum(upper, 0) ** 2)
+    tail = stored(top * scaled_tail(abs(upper)))
+    mass, below, densities = jnp.where(upper > 0, 1 - tail, tail), jnp.zeros_like(tail), [top]
+    if width is not None:
+        fall = jnp.maximum(upper, 0) - width
+        bottom = exp(-fall * (peak + 0.5 * fall))
+        below = stored(bottom * scaled_tail(bounded(abs(upper - width))))
+        is_thin = width * (1 + abs(upper)) < 2 * float(jnp.finfo(width.dtype).eps) ** (1 / 3)
+        mass = jnp.where(is_thin, width * (bottom + top) * (0.5 / SQRT_2PI), mass - below)
+        mass, densities = stored(mass), [bottom, top]
+
+    below, above = below + share * mass, tail + (1 - share) * mass
+    is_positive = (upper > 0) & (above < below)
+    is_far = peak < -_FAR  # There Q(z) = φ(z)/|peak| is closer than the fit.
+    rest = jnp.where(is_positive, above, below)
+    root = jnp.sqrt(peak * peak - 2 * log(rest * jnp.where(is_far, -SQRT_2PI * peak, 1)))
+    t = jnp.minimum(root - math.sqrt(2 * math.log(2)), 2 * _FAR)
+    size = root - jnp.where(is_far, 0, polynomial(_GAP[0], t) / polynomial(_GAP[1], t))
+    point = stored(jnp.where(is_positive, size, -size))
+    hazards = [density * (1 / (SQRT_2PI * mass)) for density in densities]
+    return Draw(
+        log(mass) - 0.5 * peak * peak, point, hazards, SQRT_2PI * scaled_tail(abs(point)) * mass / rest
+    )
+
+
+@custom_jvp
+def draw(lower: Array | None, upper: Array, width: Array, share: Array) -> Draw:
+    """Draw the point that has 0 < `share` < 1 of the mass below it.
+
+    The width repeats upper - lower with all its digits, and has no derivative of its own.
+    """
+    if lower is None:
+        return _from_below(bounded(upper), None, share)
+    lower, upper = bounded(lower), bounded(upper)
+    is_mirrored = lower + upper > 0
+    found = _from_below(jnp.minimum(upper, -lower), width, jnp.where(is_mirrored, 1 - share, share))
+    hazards = [jnp.where(is_mirrored, a, b) for a, b in (found.hazards[::-1], found.hazards)]
+    return found._replace(point=jnp.where(is_mirrored, -found.point, found.point), hazards=hazards)
+
+
+@draw.defjvp
+def _rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Draw, Draw]:
+    (lower, upper, width, share), changes, found = primals, jax.tree.leaves(tangents[:2]), draw(*primals)
+    d_log_mass, d_point = (dot(slopes, changes) for slopes in zip(*found.slopes(share), strict=True))
+
+    def d_hazard(near: Array, d_near: Array, own: Array, other: Array, d_far: Array) -> Array:
+        """Far out the hazard at the near end is nearly that end, so their difference comes from the tails."""
+        rise = jnp.where(is_far_tail(near), far_excess(near, bounded(width), other) + other, own - near)
+        return own * (rise * d_near - other * d_far)
+
+    zero = jnp.zeros_like(found.point)
+    (below, above), (d_lower, d_upper) = [zero, *found.hazards][-2:], [zero, *changes][-2:]
+    d_hazards = [] if lower is None else [d_hazard(bounded(lower), d_lower, below, above, d_upper)]
+    d_hazards.append(d_hazard(-bounded(upper), -d_upper, above, below, -d_lower))
+    return found, Draw(d_log_mass, d_point, d_hazards, found.stretch * (d_log_mass + found.point * d_point))

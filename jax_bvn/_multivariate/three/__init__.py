@@ -1,0 +1,1 @@
+"""Three dimensions: the careful rule, and the derivatives of every row."""

@@ -1,0 +1,135 @@
+"""From a caller's limits, mean and covariance to a standardised box."""
+
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_bvn._messages.alerts import warn
+from jax_bvn._multivariate.matrices import slack
+from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote
+from jax_bvn._numerics.tracing import is_traced
+from jax_bvn._univariate.scores import standardise
+
+_MOST_DIMENSIONS = 200
+# How far the two triangles may differ without a warning, as a correlation.
+_ASYMMETRY = 0.01
+Given = dict[str, Array]
+
+
+def dimension(given: Given) -> int:
+    """Return d. A scalar x stands for all the variables, so then the mean or the covariance tells."""
+    return next((given[name].shape[-1] for name in ("x", "mean", "cov") if np.ndim(given.get(name, 0))), 1)
+
+
+def _check_shapes(given: Given) -> None:
+    size = dimension(given)
+    if not 1 <= size <= _MOST_DIMENSIONS:
+        raise ValueError(
+            f"jax_bvn.multivariate_normal is for 1 to {_MOST_DIMENSIONS} dimensions, but got {size}. The "
+            "last axis of x holds the variables: for points in one dimension, pass x[..., None]."
+        )
+    for name, value in given.items():
+        shape = np.shape(value)
+        expected = (size,) * (2 if name == "cov" and len(shape) > 1 else 1)
+        # SciPy would take a scalar mean to say that d = 1, and x for many points.
+        if (shape or name == "mean") and (shape or (1,))[-len(expected) :] != expected:
+            raise ValueError(
+                f"The last axis gives the dimension {size}, but {name} has shape {shape}. "
+                f"Its shape must end in {expected}."
+            )
+
+
+def _is_far_from_symmetric(cov: np.ndarray) -> bool:
+    for offset in range(1, cov.shape[-1]):
+        below, above = (cov.diagonal(k, -2, -1) for k in (-offset, offset))
+        if (below == above).all():
+            continue
+        with np.errstate(all="ignore"):
+            variances = abs(cov.diagonal(0, -2, -1).astype(float))
+            # The second term is for the rounding in a variable that is constant.
+            allowed = _ASYMMETRY * np.sqrt(variances[..., offset:] * variances[..., :-offset])
+            allowed = np.where(allowed > 0, allowed, 1e-6 * variances.max(axis=-1, keepdims=True))
+            if (abs(below.astype(float) - above.astype(float)) > allowed).any():
+                return True
+    return False
+
+
+def _warn_if_asymmetric(cov: Array) -> None:
+    if np.ndim(cov) < 2 or is_traced(cov) or not getattr(cov, "is_fully_addressable", True):
+        return
+    matrix = np.asarray(jax.device_get(cov))
+    if not _is_far_from_symmetric(matrix):
+        return
+    has_lower, has_upper = np.tril(matrix, -1).any(), np.triu(matrix, 1).any()
+    name, part, offset = ("lower", "tril", -1) if has_lower else ("upper", "triu", 1)
+    fault = "is far from symmetric" if has_lower and has_upper else f"has only its {name} triangle filled"
+    warn(
+        f"cov {fault}. It is averaged with its transpose, whereas SciPy reads one triangle. To use the "
+        f"{name} triangle, pass np.{part}(cov) + np.{part}(cov, {offset}).mT.",
+        UserWarning,
+    )
+
+
+def read(x: ArrayLike, mean: ArrayLike | None, cov: ArrayLike, lower_limit: ArrayLike | None) -> Given:
+    """Check the arguments, and leave out the defaults, which would have to be sent to the device."""
+    cov = getattr(cov, "covariance", cov)  # That of a `scipy.stats.Covariance`.
+    is_default = {
+        "mean": mean is None,
+        "cov": cov is None or (type(cov) is int and cov == 1),
+        "lower_limit": lower_limit is None,
+    }
+    named = {"x": x, "mean": mean, "cov": cov, "lower_limit": lower_limit}
+    given = {name: as_operand(value) for name, value in named.items() if not is_default.get(name)}
+    _check_shapes(given)
+    if "cov" in given:
+        _warn_if_asymmetric(given["cov"])
+    return given
+
+
+def _correlations(cov: Array) -> tuple[Array, Array, Array]:
+    """Return the correlations, the deviations, and the variables that are constant, whose deviation is 1."""
+    size = cov.shape[-1]
+    variances = jnp.diagonal(cov, axis1=-2, axis2=-1)
+    # XLA is slow to reduce a short axis.
+    largest = reduce(jnp.maximum, jnp.unstack(variances, axis=-1)) if size <= 4 else variances.max(axis=-1)
+    rounding = min(slack(cov, size), 1e6 * float(jnp.finfo(cov.dtype).eps)) * largest[..., None]
+    is_constant = (variances <= 0) & (variances >= -rounding)
+    scale = jnp.sqrt(jnp.where(is_constant, 1, variances))
+
+    def pairs(values: Array) -> tuple[Array, Array]:
+        return values[..., :, None], values[..., None, :]
+
+    corr = cov / jnp.multiply(*pairs(scale))
+    # A small variance may be real. A small covariance is rounding if it cannot be.
+    has_constant = jnp.logical_or(*pairs(is_constant))
+    is_absurd = has_constant | (abs(corr) > 1 + slack(cov, size))
+    is_noise = is_absurd & (abs(cov) <= rounding[..., None]) & jnp.logical_or(*pairs(variances <= rounding))
+    eye = jnp.eye(size, dtype=cov.dtype)[(None,) * (cov.ndim - 2)]
+    return jnp.where(is_noise, eye, jnp.where(has_constant, 2, corr)), scale, is_constant
+
+
+def standard_box(given: Given) -> tuple[Array | None, Array, Array]:
+    """Return the standardised lower and upper limits and the correlations, with batches of one rank.
+
+    A constant becomes an independent variable with infinite limits.
+    """
+    size, dtype = dimension(given), float_dtype(*given.values())
+    arrays = {name: jnp.asarray(value, dtype) for name, value in ({"mean": 0, "cov": 1} | given).items()}
+    cov = arrays.pop("cov")
+    if cov.ndim < 2:
+        cov = jnp.diag(jnp.broadcast_to(cov, (size,)))
+    rows = {name: jnp.atleast_1d(value)[..., None, :] for name, value in arrays.items()}
+    cov, *promoted = promote(0.5 * (cov + cov.mT), *rows.values())
+    vectors = {name: row[..., 0, :] for name, row in zip(rows, promoted, strict=True)}
+
+    corr, scale, is_constant = _correlations(cov)
+
+    def score(end: Array) -> Array:
+        z = standardise(end, vectors["mean"], scale)
+        far = jnp.full_like(z, jnp.inf)
+        return jnp.where(is_constant & ~jnp.isnan(z), jnp.where(z >= 0, jnp.inf, -far), z)
+
+    return jax.tree.map(score, vectors.get("lower_limit")), score(vectors["x"]), corr
