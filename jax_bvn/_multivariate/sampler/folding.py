@@ -21,8 +21,8 @@ from jax_bvn._multivariate.variables import handicap
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._univariate.normal import bounded, huge
 
-# From this steepness on, a variable is folded.
-_STEEP = 8
+# A variable is folded from this steepness on, if that leaves the others so many times less steep.
+_STEEP, _GAIN = 3, 8
 # The saddle point is kept off a limit as if its variable had at least this deviation. With much less,
 # Newton's method creeps.
 _SOFTNESS = 0.25
@@ -84,8 +84,8 @@ def _ordered(limits: Interval, root: Array, precisions: Array, is_tilted: Array,
         # To draw its noise first must not leave the limits of another variable about as steep in that.
         along = matmul(rest, rest[steepest]) * scales[steepest]
         harm = along**2 / jnp.maximum(jnp.maximum(variances - along**2, lever**2), tiny)
-        is_worth = steepness[steepest] > _STEEP * jnp.sqrt(jnp.where(matters, harm, 0).max(initial=1))
-        is_folded = (steepness[steepest] == jnp.inf) | (is_worth & may_fold)
+        least = jnp.maximum(_STEEP, _GAIN * jnp.sqrt(jnp.where(matters, harm, 0).max()))
+        is_folded = (steepness[steepest] == jnp.inf) | ((steepness[steepest] > least) & may_fold)
 
         log_masses, means, spreads = moments(*limits.moved(state.mean).scaled(scales))
         scores = jnp.nan_to_num(jnp.where(is_tilted, -jnp.log(precisions * variances + tiny), log_masses))
