@@ -87,7 +87,7 @@ def test_slopes_match_differences_of_the_reference():
         np.testing.assert_allclose(found, (above.log_p - below.log_p) / 2e-4, rtol=2e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_hessian_matches_differences_of_the_reference():
     def exact(shift, rho):
         return structured.markov_chain(np.full(4, -np.inf), np.arange(4) - shift, rho).log_p
