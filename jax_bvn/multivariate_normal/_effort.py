@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._messages.alerts import listing, warn
-from jax_bvn._multivariate.sampler.estimates import default_points
+from jax_bvn._multivariate.sampler.estimates import SECOND_POINTS, default_points
 from jax_bvn._numerics.tracing import is_traced
 
 _FEWEST_POINTS, _MOST_POINTS = 32, 2**20
@@ -77,7 +77,7 @@ class Effort(NamedTuple):
     tolerances: tuple[float, float] | None  # absolute and relative
 
     @classmethod
-    def of(cls, size: int, points: int | None, key: Array | None, options: SciPyOptions) -> "Effort":
+    def of(cls, points: int | None, key: Array | None, options: SciPyOptions) -> "Effort":
         if unknown := options.keys() - SciPyOptions.__annotations__.keys():
             known = listing(["points", "key", *SciPyOptions.__annotations__])
             raise TypeError(f"There is no option {listing(sorted(unknown))}. The options are {known}.")
@@ -93,7 +93,7 @@ class Effort(NamedTuple):
         if not given.keys() & {"abseps", "releps"}:
             return cls(most, most or _MOST_POINTS, key, None)
         absolute, relative = (_checked_number(name, given.get(name, 0)) for name in ("abseps", "releps"))
-        start = most if most and most < 8 * default_points(size) else points
+        start = most if most and most < SECOND_POINTS else points
         return cls(start, most or _MOST_POINTS, key, (absolute, relative))
 
     def warn_if_unchecked(self, size: int, dtype: np.dtype) -> None:

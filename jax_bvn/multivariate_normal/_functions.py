@@ -54,7 +54,7 @@ def _mass(
     is_log: bool,
     is_outside: bool,
 ) -> Array:
-    effort = Effort.of(dimension(given), points, key, options)
+    effort = Effort.of(points, key, options)
     if found := _refined(is_outside, given, effort):
         return found[0] if is_log else jnp.exp(found[0])
     return _value(is_log, Job(effort.points, is_outside), effort.key, given)
@@ -93,7 +93,7 @@ def cdf(
         A bool passed in this place is SciPy's `allow_singular`.
     points : int, optional
         For a sampled box, the most lattice points to use, from 32 to 2²⁰. The default rises from 1024 at
-        d = 4 to 8192 from d = 20, and is up to 8 times that for an ill-conditioned `cov`. Static under `jit`.
+        d = 4 to 8192 from d = 20, and is 2¹⁵ for an ill-conditioned `cov` or close to 1. Static under `jit`.
     key : jax.Array, optional
         For a sampled box, a PRNG key that shifts the lattice at random, which makes `cdf` unbiased.
     allow_singular, maxpts, abseps, releps, rng : optional
@@ -165,7 +165,7 @@ def logcdf_with_error(
     0.100 True
     """
     given = read(x, mean, cov, lower_limit)
-    effort = Effort.of(dimension(given), points, key, options)
+    effort = Effort.of(points, key, options)
     return _refined(False, given, effort) or _log_and_error(
         False, Job(effort.points, False), effort.key, given
     )

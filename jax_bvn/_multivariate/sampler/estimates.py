@@ -15,6 +15,9 @@ from jax_bvn._numerics.rows import each_row
 from jax_bvn._numerics.rules import custom_jvp, undefined_slopes
 
 
+SECOND_POINTS = 2**15
+
+
 class Job(NamedTuple):
     points: int | None
     is_outside: bool
@@ -95,12 +98,12 @@ def _rule(task: Task, primals: tuple[Box, _Given], tangents: tuple[Box, Any]) ->
 
 def log_masses(job: Job, lower: Array | None, upper: Array, corr: Array, shifts: Array) -> Array:
     """Return for each box an estimate from each row of `shifts`. Only the first has the right derivatives."""
-    points = default_points(upper.shape[-1])
-    values, is_tame = first.log_masses(lower, upper, corr, shifts, job.points or points)
+    points = job.points or default_points(upper.shape[-1])
+    values, is_tame = first.log_masses(lower, upper, corr, shifts, points)
     known = jnp.where(is_tame, lax.stop_gradient(values[..., 0]), jnp.inf)
     wanted = needs_exits(job.is_outside, known)
 
     box = {"upper": upper, "corr": corr} | ({} if lower is None else {"lower": lower})
-    task = Task(job.points or min(8 * points, 2**15), job.is_outside)
+    task = Task(job.points or SECOND_POINTS, job.is_outside)
     second = _second(task, box, _Given(wanted, known, shifts)).value
     return jnp.where(wanted[..., None], second, log_rest(values) if job.is_outside else values)

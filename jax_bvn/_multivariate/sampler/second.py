@@ -57,9 +57,9 @@ class Estimate(NamedTuple):
         return Estimate(log_sum(jnp.stack([self.value, other.value])), slopes)
 
 
-def needs_exits(is_outside: bool, log_mass: Array) -> Array:
+def needs_exits(is_outside: bool, log_mass: Array, is_tame: bool = True) -> Array:
     """Tell where sampling the inside says too little about 1 - P, for the sake of that or of P."""
-    return log_mass > math.log(0.5 if is_outside else 0.97)
+    return log_mass > math.log(0.5 if is_outside else 0.97 if is_tame else 0.85)
 
 
 def _lattices(task: Task, box: Box) -> tuple[Lattice, Lattice]:
@@ -138,7 +138,7 @@ def resample(task: Task, box: Box, known: Array, shift: Array) -> Estimate:
         number, total = state
         total = total.plus(_part(task, box, factor, shift, number))
         is_lost = (number == _FOLDED) & (total.value == -jnp.inf) & ~is_singular(factor)
-        is_close = (number < 0) & needs_exits(task.is_outside, total.value)
+        is_close = (number < 0) & needs_exits(task.is_outside, total.value, is_tame=False)
         following = jnp.where(is_close, 0, jnp.where(is_lost | (number >= 0), number + 1, _DONE))
         return following, _either(is_close, void, total)
 
