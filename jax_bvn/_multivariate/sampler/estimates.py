@@ -14,7 +14,6 @@ from jax_bvn._multivariate.sampler.second import Box, Estimate, Task, needs_exit
 from jax_bvn._numerics.rows import each_row
 from jax_bvn._numerics.rules import custom_jvp, undefined_slopes
 
-
 SECOND_POINTS = 2**15
 
 
