@@ -19,6 +19,7 @@ from jax_bvn._bivariate.far import tolerable_loss
 from jax_bvn._bivariate.level import log_level
 from jax_bvn._bivariate.skew_density import logpdf_slopes, pdf, product
 from jax_bvn._bivariate.wedge import Wedges
+from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
 from jax_bvn._numerics.elementary import exp, inverse_sqrt, turns
 from jax_bvn._numerics.fusion import own_pass, stored
@@ -156,7 +157,7 @@ def _rule(primals: tuple[Array, Array], tangents: Slopes) -> tuple[ValueAndSlope
     is_far = (lead > tolerable_loss(lead)) & (2 * lead < huge(lead) ** 2) & (abs(primals[1]) < huge(lead))
     harmless = jnp.where(is_far, primals[0], -10), jnp.where(is_far, primals[1], 0)
     far = jax.jvp(_far_slopes, harmless, tangents)[1]
-    return (value, (in_x, in_a)), (d_value, jax.tree.map(partial(jnp.where, is_far), far, plain))
+    return (value, (in_x, in_a)), (d_value, select(is_far, far, plain))
 
 
 def _cdf_and_slopes(x: Array, a: Array) -> ValueAndSlopes:

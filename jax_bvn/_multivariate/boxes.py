@@ -16,7 +16,7 @@ from jax_bvn._multivariate.sampler.estimates import Job
 from jax_bvn._multivariate.sums import log_sum
 from jax_bvn._multivariate.three import trivariate
 from jax_bvn._multivariate.variables import Variables
-from jax_bvn._numerics.arrays import over_batch, zeros_like_all
+from jax_bvn._numerics.arrays import over_batch, select, zeros_like_all
 from jax_bvn._numerics.rules import undefined_slopes
 from jax_bvn._univariate.interval import log_interval
 from jax_bvn._univariate.normal import bounded, huge
@@ -75,7 +75,7 @@ def _by_exits(job: Job, lower: Array | None, upper: Array, corr: Array, shifts: 
     numbers = jnp.arange(reach.shape[-1], dtype=jnp.int32).reshape(*[1] * (reach.ndim - 2), -1, 1)
     *limits, signed = exit_box(lower, upper, corr, numbers)
     inside = [lower, jnp.where(numbers == 0, upper, -jnp.inf)]
-    lower, upper = jax.tree.map(partial(jnp.where, is_close), limits, inside)
+    lower, upper = select(is_close, limits, inside)
     corr = jnp.where(is_close[..., None], signed, corr)
     values, is_exact = _with_edges(job._replace(is_outside=False), lower, upper, corr, shifts)
     total = log_sum(jnp.moveaxis(values, -2, 0))

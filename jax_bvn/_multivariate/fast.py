@@ -1,7 +1,6 @@
 """The fast rule for three and four dimensions: signed sums of orthants, and the test that certifies them."""
 
 from collections.abc import Callable
-from functools import partial
 from itertools import accumulate, combinations
 from typing import Any
 
@@ -13,6 +12,7 @@ from jax import Array, lax
 from jax_bvn._bivariate.geometry import inverse_spread
 from jax_bvn._multivariate.plackett import Estimate, orthant
 from jax_bvn._multivariate.variables import Variables
+from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rows import RowFunction, on_rows
 from jax_bvn._numerics.rules import custom_jvp
@@ -51,7 +51,7 @@ def _estimate(box: Variables, gives_up: bool = False) -> Estimate:
         sign, (mass, error) = 1 - 2 * (lax.population_count(number) % 2).astype(ends.dtype), state[1]
         # The errors are mostly rounding, which is independent from corner to corner.
         added = Estimate(mass + sign * own.mass, jnp.sqrt(error * error + own.error * own.error))
-        total = jax.tree.map(partial(jnp.where, number < corners), added, state[1])
+        total = select(number < corners, added, state[1])
         if gives_up:  # After a power of two of corners the sum is a larger box, and its error only grows.
             is_lost = (number & (number + 1) == 0) & ~_is_accurate(box.size, total)
             total = total._replace(error=jnp.where(is_lost, jnp.inf, total.error))

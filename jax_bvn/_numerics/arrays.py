@@ -1,7 +1,7 @@
 """Turning what a caller passes into floating-point arrays that broadcast together."""
 
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeAlias
 
 import jax
@@ -69,6 +69,11 @@ def sample_shape(shape: int | tuple[int, ...] | None, name: str, parameter: Any)
 def zeros_like_all(first: Array, *others: Array) -> Array:
     """Return zeros that are shaped and sharded like a result of all the arrays, as a loop carry must be."""
     return sum(map(jnp.zeros_like, others), jnp.zeros_like(first))
+
+
+def select(condition: Array, first: Any, second: Any) -> Any:
+    """Do `where` on two trees."""
+    return jax.tree.map(partial(jnp.where, condition), first, second)
 
 
 def over_batch(function: Callable[..., Any], rank: int) -> Callable[..., Any]:

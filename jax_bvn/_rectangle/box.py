@@ -5,10 +5,8 @@ fuse a product into a sum, so no choice here rests on a sum of products.
 """
 
 import math
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,11 +25,6 @@ from jax_bvn._univariate.normal import bounded
 
 # A cap on log-ratios of densities. It only touches terms that go unused, and keeps them finite.
 LARGEST_LOG_RATIO = 20
-
-
-def select(condition: Array, first: Any, second: Any) -> Any:
-    """Do `where` on two trees."""
-    return jax.tree.map(partial(jnp.where, condition), first, second)
 
 
 class Cut(NamedTuple):

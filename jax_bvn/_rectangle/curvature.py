@@ -17,10 +17,11 @@ from jax_bvn._bivariate.density import logpdf_slopes
 from jax_bvn._bivariate.far import is_pressed, is_steep, steep_depth
 from jax_bvn._bivariate.geometry import Point, conditional, inverse_spread, is_singular, residual
 from jax_bvn._bivariate.orthant import negate_where
+from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import Slopes, dot
-from jax_bvn._rectangle.box import Box, Cut, select
+from jax_bvn._rectangle.box import Box, Cut
 from jax_bvn._univariate.interval import far_excess, log_mass_and_hazard, moments
 
 _LEFT, _RIGHT, _BOTTOM, _TOP = range(4)

@@ -75,8 +75,8 @@ def cdf(
 
     Up to d = 3 the result is good to nearly full precision, and at d = 4 to 1e-10 for ordinary boxes. Other
     boxes are sampled on a lattice, with the same relative error in the tails as in the centre: by default
-    about 1e-5 at d = 4, 2e-4 at d = 10 and 2e-3 at d = 50 at worst, and 1e-3 if `cov` is singular or nearly
-    so. The same call always gives the same value.
+    about 1e-5 at d = 4, 2e-4 at d = 10 and 2e-3 at d = 50 at worst, and 1e-3 to 1e-2 if `cov` is singular or
+    nearly so. The same call always gives the same value.
 
     Parameters
     ----------

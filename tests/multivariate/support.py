@@ -4,7 +4,6 @@ import jax
 import numpy as np
 
 from jax_bvn import multivariate_normal as mvn
-from tests.reference.structured import Case
 
 ROWS = 84
 
@@ -34,7 +33,3 @@ def equicorrelated(size, rho):
 
 def scaled_error(found, expected):
     return abs(found - expected) / np.maximum(1, abs(expected))
-
-
-def stacked(cases):
-    return Case(*map(np.array, zip(*cases, strict=True)))

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy import special
 
 from jax_bvn import multivariate_normal as mvn
-from tests.multivariate.support import equicorrelated, gradient, logcdf, on_rows, stacked
+from tests.multivariate.support import equicorrelated, gradient, logcdf, on_rows
 from tests.reference import degenerate, structured
+from tests.reference.structured import stacked
 
 pytestmark = pytest.mark.usefixtures("x64")
 INF = np.inf

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from tests.reference import polygons
-from tests.reference.structured import REGIONS, Case, draw_limits, log_interval
+from tests.reference.structured import REGIONS, Case, draw_limits, log_interval, stacked
 
 _NODES, _WEIGHTS = special.roots_legendre(12)
 _WIDTHS = np.arange(-9, 10, 2)
@@ -139,4 +139,4 @@ KINDS = {
 def draw(size, kind, count, seed=0):
     """Return one Case of stacked arrays."""
     generator = np.random.default_rng([seed, size])
-    return Case(*map(np.array, zip(*(KINDS[kind](generator, size) for _ in range(count)), strict=True)))
+    return stacked(KINDS[kind](generator, size) for _ in range(count))

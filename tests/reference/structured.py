@@ -15,6 +15,10 @@ class Case(NamedTuple):
     log_p: float
 
 
+def stacked(cases):
+    return Case(*map(np.array, zip(*cases, strict=True)))
+
+
 def log_interval(lower, upper):
     mirror = lower > -upper
     far, near = special.log_ndtr(np.where(mirror, [-upper, -lower], [lower, upper]))
@@ -69,4 +73,4 @@ def draw(size, region, count, seed=0):
             loadings = generator.normal(size=(size, 3 if size <= 5 else 2))
             lengths = generator.uniform(0.3, 0.95, size) / np.linalg.norm(loadings, axis=1)
             cases.append(factor_model(*limits, loadings * lengths[:, None]))
-    return Case(*map(np.array, zip(*cases, strict=True)))
+    return stacked(cases)

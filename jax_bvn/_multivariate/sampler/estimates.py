@@ -34,7 +34,8 @@ def default_points(size: int) -> int:
     return {4: 1024, 5: 2048}.get(size, 4096 * min(max(size, 10), 20) // 10)
 
 
-def _estimate(task: Task, box: Box, given: _Given) -> Estimate:
+@partial(custom_jvp, nondiff_argnums=(0,))
+def _second(task: Task, box: Box, given: _Given) -> Estimate:
     """Return the values for each shift, and the slopes for the first."""
 
     def of_row(row: tuple[Box, Array], shifts: Array) -> Estimate:
@@ -55,11 +56,6 @@ def _tangent(found: Estimate, change: Box) -> Array:
     rank = found.value.ndim - 1
     terms = ((slope * change[name]).sum(range(rank, slope.ndim)) for name, slope in found.slopes.items())
     return sum((term[..., None] for term in terms), jnp.zeros_like(found.value))
-
-
-@partial(custom_jvp, nondiff_argnums=(0,))
-def _second(task: Task, box: Box, given: _Given) -> Estimate:
-    return _estimate(task, box, given)
 
 
 def _curvature_times(task: Task, box: Box, given: _Given, change: Box) -> Box:

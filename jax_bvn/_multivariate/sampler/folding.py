@@ -5,10 +5,8 @@ Kwong, 2000). One with little left is folded into a pivot's limits too, once its
 integrand then has a kink where it had a step.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +16,7 @@ from jax_bvn._multivariate.sampler.intervals import Interval
 from jax_bvn._multivariate.sampler.saddle import saddle
 from jax_bvn._multivariate.sampler.truncated import moments
 from jax_bvn._multivariate.variables import handicap
+from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._univariate.normal import bounded, huge
 
@@ -125,7 +124,7 @@ def plan(limits: Interval, root: Array, is_tilted: Array, may_fold: Array) -> Pl
         tilt = matmul(found.means * scales, jnp.where(last.is_lever(), 0, last.factor))
         ordered = _ordered(limits, root, 1 / found.variances - 1, is_tilted, may_fold)
         tilted = last._replace(tilt=bounded(jnp.nan_to_num(tilt)))
-        return jax.tree.map(partial(jnp.where, number == 0), ordered, tilted)
+        return select(number == 0, ordered, tilted)
 
     zeros = jnp.zeros_like(limits.upper + root[0]) + jnp.zeros_like(steps, root.dtype)
     start = Plan(

@@ -1,14 +1,13 @@
 """The saddle point of Botev's (2017) minimax tilt, by Newton's method with backtracking."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._multivariate.matrices import matmul, solve
 from jax_bvn._multivariate.sampler.truncated import moments
+from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.fusion import stored
 
 # A step makes the shifts at most about this many times as large.
@@ -66,9 +65,7 @@ def saddle(lower: Array | None, upper: Array, width: Array, factor: Array, most:
             Saddle(shifts, means, variances, last.is_last & is_last), merit + 2 * rounding, step, is_last
         )
         is_better = merit + rounding <= last.merit
-        return count + 1, jax.tree.map(
-            partial(jnp.where, is_better), taken, last._replace(step=0.25 * last.step)
-        )
+        return count + 1, select(is_better, taken, last._replace(step=0.25 * last.step))
 
     def is_unfinished(state: tuple[Array, _Search]) -> Array:
         return (state[0] < most) & ~state[1].point.is_found & jnp.isfinite(state[1].step.sum())

@@ -22,6 +22,7 @@ from jax_bvn._multivariate.sampler.folding import plan
 from jax_bvn._multivariate.sampler.intervals import Interval
 from jax_bvn._multivariate.sampler.lattice import Lattice
 from jax_bvn._multivariate.sums import log_sum
+from jax_bvn._numerics.arrays import select
 from jax_bvn._univariate.normal import bounded, huge
 
 Box = dict[str, Array]  # "upper", "corr" and perhaps "lower"
@@ -69,10 +70,6 @@ def _lattices(task: Task, box: Box) -> tuple[Lattice, Lattice]:
     return Lattice.of(size, task.points, block, has_kinks=True), Lattice.of(size, each, block, has_kinks=True)
 
 
-def _either(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
 def _over_blocks(
     lattices: tuple[Lattice, Lattice],
     is_inside: Array,
@@ -82,9 +79,9 @@ def _over_blocks(
 ) -> Estimate:
     def add(number: Array, total: Estimate) -> Estimate:
         points = (own.points(own.block_at(number), shift) for own in lattices)
-        return total.plus(of_points(*_either(is_inside, *points)))
+        return total.plus(of_points(*select(is_inside, *points)))
 
-    count = _either(is_inside, *(np.int32(len(own.blocks()[0])) for own in lattices))
+    count = select(is_inside, *(np.int32(len(own.blocks()[0])) for own in lattices))
     return lax.fori_loop(jnp.zeros_like(count), count, add, void)
 
 
@@ -95,7 +92,7 @@ def _part(task: Task, box: Box, factor: Array, shift: Array, number: Array) -> E
     def limits_of(box: Box) -> tuple[Array, Array, Array]:
         inside = box.get("lower"), box["upper"]
         outside, signs = exit_limits(*inside, number)
-        lower, upper = _either(is_inside, inside, jax.tree.map(bounded, outside))
+        lower, upper = select(is_inside, inside, jax.tree.map(bounded, outside))
         return jnp.full_like(upper, -huge(upper)) if lower is None else lower, upper, signs
 
     *limits, signs = limits_of(lax.stop_gradient(box))
@@ -140,7 +137,7 @@ def resample(task: Task, box: Box, known: Array, shift: Array) -> Estimate:
         is_lost = (number == _FOLDED) & (total.value == -jnp.inf) & ~is_singular(factor)
         is_close = (number < 0) & needs_exits(task.is_outside, total.value, is_tame=False)
         following = jnp.where(is_close, 0, jnp.where(is_lost | (number >= 0), number + 1, _DONE))
-        return following, _either(is_close, void, total)
+        return following, select(is_close, void, total)
 
     first = jnp.where(known == jnp.inf, _FOLDED, jnp.where(needs_exits(task.is_outside, known), 0, _DONE))
     first = jnp.where(is_valid, first, _DONE).astype(jnp.int32) + jnp.zeros_like(void.value, jnp.int32)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import inverse_spread, is_singular, residual
-from jax_bvn._multivariate.matrices import slack
+from jax_bvn._multivariate.matrices import least_variance, slack
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import undefined_slopes
 
 
-def noise(rho: Array) -> float:
+def noise(rho: Array) -> Array:
     """Return the conditional variance under which it counts as 0."""
-    return 12 * float(jnp.finfo(rho.dtype).eps)
+    return least_variance(rho, 1)
 
 
 def links(rho: Array) -> tuple[Array, Array]:
