@@ -171,7 +171,7 @@ def sample(key: Array, a: ArrayLike, shape: int | tuple[int, ...] | None = None)
     (1000,)
     """
     a = as_operand(a)
-    return _sample(key, a, sample_shape(shape, "a", a))
+    return _sample(key, a, sample_shape(shape, "a", jnp.shape(a)))
 
 
 @partial(jax.jit, static_argnums=2)

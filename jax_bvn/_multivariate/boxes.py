@@ -11,8 +11,9 @@ from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate import fast
 from jax_bvn._multivariate.exits import exit_box, log_rest, reaches
 from jax_bvn._multivariate.matrices import is_singular, root, slack
-from jax_bvn._multivariate.sampler import estimates
+from jax_bvn._multivariate.sampler import estimates, replicates
 from jax_bvn._multivariate.sampler.estimates import Job
+from jax_bvn._multivariate.scaling import RawBox
 from jax_bvn._multivariate.sums import log_sum
 from jax_bvn._multivariate.three import trivariate
 from jax_bvn._multivariate.variables import Variables
@@ -24,7 +25,7 @@ from jax_bvn._univariate.normal import bounded, huge
 _Estimates = tuple[Array, Array | bool]
 
 
-def bivariate(is_log: bool, lower: Array | None, upper: Array, corr: Array) -> Array:
+def _bivariate(is_log: bool, lower: Array | None, upper: Array, corr: Array) -> Array:
     """Return the masses of boxes in two dimensions, or their logs."""
     x, y, rho = upper[..., 0], upper[..., 1], corr[..., 0, 1]
     # A singular matrix may round to either side of ±1.
@@ -52,7 +53,7 @@ def _by_dimension(job: Job, lower: Array | None, upper: Array, corr: Array, shif
 
 def _with_edges(job: Job, lower: Array | None, upper: Array, corr: Array, shifts: Array) -> _Estimates:
     if upper.shape[-1] == 2:
-        return bivariate(True, lower, upper, corr)[..., None], True
+        return _bivariate(True, lower, upper, corr)[..., None], True
     zero = zeros_like_all(*jax.tree.leaves((lower, upper, corr[..., 0])))
     lower, upper = jax.tree.map(lambda end: bounded(end) + zero, (lower, upper))
     is_empty = (upper <= (-huge(upper) if lower is None else lower)).any(axis=-1, keepdims=True)
@@ -93,3 +94,12 @@ def log_masses(job: Job, lower: Array | None, upper: Array, corr: Array, shifts:
         is_flat = over_batch(lambda own: is_singular(root(own)[0]), corr.ndim - 2)(lax.stop_gradient(corr))
         corr = undefined_slopes(is_flat[..., None, None], corr, corr, elementwise=True)
     return (_by_exits if job.is_outside and size <= 4 else _with_edges)(job, lower, upper, corr, shifts)
+
+
+def mass(is_log: bool, job: Job, key: Array | None, box: RawBox) -> Array:
+    """Return one estimate of each mass, or its log."""
+    lower, upper, corr = box.standard()
+    if upper.shape[-1] == 2 and not job.is_outside:
+        return _bivariate(is_log, lower, upper, corr)
+    value = log_masses(job, lower, upper, corr, replicates.shifts(key, 1, upper))[0][..., 0]
+    return value if is_log else jnp.exp(value)

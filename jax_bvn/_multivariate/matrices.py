@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.rules import custom_jvp
 
@@ -60,6 +61,25 @@ def is_singular(factor: Array) -> Array:
     return ~factor[:, -1].any()
 
 
+def triangular(factor: Array) -> Array:
+    """Turn a root into the lower triangular one, by Gram and Schmidt's method, which needs no pivoting."""
+
+    def take(rest: Array, k: Array) -> tuple[Array, Array]:
+        variance = (rest[k] ** 2).sum()
+        is_real = variance > least_variance(factor, 0)
+        axis = jnp.where(is_real, rest[k], 0) * inverse_sqrt(jnp.where(is_real, variance, 1))
+        column = matmul(rest, axis)
+        return rest - column[:, None] * axis[None, :], column
+
+    return jnp.tril(lax.scan(take, factor, jnp.arange(len(factor)))[1].T)
+
+
+def _relative_change(inverse: Array, change: Array) -> Array:
+    """Return L⁻¹·dL for the root L. With dC = dL·Lᵀ + L·dLᵀ, it is the lower half of L⁻¹·dC·L⁻ᵀ."""
+    half = 0.5 * np.tri(len(inverse)) - 0.25 * np.eye(len(inverse))
+    return matmul(matmul(inverse, change + change.T), inverse.T) * half.astype(inverse.dtype)
+
+
 @custom_jvp
 def cholesky_of(corr: Array, factor: Array) -> Array:
     """Return the lower triangular root `factor` of `corr`, with its derivatives. They need full rank."""
@@ -68,12 +88,26 @@ def cholesky_of(corr: Array, factor: Array) -> Array:
 
 @cholesky_of.defjvp
 def _rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """With dC = dL·Lᵀ + L·dLᵀ, the triangular L⁻¹·dL is half of L⁻¹·dC·L⁻ᵀ."""
-    factor, change = cholesky_of(*primals), tangents[0]
+    factor = cholesky_of(*primals)
     eye = jnp.eye(len(factor), dtype=factor.dtype)
     inverse = solve(jnp.where(factor == 0, eye, factor), eye)
-    whitened = matmul(matmul(inverse, change + change.T), inverse.T)
-    return factor, matmul(factor, whitened * (0.5 * np.tri(len(eye), dtype=eye.dtype) - 0.25 * eye))
+    return factor, matmul(factor, _relative_change(inverse, tangents[0]))
+
+
+@custom_jvp
+def whitener(corr: Array) -> Array:
+    """Return the inverse of the lower triangular root. It is NaN unless `corr` is positive definite."""
+    size, indices = len(corr), np.arange(len(corr), dtype=np.int32)
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        row = rows[k] * inverse_sqrt(nan_unless(rows[k, k] > least_variance(corr, size), rows[k, k]))
+        return (rows - jnp.where(indices > k, row[:size], 0)[:, None] * row[None, :]).at[k].set(row)
+
+    start = jnp.column_stack([corr, jnp.eye(size, dtype=corr.dtype)])
+    return lax.fori_loop(np.int32(0), np.int32(size), eliminate, start)[:, size:]
+
+
+whitener.defjvps(lambda change, inverse, _: -matmul(_relative_change(inverse, change), inverse))
 
 
 def common_factor(corr: Array) -> Array:

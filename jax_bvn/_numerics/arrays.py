@@ -57,9 +57,8 @@ def promote(*values: Any) -> list[Array]:
     return [lax.expand_dims(array, range(rank - array.ndim)) for array in arrays]
 
 
-def sample_shape(shape: int | tuple[int, ...] | None, name: str, parameter: Any) -> tuple[int, ...]:
-    """Return the shape of a random draw, to which its `parameter` must broadcast."""
-    own = jnp.shape(parameter)
+def sample_shape(shape: int | tuple[int, ...] | None, name: str, own: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape of a random draw, to which a parameter's `own` shape must broadcast."""
     shape = own if shape is None else tuple(np.atleast_1d(shape).tolist())
     if jnp.broadcast_shapes(shape, own) != shape:
         raise ValueError(f"{name} has shape {own}, which does not fit in shape={shape}. Add its axes.")

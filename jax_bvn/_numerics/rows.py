@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jax_bvn._numerics.arrays import over_batch
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import custom_jvp
 
@@ -147,3 +148,31 @@ def each_row(
     width = sum(leaf.size for leaf in jax.tree.leaves(results))
     found = on_rows(RowFunction(jax.jit(of_chunk), width, 1), wanted, packed(rows, wanted.shape), shared)
     return unpacked(jnp.where(wanted[..., None], found, 0), results)
+
+
+def in_turn(function: Callable[..., Any], most: int, rank: int, *arguments: Any) -> Any:
+    """Map `function` over the first `rank` axes of the arguments, which broadcast, `most` rows at a time.
+
+    That bounds the memory, in reverse mode too, and the rows that wait for a slow one.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    batch = jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
+    count, places = math.prod(batch), [i for i, leaf in enumerate(leaves) if leaf.shape[:rank] != (1,) * rank]
+
+    def of_row(*own: Array) -> Any:
+        given = dict(zip(places, own, strict=True))
+        row = [given[i] if i in given else leaf[(0,) * rank] for i, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, row))
+
+    if not places:
+        return jax.tree.map(lambda result: result[(None,) * rank], of_row())
+    rows = [jnp.broadcast_to(leaves[i], batch + leaves[i].shape[rank:]) for i in places]
+    is_sharded = any(any(jax.typeof(row).sharding.spec) for row in rows)
+    if is_sharded or jax.export.is_symbolic_dim(count) or count <= most:
+        return over_batch(of_row, rank)(*rows)
+
+    turns = math.ceil(count / most)
+    numbers = np.arange(turns * math.ceil(count / turns), dtype=np.int32).reshape(turns, -1) % count
+    chunks = [row.reshape(count, *row.shape[rank:])[numbers] for row in rows]
+    results = lax.map(jax.checkpoint(lambda chunk: jax.vmap(of_row)(*chunk)), chunks)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count].reshape(batch + a.shape[2:]), results)

@@ -89,6 +89,12 @@ def undefined_slopes(where: Array | bool, value: Array, arguments: Any, *, eleme
     return _undefined_slopes(elementwise, where, value, jax.tree.leaves(arguments))
 
 
+def undefined_one(where: Array, arguments: Any) -> Array:
+    """Return a scalar 1 with `undefined_slopes`. As a factor in a rule, it makes the next derivative NaN."""
+    one = jnp.ones_like(where, jax.tree.leaves(arguments)[0].dtype)
+    return undefined_slopes(where, one, arguments, elementwise=False)
+
+
 @partial(custom_jvp, nondiff_argnums=(0,))
 def _undefined_slopes(elementwise: bool, where: Array, value: Array, arguments: list[Array]) -> Array:
     return value
@@ -108,3 +114,14 @@ def _undefined_rule(elementwise: bool, primals: Any, tangents: Any) -> tuple[Arr
     spoiled = _nan_unless_zero(where, one * jnp.where(where, moved, 0))
     tangent = spoiled if isinstance(own, SymbolicZero) else jnp.where(where, spoiled, own)
     return _undefined_slopes(elementwise, *primals), tangent
+
+
+@custom_jvp
+def first_order_only(where: Array, value: Array, arguments: Any) -> Array:
+    """Return `value`, whose second derivatives in the `arguments` are NaN `where` a scalar asks for it."""
+    return value
+
+
+@first_order_only.defjvp
+def _first_order_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return first_order_only(*primals), tangents[1] * undefined_one(primals[0], primals[2])

@@ -7,6 +7,7 @@ width as a number of its own saves its digits when the ends have been shifted or
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_bvn._numerics.elementary import exp
@@ -15,6 +16,8 @@ from jax_bvn._numerics.rules import custom_jvp
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, is_far_tail, scaled_tail, tail_excess
 
 _HERMITE_TERMS = 5
+# Gauss's nodes for the moments, and by how much the log density falls over the stretch that they cover.
+_QUADRATURE = {"float32": (12, 22), "float64": (24, 42)}
 _Pair = tuple[Array, Array]
 
 # JAX takes the derivative as 1 + expm1(z), which keeps no digits of a small e^z.
@@ -78,6 +81,30 @@ def moments(near: Array, width: Array, hazard: Array) -> tuple[Array, Array, Arr
     drop = -width * (near + 0.5 * width)
     mean, far_hazard = -hazard * expm1(drop), hazard * jnp.exp(drop)
     return mean, jnp.where(is_far_tail(near), far_excess(near, width, far_hazard), mean - near), far_hazard
+
+
+def mean_and_variance(lower: Array, upper: Array, width: Array) -> _Pair:
+    """Return those of an interval with mass. Unless it is wide and central, the closed form cancels."""
+    near = near_end(lower, upper)
+    is_wide = (near < 0.5) & (width > 1)
+    own = jnp.where(is_wide, jnp.maximum(near, -40), 0)  # φ is exactly 0 from there on.
+    length = jnp.where(is_wide, jnp.minimum(width, 80), 1)
+    mean, excess, far_hazard = moments(own, length, log_mass_and_hazard(own, length)[1])
+    closed = mean, 1 - mean * excess - far_hazard * length
+
+    count, fall = _QUADRATURE[near.dtype.name]
+    nodes, weights = np.array(np.polynomial.legendre.leggauss(count), near.dtype).reshape(
+        2, -1, *[1] * near.ndim
+    )
+    own = jnp.where(is_wide, 0, near)
+    half = 0.5 * jnp.minimum(width, 2 * fall / (own + jnp.sqrt(own * own + 2 * fall)))
+    steps = half[None] * (1 + nodes)
+    masses = weights * jnp.exp(-steps * (own[None] + 0.5 * steps))
+    total, first, second = (sum(jnp.unstack(masses * (1 + nodes) ** power)) for power in range(3))
+    summed = own + half * first / total, half * half * (second / total - (first / total) ** 2)
+
+    mean, variance = (jnp.where(is_wide, *both) for both in zip(closed, summed, strict=True))
+    return jnp.where(lower + upper >= 0, mean, -mean), variance
 
 
 @log_mass_and_hazard.defjvp

@@ -1,5 +1,7 @@
 """The normal quantile. JAX's `ndtri` calls a scalar `log`, and in 0.10 refuses an explicit mesh."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,16 +9,16 @@ from jax import Array
 from jax_bvn._numerics.elementary import log
 from jax_bvn._numerics.polynomial import horner
 from jax_bvn._numerics.rules import custom_jvp
-from jax_bvn._univariate.normal import SQRT_2PI, central, is_central, log_pdf, scaled_tail
+from jax_bvn._univariate.normal import SQRT_2PI, central, is_central, log_ndtr_slope, log_pdf, scaled_tail
 
 # Hastings's approximation, good to 4.5e-4 (Abramowitz and Stegun, 26.2.23).
 _NUMERATOR, _DENOMINATOR = (2.515517, 0.802853, 0.010328), (1.0, 1.432788, 0.189269, 0.001308)
+LOG_HALF = math.log(0.5)
 
 
 @jax.jit
-def _upper_quantile(p: Array) -> Array:
-    """Return the z ≥ 0 with Q(z) = p, for 0 < p ≤ ½: a guess, a step of Halley's and one of Newton's."""
-    log_p, gap = log(p), 0.5 - p
+def _upper_quantile(p: Array, log_p: Array, gap: Array) -> Array:
+    """Return the z ≥ 0 with Q(z) = p = ½ - gap: a guess, a step of Halley's and one of Newton's."""
     root = jnp.sqrt(-2 * log_p)
     z = abs(root - horner(_NUMERATOR, root) * (1 / horner(_DENOMINATOR, root)))
 
@@ -37,7 +39,8 @@ def normal_score(u: Array) -> Array:
     """Return Φ⁻¹(u). Its slope counts as 0 at u = 0 and 1, so that a fixed edge cannot poison a gradient."""
     p = jnp.minimum(u, 1 - u)
     edge = jnp.where(p == 0, jnp.inf, jnp.full_like(p, jnp.nan))
-    z = jnp.where(p > 0, _upper_quantile(jnp.where(p > 0, p, 0.5)), edge)
+    harmless = jnp.where(p > 0, p, 0.5)
+    z = jnp.where(p > 0, _upper_quantile(harmless, log(harmless), 0.5 - harmless), edge)
     # Ending on a division makes XLA store the result, rather than copy all this into each of its users.
     return z / jnp.where(u < 0.5, -1, jnp.ones_like(u))
 
@@ -46,3 +49,19 @@ def normal_score(u: Array) -> Array:
 def _rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     z = normal_score(*primals)
     return z, tangents[0] * jnp.where(jnp.isinf(z), 0, jnp.exp(-log_pdf(jnp.where(jnp.isinf(z), 0, z))))
+
+
+@custom_jvp
+def score_of_log(log_p: Array) -> Array:
+    """Return Φ⁻¹(p) for p ≤ ½. Its slope counts as 0 at p = 0."""
+    # Further out the correction to the leading term is rounding.
+    least = -20 / float(jnp.finfo(log_p.dtype).eps)
+    own = jnp.maximum(log_p, least)
+    z = _upper_quantile(jnp.exp(jnp.maximum(own, -50)), own, -0.5 * jnp.expm1(own - LOG_HALF))
+    return -jnp.where(log_p < least, math.sqrt(2) * jnp.sqrt(-log_p), z)
+
+
+@score_of_log.defjvp
+def _log_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    z = score_of_log(*primals)
+    return z, tangents[0] * jnp.where(jnp.isinf(z), 0, 1 / log_ndtr_slope(jnp.where(jnp.isinf(z), 0, z)))

@@ -1,4 +1,4 @@
-"""The bivariate Gaussian copula: functions for JAX, and estimates of latent correlations."""
+"""The Gaussian copula: functions for JAX, and estimates of latent correlations."""
 
 from jax_bvn._fitting.newton import Status
 from jax_bvn._messages.alerts import (
@@ -23,6 +23,7 @@ from jax_bvn.copula._functions.distribution import (
     sample,
 )
 from jax_bvn.copula._functions.implied import implied_rho
+from jax_bvn.copula._functions.joint import joint_logpdf, joint_sample, normal_scores
 from jax_bvn.copula._pairwise.all_variables import correlation_matrix
 from jax_bvn.copula._pairwise.pseudo_likelihood import fit
 from jax_bvn.copula._pairwise.ranks import pseudo_observations
@@ -48,10 +49,13 @@ __all__ = [
     "correlation_matrix",
     "fit",
     "implied_rho",
+    "joint_logpdf",
+    "joint_sample",
     "log_cell_mass",
     "logcdf",
     "logpdf",
     "nearest_correlation",
+    "normal_scores",
     "pdf",
     "polychoric",
     "polyserial",

@@ -1,6 +1,4 @@
-"""From a caller's limits, mean and covariance to a standardised box."""
-
-from functools import reduce
+"""From a caller's limits, mean and covariance to arrays that fit together."""
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +6,9 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._messages.alerts import warn
-from jax_bvn._multivariate.matrices import slack
+from jax_bvn._multivariate.scaling import RawBox
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote
 from jax_bvn._numerics.tracing import is_traced
-from jax_bvn._univariate.scores import standardise
 
 _MOST_DIMENSIONS = 200
 # How far the two triangles may differ without a warning, as a correlation.
@@ -22,6 +19,12 @@ Given = dict[str, Array]
 def dimension(given: Given) -> int:
     """Return d. A scalar x stands for all the variables, so then the mean or the covariance tells."""
     return next((given[name].shape[-1] for name in ("x", "mean", "cov") if np.ndim(given.get(name, 0))), 1)
+
+
+def batch_shape(given: Given) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(
+        *(np.shape(own)[: -2 if name == "cov" else -1] for name, own in given.items())
+    )
 
 
 def _check_shapes(given: Given) -> None:
@@ -57,7 +60,7 @@ def _is_far_from_symmetric(cov: np.ndarray) -> bool:
     return False
 
 
-def _warn_if_asymmetric(cov: Array) -> None:
+def _warn_if_asymmetric(cov: Array, label: str) -> None:
     if np.ndim(cov) < 2 or is_traced(cov) or not getattr(cov, "is_fully_addressable", True):
         return
     matrix = np.asarray(jax.device_get(cov))
@@ -67,8 +70,8 @@ def _warn_if_asymmetric(cov: Array) -> None:
     name, part, offset = ("lower", "tril", -1) if has_lower else ("upper", "triu", 1)
     fault = "is far from symmetric" if has_lower and has_upper else f"has only its {name} triangle filled"
     warn(
-        f"cov {fault}. It is averaged with its transpose, whereas SciPy reads one triangle. To use the "
-        f"{name} triangle, pass np.{part}(cov) + np.{part}(cov, {offset}).mT.",
+        f"{label} {fault}. It is averaged with its transpose, whereas SciPy reads one triangle. To use the "
+        f"{name} triangle, pass np.{part}({label}) + np.{part}({label}, {offset}).mT.",
         UserWarning,
     )
 
@@ -85,51 +88,39 @@ def read(x: ArrayLike, mean: ArrayLike | None, cov: ArrayLike, lower_limit: Arra
     given = {name: as_operand(value) for name, value in named.items() if not is_default.get(name)}
     _check_shapes(given)
     if "cov" in given:
-        _warn_if_asymmetric(given["cov"])
+        _warn_if_asymmetric(given["cov"], "cov")
     return given
 
 
-def _correlations(cov: Array) -> tuple[Array, Array, Array]:
-    """Return the correlations, the deviations, and the variables that are constant, whose deviation is 1."""
-    size = cov.shape[-1]
-    variances = jnp.diagonal(cov, axis1=-2, axis2=-1)
-    # XLA is slow to reduce a short axis.
-    largest = reduce(jnp.maximum, jnp.unstack(variances, axis=-1)) if size <= 4 else variances.max(axis=-1)
-    rounding = min(slack(cov, size), 1e6 * float(jnp.finfo(cov.dtype).eps)) * largest[..., None]
-    is_constant = (variances <= 0) & (variances >= -rounding)
-    scale = jnp.sqrt(jnp.where(is_constant, 1, variances))
+def read_standard(corr: ArrayLike, **vectors: ArrayLike | None) -> Given:
+    """Check a correlation matrix, and the vectors that go with it. Those that are None are left out."""
+    given = {
+        name: as_operand(value) for name, value in (vectors | {"corr": corr}).items() if value is not None
+    }
+    shape = np.shape(given.get("corr", 0))
+    if len(shape) < 2 or shape[-1] != shape[-2] or not 1 <= shape[-1] <= _MOST_DIMENSIONS:
+        raise ValueError(
+            f"corr must be a square matrix of 1 to {_MOST_DIMENSIONS} variables, or a batch of them, but has "
+            f"shape {shape}."
+        )
+    for name in vectors.keys() & given.keys():
+        if np.shape(given[name])[-1:] not in ((), shape[-1:]):
+            raise ValueError(
+                f"corr has {shape[-1]} variables, but {name} has shape {np.shape(given[name])}. Its last "
+                "axis must hold the variables."
+            )
+    _warn_if_asymmetric(given["corr"], "corr")
+    return given
 
-    def pairs(values: Array) -> tuple[Array, Array]:
-        return values[..., :, None], values[..., None, :]
 
-    corr = cov / jnp.multiply(*pairs(scale))
-    # A small variance may be real. A small covariance is rounding if it cannot be.
-    has_constant = jnp.logical_or(*pairs(is_constant))
-    is_absurd = has_constant | (abs(corr) > 1 + slack(cov, size))
-    is_noise = is_absurd & (abs(cov) <= rounding[..., None]) & jnp.logical_or(*pairs(variances <= rounding))
-    eye = jnp.eye(size, dtype=cov.dtype)[(None,) * (cov.ndim - 2)]
-    return jnp.where(is_noise, eye, jnp.where(has_constant, 2, corr)), scale, is_constant
-
-
-def standard_box(given: Given) -> tuple[Array | None, Array, Array]:
-    """Return the standardised lower and upper limits and the correlations, with batches of one rank.
-
-    A constant becomes an independent variable with infinite limits.
-    """
+def raw_box(given: Given) -> RawBox:
+    """Return the arguments in one dtype, with their defaults filled in and `cov` a symmetric matrix."""
     size, dtype = dimension(given), float_dtype(*given.values())
     arrays = {name: jnp.asarray(value, dtype) for name, value in ({"mean": 0, "cov": 1} | given).items()}
     cov = arrays.pop("cov")
     if cov.ndim < 2:
         cov = jnp.diag(jnp.broadcast_to(cov, (size,)))
-    rows = {name: jnp.atleast_1d(value)[..., None, :] for name, value in arrays.items()}
+    rows = {name: jnp.broadcast_to(a, (*a.shape[:-1], size))[..., None, :] for name, a in arrays.items()}
     cov, *promoted = promote(0.5 * (cov + cov.mT), *rows.values())
     vectors = {name: row[..., 0, :] for name, row in zip(rows, promoted, strict=True)}
-
-    corr, scale, is_constant = _correlations(cov)
-
-    def score(end: Array) -> Array:
-        z = standardise(end, vectors["mean"], scale)
-        far = jnp.full_like(z, jnp.inf)
-        return jnp.where(is_constant & ~jnp.isnan(z), jnp.where(z >= 0, jnp.inf, -far), z)
-
-    return jax.tree.map(score, vectors.get("lower_limit")), score(vectors["x"]), corr
+    return RawBox(vectors.get("lower_limit"), vectors["x"], vectors["mean"], cov)

@@ -12,22 +12,18 @@ from jax_bvn._multivariate.sampler import replicates
 from jax_bvn._multivariate.sampler.estimates import Job
 from jax_bvn._numerics.arrays import ArrayLike, float_dtype
 from jax_bvn._numerics.tracing import is_traced
-from jax_bvn.multivariate_normal._arguments import Given, dimension, read, standard_box
+from jax_bvn.multivariate_normal._arguments import Given, dimension, raw_box, read
 from jax_bvn.multivariate_normal._effort import Effort, SciPyOptions, in_scipys_order
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _value(is_log: bool, job: Job, key: Array | None, given: Given) -> Array:
-    box = standard_box(given)
-    if dimension(given) == 2 and not job.is_outside:
-        return boxes.bivariate(is_log, *box)
-    value = boxes.log_masses(job, *box, replicates.shifts(key, 1, box[1]))[0][..., 0]
-    return value if is_log else jnp.exp(value)
+    return boxes.mass(is_log, job, key, raw_box(given))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _log_and_error(is_pooled: bool, job: Job, key: Array | None, given: Given) -> tuple[Array, Array]:
-    box = standard_box(given)
+    box = raw_box(given).standard()
     shifts = replicates.shifts(key, replicates.REPLICATES, box[1])
     return replicates.with_error(is_pooled, *boxes.log_masses(job, *box, shifts))
 

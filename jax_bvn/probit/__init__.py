@@ -15,7 +15,13 @@ from jax_bvn._messages.alerts import (
 )
 from jax_bvn.probit._fit import fit
 from jax_bvn.probit._fit_arrays import ArrayResult, fit_arrays
-from jax_bvn.probit._likelihood.loglik import binary_loglik, ordered_loglik, partial_loglik, selection_loglik
+from jax_bvn.probit._likelihood.loglik import (
+    binary_loglik,
+    multivariate_loglik,
+    ordered_loglik,
+    partial_loglik,
+    selection_loglik,
+)
 from jax_bvn.probit._results.result import Result
 
 __all__ = [
@@ -31,6 +37,7 @@ __all__ = [
     "binary_loglik",
     "fit",
     "fit_arrays",
+    "multivariate_loglik",
     "ordered_loglik",
     "partial_loglik",
     "selection_loglik",

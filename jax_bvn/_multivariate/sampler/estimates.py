@@ -11,8 +11,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax_bvn._multivariate.exits import log_rest
 from jax_bvn._multivariate.sampler import first
 from jax_bvn._multivariate.sampler.second import Box, Estimate, Task, needs_exits, resample
+from jax_bvn._numerics.arrays import over_batch
 from jax_bvn._numerics.rows import each_row
-from jax_bvn._numerics.rules import custom_jvp, undefined_slopes
+from jax_bvn._numerics.rules import custom_jvp, undefined_one
 
 SECOND_POINTS = 2**15
 
@@ -83,8 +84,7 @@ def _rule(task: Task, primals: tuple[Box, _Given], tangents: tuple[Box, Any]) ->
     times = partial(_curvature_times, task._replace(moving=tuple(change)), *lax.stop_gradient(primals))
     curved = lax.custom_linear_solve(lambda x: x, change, lambda _, b: times(b), symmetric=True)
     # No rule gives a third derivative.
-    size = sum(part.sum(range(given.wanted.ndim, part.ndim)) for part in box.values())
-    one = undefined_slopes(given.wanted, jnp.ones_like(size), size, elementwise=True)
+    one = over_batch(undefined_one, given.wanted.ndim)(given.wanted, box)
     slopes = {
         name: curved[name] * jnp.expand_dims(one, range(one.ndim, box[name].ndim)) for name in task.moving
     }

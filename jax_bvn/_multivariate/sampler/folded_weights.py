@@ -6,10 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._multivariate.matrices import cholesky_of
 from jax_bvn._multivariate.sampler.folding import Plan
 from jax_bvn._multivariate.sampler.intervals import Interval
-from jax_bvn._multivariate.sampler.truncated import draw
+from jax_bvn._multivariate.sampler.truncated import Drawer, draw
 from jax_bvn._univariate.normal import bounded, huge
 
 # The width of the kernels that stand in for a kink, in deviations of the distance to it, up to ½.
@@ -23,19 +22,26 @@ class Folded(NamedTuple):
     links: Array
 
     @classmethod
-    def of(cls, lower: Array, upper: Array, corr: Array, plan: Plan) -> "Folded":
-        factor = cholesky_of(corr[plan.order][:, plan.order], plan.factor)
+    def of(cls, limits: Interval, factor: Array, plan: Plan) -> "Folded":
         is_lever, draws = plan.is_lever(), plan.draws()
         levers = jnp.where(is_lever, factor, 0).sum(axis=1)
         scales = 1 / jnp.where(levers == 0, 1, levers)
         links = jnp.where(is_lever, 0, factor) * scales[:, None]
-        limits = Interval.of(lower, upper).taken(plan.order).scaled(scales)
+        limits = limits.taken(plan.order).scaled(scales)
         return cls(limits.taken(draws), links[draws][:, draws])
 
     def steepest(self) -> Array:
         """Return the largest link of a variable that has limits."""
         is_limited = jnp.minimum(-self.limits.lower, self.limits.upper) < 0.1 * huge(self.links)
         return jnp.where(is_limited[:, None], abs(self.links), 0).max()
+
+
+class Walk(NamedTuple):
+    """Points, one in each column."""
+
+    log_weights: Array
+    draws: Array
+    limits: Interval  # Those that each pivot was drawn between, less its tilt.
 
 
 def _kink(gap: Array, is_seen: Array, is_one_sided: bool = False) -> Array:
@@ -58,16 +64,15 @@ def _kink(gap: Array, is_seen: Array, is_one_sided: bool = False) -> Array:
     return 0.5 * jnp.where(is_near, kernel / width, 0) * (gap - lax.stop_gradient(gap)) ** 2
 
 
-def log_weights(box: Folded, is_pivot: Array, tilt: Array, shares: Array, is_curved: bool) -> Array:
-    """Draw a point for each column of `shares`, and return the logs of their weights.
-
-    Their second derivatives count the kinks only if `is_curved`.
-    """
+def walk(
+    box: Folded, is_pivot: Array, tilt: Array, shares: Array, is_curved: bool, draw: Drawer = draw
+) -> Walk:
+    """Draw a point for each column of `shares`. Second derivatives count the kinks only if `is_curved`."""
     State = tuple[Array, Array, Interval]
 
     def step(
         state: State, variable: tuple[Array, Interval, Array, Array, Array, Array]
-    ) -> tuple[State, None]:
+    ) -> tuple[State, tuple[Array, Interval]]:
         (total, shifts, gathered), (k, own, links, is_pivot, mean, share) = state, variable
         is_seen = total > -jnp.inf
 
@@ -88,9 +93,10 @@ def log_weights(box: Folded, is_pivot: Array, tilt: Array, shares: Array, is_cur
         total += jnp.where(is_open | ~is_pivot, log_mass - mean * (0.5 * mean + point), -jnp.inf)
         z = mean + point
         gathered = joined(own.moved(links[k] * z)).or_everything(~is_pivot)
-        return (total, shifts + links[:, None] * z[None, :], gathered), None
+        return (total, shifts + links[:, None] * z[None, :], gathered), (z, limits)
 
     zeros = jnp.zeros_like(tilt[:, None] * shares + box.links[:, :1])
     start = zeros[0], zeros, Interval.of(zeros[0], zeros[0]).or_everything(zeros[0] > 0)
     variables = jnp.arange(len(shares)), box.limits, box.links.T, is_pivot, tilt, shares
-    return lax.scan(step, start, variables)[0][0]
+    (logs, *_), drawn = lax.scan(step, start, variables)
+    return Walk(logs, *drawn)

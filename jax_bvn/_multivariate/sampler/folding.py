@@ -11,17 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._multivariate.matrices import least_variance, matmul
+from jax_bvn._multivariate.matrices import cholesky_of, least_variance, matmul
 from jax_bvn._multivariate.sampler.intervals import Interval
 from jax_bvn._multivariate.sampler.saddle import saddle
 from jax_bvn._multivariate.sampler.truncated import moments
 from jax_bvn._multivariate.variables import handicap
 from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.elementary import inverse_sqrt
-from jax_bvn._univariate.normal import bounded, huge
+from jax_bvn._univariate.normal import bounded
 
-# A variable is folded from this steepness on, if that leaves the others so many times less steep.
-_STEEP, _GAIN = 3, 8
+# A lattice with few points on each axis gains from folding a variable that is steeper than this.
+STEEP = 3
+# A fold must leave the other variables so many times less steep.
+_GAIN = 8
 # The saddle point is kept off a limit as if its variable had at least this deviation. With much less,
 # Newton's method creeps.
 _SOFTNESS = 0.25
@@ -36,7 +38,15 @@ class Plan(NamedTuple):
     order: Array
     factor: Array  # The lower triangular root in that order.
     is_pivot: Array
-    tilt: Array
+    pulls: Array  # The multiplier of each variable's limits at the saddle point.
+
+    def root_of(self, corr: Array) -> Array:
+        """Return the `factor`, with its derivatives in `corr`."""
+        return cholesky_of(corr[self.order][:, self.order], self.factor)
+
+    def tilt(self) -> Array:
+        """Return the means to draw with."""
+        return bounded(matmul(self.pulls, jnp.where(self.is_lever(), 0, self.factor)))
 
     def is_lever(self) -> Array:
         """Tell which entry in each row of the factor belongs to the row's pivot."""
@@ -63,14 +73,14 @@ class _Progress(NamedTuple):
     spread: Array  # That pivot's deviation between its limits.
 
 
-def _ordered(limits: Interval, root: Array, precisions: Array, is_tilted: Array, may_fold: Array) -> Plan:
+def _ordered(limits: Interval, root: Array, precisions: Array, is_tilted: Array, steep: Array) -> Plan:
     """Take next a variable to fold, or else a pivot. The root is by Gram and Schmidt, so stable in any order.
 
     The pivot is the variable on which the limits have most to say, by their `precisions`, or without a tilt
     the least likely one.
     """
     indices, info = np.arange(len(root), dtype=np.int32), jnp.finfo(root.dtype)
-    is_limited, tiny = jnp.minimum(-limits.lower, limits.upper) < huge(root), float(info.tiny)
+    is_limited, tiny = limits.is_limited(), float(info.tiny)
 
     def take(state: _Progress, _: None) -> tuple[_Progress, tuple[Array, Array, Array]]:
         rest, lever, matters = state.rest, abs(state.lever), state.is_left & is_limited
@@ -83,8 +93,8 @@ def _ordered(limits: Interval, root: Array, precisions: Array, is_tilted: Array,
         # To draw its noise first must not leave the limits of another variable about as steep in that.
         along = matmul(rest, rest[steepest]) * scales[steepest]
         harm = along**2 / jnp.maximum(jnp.maximum(variances - along**2, lever**2), tiny)
-        least = jnp.maximum(_STEEP, _GAIN * jnp.sqrt(jnp.where(matters, harm, 0).max()))
-        is_folded = (steepness[steepest] == jnp.inf) | ((steepness[steepest] > least) & may_fold)
+        least = jnp.maximum(steep, _GAIN * jnp.sqrt(jnp.where(matters, harm, 0).max()))
+        is_folded = (steepness[steepest] == jnp.inf) | (steepness[steepest] > least)
 
         log_masses, means, spreads = moments(*limits.moved(state.mean).scaled(scales))
         scores = jnp.nan_to_num(jnp.where(is_tilted, -jnp.log(precisions * variances + tiny), log_masses))
@@ -110,8 +120,8 @@ def _ordered(limits: Interval, root: Array, precisions: Array, is_tilted: Array,
     return Plan(order, columns.T[order], is_pivot, zeros)
 
 
-def plan(limits: Interval, root: Array, is_tilted: Array, may_fold: Array) -> Plan:
-    """Plan how to sample the box of `limits` on root·Z. Unless `may_fold`, only what must be is folded.
+def plan(limits: Interval, root: Array, is_tilted: Array, steep: Array) -> Plan:
+    """Plan how to sample the box of `limits` on root·Z. A variable is folded if it is spent or over `steep`.
 
     One saddle point gives the order, and a second one in that order the tilt. A loop compiles them once.
     """
@@ -121,9 +131,8 @@ def plan(limits: Interval, root: Array, is_tilted: Array, may_fold: Array) -> Pl
         deviations = jnp.where(number == 0, 0, jnp.diagonal(last.factor))
         scales = 1 / jnp.maximum(deviations, _SOFTNESS)
         found = saddle(*limits.taken(last.order).scaled(scales), last.factor * scales[:, None], steps)
-        tilt = matmul(found.means * scales, jnp.where(last.is_lever(), 0, last.factor))
-        ordered = _ordered(limits, root, 1 / found.variances - 1, is_tilted, may_fold)
-        tilted = last._replace(tilt=bounded(jnp.nan_to_num(tilt)))
+        ordered = _ordered(limits, root, 1 / found.variances - 1, is_tilted, steep)
+        tilted = last._replace(pulls=bounded(jnp.nan_to_num(found.means * scales)))
         return select(number == 0, ordered, tilted)
 
     zeros = jnp.zeros_like(limits.upper + root[0]) + jnp.zeros_like(steps, root.dtype)

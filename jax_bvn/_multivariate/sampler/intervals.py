@@ -17,6 +17,9 @@ class Interval(NamedTuple):
     def of(cls, lower: Array, upper: Array) -> "Interval":
         return cls(lower, upper, upper - lower)
 
+    def is_limited(self) -> Array:
+        return jnp.minimum(-self.lower, self.upper) < huge(self.upper)
+
     def taken(self, indices: Array) -> "Interval":
         return Interval._make(part[indices] for part in self)
 

@@ -47,6 +47,20 @@ def _spread(vector: tuple[int, ...], prime: int) -> tuple[int, ...]:
     return tuple(multiples[np.argmax(np.minimum(multiples, prime - multiples).min(axis=1))].tolist())
 
 
+def tent(x: Array) -> Array:
+    return 1 - abs(2 * x - 1)
+
+
+def smooth(x: Array) -> tuple[Array, Array]:
+    """Return the columns of `x` under a map whose slope is 2·sin²(πx), and its Jacobian."""
+    return x - jnp.sin(2 * math.pi * x) / (2 * math.pi), (2 * jnp.sin(math.pi * x) ** 2).prod(axis=0)
+
+
+def inside(shares: Array) -> Array:
+    eps = float(jnp.finfo(shares.dtype).eps)
+    return jnp.clip(shares, eps, 1 - eps)
+
+
 class Lattice(NamedTuple):
     """A lattice, and a map of the cube onto itself that makes the integrand periodic.
 
@@ -76,21 +90,21 @@ class Lattice(NamedTuple):
         first, start = self.blocks()
         return jnp.asarray(first)[number], jnp.asarray(start)[number]
 
+    def in_cube(self, block: tuple[Array, Array], shift: Array) -> tuple[Array, Array]:
+        """Return a block's points before any map, one in each column, and their weights."""
+        first, start = block
+        steps = (np.outer(self.vector, range(self.block)) % self.prime).astype(np.int32)
+        x = ((start[:, None] + steps) % self.prime).astype(shift.dtype) / self.prime + shift[:, None]
+        weights = (first + np.arange(self.block, dtype=np.int32) < self.prime).astype(x.dtype) / self.prime
+        return x - jnp.floor(x), weights
+
     def points(self, block: tuple[Array, Array], shift: Array) -> tuple[Array, Array]:
         """Return a block's points inside the cube, one in each column, and their weights.
 
         The last variable needs no draw. Its row is spare under the tent map, and ½ under the smooth one.
         """
-        first, start = block
-        steps = (np.outer(self.vector, range(self.block)) % self.prime).astype(np.int32)
-        x = ((start[:, None] + steps) % self.prime).astype(shift.dtype) / self.prime + shift[:, None]
-        x -= jnp.floor(x)
-        weights = (first + np.arange(self.block, dtype=np.int32) < self.prime).astype(x.dtype) / self.prime
-        if self.is_smooth:
-            x = x[:-1]
-            weights *= (2 * jnp.sin(math.pi * x) ** 2).prod(axis=0)
-            x = jnp.pad(x - jnp.sin(2 * math.pi * x) / (2 * math.pi), [(0, 1), (0, 0)], constant_values=0.5)
-        else:
-            x = 1 - abs(2 * x - 1)
-        eps = float(jnp.finfo(x.dtype).eps)
-        return jnp.clip(x, eps, 1 - eps), weights
+        x, weights = self.in_cube(block, shift)
+        if not self.is_smooth:
+            return inside(tent(x)), weights
+        x, jacobian = smooth(x[:-1])
+        return inside(jnp.pad(x, [(0, 1), (0, 0)], constant_values=0.5)), weights * jacobian

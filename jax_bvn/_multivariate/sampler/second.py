@@ -17,8 +17,8 @@ from jax import Array, lax
 from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate.exits import exit_count, exit_limits, log_rest
 from jax_bvn._multivariate.matrices import is_singular, root
-from jax_bvn._multivariate.sampler.folded_weights import Folded, log_weights
-from jax_bvn._multivariate.sampler.folding import plan
+from jax_bvn._multivariate.sampler.folded_weights import Folded, walk
+from jax_bvn._multivariate.sampler.folding import STEEP, plan
 from jax_bvn._multivariate.sampler.intervals import Interval
 from jax_bvn._multivariate.sampler.lattice import Lattice
 from jax_bvn._multivariate.sums import log_sum
@@ -96,12 +96,13 @@ def _part(task: Task, box: Box, factor: Array, shift: Array, number: Array) -> E
         return jnp.full_like(upper, -huge(upper)) if lower is None else lower, upper, signs
 
     *limits, signs = limits_of(lax.stop_gradient(box))
-    own = plan(Interval.of(*limits), factor * signs[:, None], is_inside, number != _UNFOLDED)
-    is_pivot, tilt, coordinates = own.is_pivot[own.draws()], own.tilt[own.draws()], own.coordinates()
+    steep = jnp.where(number == _UNFOLDED, jnp.inf, STEEP).astype(factor.dtype)
+    own = plan(Interval.of(*limits), factor * signs[:, None], is_inside, steep)
+    is_pivot, tilt, coordinates = own.is_pivot[own.draws()], own.tilt()[own.draws()], own.coordinates()
 
     def folded_of(moved: Box) -> Folded:
         corr = (box | moved)["corr"] * signs[:, None] * signs[None, :]
-        return Folded.of(*limits_of(box | moved)[:2], corr, own)
+        return Folded.of(Interval.of(*limits_of(box | moved)[:2]), own.root_of(corr), own)
 
     folded, pull_back = jax.vjp(folded_of, {name: box[name] for name in task.moving})
     # Slopes in the links cost as much as all the rest.
@@ -110,8 +111,8 @@ def _part(task: Task, box: Box, factor: Array, shift: Array, number: Array) -> E
 
     def of_points(shares: Array, weights: Array) -> Estimate:
         def log_mass(moved: dict[str, Any]) -> Array:
-            logs = log_weights(folded._replace(**moved), is_pivot, tilt, shares[coordinates], task.is_curved)
-            return log_sum(logs + jnp.log(weights))
+            drawn = walk(folded._replace(**moved), is_pivot, tilt, shares[coordinates], task.is_curved)
+            return log_sum(drawn.log_weights + jnp.log(weights))
 
         return Estimate(*jax.value_and_grad(log_mass)(moving))
 

@@ -1,6 +1,8 @@
 """The standard normal cut to an interval: its mass, its moments and its quantiles, however far out it is."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -61,7 +63,7 @@ class Draw(NamedTuple):
         return [(sign * hazard, pull * (hazard * self.stretch)) for hazard, (sign, pull) in ends]
 
 
-def _from_below(upper: Array, width: Array | None, share: Array) -> Draw:
+def _from_below(is_precise: bool, upper: Array, width: Array | None, share: Array) -> Draw:
     """Do `draw` where the upper end is nearer to 0, with masses in units of e^(-peak²/2)."""
     peak = jnp.minimum(upper, 0)
     top = exp(-0.5 * jnp.maximum(upper, 0) ** 2)
@@ -82,6 +84,10 @@ def _from_below(upper: Array, width: Array | None, share: Array) -> Draw:
     root = jnp.sqrt(peak * peak - 2 * log(rest * jnp.where(is_far, -SQRT_2PI * peak, 1)))
     t = jnp.minimum(root - math.sqrt(2 * math.log(2)), 2 * _FAR)
     size = root - jnp.where(is_far, 0, polynomial(_GAP[0], t) / polynomial(_GAP[1], t))
+    if is_precise:  # One step of Newton's method on log Q.
+        size = stored(abs(size))
+        own = scaled_tail(size)
+        size += SQRT_2PI * own * (log(own / rest) - 0.5 * (size + peak) * (size - peak))
     point = stored(jnp.where(is_positive, size, -size))
     hazards = [density * (1 / (SQRT_2PI * mass)) for density in densities]
     return Draw(
@@ -89,24 +95,26 @@ def _from_below(upper: Array, width: Array | None, share: Array) -> Draw:
     )
 
 
-@custom_jvp
-def draw(lower: Array | None, upper: Array, width: Array, share: Array) -> Draw:
+@partial(custom_jvp, nondiff_argnums=(0,))
+def _draw(is_precise: bool, lower: Array | None, upper: Array, width: Array, share: Array) -> Draw:
     """Draw the point that has 0 < `share` < 1 of the mass below it.
 
     The width repeats upper - lower with all its digits, and has no derivative of its own.
     """
     if lower is None:
-        return _from_below(bounded(upper), None, share)
+        return _from_below(is_precise, bounded(upper), None, share)
     lower, upper = bounded(lower), bounded(upper)
     is_mirrored = lower + upper > 0
-    found = _from_below(jnp.minimum(upper, -lower), width, jnp.where(is_mirrored, 1 - share, share))
+    share = jnp.where(is_mirrored, 1 - share, share)
+    found = _from_below(is_precise, jnp.minimum(upper, -lower), width, share)
     hazards = [jnp.where(is_mirrored, a, b) for a, b in (found.hazards[::-1], found.hazards)]
     return found._replace(point=jnp.where(is_mirrored, -found.point, found.point), hazards=hazards)
 
 
-@draw.defjvp
-def _rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Draw, Draw]:
-    (lower, upper, width, share), changes, found = primals, jax.tree.leaves(tangents[:2]), draw(*primals)
+@_draw.defjvp
+def _rule(is_precise: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Draw, Draw]:
+    (lower, upper, width, share), changes = primals, jax.tree.leaves(tangents[:2])
+    found = _draw(is_precise, *primals)
     d_log_mass, d_point = (dot(slopes, changes) for slopes in zip(*found.slopes(share), strict=True))
 
     def d_hazard(near: Array, d_near: Array, own: Array, other: Array, d_far: Array) -> Array:
@@ -119,3 +127,9 @@ def _rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Draw
     d_hazards = [] if lower is None else [d_hazard(bounded(lower), d_lower, below, above, d_upper)]
     d_hazards.append(d_hazard(-bounded(upper), -d_upper, above, below, -d_lower))
     return found, Draw(d_log_mass, d_point, d_hazards, found.stretch * (d_log_mass + found.point * d_point))
+
+
+Drawer = Callable[[Array | None, Array, Array, Array], Draw]
+# A mass can do with the fitted quantile. Where the points themselves count, they need all their digits.
+draw: Drawer = partial(_draw, False)
+draw_precisely: Drawer = partial(_draw, True)

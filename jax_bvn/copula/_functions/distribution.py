@@ -6,6 +6,7 @@ All broadcast and follow the input's precision. An argument outside [0, 1], |rho
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote, sample_shape
@@ -146,7 +147,7 @@ def sample(key: Array, rho: ArrayLike, shape: int | tuple[int, ...] | None = Non
     (1000,)
     """
     rho = as_operand(rho)
-    return _sample(key, rho, sample_shape(shape, "rho", rho))
+    return _sample(key, rho, sample_shape(shape, "rho", jnp.shape(rho)))
 
 
 @partial(jax.jit, static_argnums=2)

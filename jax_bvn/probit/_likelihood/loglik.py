@@ -4,9 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_bvn import multivariate_normal
 from jax_bvn._functions import log_rectangle, logcdf
+from jax_bvn._multivariate.scaling import unit_or_nan
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, elementwise, float_dtype, promote
 from jax_bvn._univariate.normal import log_ndtr
+from jax_bvn.multivariate_normal._arguments import read_standard
 
 
 def sign_of(outcome: Array) -> Array:
@@ -54,6 +57,18 @@ def _ordered(rows: tuple[Array, ...], cuts1: Array, cuts2: Array) -> Array:
     x_lower, x_upper = _error_limits(eta1, y1, cuts1.astype(dtype))
     y_lower, y_upper = _error_limits(eta2, y2, cuts2.astype(dtype))
     return log_rectangle(x_lower, x_upper, y_lower, y_upper, rho)
+
+
+@jax.jit
+def _multivariate(eta: Array, y: Array, corr: Array) -> Array:
+    # Outcomes often come as float64, for the sake of NaN, and must not set the precision.
+    corr = unit_or_nan(corr, float_dtype(eta, corr))
+    eta, y = (jnp.atleast_1d(jnp.asarray(own, corr.dtype))[..., None, :] for own in (eta, y))
+    eta, y, corr = promote(eta, y, corr)
+    is_missing = jnp.isnan(y)
+    signs = sign_of(jnp.where(is_missing, 1, y))
+    upper = jnp.where(is_missing, jnp.inf, signs * eta) + jnp.zeros_like(corr[..., :1, :])
+    return multivariate_normal.logcdf(upper[..., 0, :], cov=corr * (signs * signs.mT))
 
 
 def binary_loglik(eta1: ArrayLike, eta2: ArrayLike, y1: ArrayLike, y2: ArrayLike, rho: ArrayLike) -> Array:
@@ -142,3 +157,27 @@ def ordered_loglik(
     if shapes := [jnp.shape(vector) for vector in cuts if jnp.ndim(vector) != 1]:
         raise ValueError(f"Cut points must be a vector, but have shape {shapes[0]}. Use vmap for a batch.")
     return _ordered(tuple(map(as_operand, (eta1, eta2, y1, y2, rho))), *cuts)
+
+
+def multivariate_loglik(eta: ArrayLike, y: ArrayLike, corr: ArrayLike) -> Array:
+    """Return log P(y) for d binary outcomes, each of which is 1 if its predictor plus its error is positive.
+
+    The accuracy is that of `multivariate_normal.logcdf` in d dimensions. Leading axes broadcast.
+
+    Parameters
+    ----------
+    eta : array_like, shape (..., d)
+        Linear predictors. That of a missing outcome is ignored, and may be NaN.
+    y : array_like, shape (..., d)
+        Outcomes, as 0 and 1 or as booleans, with NaN for a missing one. Any other value gives NaN.
+    corr : array_like, shape (..., d, d)
+        Correlations of the standard normal errors. The result is NaN unless the diagonal is 1.
+
+    Examples
+    --------
+    >>> from jax_bvn import probit
+    >>> corr = 0.5 + 0.5 * jnp.eye(3)
+    >>> print(f"{probit.multivariate_loglik(jnp.zeros(3), [1, float('nan'), 1], corr):.4f}")  # log(1/3)
+    -1.0986
+    """
+    return _multivariate(**read_standard(corr, eta=eta, y=y))

@@ -1,0 +1,155 @@
+"""The copula in d dimensions. The last axis holds the variables, and leading axes broadcast."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_bvn._bivariate.geometry import nan_unless
+from jax_bvn._messages.options import check_choice
+from jax_bvn._multivariate.exits import log_rest
+from jax_bvn._multivariate.matrices import cholesky_of, is_singular, root, triangular
+from jax_bvn._multivariate.scaling import unit_or_nan
+from jax_bvn._numerics.arrays import ArrayLike, elementwise, float_dtype, over_batch, sample_shape
+from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.rules import undefined_slopes
+from jax_bvn._univariate.normal import ndtr
+from jax_bvn._univariate.quantile import LOG_HALF, normal_score, score_of_log
+from jax_bvn.copula._functions.precision import of_probabilities
+from jax_bvn.multivariate_normal._arguments import read_standard
+from jax_bvn.multivariate_normal._censored import log_likelihood
+from jax_bvn.multivariate_normal._masks import missing_in, read_mask
+
+_NAMES = {"u": "x", "corr": "cov", "u_lower": "lower_limit"}
+_WHOLE_LINE = {"uniform": (0, 1), "normal": (-np.inf, np.inf)}
+
+
+@partial(of_probabilities, positions=slice(None))
+def _score(u: Array) -> Array:
+    """A lower limit that is ignored may be anything, and must not bring NaN into the gradient."""
+    is_valid = (u >= 0) & (u <= 1)
+    return normal_score(jnp.where(is_valid, u, 0.5)) + nan_unless(is_valid, jnp.zeros_like(u))
+
+
+def joint_logpdf(
+    u: ArrayLike,
+    corr: ArrayLike,
+    u_lower: ArrayLike | None = None,
+    *,
+    exact: ArrayLike | None = None,
+    scale: str = "uniform",
+) -> Array:
+    """Return the copula's log density, or its part in the log-likelihood of discrete and censored margins.
+
+    That is the log of the density in the `exact` variables, times the mass of (`u_lower`, `u`] in the others
+    given them. Add the log densities of the exact margins to get the log-likelihood of a row. Accuracy and
+    cost are those of `multivariate_normal.censored_logpdf`.
+
+    Parameters
+    ----------
+    u : array_like, shape (..., d)
+        Each margin's distribution function, at the value or at the upper end of its interval.
+    corr : array_like, shape (..., d, d)
+        Correlations of the underlying normals. The result is NaN unless the diagonal is 1.
+    u_lower : array_like, shape (..., d), optional
+        The same at the lower end, 0 by default. It is ignored for an exact variable. (0, 1] means missing.
+    exact : array_like of bool, shape (..., d), optional
+        By default all variables are exact without `u_lower`, and none with it.
+    scale : {"uniform", "normal"}
+        With "normal", `u` and `u_lower` are `normal_scores`, which keep their digits in both tails.
+
+    Examples
+    --------
+    >>> from jax_bvn import copula
+    >>> corr = [[1, 0.6], [0.6, 1]]
+    >>> print(f"{copula.joint_logpdf([0.5, 0.5], corr):.4f}")  # log(5/4)
+    0.2231
+    >>> print(f"{copula.joint_logpdf([0.5, 1.0], corr, [0.0, 0.5], exact=[True, False]):.4f}")  # log(1/2)
+    -0.6931
+    """
+    check_choice("scale", scale, _WHOLE_LINE)
+    given = read_standard(corr, u=u, u_lower=u_lower)
+    given = {new: given[old] for old, new in _NAMES.items() if old in given}
+    mask = read_mask(u_lower is None if exact is None else exact, given)
+    is_missing = missing_in(given, *_WHOLE_LINE[scale])
+    given["cov"] = unit_or_nan(given["cov"], float_dtype(*given.values()))
+    if scale == "uniform":
+        given |= {name: _score(given[name]) for name in given.keys() - {"cov"}}
+    return log_likelihood(False, given, mask, is_missing)
+
+
+def joint_sample(key: Array, corr: ArrayLike, shape: int | tuple[int, ...]) -> Array:
+    """Draw from the copula. The draws are differentiable in `corr`, unless it is singular.
+
+    Parameters
+    ----------
+    key : Array
+        A key from `jax.random`.
+    corr : array_like, shape (..., d, d)
+        Correlations of the underlying normals. They set the dtype.
+    shape : int or tuple of ints
+        The shape of the result without its last axis. A batch of matrices must broadcast to it.
+
+    Returns
+    -------
+    Array, shape (*shape, d)
+        Uniforms, strictly between 0 and 1.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from jax_bvn import copula
+    >>> copula.joint_sample(jax.random.key(0), 0.5 + 0.5 * jnp.eye(3), 1000).shape
+    (1000, 3)
+    """
+    matrix = read_standard(corr)["corr"]
+    return _sample(key, matrix, sample_shape(shape, "The batch of corr", matrix.shape[:-2]))
+
+
+def _root(corr: Array) -> Array:
+    """Return the triangular root. A pivoted one would make the draws jump as `corr` changes."""
+    pivoted, is_valid = root(lax.stop_gradient(corr))
+    corr = undefined_slopes(is_singular(pivoted), corr, corr, elementwise=True)
+    return nan_unless(is_valid, cholesky_of(corr, triangular(pivoted)))
+
+
+@partial(jax.jit, static_argnums=2)
+def _sample(key: Array, corr: Array, shape: tuple[int, ...]) -> Array:
+    dtype = float_dtype(corr)
+    factor = over_batch(_root, corr.ndim - 2)(unit_or_nan(corr, dtype))
+    draws = stored(jax.random.normal(key, (*shape, corr.shape[-1]), dtype))
+    factor = lax.expand_dims(factor, range(len(shape) + 2 - corr.ndim))
+    u = ndtr(jnp.einsum("...ij,...j->...i", factor, draws, precision="highest"))
+    # Where a draw would round up to 1, whose quantile is infinite, it is rounded down.
+    return u - jnp.where(u == 1, jnp.finfo(dtype).epsneg, 0).astype(dtype)
+
+
+@elementwise
+def _normal_scores(logcdf: Array, logsf: Array) -> Array:
+    is_low = logcdf < logsf
+    log = jnp.where(is_low, logcdf, logsf)
+    is_over = log > LOG_HALF  # By rounding, or since the other was given as 0.
+    z = score_of_log(jnp.where(is_over, log_rest(jnp.maximum(log, -1)), log))
+    return nan_unless(jnp.minimum(logcdf, logsf) <= 0, jnp.where(is_low != is_over, z, -z))
+
+
+def normal_scores(logcdf: ArrayLike, logsf: ArrayLike) -> Array:
+    """Return Φ⁻¹ of a margin's distribution function, from the smaller of its two tails.
+
+    Neither tail is ever exponentiated, so the score is right however small it is. A log of -inf gives an
+    infinite score, with gradient 0.
+
+    Parameters
+    ----------
+    logcdf, logsf : array_like
+        log P(X ≤ x) and log P(X > x).
+
+    Examples
+    --------
+    >>> from jax_bvn import copula
+    >>> print(f"{copula.normal_scores(0.0, -804.6084):.3f}")
+    40.000
+    """
+    return _normal_scores(logcdf, logsf)
