@@ -9,9 +9,12 @@ from jax import Array, lax
 from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate.matrices import least_variance, matmul, root, whitener
 from jax_bvn._multivariate.scaling import RawBox, correlations
-from jax_bvn._numerics.arrays import over_batch
-from jax_bvn._univariate.normal import bounded, huge, log_pdf
+from jax_bvn._numerics.arrays import over_batch, zeros_like_all
+from jax_bvn._numerics.fusion import stored
+from jax_bvn._univariate.normal import huge, log_pdf
 from jax_bvn._univariate.scores import standardise
+
+_UNROLL = 4
 
 
 class Layout(NamedTuple):
@@ -42,11 +45,17 @@ class Layout(NamedTuple):
 
 
 class Conditioned(NamedTuple):
-    """The log density of the exact variables in two parts, and the box of the others given them."""
+    """The log density of the exact variables in two parts, and the box of the others given them.
+
+    Each part is the sum of its last axis.
+    """
 
     log_margins: Array
     log_copula: Array
     box: RawBox
+
+    def is_possible(self) -> Array:
+        return jnp.isfinite(self.log_margins + self.log_copula).all(axis=-1, keepdims=True)
 
 
 class _Regression(NamedTuple):
@@ -54,6 +63,11 @@ class _Regression(NamedTuple):
     slopes: Array
     log_determinant: Array  # Of W.
     cov: Array
+
+
+def far_score(like: Array) -> float:
+    """Return what stands for an infinite score. Over a small deviation it is still less than `huge`."""
+    return 1e-3 * huge(like)
 
 
 def _regression(corr: Array, factor: Array, exact: Array, kept: Array | None) -> _Regression:
@@ -71,10 +85,21 @@ def _regression(corr: Array, factor: Array, exact: Array, kept: Array | None) ->
     return _Regression(jnp.concatenate([inverse - eye, slopes]), jnp.log(jnp.diagonal(inverse)).sum(), cov)
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
-    if all(length == 1 for length in matrices.shape[:-2]):
-        return jnp.tensordot(vectors, matrices.reshape(matrices.shape[-2:]), (-1, 1), precision="highest")
-    return (matrices * vectors[..., None, :]).sum(axis=-1)
+def _times(matrices: Array, layout: Layout, vectors: Array) -> Array:
+    """Return each row's matrix times its vector."""
+    if layout.patterns is None:
+        if all(length == 1 for length in matrices.shape[:-2]):
+            return jnp.tensordot(vectors, matrices.reshape(matrices.shape[-2:]), (-1, 1), precision="highest")
+        return (matrices * vectors[..., None, :]).sum(axis=-1)
+
+    @jax.checkpoint  # A column at a time, no row ever holds a copy of its matrix.
+    def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + layout.by_row(column[0]) * column[1][..., None], None
+
+    start = zeros_like_all(layout.by_row(matrices[..., 0]), vectors[..., :1])
+    return lax.scan(
+        add, start, (jnp.moveaxis(matrices, -1, 0), jnp.moveaxis(vectors, -1, 0)), unroll=_UNROLL
+    )[0]
 
 
 def conditioned(box: RawBox, layout: Layout) -> Conditioned:
@@ -90,24 +115,23 @@ def conditioned(box: RawBox, layout: Layout) -> Conditioned:
         rank, parts = 1, (*(own.reshape(1, size, size) for own in parts[:2]), *parts[2:])
     batch = jnp.broadcast_shapes(parts[0].shape[:-2], layout.exact.shape[:-1])
     parts = jax.tree.map(lambda part: jnp.broadcast_to(part, batch + part.shape[rank:]), parts)
-    slopes, log_determinant, cov = map(layout.by_row, over_batch(_regression, rank)(*parts))
+    slopes, log_determinant, cov = over_batch(_regression, rank)(*parts)
     exact = layout.by_row(layout.exact)
 
-    z = jnp.where(exact, standardise(jnp.where(exact, box.upper, 0), box.mean, scale), 0)
-    is_infinite = jnp.isinf(z)
-    z = jnp.where(is_infinite, jnp.sign(z) * (1e-3 * huge(z)), bounded(z))
-    z = nan_unless(~(exact & is_constant), z)
-    excess, centre = jnp.split(_times(slopes, z), [size], axis=-1)
-    margins = jnp.where(exact, jnp.where(is_infinite, -jnp.inf, log_pdf(z) - jnp.log(scale)), 0)
+    z = standardise(jnp.where(exact, box.upper, 0), jnp.where(exact, box.mean, 0), scale)
+    is_infinite = abs(z) > huge(z)
+    z = stored(jnp.where(is_infinite, jnp.sign(z) * far_score(z), z))
+    excess, centre = jnp.split(stored(_times(slopes, layout, z)), [size], axis=-1)
+    log_scale = stored(nan_unless(~is_constant, jnp.log(scale)))
+    margins = jnp.where(exact, jnp.where(is_infinite, -jnp.inf, log_pdf(z)) - log_scale, 0)
+    copula = nan_unless(is_valid, layout.by_row(log_determinant))[..., None] / size - excess * (
+        z + 0.5 * excess
+    )
 
-    is_filler, scale = (
-        layout.of_kept(exact),
-        layout.of_kept(jnp.where(exact, 1, jnp.where(is_constant, 0, scale))),
-    )
+    is_filler = layout.of_kept(exact)
+    scale = jnp.where(is_filler, 1, layout.of_kept(jnp.where(is_constant, 0, scale)))
     lower = jax.tree.map(lambda end: jnp.where(is_filler, -jnp.inf, layout.of_kept(end)), box.lower)
-    upper, mean = jnp.where(is_filler, jnp.inf, layout.of_kept(box.upper)), layout.of_kept(box.mean)
-    return Conditioned(
-        margins.sum(axis=-1),
-        nan_unless(is_valid, log_determinant - (excess * (z + 0.5 * excess)).sum(axis=-1)),
-        RawBox(lower, upper, mean + scale * centre, cov * (scale[..., :, None] * scale[..., None, :])),
-    )
+    upper = jnp.where(is_filler, jnp.inf, layout.of_kept(box.upper))
+    cov = layout.by_row(cov) * (scale[..., :, None] * scale[..., None, :])
+    rest = RawBox(lower, upper, layout.of_kept(box.mean) + scale * centre, cov)
+    return Conditioned(margins, copula, jax.tree.map(stored, rest))

@@ -10,17 +10,17 @@ from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate import boxes
-from jax_bvn._multivariate.conditioning import Conditioned, Layout, conditioned
-from jax_bvn._multivariate.matrices import is_singular, root
+from jax_bvn._multivariate.conditioning import Conditioned, Layout, conditioned, far_score
+from jax_bvn._multivariate.matrices import is_singular, matmul, root
 from jax_bvn._multivariate.sampler import replicates
 from jax_bvn._multivariate.sampler.estimates import Job
 from jax_bvn._multivariate.sampler.lattice import Lattice
 from jax_bvn._multivariate.scaling import RawBox, correlations
 from jax_bvn._multivariate.truncated import draws, moments
 from jax_bvn._numerics.arrays import ArrayLike, over_batch, sample_shape
+from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rows import in_turn
 from jax_bvn._numerics.rules import undefined_slopes
-from jax_bvn._univariate.normal import huge
 from jax_bvn.multivariate_normal._arguments import Given, batch_shape, raw_box, read
 from jax_bvn.multivariate_normal._effort import Effort
 from jax_bvn.multivariate_normal._masks import Mask, by_size, layout_of, missing_in, read_mask
@@ -39,11 +39,12 @@ def _box(given: Given, layout: Layout) -> RawBox:
 @partial(jax.jit, static_argnums=(0, 1))
 def _log_likelihood(has_margins: bool, job: Job, key: Array | None, given: Given, layout: Layout) -> Array:
     margins, copula, box = conditioned(_box(given, layout), layout)
-    value = copula + boxes.mass(True, job, key, box)
-    if has_margins:
-        value += margins
-    # What grows with an infinite score has an infinite limit.
-    is_infinite = jnp.isinf(value) | ((margins == -jnp.inf) & (abs(value) > 1e-3 * huge(value)))
+    terms = margins + copula if has_margins else copula
+    # XLA is slow to reduce a short axis.
+    value = stored(boxes.mass(True, job, key, box) + matmul(terms, jnp.ones(terms.shape[-1], terms.dtype)))
+    is_infinite = jnp.isinf(value)
+    if not has_margins:  # What grows with an infinite score has an infinite limit.
+        is_infinite |= (margins == -jnp.inf).any(axis=-1) & (abs(value) > far_score(value))
     return jnp.where(is_infinite, jnp.where(value > 0, jnp.inf, -jnp.inf).astype(value.dtype), value)
 
 
@@ -102,7 +103,7 @@ def _completed(box: RawBox, layout: Layout, found: Conditioned, kept: Array) -> 
     whole = layout.restored(kept)
     exact, x, is_valid = (
         lax.expand_dims(own, range(whole.ndim - own.ndim))
-        for own in (layout.by_row(layout.exact), box.upper, jnp.isfinite(found.log_margins)[..., None])
+        for own in (layout.by_row(layout.exact), box.upper, found.is_possible())
     )
     is_valid &= ~jnp.isnan(kept).any(axis=-1, keepdims=True)
     return nan_unless(is_valid, jnp.where(exact, x, whole))
@@ -165,8 +166,7 @@ def truncated_moments(
 def _sample(shape: tuple[int, ...], key: Array, given: Given, layout: Layout) -> Array:
     box = _box(lax.stop_gradient(given), layout)
     found = conditioned(box, layout)
-    own = found.log_copula.shape
-    own = jnp.broadcast_shapes(own, *(part.shape[: len(own)] for part in jax.tree.leaves(found.box)))
+    own = jnp.broadcast_shapes(*(part.shape[: box.upper.ndim - 1] for part in jax.tree.leaves(found.box)))
     # Each box has its draws along the axes in which it does not vary.
     batch = (1,) * (len(shape) - len(own)) + own
     each = tuple(length if boxes == 1 else 1 for length, boxes in zip(shape, batch, strict=True))

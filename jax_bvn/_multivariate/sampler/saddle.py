@@ -32,7 +32,14 @@ class _Search(NamedTuple):
     is_last: Array
 
 
-def saddle(lower: Array | None, upper: Array, width: Array, factor: Array, most: Array | int) -> Saddle:
+def saddle(
+    lower: Array | None,
+    upper: Array,
+    width: Array,
+    factor: Array,
+    most: Array | int,
+    start: Array | None = None,
+) -> Saddle:
     """Solve s + m(s) = F·Fᵀ·m(s) for the shifts s, in at `most` so many trials.
 
     Here m(s) are the `means`, and F is the `factor` in lower < F·Z ≤ upper. The equation says that a convex
@@ -71,6 +78,6 @@ def saddle(lower: Array | None, upper: Array, width: Array, factor: Array, most:
         return (state[0] < most) & ~state[1].point.is_found & jnp.isfinite(state[1].step.sum())
 
     zeros = jnp.zeros_like(upper + gram[0])
-    start = Saddle(jnp.clip(zeros, bottom, upper), zeros, zeros + 1, zeros[0] > 0)
-    search = _Search(start, zeros[0] + jnp.inf, zeros, start.is_found)
+    first = Saddle(jnp.clip(zeros, bottom, upper) if start is None else start, zeros, zeros + 1, zeros[0] > 0)
+    search = _Search(first, zeros[0] + jnp.inf, zeros, first.is_found)
     return lax.while_loop(is_unfinished, advance, (zeros[0].astype(jnp.int32), search))[1].point

@@ -15,6 +15,7 @@ from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate.matrices import matmul
 from jax_bvn._multivariate.sampler.intervals import Interval
 from jax_bvn._multivariate.sampler.lattice import inside
+from jax_bvn._multivariate.sampler.saddle import saddle
 from jax_bvn._multivariate.sampler.truncated import draw_precisely, moments
 from jax_bvn._multivariate.scaling import RawBox
 from jax_bvn._multivariate.truncated.law import Law
@@ -24,7 +25,8 @@ from jax_bvn._univariate.normal import bounded, huge
 # A box may have this many proposals at first, and earns so many more with each draw.
 PATIENCE, REWARD = 2**18, 2**12
 _FEWEST_AT_ONCE, _MOST_AT_ONCE = 8, 2**16
-_BISECTIONS = 20
+_BISECTIONS, _NEWTON_STEPS = 20, 100
+_SOFTNESS = tuple(4.0**-n for n in range(2, 9))
 
 
 class _Tangent(NamedTuple):
@@ -73,6 +75,7 @@ class _Proposal(NamedTuple):
     def of(cls, limits: Interval, factor: Array, pulls: Array) -> "_Proposal":
         # A variable with no variance left is given that of rounding, so that its limits simply reject.
         deviations = jnp.maximum(jnp.diagonal(factor), float(jnp.finfo(factor.dtype).eps))
+        pulls = _sharpened(limits, factor, pulls)
         signs = jnp.where(pulls < 0, -1, jnp.ones_like(pulls))
         columns = factor.T * signs[:, None]
         tangents = _Tangent.of(abs(pulls) * deviations, _bounded(limits.scaled(1 / deviations)).width)
@@ -89,6 +92,26 @@ class _Proposal(NamedTuple):
 
         zeros = jnp.zeros_like(shares * self.tilt[:, None])
         return lax.scan(step, (zeros[0], zeros), (jnp.arange(len(shares)), self, shares))[0]
+
+
+def _sharpened(limits: Interval, factor: Array, pulls: Array) -> Array:
+    """Return better multipliers, where the plan has softened the limits of variables with little variance.
+
+    Each of those loosens the bound by a factor. Newton's method follows the saddle point as they harden.
+    """
+    deviations = jnp.diagonal(factor)
+
+    def harden(pulls: Array, softness: Array) -> tuple[Array, None]:
+        scales = 1 / jnp.maximum(deviations, softness)
+        own = _bounded(limits.scaled(scales))
+        near = _Tangent.of(abs(pulls) / scales, own.width).lower
+        start = jnp.where(pulls > 0, own.lower - near, own.upper + near)
+        start = jnp.where(pulls == 0, jnp.clip(0, own.lower - near, own.upper + near), start)
+        is_soft = (limits.is_limited() & (deviations < 4 * softness)).any()
+        found = saddle(*own, factor * scales[:, None], jnp.where(is_soft, _NEWTON_STEPS, 0), start)
+        return jnp.where(found.is_found, found.means * scales, pulls), None
+
+    return lax.scan(harden, pulls, jnp.asarray(_SOFTNESS, pulls.dtype))[0]
 
 
 def _bounded(limits: Interval) -> Interval:

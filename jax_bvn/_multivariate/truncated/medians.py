@@ -43,6 +43,6 @@ def missing_medians(lower: Array, upper: Array, exact: Array, corr: Array) -> Ar
 
     def of_row(lower: Array, upper: Array, exact: Array) -> Array:
         found = conditioned(RawBox(lower, upper, jnp.zeros_like(upper), corr), Layout(exact, None))
-        return nan_unless(jnp.isfinite(found.log_margins), _of_box(found.box))
+        return nan_unless(found.is_possible(), _of_box(found.box))
 
     return in_turn(of_row, _ROWS_AT_ONCE, 1, lower, upper, exact)

@@ -40,7 +40,7 @@ def _mapped(x: Array, axes: int, points: int) -> tuple[Array, Array]:
     """
     each, head = points ** (1 / axes), x[:axes]
     if each >= _FOR_NORMAL:
-        z = (2 * head - 1) * min(math.sqrt(1.4 * each), _REACH)
+        z = (2 * head - 1) * min(math.sqrt(1.7 * each), _REACH)
         head, logs = ndtr(z), -0.5 * (z * z).sum(axis=0)
     else:
         head, jacobian = smooth(head)

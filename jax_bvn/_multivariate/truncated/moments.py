@@ -33,7 +33,7 @@ class _Part(NamedTuple):
 
 
 def default_points(size: int) -> int:
-    return {2: 512, 3: 8192}.get(size, 16384)
+    return {2: 512, 3: 4096}.get(size, 16384)
 
 
 def _pooled(logs: Array, totals: Array | float, means: Array, last_variances: Array) -> tuple[_Part, Array]:
