@@ -1,17 +1,17 @@
-"""Fit a four-variate probit to the Six Cities data, with multivariate_normal.logcdf and its Hessian."""
+"""Fit a four-variate probit to the Six Cities data, with probit.multivariate_loglik and its Hessian."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-import jax_bvn as bvn
+from jax_bvn import datasets, probit
 
 jax.config.update("jax_enable_x64", True)
 
 AGES, PAIRS = np.arange(7, 11), np.triu_indices(4, 1)
-children = bvn.datasets.six_cities(as_frame=False)
-signs = np.column_stack([2 * children[f"wheeze{age}"] - 1 for age in AGES])
+children = datasets.six_cities(as_frame=False)
+wheeze = np.column_stack([children[f"wheeze{age}"] for age in AGES])
 smoke, counts = children["smoke"][:, None], children["count"]
 
 
@@ -26,9 +26,7 @@ def loss(params):
     """The negative log-likelihood of one child, on average."""
     beta, corr = params[:4], correlation_matrix(params[4:])
     index = beta[0] + beta[1] * (AGES - 9) + (beta[2] + beta[3] * (AGES - 9)) * smoke
-    cov = signs[:, :, None] * corr * signs[:, None, :]
-    rows = bvn.multivariate_normal.logcdf(signs * index, cov=cov)
-    return -jnp.average(rows, weights=counts)
+    return -jnp.average(probit.multivariate_loglik(index, wheeze, corr), weights=counts)
 
 
 @jax.jit

@@ -25,6 +25,10 @@ def as_operand(value: Any) -> Any:
     ):
         return jnp.asarray(jax.tree.map(as_operand, value))
     array = np.asarray(value)
+    if np.ma.isMaskedArray(value) and value.mask.any():
+        array = np.where(value.mask, np.nan, array)
+    elif array.dtype == object and hasattr(value, "isna"):  # pandas' NA
+        array = np.where(value.isna(), np.nan, array)
     if array.dtype == object and array.size and all(isinstance(item, int | float) for item in array.flat):
         return array.astype(float)  # Integers beyond 64 bits.
     if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, np.floating):

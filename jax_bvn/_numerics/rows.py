@@ -24,6 +24,14 @@ class RowFunction(NamedTuple):
     chunk: int  # The rows of one call: enough to outweigh its overhead, since a single row pays for them all.
 
 
+def sharded_like(batch: Array, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let XLA shard the work of a function whose reshapes and gathers have no rule on an explicit mesh."""
+    sharding = jax.typeof(batch).sharding
+    if not any(sharding.spec):
+        return function
+    return jax.sharding.auto_axes(function, axes=sharding.mesh.explicit_axes, out_sharding=sharding)
+
+
 def _block_counts(wanted: Array) -> list[int]:
     """Return how many blocks to cut each axis into, so that none can straddle two devices."""
     devices = jax.typeof(wanted).sharding.mesh.size or jax.device_count()
@@ -81,10 +89,7 @@ def on_rows(function: RowFunction, wanted: Array, rows: Array, shared: Any) -> A
     def plain(wanted: Array, rows: Array, shared: Any) -> Array:
         if 0 in wanted.shape:
             return jnp.zeros((*wanted.shape, function.width), rows.dtype)
-        run, sharding = partial(_in_chunks, function), jax.typeof(wanted).sharding
-        if any(sharding.spec):  # Explicit axes have no rule for these reshapes and gathers.
-            run = jax.sharding.auto_axes(run, axes=sharding.mesh.explicit_axes, out_sharding=sharding)
-        return run(wanted, rows, shared)
+        return sharded_like(wanted, partial(_in_chunks, function))(wanted, rows, shared)
 
     gathering = custom_vmap(plain)
 
@@ -153,7 +158,8 @@ def each_row(
 def in_turn(function: Callable[..., Any], most: int, rank: int, *arguments: Any) -> Any:
     """Map `function` over the first `rank` axes of the arguments, which broadcast, `most` rows at a time.
 
-    That bounds the memory, in reverse mode too, and the rows that wait for a slow one.
+    That bounds the memory, in reverse mode too, and the rows that wait for a slow one. Sharded rows stay in
+    place, and go all at once.
     """
     leaves, structure = jax.tree.flatten(arguments)
     batch = jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
@@ -167,7 +173,7 @@ def in_turn(function: Callable[..., Any], most: int, rank: int, *arguments: Any)
     if not places:
         return jax.tree.map(lambda result: result[(None,) * rank], of_row())
     rows = [jnp.broadcast_to(leaves[i], batch + leaves[i].shape[rank:]) for i in places]
-    is_sharded = any(any(jax.typeof(row).sharding.spec) for row in rows)
+    is_sharded = any(jax.typeof(row).sharding.mesh.auto_axes for row in rows)
     if is_sharded or jax.export.is_symbolic_dim(count) or count <= most:
         return over_batch(of_row, rank)(*rows)
 

@@ -1,7 +1,9 @@
 """Rows that are partly exact, partly censored and partly missing: their likelihood, moments and draws."""
 
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,28 +19,33 @@ from jax_bvn._multivariate.sampler.estimates import Job
 from jax_bvn._multivariate.sampler.lattice import Lattice
 from jax_bvn._multivariate.scaling import RawBox, correlations
 from jax_bvn._multivariate.truncated import draws, moments
-from jax_bvn._numerics.arrays import ArrayLike, over_batch, sample_shape
+from jax_bvn._numerics.arrays import ArrayLike, over_batch, sample_shape, zeros_like_all
 from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.rows import in_turn
+from jax_bvn._numerics.rows import in_turn, sharded_like
 from jax_bvn._numerics.rules import undefined_slopes
 from jax_bvn.multivariate_normal._arguments import Given, batch_shape, raw_box, read
 from jax_bvn.multivariate_normal._effort import Effort
-from jax_bvn.multivariate_normal._masks import Mask, by_size, layout_of, missing_in, read_mask
+from jax_bvn.multivariate_normal._masks import Mask, by_size, layout_of, missing_in, most_limited, read_mask
 
 # How many points, over all their rows, are worked on at a time.
 _POINTS_AT_ONCE, _BLOCK = 2048, 128
 
 
-def _box(given: Given, layout: Layout) -> RawBox:
-    """Return the arguments with as many batch axes as the mask has."""
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _on_box(
+    function: Callable[..., Any], setting: Any, rank: int, key: Any, given: Given, layout: Layout
+) -> Any:
+    """Call a function with a box that has as many batch axes as the mask. A result has `rank` or more."""
     box = raw_box(given)
-    added = (layout.exact.ndim if layout.patterns is None else layout.patterns.ndim + 1) - box.upper.ndim
-    return jax.tree.map(lambda part: part[(None,) * added], box)
+    rows = layout.exact[..., 0] if layout.patterns is None else layout.patterns
+    box = jax.tree.map(lambda part: part[(None,) * (rows.ndim + 1 - box.upper.ndim)], box)
+    columns = [*jax.tree.leaves(box[:3]), box.cov[..., 0]]
+    batch = zeros_like_all(rows.astype(box.cov.dtype), *(own[..., 0] for own in columns))
+    return sharded_like(batch[(None,) * (rank - batch.ndim)], partial(function, setting))(key, box, layout)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _log_likelihood(has_margins: bool, job: Job, key: Array | None, given: Given, layout: Layout) -> Array:
-    margins, copula, box = conditioned(_box(given, layout), layout)
+def _log_likelihood(setting: tuple[bool, Job], key: Array | None, box: RawBox, layout: Layout) -> Array:
+    (has_margins, job), (margins, copula, box) = setting, conditioned(box, layout)
     terms = margins + copula if has_margins else copula
     # XLA is slow to reduce a short axis.
     value = stored(boxes.mass(True, job, key, box) + matmul(terms, jnp.ones(terms.shape[-1], terms.dtype)))
@@ -57,7 +64,8 @@ def log_likelihood(
     key: Array | None = None,
 ) -> Array:
     """Return `censored_logpdf`, or that less the log densities of the exact margins."""
-    return by_size(partial(_log_likelihood, has_margins, Job(points, False), key), given, exact, is_missing)
+    of_rows = partial(_on_box, _log_likelihood, (has_margins, Job(points, False)), 0, key)
+    return by_size(of_rows, given, exact, is_missing)
 
 
 def censored_logpdf(
@@ -109,9 +117,7 @@ def _completed(box: RawBox, layout: Layout, found: Conditioned, kept: Array) -> 
     return nan_unless(is_valid, jnp.where(exact, x, whole))
 
 
-@partial(jax.jit, static_argnums=0)
-def _moments(points: int | None, key: Array | None, given: Given, layout: Layout) -> tuple[Array, Array]:
-    box = _box(given, layout)
+def _moments(points: int, key: Array | None, box: RawBox, layout: Layout) -> tuple[Array, Array]:
     rank = box.upper.ndim - 1
     corr, _, is_constant = correlations(lax.stop_gradient(box.cov))
     is_flat = over_batch(lambda own: is_singular(root(own)[0]), rank)(corr) | is_constant.any(axis=-1)
@@ -119,9 +125,9 @@ def _moments(points: int | None, key: Array | None, given: Given, layout: Layout
 
     found = conditioned(box, layout)
     size = found.box.upper.shape[-1]
-    lattice = Lattice.of(size, points or moments.default_points(size), _BLOCK)
+    lattice = Lattice.of(size, points, min(points, _BLOCK))
     of_row = partial(moments.moments, lattice, replicates.shifts(key, 1, found.box.upper)[0])
-    mean, cov = in_turn(of_row, _POINTS_AT_ONCE // (_BLOCK if size > 1 else 1), rank, found.box)
+    mean, cov = in_turn(of_row, _POINTS_AT_ONCE // (lattice.block if size > 1 else 1), rank, found.box)
 
     mean, exact = _completed(box, layout, found, mean), layout.by_row(layout.exact)
     cov = jnp.moveaxis(layout.restored(jnp.moveaxis(cov, -2, 0)), 0, -1)
@@ -158,13 +164,13 @@ def truncated_moments(
     -100.010 -60.006 9.99e-05 0.640
     """
     given, effort = read(x, mean, cov, lower_limit), Effort.of(points, key, {})
-    layout = layout_of(given, read_mask(False if exact is None else exact, given))
-    return _moments(effort.points, effort.key, given, layout)
+    mask = read_mask(False if exact is None else exact, given)
+    points = effort.points or moments.default_points(most_limited(given, mask))
+    return _on_box(_moments, points, 0, key, given, layout_of(given, mask))
 
 
-@partial(jax.jit, static_argnums=0)
-def _sample(shape: tuple[int, ...], key: Array, given: Given, layout: Layout) -> Array:
-    box = _box(lax.stop_gradient(given), layout)
+def _sample(shape: tuple[int, ...], key: Array, moving: RawBox, layout: Layout) -> Array:
+    box = lax.stop_gradient(moving)
     found = conditioned(box, layout)
     own = jnp.broadcast_shapes(*(part.shape[: box.upper.ndim - 1] for part in jax.tree.leaves(found.box)))
     # Each box has its draws along the axes in which it does not vary.
@@ -178,7 +184,7 @@ def _sample(shape: tuple[int, ...], key: Array, given: Given, layout: Layout) ->
     size, rank = points.shape[-1], len(shape)
     axes = [*np.arange(2 * rank).reshape(2, rank).T.ravel().tolist(), 2 * rank]
     points = points[..., :count, :].reshape(*batch, *each, size).transpose(axes).reshape(*shape, size)
-    return undefined_slopes(True, _completed(box, layout, found, points), given, elementwise=False)
+    return undefined_slopes(True, _completed(box, layout, found, points), moving, elementwise=False)
 
 
 def sample_truncated(
@@ -223,4 +229,4 @@ def sample_truncated(
     shape = sample_shape(
         shape, "The batch of rows", jnp.broadcast_shapes(batch_shape(given), mask.shape[:-1])
     )
-    return _sample(shape, key, given, layout_of(given, mask))
+    return _on_box(_sample, shape, len(shape), key, given, layout_of(given, mask))

@@ -55,6 +55,13 @@ def missing_in(given: Given, least: float = -np.inf, most: float = np.inf) -> np
     return is_open & (np.asarray(lower) == least)
 
 
+def most_limited(given: Given, exact: Mask) -> int:
+    """Return how many variables of a row may have limits."""
+    if not isinstance(exact, np.ndarray):
+        return exact.shape[-1]
+    return int((~(exact | missing_in(given))).sum(axis=-1).max(initial=0))
+
+
 def _rounded_up(indices: np.ndarray) -> np.ndarray:
     """Repeat up to a quarter of the indices, so that there are few lengths to compile for."""
     step = 2 ** max(len(indices).bit_length() - 3, 0)

@@ -1,5 +1,7 @@
 """Partly observed one-factor models, X = a·F + √(1 - a²)·E, by the trapezoid rule over F, in NumPy."""
 
+from functools import cache
+
 import numpy as np
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
@@ -69,6 +71,15 @@ def random_row(rng, kind, size):
         is_thin = (rng.random(size) < 0.5) | (np.arange(size) == 0)
         below, above = np.where(is_thin, 0, below), np.where(is_thin, 10 ** rng.uniform(-8, -2, size), above)
     return loadings, centre - below, centre + above
+
+
+@cache
+def cases(size, each):
+    """Return lower limits, upper limits, matrices, means and covariances, for `each` rows of each kind."""
+    generator = np.random.default_rng(size)
+    rows = [random_row(generator, kind, size) for kind in KINDS for _ in range(each)]
+    parts = ((*row[1:], matrix(row[0]), *of_row(*row)[1:]) for row in rows)
+    return tuple(map(np.array, zip(*parts, strict=True)))
 
 
 def errors(mean, cov, expected_mean, expected_cov):

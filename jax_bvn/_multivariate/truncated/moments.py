@@ -32,8 +32,9 @@ class _Part(NamedTuple):
     last_variance: Array  # The mean variance of the last draw, whose share `cov` leaves out.
 
 
-def default_points(size: int) -> int:
-    return {2: 512, 3: 4096}.get(size, 16384)
+def default_points(limited: int) -> int:
+    """The last of the `limited` variables needs no points."""
+    return {0: 8, 1: 8, 2: 512, 3: 4096}.get(limited, 16384)
 
 
 def _pooled(logs: Array, totals: Array | float, means: Array, last_variances: Array) -> tuple[_Part, Array]:

@@ -129,10 +129,10 @@ def _sample(key: Array, corr: Array, shape: tuple[int, ...]) -> Array:
 @elementwise
 def _normal_scores(logcdf: Array, logsf: Array) -> Array:
     is_low = logcdf < logsf
-    log = jnp.where(is_low, logcdf, logsf)
+    log = nan_unless(jnp.minimum(logcdf, logsf) <= 0, jnp.where(is_low, logcdf, logsf))
     is_over = log > LOG_HALF  # By rounding, or since the other was given as 0.
     z = score_of_log(jnp.where(is_over, log_rest(jnp.maximum(log, -1)), log))
-    return nan_unless(jnp.minimum(logcdf, logsf) <= 0, jnp.where(is_low != is_over, z, -z))
+    return jnp.where(is_low != is_over, z, -z)
 
 
 def normal_scores(logcdf: ArrayLike, logsf: ArrayLike) -> Array:

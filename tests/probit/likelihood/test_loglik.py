@@ -1,9 +1,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.special import log_ndtr
 
 from jax_bvn import probit
@@ -80,3 +82,20 @@ def test_cut_points_must_be_an_increasing_vector():
     assert np.isnan(probit.ordered_loglik(*rows(0, 0, 0, 0, 0.3), CUTS[0][::-1], CUTS[1])).all()
     with pytest.raises(ValueError, match="vmap"):
         probit.ordered_loglik(0, 0, 0, 0, 0.3, np.zeros((2, 2)), CUTS[1])
+
+
+def test_missing_outcomes_drop_out_of_the_multivariate_likelihood(x64):
+    eta = np.array([[0.3, -1.2], [2.0, np.nan], [np.nan, np.nan], [0.0, 0.0]])
+    y = np.array([[1, 0], [0, np.nan], [np.nan, np.nan], [1, 2]])
+    corr = np.array([[1, -0.4], [-0.4, 1]])
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        found = probit.multivariate_loglik(eta, y, corr)
+    first = stats.multivariate_normal.logcdf([0.3, 1.2], cov=abs(corr))
+    np.testing.assert_allclose(found, [first, stats.norm.logcdf(-2), 0, np.nan], atol=1e-12)
+    for gaps in pd.DataFrame(y).astype("Int64"), np.ma.array(np.nan_to_num(y), mask=np.isnan(y), dtype=int):
+        np.testing.assert_array_equal(probit.multivariate_loglik(eta, gaps, corr), found)
+    assert np.isnan(probit.multivariate_loglik(eta, y, 2 * corr)).all()
+    slopes = jax.jit(jax.grad(lambda eta: probit.multivariate_loglik(eta, y[:3], corr).sum()))(eta[:3])
+    np.testing.assert_allclose(slopes[1:], [[-stats.norm.pdf(2) / stats.norm.sf(2), 0], [0, 0]])
+    with pytest.raises(ValueError, match="corr has 2 variables, but y has shape"):
+        probit.multivariate_loglik(eta, y.T, corr)
