@@ -3,5 +3,6 @@
 `boxes` settles the edge cases. The modules under it see boxes that are not empty, with standardised and
 `bounded` limits. A lower limit of None stands for an orthant, which costs less. In three and four
 dimensions `fast` has the first try. The rows that it cannot certify go to `three` or to the `sampler`, which
-also takes all rows in more dimensions.
+also takes all rows in more dimensions. `conditioning` turns a partly observed row into a smaller box, and
+`truncated` gives the law inside one.
 """

@@ -27,7 +27,8 @@ def likelihoods(generator, cov):
     rows = [[name, *(figure(seconds[name, side] / seconds["peer"]) for side in (0, 1))] for name in masks]
     print(
         f"`censored_logpdf` on 10⁵ float64 rows of 12 variables, as a multiple of the "
-        f"{figure(1e9 * seconds['peer'] / ROWS)} ns\nthat JAX's `multivariate_normal.logpdf` takes for a row.\n"
+        f"{figure(1e9 * seconds['peer'] / ROWS)} ns\n"
+        "that JAX's `multivariate_normal.logpdf` takes for a row.\n"
     )
     print(markdown(["Censored", "Upper limits", "Intervals"], rows))
 

@@ -95,6 +95,10 @@ In use, on a multivariate probit. The gradient is that of 1,000 rows.
 
 From `multivariate`: {multivariate}
 
+## Partly observed rows
+
+From `censored`: {censored}
+
 ## Skew normal
 
 From `skew_normal`: {skew_normal}

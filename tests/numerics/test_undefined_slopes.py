@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jax_bvn._numerics.rules import undefined_slopes
+from jax_bvn._numerics.rules import first_order_only, undefined_slopes
 
 MODES = jax.jacfwd, jax.jacrev
 
@@ -23,3 +23,12 @@ def test_second_derivatives_are_nan_only_where_asked_whatever_the_arguments_hold
     others = np.array([1, np.inf, np.nan], "float32")
     assert np.isnan(curvatures(2.0, others, True)).all()
     np.testing.assert_array_equal(curvatures(2.0, others, False), 12)
+
+
+@pytest.mark.parametrize(("outer", "inner"), list(product(MODES, MODES)))
+def test_an_order_too_many_is_nan_even_where_the_changes_cancel(outer, inner):
+    def square(t, where):
+        return first_order_only(where, t * t, jnp.stack([-t, t]))
+
+    both = jax.jit(lambda where: (inner(square)(3.0, where), outer(inner(square))(3.0, where)))
+    np.testing.assert_array_equal([both(True), both(False)], [[6, np.nan], [6, 2]])
