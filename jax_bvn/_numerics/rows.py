@@ -155,6 +155,15 @@ def each_row(
     return unpacked(jnp.where(wanted[..., None], found, 0), results)
 
 
+@custom_vmap
+def in_every_row(condition: Array) -> Array:
+    """Return a scalar condition, which under `vmap` must hold in all the batch. So a `cond` stays one."""
+    return condition
+
+
+in_every_row.def_vmap(lambda _, __, conditions: (in_every_row(conditions.all()), False))
+
+
 def in_turn(function: Callable[..., Any], most: int, rank: int, *arguments: Any) -> Any:
     """Map `function` over the first `rank` axes of the arguments, which broadcast, `most` rows at a time.
 

@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate import boxes
-from jax_bvn._multivariate.conditioning import Conditioned, Layout, conditioned, far_score
+from jax_bvn._multivariate.conditioning import Conditioned, conditioned, far_score
 from jax_bvn._multivariate.matrices import is_singular, matmul, root
+from jax_bvn._multivariate.regression import Layout
 from jax_bvn._multivariate.sampler import replicates
 from jax_bvn._multivariate.sampler.estimates import Job
 from jax_bvn._multivariate.sampler.lattice import Lattice
@@ -37,7 +38,7 @@ def _on_box(
 ) -> Any:
     """Call a function with a box that has as many batch axes as the mask. A result has `rank` or more."""
     box = raw_box(given)
-    rows = layout.exact[..., 0] if layout.patterns is None else layout.patterns
+    rows = layout.exact[..., 0]
     box = jax.tree.map(lambda part: part[(None,) * (rows.ndim + 1 - box.upper.ndim)], box)
     columns = [*jax.tree.leaves(box[:3]), box.cov[..., 0]]
     batch = zeros_like_all(rows.astype(box.cov.dtype), *(own[..., 0] for own in columns))
@@ -111,7 +112,7 @@ def _completed(box: RawBox, layout: Layout, found: Conditioned, kept: Array) -> 
     whole = layout.restored(kept)
     exact, x, is_valid = (
         lax.expand_dims(own, range(whole.ndim - own.ndim))
-        for own in (layout.by_row(layout.exact), box.upper, found.is_possible())
+        for own in (layout.exact, box.upper, found.is_possible())
     )
     is_valid &= ~jnp.isnan(kept).any(axis=-1, keepdims=True)
     return nan_unless(is_valid, jnp.where(exact, x, whole))
@@ -129,7 +130,7 @@ def _moments(points: int, key: Array | None, box: RawBox, layout: Layout) -> tup
     of_row = partial(moments.moments, lattice, replicates.shifts(key, 1, found.box.upper)[0])
     mean, cov = in_turn(of_row, _POINTS_AT_ONCE // (lattice.block if size > 1 else 1), rank, found.box)
 
-    mean, exact = _completed(box, layout, found, mean), layout.by_row(layout.exact)
+    mean, exact = _completed(box, layout, found, mean), layout.exact
     cov = jnp.moveaxis(layout.restored(jnp.moveaxis(cov, -2, 0)), 0, -1)
     cov = jnp.moveaxis(layout.restored(jnp.moveaxis(cov, -2, 0)), 0, -1)
     cov = jnp.where(exact[..., :, None] | exact[..., None, :], 0, cov)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._multivariate.conditioning import Layout
+from jax_bvn._multivariate.regression import Layout
 from jax_bvn._numerics.tracing import is_traced
 from jax_bvn.multivariate_normal._arguments import Given, batch_shape, dimension
 
@@ -68,10 +68,9 @@ def _rounded_up(indices: np.ndarray) -> np.ndarray:
     return np.resize(indices, -(-len(indices) // step) * step)
 
 
-def _layout(exact: np.ndarray, is_kept: np.ndarray, patterns: np.ndarray | None = None) -> Layout:
-    width = is_kept.sum(axis=-1).max(initial=1)
-    kept = np.argsort(~is_kept, axis=-1, kind="stable")[..., :width].astype(np.int32)
-    return Layout(exact, kept, patterns)  # type: ignore[arg-type]
+def _numbers(mask: np.ndarray) -> Any:
+    """Return in each row the numbers of the variables in the `mask`, and of others up to a common length."""
+    return np.argsort(~mask, axis=-1, kind="stable")[..., : mask.sum(axis=-1).max(initial=1)].astype(np.int32)
 
 
 def _is_uniform(*masks: np.ndarray) -> bool:
@@ -82,19 +81,13 @@ def layout_of(given: Given, exact: Mask, is_missing: np.ndarray | bool = False) 
     """Return a layout that keeps the variables that are neither exact nor missing, and perhaps more."""
     rank = max(len(batch_shape(given)), exact.ndim - 1)
     if not isinstance(exact, np.ndarray):
-        return Layout(exact[(None,) * (rank + 1 - exact.ndim)], None)
+        return Layout(exact[(None,) * (rank + 1 - exact.ndim)])
     exact, is_kept = np.broadcast_arrays(exact, ~(exact | is_missing))
     if _is_uniform(exact, is_kept):
         exact, is_kept = (mask[(0,) * (mask.ndim - 1)] for mask in (exact, is_kept))
     exact, is_kept = (mask[(None,) * (rank + 1 - mask.ndim)] for mask in (exact, is_kept))
-    if exact.size == exact.shape[-1] or np.ndim(given.get("cov", 0)) > 2 or not exact.size:
-        return _layout(exact, is_kept)
-
-    rows = np.packbits(np.concatenate([exact, is_kept], axis=-1), axis=-1)
-    keys = np.ascontiguousarray(rows).view(f"V{rows.shape[-1]}").ravel()
-    _, first, patterns = np.unique(keys, return_index=True, return_inverse=True)
-    chosen = np.unravel_index(_rounded_up(first), exact.shape[:-1])
-    return _layout(exact[chosen], is_kept[chosen], patterns.reshape(exact.shape[:-1]).astype(np.int32))
+    free = _numbers(~exact) if exact.size > exact.shape[-1] else None
+    return Layout(exact, _numbers(is_kept), free)  # type: ignore[arg-type]
 
 
 def by_size(

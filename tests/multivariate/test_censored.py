@@ -45,6 +45,16 @@ def test_two_censored_variables_of_twelve_are_exact(is_shuffled, missing):
     assert scaled_error(censored_logpdf(*arguments, exact=exact), expected).max() < 1e-12
 
 
+@pytest.mark.parametrize("closeness", [1e-2, 1e-7])
+def test_a_matrix_need_not_have_an_inverse_to_serve_many_masks(closeness):
+    """The first two variables are nearly one. Only the first is ever exact."""
+    loadings, x = np.array([1 - closeness] * 2 + [0.5, -0.6]), np.array([[0.3, 0.5, -1, 2]] * 3)
+    exact = np.array([[1, 0, 1, 0], [0, 0, 1, 1], [1, 0, 1, 1]], bool)
+    expected = [truncated.of_row(loadings, -INF, *row)[0] for row in zip(x, exact, strict=True)]
+    found = censored_logpdf(x, cov=truncated.matrix(loadings), exact=exact)
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
 @pytest.mark.parametrize(
     "counts",
     [

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import nan_unless
-from jax_bvn._multivariate.conditioning import Layout, conditioned
+from jax_bvn._multivariate.conditioning import conditioned
 from jax_bvn._multivariate.matrices import least_variance, matmul
+from jax_bvn._multivariate.regression import Layout
 from jax_bvn._multivariate.sampler import replicates
 from jax_bvn._multivariate.sampler.lattice import Lattice
 from jax_bvn._multivariate.scaling import RawBox
@@ -42,7 +43,7 @@ def missing_medians(lower: Array, upper: Array, exact: Array, corr: Array) -> Ar
     """Return in each row of standard normals the medians of the variables that have no limits."""
 
     def of_row(lower: Array, upper: Array, exact: Array) -> Array:
-        found = conditioned(RawBox(lower, upper, jnp.zeros_like(upper), corr), Layout(exact, None))
+        found = conditioned(RawBox(lower, upper, jnp.zeros_like(upper), corr), Layout(exact))
         return nan_unless(found.is_possible(), _of_box(found.box))
 
     return in_turn(of_row, _ROWS_AT_ONCE, 1, lower, upper, exact)

@@ -20,8 +20,8 @@ from jax_bvn._univariate.normal import ndtr
 
 # The points on each axis that the normal and the smooth map need to pay.
 _FOR_NORMAL, _FOR_SMOOTH = 18, 5
-# Those on each axis that it takes to resolve a unit of steepness.
-_RESOLVED = 13
+# Those on each axis that it takes to resolve a unit of steepness, and where a kink is the lesser evil.
+_RESOLVED, _STEEPEST = 13, 25
 # Beyond this many deviations there is less than the rounding of float64.
 _REACH = 8.3
 
@@ -61,7 +61,7 @@ class Mixture(NamedTuple):
         count = law.limits.is_limited().sum(dtype=jnp.int32)
         # A fold leaves kinks, so it is kept for what the lattice cannot resolve.
         each = lattice.prime ** (1 / np.maximum(np.arange(-1, len(law.corr)), 1))
-        plan = law.plan(jnp.asarray(np.maximum(each / _RESOLVED, STEEP), law.corr.dtype)[count])
+        plan = law.plan(jnp.asarray(np.clip(each / _RESOLVED, STEEP, _STEEPEST), law.corr.dtype)[count])
         factor = plan.root_of(law.corr)
         columns = factor[jnp.argsort(plan.order)][:, plan.draws()]
         return cls(plan, Folded.of(law.limits, factor, plan), columns, jnp.maximum(count - 1, 0))
