@@ -51,5 +51,5 @@ def find_roots(
 
     ends = xp.full_like(start, limit)
     first = _Search(start, -ends, ends, ends, xp.isfinite(start))
-    search, _ = while_loop(xp, keep_going, step, (first, xp.zeros_like(start.sum(), dtype="int32")))
+    search, _ = while_loop(xp, keep_going, step, (first, xp.zeros_like(first.active.sum(), dtype="int32")))
     return search.guess, ~search.active

@@ -176,3 +176,11 @@ def test_an_empty_cell_is_named(survey):
 def test_bad_columns_are_named(extra, ordinal, pattern, survey):
     with pytest.raises(ValueError, match=pattern):
         copula.correlation_matrix(survey.assign(extra=extra), ordinal)
+
+
+@pytest.mark.parametrize("estimate", [copula.correlation_matrix, copula.calibrate])
+def test_pairs_at_both_boundaries_leak_no_warning_of_numpy(estimate):
+    x = np.linspace(-2, 2, 30)
+    with pytest.warns(copula.FitWarning):
+        result = estimate({"a": x > 0, "b": x > 1, "c": x < -1})
+    np.testing.assert_allclose(result.corr.a, [1, 1, -1], atol=1e-3)
