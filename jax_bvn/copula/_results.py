@@ -1,7 +1,7 @@
 """What the estimators return. All are immutable, and pickle as plain data."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations, islice
 from typing import Any, Self
 
@@ -125,6 +125,7 @@ class _Correlations(_Readable):
     _sampled: bool
     _corr: np.ndarray
     _se: np.ndarray | None
+    _ranked: bool = field(default=False, kw_only=True)
 
     @property
     def corr(self) -> Any:
@@ -187,6 +188,7 @@ class _Correlations(_Readable):
         if self._levels is not None:
             facts = level_facts(self._labels, self._levels) + weight_facts(self._sampled) + facts
             if None in self._levels:
+                facts += [("Margins", "ranks, for the continuous")] if self._ranked else []
                 notes.append(
                     "A column of numbers is continuous unless `ordinal` names it, even one of 0 and 1."
                 )

@@ -22,6 +22,7 @@ from jax_bvn.copula._calibration.search import Climb, best_climb, climb, failed_
 from jax_bvn.copula._calibration.targets import Targets, refuse_faults
 from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.failures import warn_of_failures
+from jax_bvn.copula._pairwise.normality import Margins, check_margins, check_normality
 from jax_bvn.copula._pairwise.solver import Estimates, solve, standard_errors
 from jax_bvn.copula._reading.frame import read_frame
 from jax_bvn.copula._reading.variables import Levels, Variables
@@ -42,6 +43,7 @@ def calibrate(
     *,
     targets: Any = None,
     factors: int | None = None,
+    margins: Margins | None = None,
     levels: Levels = None,
     freq_weights: Any = None,
     sample_weights: Any = None,
@@ -56,7 +58,7 @@ def calibrate(
 
     Parameters
     ----------
-    frame, ordinal, levels, freq_weights, sample_weights
+    frame, ordinal, margins, levels, freq_weights, sample_weights
         Data, as in `correlation_matrix`, with at most 10,000 levels in all. The sum of the log-likelihoods
         of all pairs is maximised.
     targets : array_like or DataFrame
@@ -92,18 +94,20 @@ def calibrate(
     array([0.7071, 0.7071, 0.7071])
     """
     options = ordinal, levels, freq_weights, sample_weights
-    if (frame is None) == (targets is None) or (frame is None and any(own is not None for own in options)):
+    is_for_data = any(own is not None for own in (*options, margins))
+    if (frame is None) == (targets is None) or (frame is None and is_for_data):
         raise ValueError(
-            "Pass either data, as frame with its ordinal, levels and weights, or joint probabilities, as "
-            "targets."
+            "Pass either data, as frame with its ordinal, margins, levels and weights, or joint "
+            "probabilities, as targets."
         )
+    check_margins(margins)
     check_count("maxiter", maxiter)
     check_flag("progress", progress)
     if not isinstance(tol, Real) or not tol >= 0:
         raise ValueError(f"tol must be a small positive number, such as 1e-6, but got {tol!r}.")
     settings = _Settings(optimizer, maxiter, tol, progress)
     if frame is not None:
-        return _fit_data(read_frame(frame, *options), factors, settings)
+        return _fit_data(read_frame(frame, *options), margins, factors, settings)
     # Joint probabilities are often differences of larger ones, so they carry the rounding of those.
     matrix, names = read_symmetric(targets, "targets", 1e-15, "Pass raw data as frame, not as targets.")
     return _fit_targets(matrix, names, factors, settings)
@@ -124,13 +128,17 @@ def _fit_targets(
     return result
 
 
-def _fit_data(variables: Variables, factors: int | None, settings: _Settings) -> CalibrationResult:
+def _fit_data(
+    variables: Variables, margins: Margins | None, factors: int | None, settings: _Settings
+) -> CalibrationResult:
     check_size(len(variables.columns), sum(len(levels or ()) for levels in variables.levels), factors)
     with meanwhile(partial(warm_up, len(variables.columns), factors)):
-        families = list(blocks := Blocks(variables))
+        families = list(blocks := Blocks(variables, ranked=margins == "ranks"))
         parts = [solve(family) for family in families]
     pairs, objective = Estimates.joined(parts), Objective(families, factors)
     pairwise = pairs.as_matrix(np.tanh(pairs.atanh_rho), 1)
+    if margins is None:
+        check_normality(variables, blocks.z_scores, pairwise, objective.counts())
     found = _search(objective, pairwise, stand_in(objective, pairwise), settings)
     result = _result(objective, found, variables.names, blocks.thresholds, settings)
 
@@ -157,6 +165,7 @@ def _fit_data(variables: Variables, factors: int | None, settings: _Settings) ->
         _se=pairs.as_matrix(errors, 0),
         _levels=variables.levels,
         _sampled=variables.weights.sampled,
+        _ranked=margins == "ranks",
     )
 
 

@@ -50,7 +50,8 @@ class Objective:
         terms = [
             part.derivatives(xp.arctanh(corr[part.first, part.second]), part.nobs > 0) for part in self.parts
         ]
-        scale = self.size / sum(part.nobs.sum() for part in self.parts)
+        nobs = sum(part.nobs.sum() for part in self.parts)
+        scale = self.size / xp.where(nobs > 0, nobs, 1)
         # A pair has two entries, and its derivatives were in atanh(rho).
         slopes, curvatures = (scale / 2 * self.as_matrix([own[order] for own in terms]) for order in (1, 2))
         rate = 1 / ((1 - corr) * (1 + corr))

@@ -49,7 +49,7 @@ def climb(
         watch(point)
         xp, times, slope = namespace(point), stiffness(point, objective.factors), steepest(point)
         # The steeper the slope still is, the more the step is damped and the less exactly it is solved for.
-        tolerance = xp.maximum(xp.minimum(slope**0.5, 0.3), tol / 3 / (slope + info.tiny))
+        tolerance = xp.maximum(xp.minimum(slope**0.5, 0.3), tol / (3 * slope + tol + info.tiny))
         damping = slope + 30 * info.eps  # Rounding must not send it along a ridge of maxima.
         step, _ = conjugate_gradients(lambda step: times(step) + damping * step, point.gradient, tolerance)
         return step, slope < tol, memory

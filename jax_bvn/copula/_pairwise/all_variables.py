@@ -11,6 +11,7 @@ from jax_bvn._messages.progress import progress_bar
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.failures import warn_of_failures
+from jax_bvn.copula._pairwise.normality import Margins, check_margins, check_normality
 from jax_bvn.copula._pairwise.solver import Estimates, solve, standard_errors
 from jax_bvn.copula._reading.frame import read_frame
 from jax_bvn.copula._reading.variables import Levels
@@ -22,6 +23,7 @@ def correlation_matrix(
     frame: Any,
     ordinal: Any = None,
     *,
+    margins: Margins | None = None,
     correction: float = 0.0,
     levels: Levels = None,
     freq_weights: Any = None,
@@ -40,6 +42,10 @@ def correlation_matrix(
     ordinal : list, mask or True, optional
         The numeric columns that are ordinal: names, positions from 0, a boolean for each, or True for all.
         Booleans, categoricals, text and the columns named in `levels` always are.
+    margins : {"normal", "ranks"}, optional
+        Take the continuous columns for normal, as lavaan does, or use only their ranks, as a copula does.
+        Heavy ties then stand for their range of ranks, as with ``ties="interval"`` in `fit`. The default is
+        the first, with a warning if the second changes a correlation by over 0.05 and 3 standard errors.
     correction : float
         As in `polychoric`.
     levels : list or dict, optional
@@ -67,9 +73,10 @@ def correlation_matrix(
     a  1.0  0.5
     b  0.5  1.0
     """
+    check_margins(margins)
     check_flag("progress", progress)
     variables = read_frame(frame, ordinal, levels, freq_weights, sample_weights)
-    blocks = Blocks(variables, correction)
+    blocks = Blocks(variables, correction, ranked=margins == "ranks")
     parts, errors, nobs = [], [], []
     with progress_bar(progress, "correlation_matrix", len(blocks)) as advance:
         for family in blocks:
@@ -81,15 +88,19 @@ def correlation_matrix(
     warn_of_failures(estimates, variables.labels)
     corr = estimates.as_matrix(np.tanh(estimates.atanh_rho), 1)
     present = [variables.weights.counts[column.present].sum() for column in variables.columns]
+    counts = estimates.as_matrix(np.concatenate(nobs).astype(float), present)
+    if margins is None:
+        check_normality(variables, blocks.z_scores, corr, counts)
     return MatrixResult(
         converged=bool(estimates.converged.all()),
         positive_definite=_check_positive_definite(corr, variables.labels),
         _names=variables.names,
         _levels=variables.levels,
         _sampled=variables.weights.sampled,
+        _ranked=margins == "ranks",
         _corr=corr,
         _se=estimates.as_matrix(np.concatenate(errors), 0),
-        _nobs=counted(estimates.as_matrix(np.concatenate(nobs).astype(float), present)),
+        _nobs=counted(counts),
         _thresholds=blocks.thresholds,
     )
 

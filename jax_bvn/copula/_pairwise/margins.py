@@ -31,12 +31,15 @@ class Ordinals:
         self.totals = self._by_level(weights.totals)
         self.squares = self._by_level(weights.squares) if weights.sampled else self.totals
         limits = [edges_of(own) for own in np.split(self.totals, self.starts[1:])]
-        self.thresholds = [tuple(own[1:-1].tolist()) for own in limits]
         self.lower, self.upper = (np.concatenate([own[part] for own in limits]) for part in np.s_[:-1, 1:])
         self.shares = self.totals / self.within(self.totals)
         # The mean of the latent normal at each level, and the share of its variance that the levels keep.
         self.means = (np.exp(log_pdf(self.lower)) - np.exp(log_pdf(self.upper))) / self.shares
         self.kept = self.within(self.shares * self.means**2)
+
+    @property
+    def thresholds(self) -> list[tuple[float, ...]]:
+        return [tuple(own[:-1].tolist()) for own in np.split(self.upper, self.starts[1:])]
 
     def within(self, values: np.ndarray) -> np.ndarray:
         """Return, for each level, the sum of `values` over the levels of its variable."""
@@ -65,13 +68,13 @@ class Scores(NamedTuple):
     positions: np.ndarray
 
 
+def varies(column: Column) -> bool:
+    return bool(np.fmin.reduce(column.values) < np.fmax.reduce(column.values))
+
+
 def standardised(column: Column, weights: Weights) -> np.ndarray:
     """Return z-scores with the divisor n, for which complete data give Pearson's correlation exactly."""
     seen, own = column.values[column.present], weights.totals[column.present]
-    if len(seen) == 0 or seen.min() == seen.max():
-        raise ValueError(
-            f"{column.name!r} is constant or empty in the rows used, so it has no correlation. Drop it."
-        )
     centred = column.values - np.average(seen, weights=own)
     centred /= np.nanmax(abs(centred))  # So that no square overflows.
     return centred / np.sqrt(np.average(centred[column.present] ** 2, weights=own))

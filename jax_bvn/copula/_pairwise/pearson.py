@@ -10,7 +10,7 @@ from jax_bvn._data.weights import Weights
 from jax_bvn._fitting.backend import namespace
 from jax_bvn.copula._pairwise.margins import Scores
 
-_FEWEST_ROWS = 3
+FEWEST_ROWS = 3
 
 
 def density_terms(sums: Any, gaps: Any, atanh_rho: Any) -> Any:
@@ -36,7 +36,7 @@ class ContinuousPairs:
         self._sums, self._gaps = np.maximum([xx + yy + 2 * xy, xx + yy - 2 * xy], 0) / divisor
         # From here the slope leads away from 0, to the higher of the two maxima that small samples can have.
         with np.errstate(divide="ignore", invalid="ignore"):
-            self.start = np.where(self.nobs >= _FEWEST_ROWS, np.log(self._sums / self._gaps) / 4, np.nan)
+            self.start = np.where(self.nobs >= FEWEST_ROWS, np.log(self._sums / self._gaps) / 4, np.nan)
 
     def derivatives(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
         return self._totals * density_terms(self._sums, self._gaps, atanh_rho)

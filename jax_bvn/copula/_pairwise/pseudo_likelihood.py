@@ -13,8 +13,9 @@ from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.margins import Scores
 from jax_bvn.copula._pairwise.one_pair import estimate_pair
 from jax_bvn.copula._pairwise.pearson import ContinuousPairs
-from jax_bvn.copula._pairwise.solver import solve
-from jax_bvn.copula._pairwise.ties import TiedPair
+from jax_bvn.copula._pairwise.ranking import Ranking
+from jax_bvn.copula._pairwise.solver import Family, solve
+from jax_bvn.copula._pairwise.ties import RankedPairs
 from jax_bvn.copula._reading.pair import complete_rows
 from jax_bvn.copula._reading.variables import Variables
 from jax_bvn.copula._results import PairResult
@@ -73,19 +74,23 @@ def fit(u: Any, v: Any, *, margins: Margins = "ranks", ties: Ties | None = None)
         for column, run in zip(columns, runs, strict=True):
             _check_uniform(column.name, *run)
     method = "ranks" if margins == "ranks" else "known margins"
+    family: Family = ContinuousPairs(scores, scores, weights)
     if tied and ties == "interval":
-        return estimate_pair(
-            TiedPair(scores.z, margins == "ranks"), variables, f"{method}, ties as intervals"
-        )
-
-    family = ContinuousPairs(scores, scores, weights)
+        family, method = _with_intervals(variables), f"{method}, ties as intervals"
     result = estimate_pair(family, variables, method)
     if margins == "known" and result.converged:
         _, _, (curvature,) = family.derivatives(np.arctanh([result.rho]), np.ones(1, bool))
         result = replace(result, se=float((1 - result.rho**2) / np.sqrt(-curvature)))
     if tied > _FEW_TIES and ties is None and result.converged:
-        _check_ties(result, scores.z, [counts for _, counts in runs])
+        _check_ties(result, variables, scores.z, [counts for _, counts in runs])
     return result
+
+
+def _with_intervals(variables: Variables) -> RankedPairs:
+    rankings = [Ranking(column, variables.weights) for column in variables.columns]
+    for ranking in rankings:
+        ranking.points = ndtri(ranking.distinct)  # The caller's, which need not be ranks of these rows.
+    return RankedPairs(rankings, np.array([0]), np.array([1]), variables.weights)
 
 
 def _checked(column: Column) -> Column:
@@ -117,7 +122,7 @@ def _check_uniform(name: str, values: np.ndarray, counts: np.ndarray) -> None:
         )
 
 
-def _check_ties(result: PairResult, scores: np.ndarray, runs: list[np.ndarray]) -> None:
+def _check_ties(result: PairResult, variables: Variables, scores: np.ndarray, runs: list[np.ndarray]) -> None:
     material = max(_SMALL_BIAS, result.se / 2)
     # Mean ranks shift the scores and take variance from them. Most ties do too little to need a second fit.
     untied = np.mean(ndtri(np.arange(1, result.nobs + 1) / (result.nobs + 1)) ** 2)
@@ -126,7 +131,7 @@ def _check_ties(result: PairResult, scores: np.ndarray, runs: list[np.ndarray]) 
         < material
     ):
         return
-    rho = np.tanh(solve(TiedPair(scores, ranked=True)).atanh_rho[0])
+    rho = np.tanh(solve(_with_intervals(variables)).atanh_rho[0])
     if abs(rho - result.rho) > material:
         share, name = max(
             (run.max() / result.nobs, name) for run, name in zip(runs, result.names, strict=True)

@@ -1,90 +1,133 @@
-"""The copula's likelihood for data with ties, in which a tied value stands for its whole range of ranks.
+"""The copula's likelihood for ranks with ties, in which a tied value stands for its whole range of ranks.
 
 A value with no tie stays a point. A row then has a density, a conditional interval or a rectangle, each
 divided by the widths of its ranges.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_bvn._data.weights import Weights
 from jax_bvn._fitting.boxes import box_rows
-from jax_bvn.copula._pairwise.margins import Ordinals
-from jax_bvn.copula._pairwise.pearson import density_terms
+from jax_bvn._fitting.host import CHUNK
+from jax_bvn.copula._pairwise.pearson import FEWEST_ROWS, density_terms
 from jax_bvn.copula._pairwise.polyserial import interval_rows, slopes_in_z
+from jax_bvn.copula._pairwise.ranking import Ranking
 from jax_bvn.copula._pairwise.solver import first_guess
 
 
-class _Terms(NamedTuple):
-    """Log-likelihoods with two derivatives in atanh(rho), and the `rates` of the slope in the four limits."""
+class _Cells(NamedTuple):
+    """The cells of one `pair`, with their `levels` on both `sides`. Each `common` row is in a `cell`."""
 
-    value: np.ndarray
-    slope: np.ndarray
-    curvature: np.ndarray
-    rates: list[np.ndarray]
+    pair: int
+    sides: tuple[Ranking, Ranking]
+    levels: tuple[np.ndarray, np.ndarray]
+    weight: np.ndarray
+    common: np.ndarray
+    cell: np.ndarray
+
+    def of(self, name: str) -> list[np.ndarray]:
+        """Return an attribute of the levels, for each side and cell."""
+        return [getattr(side, name)[own] for side, own in zip(self.sides, self.levels, strict=True)]
 
 
-class TiedPair:
-    """One pair, from its two rows of normal `scores`. Its margins are `ranked`, or else known."""
+class RankedPairs:
+    """The pairs of the variables at the positions `first` and `second` in `rankings`."""
 
-    def __init__(self, scores: np.ndarray, ranked: bool) -> None:
-        self._ranked = ranked
-        self.first, self.second, self.nobs = np.array([0]), np.array([1]), np.array([scores.shape[1]])
-        points, codes = zip(*(np.unique(own, return_inverse=True) for own in scores), strict=True)
-        self._margins = margins = Ordinals(codes, np.arange(2), Weights(np.ones(scores.shape[1])))
-        self._points = np.concatenate(points)
-        cells, self._counts = np.unique(codes[0] * margins.missing + margins.codes[1], return_counts=True)
-        self._levels = np.array(np.divmod(cells, margins.missing))
-        self._tied = margins.totals[self._levels] > 1
-        products = (margins.means / margins.kept)[self._levels].prod(axis=0)
-        self.start = first_guess(np.array([self._counts @ products]), self.nobs)
+    def __init__(
+        self, rankings: Sequence[Ranking], first: np.ndarray, second: np.ndarray, weights: Weights
+    ) -> None:
+        self._rankings, self._weights, self.first, self.second = rankings, weights, first, second
+        self.nobs, self.start = np.zeros(len(first)), np.full(len(first), np.nan)
+        for cells in map(self._cells, range(len(first))):
+            self.nobs[cells.pair] = weights.counts[cells.common].sum()
+            if self.nobs[cells.pair] >= FEWEST_ROWS and np.ptp(cells.levels, axis=1).all():
+                products = np.prod(np.divide(cells.of("means"), cells.of("kept")), axis=0)
+                self.start[cells.pair] = first_guess(cells.weight @ products, cells.weight.sum())
 
     def derivatives(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
-        sums = sum(np.array(terms[:3]) @ self._counts[cells] for cells, terms in self._terms(atanh_rho[0]))
-        widths = np.where(self._tied, np.log(self._margins.shares[self._levels]), 0).sum(axis=0)
-        return (sums - np.array([self._counts @ widths, 0, 0]))[:, None]
+        sums = np.zeros((3, len(self.first)))
+        for cells, terms in self._evaluated(atanh_rho, active):
+            terms[0] -= np.where(cells.of("tied"), np.log(cells.of("shares")), 0).sum(axis=0)
+            sums[:, cells.pair] = np.einsum("tc,c->t", terms[:3], cells.weight)
+        return sums
 
     def errors(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
-        """Return the error from the observed information, or for ranks a sandwich that allows for them."""
-        slopes, curvatures = np.zeros((2, len(self._counts)))
-        rates = np.zeros((4, len(self._counts)))
-        for cells, terms in self._terms(atanh_rho[0]):
-            _, slopes[cells], curvatures[cells], rates[:, cells] = terms
-        information = -np.array([self._counts @ curvatures])
-        if not self._ranked:
-            return information**-0.5
-        levels, (lower, upper) = (
-            self._levels.ravel(),
-            (np.ravel(rates[end::2] * self._counts) for end in (0, 1)),
-        )
-        shifts = self._margins.shifts(levels, np.zeros_like(levels), 1, lower, upper)[:, 0]
-        return np.sqrt(self._counts @ (slopes + shifts[self._levels].sum(axis=0)) ** 2) / information
+        """Return a sandwich that allows for the ranking."""
+        errors = np.zeros(len(self.first))
+        for cells, terms in self._evaluated(atanh_rho, active):
+            variance = np.sum(_influences(cells, terms) ** 2 * self._weights.squares)
+            errors[cells.pair] = np.sqrt(variance) / -np.sum(cells.weight * terms[2])
+        return errors
 
-    def _terms(self, atanh_rho: float) -> Iterator[tuple[np.ndarray, _Terms]]:
-        """Yield the cells of each sort, with their terms. A point moves half with each of its limits."""
-        for sort in (True, True), (False, True), (True, False), (False, False):
-            if not (cells := (self._tied[0] == sort[0]) & (self._tied[1] == sort[1])).any():
-                continue
-            levels, each = self._levels[:, cells], np.full(cells.sum(), atanh_rho)
-            limits = [(self._margins.lower[own], self._margins.upper[own]) for own in levels]
-            if all(sort):
-                rows = box_rows(*limits[0], *limits[1], each)
-                rates = [rows.curvatures[entry] for entry in (4, 8, 11, 13)]
-            elif any(sort):
-                tied = sort.index(True)
-                rows = interval_rows(self._points[levels[1 - tied]], *limits[tied], each)
-                of_point = [slopes_in_z(rows, np.tanh(each)).slopes[-1] / 2] * 2
-                of_range = [rows.curvatures[2], rows.curvatures[4]]
-                rates = of_point + of_range if tied else of_range + of_point
-            else:
-                yield cells, _density_terms(self._points[levels[0]], self._points[levels[1]], atanh_rho)
-                continue
-            yield cells, _Terms(rows.value, rows.slopes[-1], rows.curvatures[-1], rates)
+    def row_scores(self, atanh_rho: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+        for cells, terms in self._evaluated(atanh_rho, np.ones(len(atanh_rho), bool)):
+            yield np.sum(cells.weight * terms[1] ** 2), _influences(cells, terms)
+
+    def _cells(self, pair: int) -> _Cells:
+        """Tabulate a pair afresh, since keeping the cells of all pairs could take a row for each."""
+        a, b = self._rankings[self.first[pair]], self._rankings[self.second[pair]]
+        common = (a.codes[0] < a.missing) & (b.codes[0] < b.missing)
+        keys = a.codes[0, common].astype("int64") * b.missing + b.codes[0, common]
+        keys, cell = np.unique(keys, return_inverse=True)
+        weight = np.bincount(cell, self._weights.totals[common])
+        return _Cells(pair, (a, b), np.divmod(keys, b.missing), weight, common, cell)
+
+    def _evaluated(self, atanh_rho: np.ndarray, active: np.ndarray) -> Iterator[tuple[_Cells, np.ndarray]]:
+        """Yield each active pair with its `_terms`. Small pairs share a call of the kernels."""
+        chosen, step = np.flatnonzero(active), max(8 * CHUNK // len(self._weights.counts), 1)
+        for start in range(0, len(chosen), step):
+            pairs = chosen[start : start + step]
+            batch = list(map(self._cells, pairs))
+            sizes = [len(cells.weight) for cells in batch]
+            parts = (
+                np.hstack([cells.of(name) for cells in batch])
+                for name in ("tied", "points", "lower", "upper")
+            )
+            terms = _terms(*parts, np.repeat(atanh_rho[pairs], sizes))
+            yield from zip(batch, np.split(terms, np.cumsum(sizes)[:-1], axis=1), strict=True)
 
 
-def _density_terms(x: np.ndarray, y: np.ndarray, atanh_rho: float) -> _Terms:
+def _influences(cells: _Cells, terms: np.ndarray) -> np.ndarray:
+    """Return what each row adds to the slope, itself and by moving the ranks of the others."""
+    influences = np.zeros(len(cells.common))
+    influences[cells.common] = terms[1, cells.cell]
+    for side, levels, rates in zip(cells.sides, cells.levels, (terms[3:5], terms[5:]), strict=True):
+        shifts = side.shifts(levels, np.zeros_like(levels), 1, *(rates * cells.weight))
+        influences += side.by_row(shifts[:, 0], missing=0)
+    return influences
+
+
+def _terms(
+    tied: np.ndarray, points: np.ndarray, lower: np.ndarray, upper: np.ndarray, atanh_rho: np.ndarray
+) -> np.ndarray:
+    """Return log-likelihoods, two derivatives in atanh(rho), and the rates of the slope in the four limits.
+
+    A point moves half with each of its limits.
+    """
+    terms = np.empty((7, len(atanh_rho)))
+    for sort in (True, True), (False, True), (True, False), (False, False):
+        if not len(cells := np.flatnonzero((tied[0] == sort[0]) & (tied[1] == sort[1]))):
+            continue
+        each = atanh_rho[cells]
+        if all(sort):
+            rows = box_rows(lower[0, cells], upper[0, cells], lower[1, cells], upper[1, cells], each)
+            rates = [rows.curvatures[entry] for entry in (4, 8, 11, 13)]
+        elif any(sort):
+            side = sort.index(True)
+            rows = interval_rows(points[1 - side, cells], lower[side, cells], upper[side, cells], each)
+            of_point = [slopes_in_z(rows, np.tanh(each)).slopes[-1] / 2] * 2
+            of_range = [rows.curvatures[2], rows.curvatures[4]]
+            rates = of_point + of_range if side else of_range + of_point
+        else:
+            terms[:, cells] = _density_terms(points[0, cells], points[1, cells], each)
+            continue
+        terms[:, cells] = [rows.value, rows.slopes[-1], rows.curvatures[-1], *rates]
+    return terms
+
+
+def _density_terms(x: np.ndarray, y: np.ndarray, atanh_rho: np.ndarray) -> list[np.ndarray]:
     total, gap = (x + y) * np.exp(-2 * atanh_rho) / 4, (x - y) * np.exp(2 * atanh_rho) / 4
-    value, slope, curvature = density_terms((x + y) ** 2, (x - y) ** 2, atanh_rho)
-    return _Terms(value, slope, curvature, [total - gap] * 2 + [total + gap] * 2)
+    return [*density_terms((x + y) ** 2, (x - y) ** 2, atanh_rho), *[total - gap] * 2, *[total + gap] * 2]

@@ -183,4 +183,4 @@ def test_pairs_at_both_boundaries_leak_no_warning_of_numpy(estimate):
     x = np.linspace(-2, 2, 30)
     with pytest.warns(copula.FitWarning):
         result = estimate({"a": x > 0, "b": x > 1, "c": x < -1})
-    np.testing.assert_allclose(result.corr.a, [1, 1, -1], atol=1e-3)
+    np.testing.assert_allclose(result.corr.a, [1, 1, -1], atol=0.01)

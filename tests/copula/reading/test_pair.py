@@ -128,7 +128,7 @@ def test_a_code_for_missing_answers_is_named_wherever_it_stands():
         lambda: copula.polychoric(A, coded),
         lambda: copula.polychoric(pd.crosstab(A, coded)),
         lambda: copula.polyserial(age, ANES.PID),
-        lambda: copula.correlation_matrix({"age": age, "income": ANES.income}),
+        lambda: copula.correlation_matrix({"age": age, "income": ANES.income}, margins="normal"),
         lambda: copula.pseudo_observations(age),
     ):
         with pytest.warns(copula.DataWarning, match="holds -99"):
