@@ -11,6 +11,7 @@ from jax_bvn._messages.alerts import (
 from jax_bvn.copula._calibration.calibrate import calibrate
 from jax_bvn.copula._calibration.calibrate_arrays import ArrayResult, calibrate_arrays
 from jax_bvn.copula._calibration.nearest import nearest_correlation
+from jax_bvn.copula._calibration.result import CalibrationResult
 from jax_bvn.copula._functions.concordance import rho_to_spearman, rho_to_tau, spearman_to_rho, tau_to_rho
 from jax_bvn.copula._functions.distribution import (
     cdf,
@@ -27,7 +28,7 @@ from jax_bvn.copula._pairwise.all_variables import correlation_matrix
 from jax_bvn.copula._pairwise.pseudo_likelihood import fit
 from jax_bvn.copula._pairwise.ranks import pseudo_observations
 from jax_bvn.copula._pairwise.two_variables import polychoric, polyserial
-from jax_bvn.copula._results import CalibrationResult, MatrixResult, PairResult
+from jax_bvn.copula._results import MatrixResult, PairResult
 
 __all__ = [
     "ArrayResult",

@@ -1,4 +1,7 @@
-"""What the estimators return. All are immutable, and pickle as plain data."""
+"""What the estimators of pairs return, and what a calibration shares with them.
+
+All are immutable, and pickle as plain data.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -10,7 +13,6 @@ import numpy as np
 from jax_bvn._data.matrices import labelled
 from jax_bvn._fitting.labels import pack_labels, unpack_labels
 from jax_bvn._fitting.storage import Stored
-from jax_bvn._messages.alerts import listing
 from jax_bvn._messages.extras import require
 from jax_bvn._messages.summary import Summary
 from jax_bvn.copula._report import (
@@ -49,10 +51,6 @@ class _Readable(Stored, ABC):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-
-# A variable with less of its own variance than this is taken to have none.
-_LEAST_UNIQUENESS = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,7 +115,9 @@ class PairResult(_Readable):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Correlations(_Readable):
+class Correlations(_Readable):
+    """A matrix of estimates. A field that a stored format may lack has a default."""
+
     converged: bool
     _names: tuple[Any, ...] | None
     # For each variable: its levels, () if format 1 lost them, or None if it is continuous.
@@ -208,7 +208,7 @@ class _Correlations(_Readable):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MatrixResult(_Correlations):
+class MatrixResult(Correlations):
     """Latent correlations estimated pair by pair.
 
     Attributes
@@ -247,59 +247,3 @@ class MatrixResult(_Correlations):
         cuts, labels = state["_thresholds"], state["_names"] or range(len(state["_corr"]))
         levels = tuple(() if name in cuts else None for name in labels)
         return super()._upgraded(state, version) | {"_levels": levels, "_thresholds": tuple(cuts.values())}
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class CalibrationResult(_Correlations):
-    """A valid correlation matrix, fitted as a whole.
-
-    Attributes
-    ----------
-    converged : bool
-        Whether the gradient fell below the tolerance.
-    loss : float
-        The mean over pairs of the squared log ratio of fitted to target probability, or the negative
-        pairwise log-likelihood per observed pair, up to a constant.
-    iterations : int
-        Steps of the optimiser, from the start that won.
-    """
-
-    _public_name = "jax_bvn.copula.CalibrationResult"
-
-    loss: float
-    iterations: int
-    _loadings: np.ndarray | None
-    _thresholds: tuple[tuple[float, ...], ...] | None
-
-    @property
-    def thresholds(self) -> dict[Any, tuple[float, ...]] | None:
-        """The cut points of each ordinal variable, or the value under which each event's normal must fall.
-
-        None for a result that was stored before format 3.
-        """
-        names = self._labels if self._levels is None else self.levels
-        return None if self._thresholds is None else dict(zip(names, self._thresholds, strict=True))
-
-    @property
-    def loadings(self) -> Any:
-        """A row for each variable and a column for each factor, on principal axes. None without factors."""
-        return None if self._loadings is None else labelled(self._loadings, self._names, None)
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return a report that prints as text and shows as HTML in a notebook."""
-        factors = (
-            "none: a full matrix" if self._loadings is None else f"{self._loadings.shape[1]}, in .loadings"
-        )
-        facts = [("Factors", factors), ("Loss", f"{self.loss:.6g}, after {self.iterations} steps")]
-        if explained := self._explained():
-            facts.append(("At the boundary", f"the factors explain {listing(explained)} entirely"))
-        return self._summary("Calibrated correlations", facts, alpha)
-
-    def _explained(self) -> list[Any]:
-        """Return the variables that have no variance of their own: the Heywood cases."""
-        common = () if self._loadings is None else np.sum(self._loadings**2, axis=1)
-        return [name for name, own in zip(self._labels, common, strict=False) if 1 - own < _LEAST_UNIQUENESS]
-
-    @classmethod
-    def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return super()._upgraded(state, version) | {"_thresholds": None}

@@ -18,6 +18,7 @@ from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._calibration.errors import factor_errors
 from jax_bvn.copula._calibration.limits import check_size
 from jax_bvn.copula._calibration.objective import Objective, warm_up
+from jax_bvn.copula._calibration.result import CalibrationResult
 from jax_bvn.copula._calibration.search import Climb, best_climb, climb, failed_pairs, stand_in, steepest
 from jax_bvn.copula._calibration.targets import Targets, refuse_faults
 from jax_bvn.copula._pairwise.blocks import Blocks
@@ -26,7 +27,6 @@ from jax_bvn.copula._pairwise.normality import Margins, check_margins, check_nor
 from jax_bvn.copula._pairwise.solver import Estimates, solve, standard_errors
 from jax_bvn.copula._reading.frame import read_frame
 from jax_bvn.copula._reading.variables import Levels, Variables
-from jax_bvn.copula._results import CalibrationResult
 
 
 class _Settings(NamedTuple):
@@ -107,10 +107,22 @@ def calibrate(
         raise ValueError(f"tol must be a small positive number, such as 1e-6, but got {tol!r}.")
     settings = _Settings(optimizer, maxiter, tol, progress)
     if frame is not None:
-        return _fit_data(read_frame(frame, *options), margins, factors, settings)
+        result = _fit_data(read_frame(frame, *options), margins, factors, settings)
+        return replace(
+            result, _weights=_column_names(freq_weights=freq_weights, sample_weights=sample_weights)
+        )
     # Joint probabilities are often differences of larger ones, so they carry the rounding of those.
     matrix, names = read_symmetric(targets, "targets", 1e-15, "Pass raw data as frame, not as targets.")
     return _fit_targets(matrix, names, factors, settings)
+
+
+def _column_names(**weights: Any) -> dict[str, Any]:
+    """Return the options that were given, with None in place of values, which a result does not hold."""
+    return {
+        option: np.asarray(source).item() if np.isscalar(source) else None
+        for option, source in weights.items()
+        if source is not None
+    }
 
 
 def _fit_targets(

@@ -26,7 +26,7 @@ def mixed(z):
             "wealth": np.exp(1.5 * z[0]),
             "wait": z[1] ** 3,
             "claims": np.maximum(z[2] - 0.5, 0),
-            "visits": stats.poisson.ppf(stats.norm.cdf(z[3]), 2),
+            "visits": 10 + stats.poisson.ppf(stats.norm.cdf(z[3]), 2),
             "grade": pd.Categorical(np.digitize(z[4], [-0.5, 0.7]), ordered=True),
         }
     )
@@ -55,14 +55,13 @@ def test_a_column_of_codes_is_as_good_as_ordinal():
     assert copula.correlation_matrix(codes, margins="ranks").corr[0, 1] == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore::jax_bvn.copula.NotPositiveDefiniteWarning")
 @settings(max_examples=5)
 @given(st.integers(0, 1000), st.floats(0.1, 3))
 def test_a_rising_transform_changes_nothing(seed, rate):
     frame = mixed(latent(100, seed)).mask(np.random.default_rng(seed).random((100, 5)) < 0.1)
     moved = frame.assign(wealth=frame.wealth**rate, claims=np.exp(rate * frame.claims))
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(copula.NotPositiveDefiniteWarning)
-        first, second = (copula.correlation_matrix(own, margins="ranks") for own in (frame, moved))
+    first, second = (copula.correlation_matrix(own, margins="ranks") for own in (frame, moved))
     pd.testing.assert_frame_equal(first.to_frame(), second.to_frame())
 
 
@@ -76,14 +75,14 @@ def test_frequencies_repeat_the_rows(factors):
 
 def test_pairs_with_no_interior_estimate_say_so():
     x = np.linspace(-2, 2, 40)
-    with pytest.warns(copula.BoundaryWarning):
+    with pytest.warns(copula.NotPositiveDefiniteWarning), pytest.warns(copula.BoundaryWarning):
         assert copula.correlation_matrix({"x": x, "y": x < 0}, margins="ranks").corr.x.y == -1
     apart = {"x": np.where(x > 0, x.round(), np.nan), "y": np.where(x < 0, x, np.nan)}
     with pytest.warns(copula.FitWarning, match="say nothing"):
         assert np.isnan(copula.correlation_matrix(apart, margins="ranks").corr.x.y)
 
 
-@pytest.mark.parametrize("size", [1000, 20_000])
+@pytest.mark.parametrize("size", [2000, 20_000])
 @pytest.mark.parametrize("estimate", ESTIMATORS)
 def test_lognormal_columns_warn_by_default(estimate, size):
     data = np.exp(1.5 * pair(size))
@@ -94,10 +93,16 @@ def test_lognormal_columns_warn_by_default(estimate, size):
     assert estimate(data, margins="ranks").corr[0, 1] == pytest.approx(0.7, abs=0.04)
 
 
-@pytest.mark.parametrize("columns", [["wealth", "grade"], ["claims", "wait"]])
-def test_other_kinds_of_pair_warn(columns):
-    with pytest.warns(copula.DataWarning, match="'{}' and '{}'".format(*columns)):
-        copula.correlation_matrix(mixed(latent(3000))[columns])
+@pytest.mark.parametrize("second", [lambda y: y > 0, lambda y: np.maximum(y - 1, 0)], ids=["binary", "zeros"])
+def test_the_warning_names_the_pair(second):
+    x, y = pair(3000).T
+    with pytest.warns(copula.DataWarning, match="'x' and 'y'"):
+        copula.correlation_matrix({"noise": x[::-1], "x": np.maximum(x, 1), "y": second(y)})
+
+
+def test_a_short_scale_is_left_to_the_option_ordinal():
+    flags = (pair(3000) > 0).astype(int)
+    assert copula.correlation_matrix(flags).corr[0, 1] < copula.polychoric(*flags.T).rho - 0.1
 
 
 def test_one_outlier_among_many_rows_warns():

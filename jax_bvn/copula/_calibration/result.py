@@ -1,0 +1,168 @@
+"""What a calibration returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jax_bvn._data.matrices import labelled
+from jax_bvn._messages.alerts import listing
+from jax_bvn._messages.options import check_count, check_flag
+from jax_bvn._messages.summary import Summary
+from jax_bvn._numerics.tracing import untraceable
+from jax_bvn.copula._generation.impute import completions
+from jax_bvn.copula._generation.margins import Fit, read_margins
+from jax_bvn.copula._generation.seeds import generator_of
+from jax_bvn.copula._generation.simulate import simulated
+from jax_bvn.copula._results import Correlations
+
+# A variable with less of its own variance than this is taken to have none.
+_LEAST_UNIQUENESS = 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CalibrationResult(Correlations):
+    """A valid correlation matrix, fitted as a whole.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether the gradient fell below the tolerance.
+    loss : float
+        The mean over pairs of the squared log ratio of fitted to target probability, or the negative
+        pairwise log-likelihood per observed pair, up to a constant.
+    iterations : int
+        Steps of the optimiser, from the start that won.
+    """
+
+    _public_name = "jax_bvn.copula.CalibrationResult"
+
+    loss: float
+    iterations: int
+    _loadings: np.ndarray | None
+    _thresholds: tuple[tuple[float, ...], ...] | None
+    # The options of weights that were given, each with its column's name, or None if it had values.
+    _weights: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def thresholds(self) -> dict[Any, tuple[float, ...]] | None:
+        """The cut points of each ordinal variable, or the value under which each event's normal must fall.
+
+        None for a result that was stored before format 3.
+        """
+        names = self._labels if self._levels is None else self.levels
+        return None if self._thresholds is None else dict(zip(names, self._thresholds, strict=True))
+
+    @property
+    def loadings(self) -> Any:
+        """A row for each variable and a column for each factor, on principal axes. None without factors."""
+        return None if self._loadings is None else labelled(self._loadings, self._names, None)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a report that prints as text and shows as HTML in a notebook."""
+        factors = (
+            "none: a full matrix" if self._loadings is None else f"{self._loadings.shape[1]}, in .loadings"
+        )
+        facts = [("Factors", factors), ("Loss", f"{self.loss:.6g}, after {self.iterations} steps")]
+        if explained := self._explained():
+            facts.append(("At the boundary", f"the factors explain {listing(explained)} entirely"))
+        return self._summary("Calibrated correlations", facts, alpha)
+
+    @untraceable("copula.joint_sample")
+    def simulate(
+        self, frame: Any, n: int, *, seed: Any, freq_weights: Any = None, sample_weights: Any = None
+    ) -> Any:
+        """Return `n` new rows with the columns, dtypes, levels and margins of `frame`.
+
+        Each value is one that its column holds in `frame`, and none is missing. Calibrating the rows with the
+        options of this fit recovers `corr`.
+
+        Parameters
+        ----------
+        frame : DataFrame, Arrow table, dict of arrays or array
+            It has the variables of the fit, and supplies their margins, since a result holds no rows.
+        n : int
+            The number of rows.
+        seed : int, numpy.random.Generator or JAX key
+            The same seed gives the same rows.
+        freq_weights, sample_weights : column name or array_like, optional
+            The weights of the margins. The default is the columns that weighted the fit. In the new rows
+            those are 1.
+
+        Returns
+        -------
+        DataFrame, Arrow table, dict or ndarray
+            Of the kind of `frame`.
+
+        Examples
+        --------
+        >>> from jax_bvn import copula, datasets
+        >>> survey = datasets.anes96()[["age", "income"]]
+        >>> copula.calibrate(survey).simulate(survey, 5000, seed=0).median().round(-1).tolist()
+        [40.0, 20.0]
+        """
+        check_count("n", n)
+        fit, generator = self._fit(), generator_of(seed)
+        return simulated(fit, frame, read_margins(fit, frame, freq_weights, sample_weights), n, generator)
+
+    @untraceable("multivariate_normal.sample_truncated or truncated_moments, on normal scores")
+    def impute(
+        self,
+        frame: Any,
+        *,
+        draws: int | None = None,
+        seed: Any = None,
+        freq_weights: Any = None,
+        sample_weights: Any = None,
+        progress: bool = False,
+    ) -> Any:
+        """Return a copy of `frame` with each gap filled by its median given the rest of its row.
+
+        Observed values never change, and nor do columns that are no variables of the fit. Each filled value
+        is one that its column holds elsewhere in `frame`.
+
+        Parameters
+        ----------
+        frame, freq_weights, sample_weights
+            As in `simulate`.
+        draws : int, optional
+            Return a list of this many copies, whose gaps are independent draws given the rest of the row.
+        seed : int, numpy.random.Generator or JAX key, optional
+            For `draws`, which without it differ from call to call.
+        progress : bool
+            Show a progress bar.
+
+        Returns
+        -------
+        DataFrame, Arrow table, dict or ndarray, or a list of them
+            Of the kind of `frame`, with its index and dtypes.
+
+        Examples
+        --------
+        >>> from jax_bvn import copula
+        >>> frame = {"x": [1, 2, 3, 4, 5, 6, 7], "y": [20, 10, 30, 50, 40, None, 60]}
+        >>> copula.calibrate(frame, margins="ranks").impute(frame)["y"]
+        [20, 10, 30, 50, 40, 50, 60]
+        """
+        if draws is not None:
+            check_count("draws", draws)
+        check_flag("progress", progress)
+        fit, generator = self._fit(), generator_of(seed)
+        margins = read_margins(fit, frame, freq_weights, sample_weights)
+        filled = list(completions(fit, frame, margins, draws or 1, generator if draws else None, progress))
+        return filled if draws else filled[0]
+
+    def _fit(self) -> Fit:
+        levels = self._levels or ((),) * len(self._corr)
+        is_normal = np.array([own is None and not self._ranked for own in levels])
+        weights = ({"sample_weights": None} if self._sampled else {}) | self._weights
+        return Fit(self._corr, self._names, levels, is_normal, weights)
+
+    def _explained(self) -> list[Any]:
+        """Return the variables that have no variance of their own: the Heywood cases."""
+        common = () if self._loadings is None else np.sum(self._loadings**2, axis=1)
+        return [name for name, own in zip(self._labels, common, strict=False) if 1 - own < _LEAST_UNIQUENESS]
+
+    @classmethod
+    def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return super()._upgraded(state, version) | {"_thresholds": None}

@@ -1,0 +1,75 @@
+"""The gaps of a frame, filled from the law of their normals given the rest of the row."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jax_bvn._fitting.host import either_way
+from jax_bvn._messages.alerts import listing
+from jax_bvn._messages.progress import progress_bar
+from jax_bvn._multivariate.truncated.medians import missing_medians
+from jax_bvn.copula._generation.containers import assembled, picked
+from jax_bvn.copula._generation.latent import latent_root
+from jax_bvn.copula._generation.margins import Fit, Margin, Margins
+from jax_bvn.multivariate_normal import sample_truncated
+
+# A singular matrix makes some rows impossible, and a nearly singular one reads too much into the others.
+_LEAST_EIGENVALUE = 1e-3
+# A kernel takes this many rows, so it compiles once for each number of columns.
+_BLOCK = 128
+_MOST_TRIES = 3
+
+_medians = either_way(missing_medians)
+
+
+@either_way
+def _draws(lower: Array, upper: Array, exact: Array, corr: Array, seed: Array) -> Array:
+    return sample_truncated(jax.random.key(seed), upper, None, corr, lower, exact=exact)
+
+
+def completions(
+    fit: Fit, frame: Any, margins: Margins, count: int, generator: np.random.Generator | None, progress: bool
+) -> Iterator[Any]:
+    """Yield `count` copies of the frame with random draws in the gaps, or without a `generator`, medians."""
+    table, variables, _ = margins
+    gaps = np.column_stack([~margin.column.present for margin in variables])
+    incomplete = np.flatnonzero(gaps.any(axis=1))
+    blocks = [incomplete[start : start + _BLOCK] for start in range(0, len(incomplete), _BLOCK)]
+    root, _ = latent_root(fit, variables, _LEAST_EIGENVALUE)
+    corr, every_row = root @ root.T, np.arange(table.size)
+    with progress_bar(progress, "impute", count * len(blocks)) as advance:
+        for _ in range(count):
+            sources = {margin.name: every_row.copy() for margin in variables}
+            for rows in blocks:
+                scores = _scores(variables, rows, corr, generator)
+                for margin, own, is_gap in zip(variables, scores.T, gaps[rows].T, strict=True):
+                    sources[margin.name][rows[is_gap]] = margin.rows_at(own[is_gap])
+                advance()
+            columns = {name: picked(table.raw(name), sources.get(name, every_row)) for name in table.names}
+            yield assembled(frame, columns, table.index)
+
+
+def _scores(
+    variables: list[Margin], rows: np.ndarray, corr: np.ndarray, generator: np.random.Generator | None
+) -> np.ndarray:
+    """Return the medians or draws of some rows' normals. A row whose draw failed is drawn again."""
+    scores, left = np.zeros((len(rows), len(corr))), np.arange(len(rows))
+    for _ in range(_MOST_TRIES):
+        padded = np.resize(rows[left], _BLOCK)
+        lower, upper, exact = map(
+            np.column_stack, zip(*(own.limits(padded) for own in variables), strict=True)
+        )
+        if generator is None:
+            found = _medians(lower, upper, exact, corr)
+        else:
+            found = _draws(lower, upper, exact, corr, generator.integers(2**63))
+        scores[left] = np.where(np.isneginf(lower) & np.isposinf(upper), found, 0)[: len(left)]
+        if not len(left := np.flatnonzero(np.isnan(scores).any(axis=1))):
+            return scores
+    raise ValueError(
+        f"The row(s) at position {listing(rows[left].tolist())} are too unlikely under this fit to be "
+        "filled. Check their values, or calibrate with factors, which keeps the matrix from singular."
+    )
