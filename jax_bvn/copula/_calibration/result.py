@@ -149,7 +149,7 @@ class CalibrationResult(Correlations):
         check_flag("progress", progress)
         fit, generator = self._fit(), generator_of(seed)
         margins = read_margins(fit, frame, freq_weights, sample_weights)
-        filled = list(completions(fit, frame, margins, draws or 1, generator if draws else None, progress))
+        filled = completions(fit, frame, margins, [generator] * draws if draws else [None], progress)
         return filled if draws else filled[0]
 
     def _fit(self) -> Fit:

@@ -1,13 +1,13 @@
 """The gaps of a frame, filled from the law of their normals given the rest of the row."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jax_bvn._fitting.host import either_way
+from jax_bvn._fitting.host import either_way, in_parallel
 from jax_bvn._messages.alerts import listing
 from jax_bvn._messages.progress import progress_bar
 from jax_bvn._multivariate.truncated.medians import missing_medians
@@ -31,41 +31,49 @@ def _draws(lower: Array, upper: Array, exact: Array, corr: Array, seed: Array) -
 
 
 def completions(
-    fit: Fit, frame: Any, margins: Margins, count: int, generator: np.random.Generator | None, progress: bool
-) -> Iterator[Any]:
-    """Yield `count` copies of the frame with random draws in the gaps, or without a `generator`, medians."""
+    fit: Fit, frame: Any, margins: Margins, generators: Sequence[np.random.Generator | None], progress: bool
+) -> list[Any]:
+    """Return a copy of the frame for each generator, with its draws in the gaps, or for None the medians."""
     table, variables, _ = margins
-    gaps = np.column_stack([~margin.column.present for margin in variables])
-    incomplete = np.flatnonzero(gaps.any(axis=1))
+    incomplete = np.flatnonzero(~np.all([margin.column.present for margin in variables], axis=0))
     blocks = [incomplete[start : start + _BLOCK] for start in range(0, len(incomplete), _BLOCK)]
     root, _ = latent_root(fit, variables, _LEAST_EIGENVALUE)
     corr, every_row = root @ root.T, np.arange(table.size)
-    with progress_bar(progress, "impute", count * len(blocks)) as advance:
-        for _ in range(count):
-            sources = {margin.name: every_row.copy() for margin in variables}
-            for rows in blocks:
-                scores = _scores(variables, rows, corr, generator)
-                for margin, own, is_gap in zip(variables, scores.T, gaps[rows].T, strict=True):
-                    sources[margin.name][rows[is_gap]] = margin.rows_at(own[is_gap])
-                advance()
-            columns = {name: picked(table.raw(name), sources.get(name, every_row)) for name in table.names}
-            yield assembled(frame, columns, table.index)
+
+    def completed(generator: np.random.Generator | None) -> Any:
+        sources = {margin.name: every_row.copy() for margin in variables}
+
+        def fill(job: tuple[np.ndarray, int | None]) -> None:
+            rows, seed = job
+            for margin, scores in zip(variables, _scores(variables, rows, corr, seed).T, strict=True):
+                is_gap = np.isnan(margin.column.values[rows])
+                sources[margin.name][rows[is_gap]] = margin.rows_at(scores[is_gap])
+            advance()
+
+        if blocks:
+            seeds = (
+                generator.integers(2**62, size=len(blocks)).tolist() if generator else [None] * len(blocks)
+            )
+            in_parallel(fill, zip(blocks, seeds, strict=True))
+        columns = {name: picked(table.raw(name), sources.get(name, every_row)) for name in table.names}
+        return assembled(frame, columns, table.index)
+
+    with progress_bar(progress, "impute", len(generators) * len(blocks)) as advance:
+        return list(map(completed, generators))
 
 
-def _scores(
-    variables: list[Margin], rows: np.ndarray, corr: np.ndarray, generator: np.random.Generator | None
-) -> np.ndarray:
-    """Return the medians or draws of some rows' normals. A row whose draw failed is drawn again."""
+def _scores(variables: list[Margin], rows: np.ndarray, corr: np.ndarray, seed: int | None) -> np.ndarray:
+    """Return draws of some rows' normals, or with no `seed` medians. A row whose draw failed is drawn again."""
     scores, left = np.zeros((len(rows), len(corr))), np.arange(len(rows))
-    for _ in range(_MOST_TRIES):
+    for attempt in range(_MOST_TRIES):
         padded = np.resize(rows[left], _BLOCK)
         lower, upper, exact = map(
             np.column_stack, zip(*(own.limits(padded) for own in variables), strict=True)
         )
-        if generator is None:
+        if seed is None:
             found = _medians(lower, upper, exact, corr)
         else:
-            found = _draws(lower, upper, exact, corr, generator.integers(2**63))
+            found = _draws(lower, upper, exact, corr, seed + attempt)
         scores[left] = np.where(np.isneginf(lower) & np.isposinf(upper), found, 0)[: len(left)]
         if not len(left := np.flatnonzero(np.isnan(scores).any(axis=1))):
             return scores

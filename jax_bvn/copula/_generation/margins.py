@@ -67,7 +67,8 @@ class Margins(NamedTuple):
 def read_margins(fit: Fit, frame: Any, freq_weights: Any, sample_weights: Any) -> Margins:
     """Match the columns of a frame to the variables of a fit: by name if both have names, else in order."""
     table = as_table(frame, None)
-    sources = _weight_sources(fit, table, freq_weights, sample_weights)
+    options = {"freq_weights": freq_weights, "sample_weights": sample_weights}
+    sources = tuple(_weights(fit, table, option, given) for option, given in options.items())
     names = others = names_beside(table, sources)
     if fit.names is not None and is_table(frame):
         names = list(fit.names)
@@ -89,19 +90,19 @@ def read_margins(fit: Fit, frame: Any, freq_weights: Any, sample_weights: Any) -
     return Margins(table, variables, [name for name in table.names if name not in others])
 
 
-def _weight_sources(fit: Fit, table: Table, freq_weights: Any, sample_weights: Any) -> tuple[Any, ...]:
-    """Return the weights that were given, or else the columns that weighted the fit."""
-    if freq_weights is not None or sample_weights is not None:
-        return freq_weights, sample_weights
-    found = {option: name for option, name in fit.weights.items() if name is not None and name in table.names}
-    for option in fit.weights.keys() - found.keys():
-        column = "" if fit.weights[option] is None else f", from the column {fit.weights[option]!r}"
-        warn(
-            f"The fit had {option}{column}, but the margins of this frame were taken without. Pass {option} "
-            "here too, as ones if its rows count equally.",
-            DataWarning,
-        )
-    return found.get("freq_weights"), found.get("sample_weights")
+def _weights(fit: Fit, table: Table, option: str, given: Any) -> Any:
+    """Return the weights that were given, or else the column that weighted the fit."""
+    if given is not None or option not in fit.weights:
+        return given
+    if (name := fit.weights[option]) is not None and name in table.names:
+        return name
+    column = "" if name is None else f", from the column {name!r}"
+    warn(
+        f"The fit had {option}{column}, but the margins of this frame were taken without. Pass {option} "
+        "here too, as ones if its rows count equally.",
+        DataWarning,
+    )
+    return None
 
 
 def _read(table: Table, name: Any, levels: tuple[Any, ...] | None, kept: np.ndarray) -> Column:

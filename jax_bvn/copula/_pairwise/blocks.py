@@ -27,6 +27,7 @@ class Blocks:
     """Yields the pairs family by family, making each only when it is asked for."""
 
     thresholds: tuple[tuple[float, ...], ...]
+    z_scores: list[Scores]
 
     def __init__(self, variables: Variables, correction: float = 0.0, ranked: bool = False) -> None:
         if not isinstance(correction, Real) or not 0 <= correction < 1:

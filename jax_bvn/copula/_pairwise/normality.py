@@ -83,15 +83,19 @@ def _suspects(
     columns: list[Column], odd: np.ndarray, corr: np.ndarray, least: np.ndarray
 ) -> list[tuple[int, int]]:
     """Return the few pairs with an `odd` column that seem to change most, beside the `least` that matters."""
-    scores = np.full((len(columns), len(columns[0].values)), np.nan)
-    for column, own in zip(columns, scores, strict=True):
+    weights = Weights(np.ones(len(columns[0].values)))
+    scores, coarseness = np.full((len(columns), len(weights.counts)), np.nan), np.zeros(len(columns))
+    for position, column in enumerate(columns):
         if varies(column):
-            ranking = Ranking(column, Weights(np.ones(len(own))))
-            own[:] = ranking.by_row(ranking.means / ranking.kept)
+            ranking = Ranking(column, weights)
+            scores[position] = ranking.by_row(ranking.means / ranking.kept)
+            coarseness[position] = np.sqrt(1 - ranking.kept[0])
     present = ~np.isnan(scores)
     products, counts = (own[odd] @ own.T for own in (np.where(present, scores, 0), present.astype(float)))
     rough = np.divide(products, counts, out=corr[odd], where=counts > 0).clip(-1, 1)
-    ratios = np.nan_to_num(abs(rough - corr[odd]) / least[odd])
+    # The mean product is right to first order in rho. The second order tells where both have heavy ties.
+    doubt = rough**2 * np.outer(coarseness[odd], coarseness) / 4
+    ratios = np.nan_to_num((abs(rough - corr[odd]) + doubt) / least[odd])
     ratios[:, odd] = np.triu(ratios[:, odd], 1)
     places = np.argwhere(ratios > _ROUGHLY)
     worst = places[np.argsort(-ratios[*places.T])[:_MOST_SUSPECTS]]

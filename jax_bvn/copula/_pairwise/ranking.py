@@ -8,8 +8,9 @@ from jax_bvn._data.weights import Weights
 from jax_bvn._univariate.normal import log_pdf
 from jax_bvn.copula._pairwise.margins import Ordinals
 
-# Taking ties as points biases a correlation by about the variance that they hide. This, over √n, is harmless.
-_HARMLESS_LOSS = 0.05
+# Taking ties as points biases a correlation by about the variance that they hide. That is harmless under the
+# first of these, or under the second in standard errors.
+_HARMLESS_BIAS, _HARMLESS_ERRORS = 0.002, 0.05
 
 
 class Ranking(Ordinals):
@@ -38,4 +39,5 @@ class Ranking(Ordinals):
         lower, upper = (np.nan_to_num(own[self.tied], posinf=0, neginf=0) for own in (self.lower, self.upper))
         ends = lower @ np.exp(log_pdf(lower)) - upper @ np.exp(log_pdf(upper))
         squares = self.shares * (1 + self.points * (self.points - 2 * self.means))
-        return bool(squares[self.tied].sum() + ends > _HARMLESS_LOSS / np.sqrt(self.size))
+        hidden = squares[self.tied].sum() + ends
+        return bool(hidden > max(_HARMLESS_BIAS, _HARMLESS_ERRORS / np.sqrt(self.size)))

@@ -82,11 +82,11 @@ class RankedPairs:
             pairs = chosen[start : start + step]
             batch = list(map(self._cells, pairs))
             sizes = [len(cells.weight) for cells in batch]
-            parts = (
+            tied, points, lower, upper = (
                 np.hstack([cells.of(name) for cells in batch])
                 for name in ("tied", "points", "lower", "upper")
             )
-            terms = _terms(*parts, np.repeat(atanh_rho[pairs], sizes))
+            terms = _terms(tied, points, lower, upper, np.repeat(atanh_rho[pairs], sizes))
             yield from zip(batch, np.split(terms, np.cumsum(sizes)[:-1], axis=1), strict=True)
 
 

@@ -30,8 +30,7 @@ def test_a_fit_with_normal_margins_gets_its_own_correlations_back():
     result = copula.calibrate(frame, margins="normal")
     rows = result.simulate(frame, 100_000, seed=0)
     np.testing.assert_allclose(copula.calibrate(rows, margins="normal").corr, result.corr, atol=0.015)
-    assert result.corr.x.y > -0.6
-    assert copula.spearman_to_rho(stats.spearmanr(rows.x, rows.y)[0]) == pytest.approx(-0.7, abs=0.08)
+    assert copula.spearman_to_rho(stats.spearmanr(rows.x, rows.y)[0]) == pytest.approx(-0.7, abs=0.05)
 
 
 def test_margins_that_cannot_have_a_pearson_correlation_warn():

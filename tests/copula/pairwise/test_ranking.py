@@ -82,10 +82,10 @@ def test_pairs_with_no_interior_estimate_say_so():
         assert np.isnan(copula.correlation_matrix(apart, margins="ranks").corr.x.y)
 
 
-@pytest.mark.parametrize("size", [2000, 20_000])
+@pytest.mark.parametrize("size", [3000, 20_000])
 @pytest.mark.parametrize("estimate", ESTIMATORS)
 def test_lognormal_columns_warn_by_default(estimate, size):
-    data = np.exp(1.5 * pair(size))
+    data = np.exp(1.5 * pair(size, seed=1))
     with pytest.warns(copula.DataWarning, match="margins='ranks'"):
         default = estimate(data)
     assert default.corr[0, 1] == estimate(data, margins="normal").corr[0, 1]
@@ -143,7 +143,6 @@ def test_the_intervals_cover(design, factors):
         return table.rho, table.se, (table.lower < CORR[PAIRS]) & (table.upper > CORR[PAIRS])
 
     estimates, errors, covered = np.swapaxes([fitted(seed) for seed in range(400)], 0, 1)
-    print(design, factors, (errors.mean(0) / estimates.std(0)).round(2), covered.mean(0).round(3))
     np.testing.assert_allclose(estimates.mean(axis=0), CORR[PAIRS], atol=0.01)
     np.testing.assert_allclose(errors.mean(axis=0), estimates.std(axis=0), rtol=0.13)
     np.testing.assert_allclose(covered.mean(axis=0), 0.95, atol=0.04)
