@@ -25,6 +25,7 @@ def ours(frame):
 def gcimpute(frame):
     from gcimpute.gaussian_copula import GaussianCopula
 
+    np.round_ = np.round  # gcimpute 0.0.4 calls it, and NumPy 2 lacks it.
     is_age = frame.columns == "age"
     kinds = {"continuous": np.flatnonzero(is_age).tolist(), "ordinal": np.flatnonzero(~is_age).tolist()}
     return GaussianCopula().fit_transform(frame.to_numpy(copy=True), **kinds)
