@@ -63,7 +63,7 @@ def completions(
 
 
 def _scores(variables: list[Margin], rows: np.ndarray, corr: np.ndarray, seed: int | None) -> np.ndarray:
-    """Return draws of some rows' normals, or with no `seed` medians. A row whose draw failed is drawn again."""
+    """Return draws of some rows' normals, or with no `seed` medians. A failed draw is made again."""
     scores, left = np.zeros((len(rows), len(corr))), np.arange(len(rows))
     for attempt in range(_MOST_TRIES):
         padded = np.resize(rows[left], _BLOCK)

@@ -57,11 +57,10 @@ def latent_root(fit: Fit, margins: list[Margin], floor: float) -> tuple[np.ndarr
     root = vectors * np.sqrt(np.maximum(values, floor)) @ vectors.T
     root /= np.linalg.norm(root, axis=1, keepdims=True)
     normal, coefficients = list(series), np.transpose(list(series.values()))
-    for place, i in enumerate(normal):
+    for i in normal:
         rho = root[normal] @ root[i]
-        misses[i, normal] = (
-            rho * polyval(rho, coefficients * coefficients[:, [place]], False) - fit.corr[i, normal]
-        )
+        pearson = rho * polyval(rho, coefficients * series[i][:, None], tensor=False)
+        misses[i, normal] = pearson - fit.corr[i, normal]
     return root, np.triu(misses, 1)
 
 
@@ -74,9 +73,8 @@ def _steps(margin: Margin, is_normal: bool) -> _Steps:
     for k in range(1, _TERMS):
         functions.append((cuts * functions[-1] - np.sqrt(k - 1) * functions[-2]) / np.sqrt(k))
     basis = np.array(functions[1:]) / np.sqrt(np.arange(1, _TERMS + 1))[:, None]
-    return _Steps(
-        shares, np.r_[-np.inf, cuts, np.inf], np.add.reduceat(margin.shares * z, starts) / shares, basis
-    )
+    means = np.add.reduceat(margin.shares * z, starts) / shares
+    return _Steps(shares, np.r_[-np.inf, cuts, np.inf], means, basis)
 
 
 def _mean_slope(x: _Steps, ordinal: _Steps, rho: float) -> np.ndarray:
@@ -90,7 +88,9 @@ def _mean_slope(x: _Steps, ordinal: _Steps, rho: float) -> np.ndarray:
 
 def _roots(series: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Return where each column's series rises through 0, or the end of (-1, 1) at which it is nearest."""
-    both = series, polyder(series)
-    return find_roots(
-        lambda rho, _: (-polyval(rho, both[0], False), -polyval(rho, both[1], False)), start, 1, 1e-6
-    )[0]
+    slopes = polyder(series)
+
+    def falling(rho: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return -polyval(rho, series, tensor=False), -polyval(rho, slopes, tensor=False)
+
+    return find_roots(falling, start, limit=1, tolerance=1e-6)[0]

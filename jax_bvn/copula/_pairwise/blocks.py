@@ -70,13 +70,10 @@ def _with_ranks(variables: Variables, is_continuous: np.ndarray) -> Iterator[_Ma
         for own in _groups(is_plain)
     ]
     yield from (partial(ContinuousPairs, *sides, weights) for sides in _paired(scores))
-    first, second = np.nonzero(
-        np.triu((is_continuous[:, None] | is_continuous) & ~np.outer(is_plain, is_plain), 1)
-    )
-    for start in range(0, len(first), SIDE):
-        yield partial(
-            RankedPairs, rankings, first[start : start + SIDE], second[start : start + SIDE], weights
-        )
+    is_left = (is_continuous[:, None] | is_continuous) & ~np.outer(is_plain, is_plain)
+    pairs = np.argwhere(np.triu(is_left, 1))
+    for start in range(0, len(pairs), SIDE):
+        yield partial(RankedPairs, rankings, weights, pairs[start : start + SIDE])
 
 
 def _paired(groups: Sequence[Any]) -> list[tuple[Any, Any]]:

@@ -58,7 +58,7 @@ def check_normality(variables: Variables, z_scores: list[Scores], corr: np.ndarr
         if (ranked := _changed_estimate(variables, pair, corr[pair], least[pair])) is not None:
             first, second = (variables.labels[position] for position in pair)
             warn(
-                f"The continuous columns were taken for normal, which they are not: the correlation of "
+                "The continuous columns were taken for normal, which they are not: the correlation of "
                 f"{first!r} and {second!r} is {corr[pair]:z.2f}, but about {ranked:z.2f} from their ranks. "
                 "Pass margins='ranks' for the correlations of a copula, or margins='normal' to keep these.",
                 DataWarning,
@@ -104,9 +104,8 @@ def _suspects(
 
 def _are_codes(values: np.ndarray) -> bool:
     """Tell whether numbers are a short scale, such as 0 and 1, for which the choice is that of `ordinal`."""
-    return bool(
-        np.fmax.reduce(values) <= np.fmin.reduce(values) + _WIDEST_SCALE and not (values % 1 > 0).any()
-    )
+    is_narrow = np.fmax.reduce(values) <= np.fmin.reduce(values) + _WIDEST_SCALE
+    return bool(is_narrow and not (values % 1 > 0).any())
 
 
 def _changed_estimate(variables: Variables, pair: tuple[int, int], rho: float, least: float) -> float | None:
@@ -115,9 +114,7 @@ def _changed_estimate(variables: Variables, pair: tuple[int, int], rho: float, l
         columns = [variables.columns[position].take(rows) for position in pair]
         if not all(map(varies, columns)):
             continue
-        family = RankedPairs(
-            [Ranking(own, weights) for own in columns], np.array([0]), np.array([1]), weights
-        )
+        family = RankedPairs([Ranking(own, weights) for own in columns], weights)
         _, _, atanh_rho, converged = solve(family)
         ranked, error = np.tanh(atanh_rho[0]), np.nan_to_num(standard_errors(family, atanh_rho, converged)[0])
         change = abs(ranked - rho)

@@ -90,7 +90,7 @@ def _with_intervals(variables: Variables) -> RankedPairs:
     rankings = [Ranking(column, variables.weights) for column in variables.columns]
     for ranking in rankings:
         ranking.points = ndtri(ranking.distinct)  # The caller's, which need not be ranks of these rows.
-    return RankedPairs(rankings, np.array([0]), np.array([1]), variables.weights)
+    return RankedPairs(rankings, variables.weights)
 
 
 def _checked(column: Column) -> Column:

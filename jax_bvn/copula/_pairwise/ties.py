@@ -5,7 +5,7 @@ divided by the widths of its ranges.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,14 +34,13 @@ class _Cells(NamedTuple):
 
 
 class RankedPairs:
-    """The pairs of the variables at the positions `first` and `second` in `rankings`."""
+    """Some `pairs` of positions in `rankings`: by default, the first two."""
 
-    def __init__(
-        self, rankings: Sequence[Ranking], first: np.ndarray, second: np.ndarray, weights: Weights
-    ) -> None:
-        self._rankings, self._weights, self.first, self.second = rankings, weights, first, second
-        self.nobs, self.start = np.zeros(len(first)), np.full(len(first), np.nan)
-        for cells in map(self._cells, range(len(first))):
+    def __init__(self, rankings: Sequence[Ranking], weights: Weights, pairs: Any = ((0, 1),)) -> None:
+        self._rankings, self._weights = rankings, weights
+        self.first, self.second = np.transpose(pairs)
+        self.nobs, self.start = np.zeros(len(pairs)), np.full(len(pairs), np.nan)
+        for cells in map(self._cells, range(len(pairs))):
             self.nobs[cells.pair] = weights.counts[cells.common].sum()
             if self.nobs[cells.pair] >= FEWEST_ROWS and np.ptp(cells.levels, axis=1).all():
                 products = np.prod(np.divide(cells.of("means"), cells.of("kept")), axis=0)
