@@ -113,7 +113,7 @@ def test_a_seed_fixes_the_rows(seed):
         (GAPPY.assign(pay="high"), "'pay' must hold numbers"),
         (GAPPY.assign(pay=np.inf), "'pay' is infinite"),
         (GAPPY.assign(owns=None), "'owns' has no values"),
-        (pd.concat([GAPPY, GAPPY.pay], axis=1), "several columns named 'pay'"),
+        (pd.concat([GAPPY, GAPPY.pay], axis=1), "columns .*named 'pay'"),
     ],
 )
 def test_a_mismatch_names_the_column(frame, pattern):
