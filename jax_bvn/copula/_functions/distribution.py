@@ -111,7 +111,8 @@ def log_cell_mass(
 ) -> Array:
     """Return log P(u_lower < U ≤ u_upper, v_lower < V ≤ v_upper), for discrete or censored margins.
 
-    An empty cell gives -inf. The derivative in a limit that is exactly 0 or 1 is 0.
+    An empty cell gives -inf. The derivative in a limit that is exactly 0 or 1 is 0. Far up a margin both
+    limits round to 1: pass `normal_scores` to `joint_logpdf` instead.
 
     Examples
     --------
