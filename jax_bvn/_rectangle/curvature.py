@@ -21,7 +21,7 @@ from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import Slopes, dot
-from jax_bvn._rectangle.box import Box, Cut
+from jax_bvn._rectangle.geometry import Box, Cut
 from jax_bvn._univariate.interval import far_excess, log_mass_and_hazard, moments
 
 _LEFT, _RIGHT, _BOTTOM, _TOP = range(4)

@@ -16,7 +16,7 @@ from jax_bvn._bivariate.geometry import is_valid, nan_unless, residual
 from jax_bvn._bivariate.orthant import negate_where, orthant, owen_pairs
 from jax_bvn._numerics.arrays import select, zeros_like_all
 from jax_bvn._numerics.fusion import own_pass
-from jax_bvn._rectangle.box import Box, crest_slip, relative_density
+from jax_bvn._rectangle.geometry import Box, crest_slip, relative_density
 from jax_bvn._rectangle.strip import strip_mass, thin_sides
 from jax_bvn._univariate.interval import scaled_interval
 

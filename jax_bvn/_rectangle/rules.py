@@ -13,8 +13,8 @@ from jax_bvn._bivariate.geometry import Point, density_factor, exponent_gap, inv
 from jax_bvn._bivariate.level import log_level
 from jax_bvn._numerics.fusion import own_pass
 from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, custom_jvp, dot, with_rule
-from jax_bvn._rectangle.box import LARGEST_LOG_RATIO, Box, crest_slip, relative_density
 from jax_bvn._rectangle.curvature import density_tangents, relative_density_tangents
+from jax_bvn._rectangle.geometry import LARGEST_LOG_RATIO, Box, crest_slip, relative_density
 from jax_bvn._rectangle.mass import box_level
 from jax_bvn._univariate.interval import expm1, scaled_interval
 from jax_bvn._univariate.normal import SQRT_2PI

@@ -9,7 +9,7 @@ from jax import Array
 
 from jax_bvn._bivariate.geometry import Point, conditional, inverse_spread, is_singular
 from jax_bvn._numerics.polynomial import horner
-from jax_bvn._rectangle.box import Box, Cut
+from jax_bvn._rectangle.geometry import Box, Cut
 from jax_bvn._univariate.interval import relative_pdf
 from jax_bvn._univariate.normal import SQRT_2PI
 

@@ -25,7 +25,7 @@ from jax_bvn._multivariate.variables import Variables
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rows import RowFunction, on_rows
 from jax_bvn._numerics.rules import undefined_slopes
-from jax_bvn._rectangle.box import Box
+from jax_bvn._rectangle.geometry import Box
 from jax_bvn._univariate.interval import expm1
 from jax_bvn._univariate.normal import log_pdf
 

@@ -12,7 +12,7 @@ from jax_bvn._multivariate.three.correlations import settled
 from jax_bvn._multivariate.variables import Variables
 from jax_bvn._numerics.elementary import log
 from jax_bvn._numerics.fusion import stored
-from jax_bvn._rectangle.box import Box
+from jax_bvn._rectangle.geometry import Box
 from jax_bvn._rectangle.rules import log_rectangle
 from jax_bvn._univariate.normal import huge, log_pdf
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_bvn._data.weights import Weights
-from jax_bvn._fitting.boxes import box_rows
+from jax_bvn._fitting.cells import box_rows
 from jax_bvn.copula._pairwise.margins import Ordinals
 from jax_bvn.copula._pairwise.pearson import density_terms
 from jax_bvn.copula._pairwise.polyserial import interval_rows, slopes_in_z

@@ -5,7 +5,7 @@ from typing import Any, Literal, cast, get_args
 
 import numpy as np
 
-from jax_bvn._fitting.boxes import box_rows
+from jax_bvn._fitting.cells import box_rows
 from jax_bvn._messages.options import check_choice
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.blocks import Blocks

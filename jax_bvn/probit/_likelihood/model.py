@@ -13,7 +13,7 @@ import numpy as np
 
 from jax_bvn._fitting.ascent import Point
 from jax_bvn._fitting.backend import namespace
-from jax_bvn._fitting.boxes import box_rows
+from jax_bvn._fitting.cells import box_rows
 from jax_bvn._fitting.host import chunks, in_parallel
 from jax_bvn._fitting.indices import (
     Index,

@@ -17,7 +17,6 @@ from jax import Array, lax
 from jax_bvn._bivariate.centre import series
 from jax_bvn._bivariate.far import tolerable_loss
 from jax_bvn._bivariate.level import log_level
-from jax_bvn._bivariate.skew_density import logpdf_slopes, pdf, product
 from jax_bvn._bivariate.wedge import Wedges
 from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
@@ -34,6 +33,7 @@ from jax_bvn._univariate.normal import (
     lower_excess,
     scaled_tail,
 )
+from jax_bvn.skew_normal._density import logpdf_slopes, pdf, product
 
 
 def direction(a: Array) -> tuple[Array, Array]:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import nan_unless
-from jax_bvn._bivariate.skew_cdf import direction, logcdf_and_slopes, short_mass
 from jax_bvn._numerics.elementary import log
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import ValueAndSlopes, with_rule
 from jax_bvn._univariate.quantile import normal_score
+from jax_bvn.skew_normal._distribution import direction, logcdf_and_slopes, short_mass
 
 _STEPS = {"float32": 3, "float64": 5}
 

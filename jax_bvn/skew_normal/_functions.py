@@ -1,9 +1,4 @@
-"""The skew normal distribution, with the arguments of `scipy.stats.skewnorm`, accurate in both tails.
-
-The density is 2·φ(z)·Φ(az)/scale, where z = (x - loc)/scale. The functions broadcast, compile themselves on
-first use, and are differentiable to any order in every argument. The shape `a` may be infinite, which gives a
-half normal. A NaN argument or a scale ≤ 0 gives NaN in that element.
-"""
+"""The public functions: a location and a scale around the standard kernels."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,12 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate import skew_cdf, skew_density, skew_quantile
 from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, elementwise, float_dtype, promote, sample_shape
 from jax_bvn._univariate.scores import standardise, unstandardise
-
-__all__ = ["cdf", "isf", "logcdf", "logpdf", "logsf", "pdf", "ppf", "sample", "sf"]
+from jax_bvn.skew_normal import _density, _distribution, _quantile
 
 
 def _compiled(kernel: Callable[..., Array]) -> Callable[..., Array]:
@@ -37,16 +30,14 @@ def _compiled(kernel: Callable[..., Array]) -> Callable[..., Array]:
     return call
 
 
-_pdf = _compiled(lambda x, a, loc, scale: skew_density.pdf(standardise(x, loc, scale), a) / scale)
-_logpdf = _compiled(
-    lambda x, a, loc, scale: skew_density.logpdf(standardise(x, loc, scale), a) - jnp.log(scale)
-)
-_cdf = _compiled(lambda x, a, loc, scale: skew_cdf.cdf(standardise(x, loc, scale), a))
-_logcdf = _compiled(lambda x, a, loc, scale: skew_cdf.logcdf(standardise(x, loc, scale), a))
-_sf = _compiled(lambda x, a, loc, scale: skew_cdf.cdf(-standardise(x, loc, scale), -a))
-_logsf = _compiled(lambda x, a, loc, scale: skew_cdf.logcdf(-standardise(x, loc, scale), -a))
-_ppf = _compiled(lambda q, a, loc, scale: unstandardise(skew_quantile.ppf(q, a), loc, scale))
-_isf = _compiled(lambda q, a, loc, scale: unstandardise(-skew_quantile.ppf(q, -a), loc, scale))
+_pdf = _compiled(lambda x, a, loc, scale: _density.pdf(standardise(x, loc, scale), a) / scale)
+_logpdf = _compiled(lambda x, a, loc, scale: _density.logpdf(standardise(x, loc, scale), a) - jnp.log(scale))
+_cdf = _compiled(lambda x, a, loc, scale: _distribution.cdf(standardise(x, loc, scale), a))
+_logcdf = _compiled(lambda x, a, loc, scale: _distribution.logcdf(standardise(x, loc, scale), a))
+_sf = _compiled(lambda x, a, loc, scale: _distribution.cdf(-standardise(x, loc, scale), -a))
+_logsf = _compiled(lambda x, a, loc, scale: _distribution.logcdf(-standardise(x, loc, scale), -a))
+_ppf = _compiled(lambda q, a, loc, scale: unstandardise(_quantile.ppf(q, a), loc, scale))
+_isf = _compiled(lambda q, a, loc, scale: unstandardise(-_quantile.ppf(q, -a), loc, scale))
 
 
 def pdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
@@ -177,5 +168,5 @@ def sample(key: Array, a: ArrayLike, shape: int | tuple[int, ...] | None = None)
 @partial(jax.jit, static_argnums=2)
 def _sample(key: Array, a: Array, shape: tuple[int, ...]) -> Array:
     folded, free, a = promote(*jax.random.normal(key, (2, *shape), float_dtype(a)), a)
-    cosine, sine = skew_cdf.direction(a)
+    cosine, sine = _distribution.direction(a)
     return cosine * abs(folded) + sine * free
