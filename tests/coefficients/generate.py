@@ -25,6 +25,11 @@ def scaled_loss(z):
     return 1 - z * mp.sqrt(2 * mp.pi) * scaled_tail(z)
 
 
+def quantile_gap(t):
+    r = t + mp.sqrt(2 * mp.log(2))
+    return r - mp.findroot(lambda z: mp.log(mp.ncdf(-z)) + r * r / 2, (t, r))
+
+
 def central(t):
     z = mp.sqrt((1 + t) * CENTRE_SQUARE / 2)
     return mp.erf(z / mp.sqrt(2)) / (2 * z) - mp.mpf(1) / 4
@@ -152,6 +157,8 @@ def source():
          [fit_ratio(scaled_tail, n, n + 1) for n in (4, 10)]),
         ("LOSS", "1 - z·Q(z)/φ(z) for z ≥ 0: numerator and denominator in z",
          [fit_ratio(scaled_loss, n, n + 2) for n in (4, 9)]),
+        ("GAP", "r - z to 4e-8, where Q(z) = e^(-r²/2): numerator and denominator in r - √(2·log 2)",
+         [fit_ratio(quantile_gap, 8, 9)]),
         ("CENTRAL", "(Φ(z) - ½)/z - ¼ in 2z²/CENTRE_SQUARE - 1", fit_curve(central, (1e-7, 1e-16))),
         ("ARCCOS", "arccos(r)/(2π·√(1 - r)) in 2r - 1", fit_curve(arccos, (1e-8, 1.5e-17))),
         ("WEDGE", "W(h, k)·e^q/(τ·v²) for h ≤ k, with R² = 2q, τ = h/(R + k) and v = 1/(R + WEDGE_SHIFT).\n"

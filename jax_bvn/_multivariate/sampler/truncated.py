@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_bvn._numerics.coefficients import GAP
 from jax_bvn._numerics.elementary import exp, log
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.polynomial import polynomial
@@ -14,20 +15,6 @@ from jax_bvn._numerics.rules import custom_jvp, dot
 from jax_bvn._univariate.interval import far_excess, log_mass_and_hazard, near_end
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, huge, is_far_tail, scaled_tail
 
-# Where Q(z) = e^(-r²/2), this is r - z to 4e-8: a numerator and a denominator in r - √(2·log 2). A quantile
-# to full precision would take most of the sampler's time.
-# fmt: off
-_GAP = (
-    (
-        1.177410022515e+00, 1.239960706522e+00, 3.658260274269e-01, 3.841308465827e-02, 1.422383958214e-03,
-        1.698874969858e-05, 5.700309988643e-08, 4.157797169605e-11, 3.417334958183e-15,
-    ),
-    (
-        1.000000000000e+00, 1.457116709952e+00, 6.937829278504e-01, 1.310598753987e-01, 1.002441350657e-02,
-        2.881098147961e-04, 2.767696062347e-06, 7.584895654598e-09, 4.477032747736e-12, 2.773253443115e-16,
-    ),
-)
-# fmt: on
 _FAR = 400
 _Pair = tuple[Array, Array]
 
@@ -81,7 +68,8 @@ def _from_below(upper: Array, width: Array | None, share: Array) -> Draw:
     rest = jnp.where(is_positive, above, below)
     root = jnp.sqrt(peak * peak - 2 * log(rest * jnp.where(is_far, -SQRT_2PI * peak, 1)))
     t = jnp.minimum(root - math.sqrt(2 * math.log(2)), 2 * _FAR)
-    size = root - jnp.where(is_far, 0, polynomial(_GAP[0], t) / polynomial(_GAP[1], t))
+    # A quantile to full precision would take most of the sampler's time.
+    size = root - jnp.where(is_far, 0, polynomial(GAP["float64"][0], t) / polynomial(GAP["float64"][1], t))
     point = stored(jnp.where(is_positive, size, -size))
     hazards = [density * (1 / (SQRT_2PI * mass)) for density in densities]
     return Draw(
