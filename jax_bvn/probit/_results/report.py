@@ -1,11 +1,12 @@
 """What the summaries of a fit and of its effects say."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from jax_bvn._messages.summary import Summary, figures
 from jax_bvn.probit._estimation.sample import Sample
+from jax_bvn.probit._results.estimates import Estimates
 from jax_bvn.probit._results.inference import wald_test
 
 _TITLES = {
@@ -29,28 +30,7 @@ _COVARIANCES = {
 }
 
 
-class Reported(Protocol):
-    """What a report reads off a result."""
-
-    @property
-    def llf(self) -> float: ...
-    @property
-    def aic(self) -> float: ...
-    @property
-    def bic(self) -> float: ...
-    @property
-    def nobs(self) -> float: ...
-    @property
-    def cov_type(self) -> str: ...
-    @property
-    def iterations(self) -> int: ...
-    def lr_test(self) -> Any: ...
-    def wald_test(self) -> Any: ...
-    def cov_params(self) -> Any: ...
-    def tidy(self, alpha: float) -> Any: ...
-
-
-def summarise(result: Reported, sample: Sample, alpha: float, failure: str | None) -> Summary:
+def summarise(result: Estimates, sample: Sample, alpha: float, failure: str | None) -> Summary:
     is_sampled = "sample_weights" in sample.extras
     clusters = f", {sample.extras['groups'].max() + 1:,} clusters" if "groups" in sample.extras else ""
     dropped = "1 row" if sample.n_missing == 1 else f"{sample.n_missing:,} rows"
