@@ -1,5 +1,6 @@
 """One plain form for a column of data, whichever library and dtype it came in."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -79,6 +80,10 @@ class Column:
         positions = {level: position for position, level in enumerate(levels)}
         table = [positions.get(level, np.nan) for level in own.levels or ()]
         return replace(self, values=look_up(table, own.values), levels=levels)
+
+
+def take_all(columns: Mapping[str, Column], rows: Any) -> dict[str, Column]:
+    return {name: column.take(rows) for name, column in columns.items()}
 
 
 def _distinct(values: np.ndarray) -> np.ndarray:

@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._data.columns import Column, plain
-from jax_bvn._data.text import is_missing
 from jax_bvn._messages.extras import require
 
 # Beyond this a float64 skips integers.
 LARGEST_EXACT = 2**53
 
 
-def decode(values: Any, name: str) -> tuple[Column, bool]:
+def decode(values: Any, name: str, all_digits: bool = False) -> tuple[Column, bool]:
     """Return a copy of a column, and whether it is categorical, so that its levels come in a set order.
 
-    Objects and text become levels, in order of appearance.
+    Objects and text become levels, in order of appearance. So do long integers, if they need `all_digits`.
     """
     if isinstance(values, np.ma.MaskedArray):
-        column, _ = decode(values.data, name)
+        column, _ = decode(values.data, name, all_digits)
         hidden = np.ma.getmaskarray(values).ravel()
         return replace(column, values=np.where(hidden, np.nan, column.values)), False
     dtype: Any = getattr(values, "dtype", None)
@@ -30,11 +29,11 @@ def decode(values: Any, name: str) -> tuple[Column, bool]:
     if getattr(getattr(dtype, "pyarrow_dtype", getattr(values, "type", None)), "ordered", False):
         values = require("pyarrow").array(values) if dtype is not None else values
         return decode(values.to_pandas(), name)
-    if is_categorical(values):
+    if getattr(dtype, "name", None) == "category":
         values = require("pandas").Categorical(values)
         positions = np.where(values.codes < 0, np.nan, values.codes.astype(float))
         return Column(name, positions, tuple(map(plain, values.categories)), bool(values.ordered)), True
-    array = as_vector(values, name)
+    array = _as_vector(values, name, all_digits)
     if array.dtype.kind in "iuf":
         return Column(name, array.astype(float)), False
     if array.dtype.kind == "b":
@@ -47,12 +46,24 @@ def decode(values: Any, name: str) -> tuple[Column, bool]:
     )
 
 
-def is_categorical(values: Any) -> bool:
-    """Tell whether a column is a categorical of pandas."""
-    return getattr(getattr(values, "dtype", None), "name", None) == "category"
+def decode_labels(values: Any, name: str) -> tuple[np.ndarray, Any]:
+    """Return `factorise` of a column of any labels, such as dates or tuples."""
+    if isinstance(values, list):  # NumPy would make a matrix of a list of tuples.
+        values = np.fromiter(values, object, len(values))
+    if getattr(getattr(values, "dtype", None), "name", None) == "category":
+        column = decode(values, name)[0]
+        return column.values, np.array(column.levels, object)
+    positions, labels = factorise(_as_vector(values, name, all_digits=True))
+    return np.where(np.ma.getmask(values) if np.ma.isMA(values) else False, np.nan, positions), labels
 
 
-def as_vector(values: Any, name: str) -> np.ndarray:
+def factorise(values: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Return each value's position among the distinct ones, or NaN if it is missing, and those values."""
+    codes, uniques = require("pandas").factorize(values)
+    return np.where(codes < 0, np.nan, codes), uniques
+
+
+def _as_vector(values: Any, name: str, all_digits: bool) -> np.ndarray:
     """Return one column as a NumPy vector, which may share its memory."""
     if hasattr(getattr(values, "type", None), "index_type"):  # NumPy misreads nulls in an Arrow dictionary.
         values = values.cast(values.type.value_type)
@@ -63,26 +74,11 @@ def as_vector(values: Any, name: str) -> np.ndarray:
         array = array[:, 0]
     if array.ndim != 1:
         raise ValueError(f"{name!r} must be one column of values, but has shape {array.shape}.")
+    if all_digits and array.dtype.kind in "iuf" and (abs(array) >= LARGEST_EXACT).any():
+        # With a gap they would have come as floats, so they are fetched as Python's own.
+        way = next((way for way in ("to_pylist", "to_list", "tolist") if hasattr(values, way)), None)
+        return np.array(getattr(values, way)() if way else values, object).ravel()
     return array
-
-
-def with_all_digits(values: Any, name: str) -> Any:
-    """Return long integers, such as identifiers, as Python's own, since float64 would merge some of them."""
-    if is_categorical(values):
-        return values
-    array = as_vector(values, name)
-    if array.dtype.kind not in "iuf" or not (abs(array) >= LARGEST_EXACT).any():
-        return values
-    export = next(
-        filter(None, (getattr(values, way, None) for way in ("to_pylist", "to_list", "tolist"))), None
-    )
-    return np.array(values if export is None else export(), object)
-
-
-def factorise(values: np.ndarray) -> tuple[np.ndarray, Any]:
-    """Return each value's position among the distinct ones, or NaN if it is missing, and those values."""
-    codes, uniques = require("pandas").factorize(values)
-    return np.where(codes < 0, np.nan, codes), uniques
 
 
 def _from_objects(values: np.ndarray, name: str) -> Column:
@@ -90,8 +86,8 @@ def _from_objects(values: np.ndarray, name: str) -> Column:
         positions, uniques = factorise(values.astype(object, copy=False))
     except TypeError:
         # The missing values that read_stata can keep, such as ".a", are objects that cannot be hashed.
-        odd = [value for value in values if not isinstance(value, Hashable) and not is_missing(str(value))]
-        if odd:
+        known = [None if type(value).__name__ == "StataMissingValue" else value for value in values]
+        if odd := [value for value in known if not isinstance(value, Hashable)]:
             raise TypeError(f"{name!r} must hold one number or word in each row, not {odd[0]!r}.") from None
-        positions, uniques = factorise(np.where([isinstance(x, Hashable) for x in values], values, np.nan))
+        positions, uniques = factorise(np.array(known, object))
     return Column(name, positions, tuple(map(plain, uniques)))

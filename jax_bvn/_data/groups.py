@@ -6,29 +6,14 @@ import numpy as np
 
 from jax_bvn._data.codes import missing_codes, warn_of_missing
 from jax_bvn._data.columns import look_up, plain
-from jax_bvn._data.decoding import (
-    LARGEST_EXACT,
-    as_vector,
-    decode,
-    factorise,
-    is_categorical,
-    with_all_digits,
-)
+from jax_bvn._data.decoding import LARGEST_EXACT, decode_labels, factorise
 from jax_bvn._data.text import is_missing, trimmed
 from jax_bvn._messages.alerts import DataWarning, listing, warn
 
 
 def read_groups(values: Any, name: str) -> np.ndarray:
     """Return a number for each row's group, and NaN where it is missing."""
-    if isinstance(values, list):  # NumPy would make a matrix of a list of tuples.
-        values = np.fromiter(values, object, len(values))
-    if is_categorical(values):
-        column = decode(values, name)[0]
-        positions, labels = column.values, np.array(column.levels, object)
-    else:
-        positions, labels = factorise(as_vector(with_all_digits(values, name), name))
-    if isinstance(values, np.ma.MaskedArray):
-        positions[np.ma.getmaskarray(values)] = np.nan
+    positions, labels = decode_labels(values, name)
     # A positive code cannot be told from the number of a group.
     if labels.dtype.kind in "if" and (codes := [x for x in missing_codes(labels.astype(float)) if x < -1]):
         warn_of_missing(name, codes, " If it is a group, give it another number.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._data.columns import Column, look_up, plain
-from jax_bvn._data.decoding import LARGEST_EXACT, decode, with_all_digits
+from jax_bvn._data.decoding import LARGEST_EXACT, decode
 from jax_bvn._data.text import Level, folded, is_missing, meaning, number_in, trimmed
 from jax_bvn._messages.alerts import listing
 
@@ -35,7 +35,7 @@ def read_column(values: Any, name: str, levels: Any = None) -> Column:
 
 def read_factor(values: Any, name: str) -> Column:
     """Return `read_column` for a variable whose numbers are only labels, and so keep all their digits."""
-    raw, has_categories = decode(with_all_digits(values, name), name)
+    raw, has_categories = decode(values, name, all_digits=True)
     column = _interpreted(raw, has_categories)
     if raw.levels is None or column.levels is not None or not (abs(column.values) >= LARGEST_EXACT).any():
         return column
@@ -53,7 +53,7 @@ def read_numbers(values: Any, name: str) -> Column:
 
 def read_as_levels(values: Any, name: str, levels: tuple[Level, ...]) -> tuple[Column, list[Level]]:
     """Return a column as positions in known `levels`, and its values that match none."""
-    column = decode(with_all_digits(values, name), name)[0].observed_levels()
+    column = decode(values, name, all_digits=True)[0].observed_levels()
     known = {meaning(level): level for level in levels} | {level: level for level in levels}
     found = [known.get(old, known.get(meaning(old))) for old in column.levels or ()]
     all_numbers = all(number_in(level) is not None for level in levels)

@@ -60,7 +60,7 @@ class Table:
             role, source = str(source), self._data[source]
         if _is_constant(source):  # A constant in a dict, which is handy in data to predict on.
             return np.full(self.size, source)
-        source = _aligned(source, self.index, role)
+        source = aligned(source, self.index, role)
         if len(source) != self.size:
             raise ValueError(
                 f"{role!r} has {len(source)} values, but the data have {self.size} rows. Give one value "
@@ -90,7 +90,7 @@ def read_pair(
     """Read two loose columns, each with its `levels` if given, and match their rows."""
     a = read_column(first, name_of(first, roles[0]), levels[0])
     name = name_of(second, roles[1])
-    b = read_column(_aligned(second, _labels(first), name), name, levels[1])
+    b = read_column(aligned(second, _labels(first), name), name, levels[1])
     if len(a.values) != len(b.values):
         raise ValueError(
             f"{a.name!r} has {len(a.values)} values and {b.name!r} has {len(b.values)}. They must pair up."
@@ -120,12 +120,12 @@ def _labels(values: Any) -> Any:
     return getattr(values, "index", None) if hasattr(values, "iloc") else None
 
 
-def _aligned(values: Any, index: Any, name: str) -> Any:
+def aligned(values: Any, index: Any, name: str) -> Any:
     """Match a pandas Series to the rows by label, as pandas does. Anything else goes by position."""
     own = _labels(values)
     if own is None or index is None or own.equals(index):
         return values
-    if not (own.is_unique and index.isin(own).all()):
+    if not (own.is_unique and own.nlevels == index.nlevels and index.isin(own).all()):
         raise ValueError(
             f"The index of {name!r} does not match that of the other data. Align them, or pass "
             ".to_numpy() to match rows by position."

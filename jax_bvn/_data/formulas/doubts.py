@@ -6,8 +6,9 @@ from collections.abc import Mapping
 
 from jax_bvn._data.codes import missing_codes, warn_of_missing
 from jax_bvn._data.columns import Column
-from jax_bvn._data.formulas.expressions import Expression, called, column_of, quoted
-from jax_bvn._data.formulas.parsing import Formula
+from jax_bvn._data.formulas.expressions import Expression, quoted
+from jax_bvn._data.formulas.parsing import INTERCEPT, Formula
+from jax_bvn._data.formulas.syntax import called, column_of
 from jax_bvn._data.reading import FEW_CODES
 from jax_bvn._messages.alerts import DataWarning, listing, warn
 
@@ -20,7 +21,7 @@ def warn_of_operators(formula: Formula, columns: Mapping[str, Column]) -> None:
     """Warn where an operator of formulas seems to be meant as arithmetic."""
 
     def is_amount(factor: str) -> bool:
-        expression = formula.right.expressions.get(factor)
+        expression = formula.expressions.get(factor)
         if expression is None or expression.coding:
             return False
         column = columns.get(expression.column or "")
@@ -29,19 +30,16 @@ def warn_of_operators(formula: Formula, columns: Mapping[str, Column]) -> None:
     for symbol, left, right in formula.operations():
         lone = [side[0] for side in (left, right) if len(side) == 1]
         if symbol in ("**", "^") and len(left) == 1:
-            suspects, effect, instead = left[0], "is not raised to a power", "I({0}**2)"
+            suspects, effect, instead = list(left[0]), "is not raised to a power", "I({0}**2)"
         elif symbol in (":", "*") and lone:
             suspects = [f for f in lone[0] if all(any(f in term for term in side) for side in (left, right))]
             effect, instead = "is not squared", "I({0}**2)"
         elif symbol == "/" and len(lone) == 2:
-            suspects, effect, instead = left[0], "is not divided", "I({0} / ...)"
-        elif symbol == "-" and len(right) == 1 and right[0] not in left:
-            suspects, effect, instead = (
-                left[-1] if left else [],
-                "has nothing subtracted from it",
-                "I({0} - ...)",
-            )
-            suspects = [] if right[0] in (["1"], [formula.outcome.text]) else suspects
+            suspects, effect, instead = list(left[0]), "is not divided", "I({0} / ...)"
+        elif (
+            symbol == "-" and len(right) == 1 and right[0] not in (*left, INTERCEPT, (formula.outcome.text,))
+        ):
+            suspects, effect, instead = list(*left[-1:]), "has nothing subtracted from it", "I({0} - ...)"
         else:
             continue
         if name := next(filter(is_amount, suspects), None):
@@ -66,7 +64,7 @@ def warn_of_logical_sums(formula: Formula, columns: Mapping[str, Column]) -> Non
         column = columns.get(column_of(node) or "")
         return column.boolean if column else isinstance(node, ast.Compare) or called(node) in _TESTS
 
-    for expression in (formula.outcome, *formula.right.expressions.values()):
+    for expression in (formula.outcome, *formula.expressions.values()):
         sums = (node for node in ast.walk(expression.tree) if isinstance(getattr(node, "op", None), ast.Add))
         if any(map(is_logical, sums)):
             warn(

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.columns import MOST_LEVELS, Column, plain
+from jax_bvn._data.columns import MOST_LEVELS, Column, plain, take_all
 from jax_bvn._data.formulas.evaluation import Evaluator
-from jax_bvn._data.formulas.expressions import Expression, called, functions
+from jax_bvn._data.formulas.expressions import Expression
+from jax_bvn._data.formulas.gaps import missing
+from jax_bvn._data.formulas.internals import has_coding
+from jax_bvn._data.formulas.syntax import called, is_arithmetic
 from jax_bvn._data.reading import read_as_levels, read_column
 from jax_bvn._data.text import Level, number_in
 from jax_bvn._messages.alerts import listing
@@ -16,23 +19,20 @@ from jax_bvn._messages.extras import require
 
 
 class Factor:
-    """An expression as it was learnt from complete columns.
+    """An expression as it was learnt from columns, whose rows have the pandas `index`.
 
     `indicator` names a binary outcome, which is 0 or 1 where it stands alone, whatever its own values are.
     """
 
     def __init__(
-        self, expression: Expression, columns: Mapping[str, Column], size: int, indicator: str | None = None
+        self, expression: Expression, columns: Mapping[str, Column], index: Any, indicator: str | None = None
     ) -> None:
-        self.expression, self._indicator = expression, indicator
+        self.expression, self._indicator, size = expression, indicator, len(index)
         self.levels: tuple[Level, ...] | None = None
         columns = self._inputs(columns)
-        self._evaluator = Evaluator(expression, columns)
-        self._evaluator.learn(columns)
-        self._options = self._evaluator.coding_options(columns)
-        value: Any = (
-            columns[expression.column] if expression.column else self._evaluator.values(columns, size)
-        )
+        self._evaluator = Evaluator(expression, columns, index)
+        self.variables = self._evaluator.variables
+        value: Any = columns.get(expression.column or "") or self._evaluator.values(columns, size)
         self.is_block = _is_block(value)
         if self.is_block:
             self.width = len(value) if isinstance(value, dict) else np.size(value) // max(size, 1)
@@ -57,24 +57,28 @@ class Factor:
             return columns[name].with_levels(self.levels), []
         value = self._evaluator.values(columns, size)
         if self.is_block:
-            parts = list(value.values()) if isinstance(value, dict) else np.transpose(np.asarray(value))
-            return Column(text, np.reshape(np.asarray(parts, float), (-1, size)).sum(axis=0)), []
+            parts = np.asarray(
+                list(value.values()) if isinstance(value, dict) else np.transpose(value), float
+            )
+            # Of the transforms, only hashed() gives a single vector, and it would take a gap for a word.
+            gaps = missing((columns[name].values for name in self.variables), size) & (parts.ndim == 1)
+            return Column(text, np.where(gaps, np.nan, np.atleast_2d(parts).sum(axis=0))), []
         if self.levels is None:
             return Column(text, read_column(value, text).numbers()), []
         return read_as_levels(value, text, self.levels)
 
-    def for_formulaic(self, columns: Mapping[str, Column], size: int) -> tuple[Any, np.ndarray | bool]:
+    def for_formulaic(self, columns: Mapping[str, Column], size: int) -> tuple[Any, np.ndarray]:
         """Return what formulaic is to code, and the rows in which that is only a filler."""
-        if self.is_block:
-            return self._evaluator.values(self._inputs(columns), size), False
         column = self.column(columns, size)[0]
+        if self.is_block:
+            return self._evaluator.values(self._inputs(columns), size), ~column.present
         if self.levels is None:
-            return column.values, False
-        pandas = require("pandas")
-        codes = np.nan_to_num(column.values).astype(int)
-        series = pandas.Series(pandas.Categorical.from_codes(codes, self._labels))
-        arguments, keywords = self._options
-        return functions()["C"](series, *arguments, **keywords), ~column.present
+            return column.values, ~column.present
+        pandas, given = require("pandas"), self._evaluator
+        series = pandas.Series(
+            pandas.Categorical.from_codes(np.nan_to_num(column.values).astype(int), self._labels)
+        )
+        return require("formulaic.transforms").C(series, *given.arguments, **given.keywords), ~column.present
 
     def _learn_levels(self, column: Column, size: int, is_float: bool) -> None:
         levels: Any = column.observed_levels().levels or ()
@@ -83,7 +87,7 @@ class Factor:
                 f"{column.name!r} would be a factor with {len(levels)} levels, nearly one for each row. If "
                 "it holds numbers or dates, convert it to numbers."
             )
-        listed = self._options[1].get("levels")
+        listed = self._evaluator.keywords.get("levels")
         if listed is not None and (unlisted := [x for x in levels if x not in set(map(plain, listed))]):
             raise ValueError(
                 f"{self.expression.text!r} does not list the value(s) {listing(unlisted)}. Add them to its "
@@ -95,7 +99,7 @@ class Factor:
             self._labels = np.array(levels, float)
 
     def _inputs(self, columns: Mapping[str, Column]) -> dict[str, Column]:
-        inputs = {name: columns[name] for name in self.expression.variables}
+        inputs = {name: columns[name] for name in self.expression.variables if name in columns}
         if self._indicator in inputs:
             inputs[self._indicator] = self._as_read(inputs[self._indicator])
         return inputs
@@ -111,47 +115,30 @@ class Factor:
         return outcome if outcome.boolean else Column(outcome.name, outcome.numbers())
 
 
-def evaluate(expression: Expression, columns: Mapping[str, Column], size: int, levels: Any = None) -> Column:
+def evaluate(expression: Expression, columns: Mapping[str, Column], index: Any, levels: Any = None) -> Column:
     """Return an expression's values as the column that they would make, but with 0 and 1 for a condition."""
     if expression.column:
         return replace(columns[expression.column], name=expression.text)
-    rows = complete_rows([columns[name].values for name in expression.required], size)
-    values = np.full(size, np.nan)
-    if not rows.any():
-        return Column(expression.text, values)
-    inputs = {name: columns[name].take(rows) for name in expression.variables}
-    evaluator = Evaluator(expression, inputs)
-    evaluator.learn(inputs)
-    if _is_block(value := evaluator.values(inputs, int(rows.sum()))):
+    if _is_block(value := Evaluator(expression, columns, index).values(columns, len(index))):
         raise ValueError(f"{expression.text!r} gives several columns, but an outcome is one.")
     column = read_column(value, expression.text, levels)
-    values[rows] = column.values
-    return (
-        Column(column.name, values) if column.boolean and levels is None else replace(column, values=values)
-    )
+    return Column(column.name, column.values) if column.boolean and levels is None else column
 
 
-def gaps(expression: Expression, columns: Mapping[str, Column], rows: np.ndarray) -> np.ndarray:
+def gaps(expression: Expression, columns: Mapping[str, Column], index: Any, rows: np.ndarray) -> np.ndarray:
     """Tell in which of `rows` an expression yields a missing value, as x.where(x > 0) does.
 
     Arithmetic that is undefined, such as the log of a negative number, does not count: it is an error.
     """
-    missing, size = np.zeros(len(rows), bool), int(rows.sum())
-    if size and not expression.is_arithmetic:
-        inputs = {name: columns[name].take(rows) for name in expression.variables}
-        missing[rows] = ~Factor(expression, inputs, size).column(inputs, size)[0].present
-    return missing
-
-
-def complete_rows(arrays: list[np.ndarray], size: int) -> np.ndarray:
-    missing = np.zeros(size, bool)
-    for values in arrays:
-        missing |= np.isnan(values)
-    return ~missing
+    inputs, found = {name: columns[name] for name in expression.variables}, rows.copy()
+    if is_arithmetic(expression.tree):
+        found &= missing((column.values for column in inputs.values()), len(rows))
+    if found.any() and not expression.column:
+        inputs = take_all(inputs, rows)
+        found[rows] &= ~Factor(expression, inputs, index[rows]).column(inputs, int(rows.sum()))[0].present
+    return found
 
 
 def _is_block(value: Any) -> bool:
     """Tell whether a value is several columns, or carries formulaic's own instructions for coding it."""
-    if isinstance(value, Column):
-        return False
-    return isinstance(value, dict) or hasattr(value, "__formulaic_metadata__") or np.ndim(value) > 1
+    return isinstance(value, dict) or has_coding(value) or np.ndim(value) > 1

@@ -57,10 +57,12 @@ def diagnose(sample: Sample, problem: Problem, found: Maximum) -> tuple[str, typ
         )
     if found.status == Status.BOUNDARY:
         first, second = sample.equation_names
+        rho = np.tanh(found.point.params[-1])
         return (
-            f"rho runs to the boundary at {np.sign(found.point.params[-1]):+.0f}: the errors of {first!r} "
-            f"and {second!r} look perfectly correlated, so there is no interior estimate. Look for an empty "
-            "cell in the table of the outcomes, or add a regressor that enters only one equation.",
+            f"rho runs to the boundary at {np.sign(rho):+.0f}, and the search stopped at "
+            f"{rho:.{3 if abs(rho) < 0.999 else 8}f}: the errors of {first!r} and {second!r} look perfectly "
+            "correlated, so there is no interior estimate. Look for an empty cell in the table of the "
+            "outcomes, or add a regressor that enters only one equation.",
             BoundaryWarning,
         )
     if found.status == Status.FLAT:

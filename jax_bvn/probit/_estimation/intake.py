@@ -9,15 +9,17 @@ import numpy as np
 from jax_bvn._data.codes import missing_codes, warn_of_missing
 from jax_bvn._data.columns import Column
 from jax_bvn._data.formulas.doubts import warn_of_logical_sums, warn_of_operators, warn_of_values
-from jax_bvn._data.formulas.evaluation import mixing_steps
 from jax_bvn._data.formulas.expressions import Expression
-from jax_bvn._data.formulas.factors import complete_rows, evaluate, gaps
+from jax_bvn._data.formulas.factors import evaluate, gaps
+from jax_bvn._data.formulas.gaps import missing
+from jax_bvn._data.formulas.mixing import mixing_steps
 from jax_bvn._data.formulas.parsing import Formula
 from jax_bvn._data.groups import read_groups
 from jax_bvn._data.reading import read_factor, read_numbers
 from jax_bvn._data.tables import Table
 from jax_bvn._data.weights import read_weight, warn_of_fractions
 from jax_bvn._messages.alerts import listing
+from jax_bvn._messages.extras import require
 from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample, weights_of
 from jax_bvn.probit._estimation.structure import check_dropped_rows, check_structure, ranked, ranked_outcomes
 
@@ -34,11 +36,12 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
     )
     columns = _read_columns(Table(data, of_columns), formulas)
     read = set(columns)
+    index = require("pandas").RangeIndex(table.size) if table.index is None else table.index
 
-    if steps := mixing_steps(_expressions(formulas), columns):
+    if steps := mixing_steps(_expressions(formulas), columns, index):
         columns |= steps
         outcome_expressions = [Formula(text, available, steps).outcome for text in texts]
-    outcomes = [evaluate(e, columns, table.size, (levels or {}).get(e.text)) for e in outcome_expressions]
+    outcomes = [evaluate(e, columns, index, (levels or {}).get(e.text)) for e in outcome_expressions]
     columns |= {outcome.name: outcome for outcome in outcomes}
     if derived := [name for name in columns if name not in read]:
         formulas = [Formula(text, available, derived) for text in texts]
@@ -46,14 +49,14 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
 
     extras = read_extras(table, sources)
     counted = weights_of(extras, table.size) != 0
-    keep, outcomes = _usable_rows(formulas, columns, outcomes, extras, counted, kind)
+    keep, outcomes = _usable_rows(formulas, columns, index, outcomes, extras, counted, kind)
     rows = slice(None) if keep.all() else keep
     outcomes = ranked_outcomes([outcome.take(rows) for outcome in outcomes], kind)
     _warn_of_doubts(formulas, outcome_expressions, columns, keep, outcomes)
     regressors = _regressors(formulas, columns, rows)
     if kind != "ordered":
         regressors |= {outcome.name: outcome for outcome in outcomes if outcome.name in regressors}
-    expressions = [e for formula in formulas for e in formula.right.expressions.values()]
+    expressions = [e for formula in formulas for e in formula.expressions.values()]
     expressions += [e for e in outcome_expressions if e.text in regressors]
     return Sample(
         kind,
@@ -92,11 +95,11 @@ def offset_sources(offsets: Any) -> dict[str, Any]:
 
 
 def _expressions(formulas: list[Formula]) -> list[Expression]:
-    return [e for formula in formulas for e in (formula.outcome, *formula.right.expressions.values())]
+    return [e for formula in formulas for e in (formula.outcome, *formula.expressions.values())]
 
 
 def _read_columns(table: Table, formulas: list[Formula]) -> dict[str, Column]:
-    factors = {name for formula in formulas for name in formula.right.categorical} - set(table.levels)
+    factors = {name for formula in formulas for name in formula.categorical} - set(table.levels)
     names = dict.fromkeys(name for expression in _expressions(formulas) for name in expression.variables)
     return {
         name: read_factor(table.raw(name), name) if name in factors else table.column(name) for name in names
@@ -106,6 +109,7 @@ def _read_columns(table: Table, formulas: list[Formula]) -> dict[str, Column]:
 def _usable_rows(
     formulas: list[Formula],
     columns: dict[str, Column],
+    index: Any,
     outcomes: list[Column],
     extras: dict[str, np.ndarray],
     counted: np.ndarray,
@@ -114,12 +118,11 @@ def _usable_rows(
     """Return the rows that have all that they need, and the outcomes less what selection hides."""
 
     def complete(side: int, rows: np.ndarray) -> np.ndarray:
-        terms = formulas[side].right
         needed = [values for role, values in extras.items() if (role == OFFSETS[1]) == side]
-        needed += [outcomes[side].values, *(columns[name].values for name in terms.required)]
-        rows = rows & complete_rows(needed, len(rows))
-        for expression in terms.expressions.values():
-            rows &= ~gaps(expression, columns, rows)
+        rows = rows & ~missing([*needed, outcomes[side].values], len(rows))
+        # Plain columns come first, so that no expression fails on a row that they rule out.
+        for expression in sorted(formulas[side].expressions.values(), key=lambda e: not e.column):
+            rows &= ~gaps(expression, columns, index, rows)
         return rows
 
     first, second = outcomes
@@ -155,15 +158,15 @@ def _warn_of_doubts(
         warn_of_logical_sums(formula, columns)
         seen = keep.copy()
         seen[keep] = outcome.present
-        for name in [*left.variables, *formula.right.variables]:
+        for name in [*left.variables, *formula.variables]:
             if name not in checked:
                 warn_of_values(columns[name] if seen.all() else columns[name].take(seen), expressions)
                 checked.add(name)
 
 
 def _regressors(formulas: list[Formula], columns: dict[str, Column], rows: Any) -> dict[str, Column]:
-    factors = {name for formula in formulas for name in formula.right.categorical}
-    regressors = {name: columns[name].take(rows) for formula in formulas for name in formula.right.variables}
+    factors = {name for formula in formulas for name in formula.categorical}
+    regressors = {name: columns[name].take(rows) for formula in formulas for name in formula.variables}
     # Listing the levels of a column of numbers does not make it a factor.
     for name, column in regressors.items():
         if (

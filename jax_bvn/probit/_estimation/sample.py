@@ -1,5 +1,6 @@
 """The rows that a model is fitted to, kept as plain data."""
 
+import ast
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.formulas.design import Design
-from jax_bvn._data.formulas.parsing import Formula, Terms
+from jax_bvn._data.formulas.factors import gaps
+from jax_bvn._data.formulas.parsing import Formula
 from jax_bvn._fitting.labels import pack_labels, unpack_labels
+from jax_bvn._messages.extras import require
 from jax_bvn.probit._likelihood.model import Equation, Model
 from jax_bvn.probit._likelihood.rows import UNSEEN
 
@@ -23,7 +26,8 @@ class Sample:
     `extras` holds the weights, offsets and groups by role, and `sources` the names of those that came
     from columns. `labels` is the pandas index of the rows, or their positions. `derived` are the
     regressors that hold the values of a piece of a formula. `left_out` has the distinct values that factors
-    and the inputs of expressions took in the other rows of the data.
+    and the inputs of expressions took in the other rows of the data. `is_early` marks a sample from
+    before format 3, whose expressions saw no labels and could compare a gap as if it were a value.
     """
 
     kind: str
@@ -36,6 +40,7 @@ class Sample:
     n_missing: int
     derived: tuple[str, ...]
     left_out: dict[str, Column]
+    is_early: bool = False
 
     def state(self) -> dict[str, Any]:
         groups = {
@@ -77,6 +82,14 @@ class Sample:
         return len(self.labels)
 
     @property
+    def index(self) -> Any:
+        """Return the labels of the rows as expressions see them."""
+        pandas = require("pandas")
+        if self.is_early:
+            return pandas.RangeIndex(self.size)
+        return self.labels if isinstance(self.labels, pandas.Index) else pandas.Index(self.labels)
+
+    @property
     def equation_names(self) -> list[str]:
         return ["eq1", "eq2"] if self.kind == "partial" else [outcome.name for outcome in self.outcomes]
 
@@ -103,36 +116,39 @@ class Sample:
         is_bare = self.indicator is not None and self.regressors[outcome.name].levels is None
         return Column(outcome.name, outcome.values) if is_bare else outcome
 
-    def terms(self) -> list[Terms]:
-        return [Formula(text, list(self.regressors), self.derived).right for text in self.formulas]
+    def parsed(self) -> list[Formula]:
+        return [Formula(text, list(self.regressors), self.derived) for text in self.formulas]
 
     def build(self) -> tuple[Model, list[Design]]:
         """Evaluate the formulas. This is repeatable, so a pickle need hold nothing of formulaic's."""
         seen = [outcome.present for outcome in self.outcomes]
         # Both are made before either is filled, so that one that is too large is refused at once.
-        designs = [
-            Design(
-                terms,
-                {
-                    name: self.regressors[name].take(slice(None) if rows.all() else rows)
-                    for name in terms.variables
-                },
-                int(rows.sum()),
-                self.kind == "ordered",
-                self.indicator,
-            )
-            for terms, rows in zip(self.terms(), seen, strict=True)
-        ]
+        made = [self._design(formula, rows) for formula, rows in zip(self.parsed(), seen, strict=True)]
         equations = []
-        for text, outcome, role, design, rows in zip(
-            self.formulas, self.outcomes, OFFSETS, designs, seen, strict=True
+        for text, outcome, role, (design, columns), rows in zip(
+            self.formulas, self.outcomes, OFFSETS, made, seen, strict=True
         ):
-            matrix = design.matrix(self.regressors, self.size, rows, filler=0)
+            matrix = design.matrix(columns, int(rows.sum()))
             _check_regressors(matrix, design, text, self.kind)
+            if not rows.all():
+                matrix, filled = np.zeros((len(matrix), self.size)), matrix
+                matrix[:, rows] = filled
             offset = np.where(rows, self.extras[role], 0) if role in self.extras else np.zeros(self.size)
             cuts = len(outcome.levels or ()) - 1 if self.kind == "ordered" else 0
             equations.append(Equation(matrix, offset, np.where(rows, outcome.values, UNSEEN), cuts))
-        return Model(self.kind, tuple(equations), weights_of(self.extras, self.size)), designs
+        model = Model(self.kind, tuple(equations), weights_of(self.extras, self.size))
+        return model, [design for design, _ in made]
+
+    def _design(self, formula: Formula, seen: np.ndarray) -> tuple[Design, dict[str, Column]]:
+        """Return a design, and the columns of the rows that it learnt from."""
+        rows = slice(None) if seen.all() else seen
+        columns = {name: self.regressors[name].take(rows) for name in formula.variables}
+        index = self.index[: seen.sum()] if self.is_early else self.index[rows]
+        for expression in formula.expressions.values() if self.is_early else ():
+            if gaps(expression, columns, index, np.ones(len(index), bool)).any():
+                steps = (vars(node).get("source") for node in ast.walk(expression.tree))
+                expression.tested |= {*expression.variables, *steps}
+        return Design(formula, columns, index, self.kind == "ordered", self.indicator), columns
 
 
 def weights_of(extras: dict[str, np.ndarray], size: int) -> np.ndarray:

@@ -22,9 +22,9 @@ def check_structure(formulas: list[Formula], kind: str) -> None:
     if kind != "partial" and first == second:
         raise ValueError(f"Both formulas have the outcome {first!r}. Change one, or use kind='partial'.")
     for outcome, formula in zip((first, second), formulas, strict=True):
-        if outcome in formula.right.variables:
+        if outcome in formula.variables:
             raise ValueError(f"{outcome!r} is a regressor of its own equation. Remove it.")
-    feeds = [first in formulas[1].right.variables, second in formulas[0].right.variables]
+    feeds = [first in formulas[1].variables, second in formulas[0].variables]
     if all(feeds):
         raise ValueError(
             f"{first!r} and {second!r} are regressors of each other, and such a model has no coherent "

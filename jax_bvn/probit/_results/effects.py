@@ -11,7 +11,7 @@ import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._messages.alerts import FitWarning, warn
-from jax_bvn.probit._estimation.sample import weights_of
+from jax_bvn.probit._estimation.sample import OFFSETS, weights_of
 from jax_bvn.probit._results.new_data import Rows
 from jax_bvn.probit._results.prediction import Evaluated, Event, Predictor
 
@@ -58,7 +58,8 @@ def _small_step(predictor: Predictor, rows: Rows, name: str) -> Contrast:
     """Return a central difference, shortened in the rows where it moves a regressor far, as log(x) near 0."""
     fitted, x = predictor.sample.regressors[name].values, rows.columns[name].finite_numbers()
     lowest, highest = np.nanmin(fitted), np.nanmax(fitted)
-    if rows.columns.keys() != predictor.sample.regressors.keys():  # A reduced form reads no treatment.
+    side = predictor.sample.treatment
+    if side is not None and predictor.sample.outcomes[side].name not in rows.columns:  # As in a reduced form.
         rows = rows.replacing(predictor.treatments(rows)[0])
     defined = np.isfinite(predictor.scaled_regressors(rows))
     step = np.full(len(x), _RELATIVE_STEP * np.nanstd(fitted))
@@ -92,6 +93,7 @@ def average_effects(
     )
     # A marginal probability is a sum of cells, so the other equation's regressors leave rounding noise in it.
     reached = {side for side, design in enumerate(predictor.designs) if contrast.low.name in design.variables}
+    reached |= {OFFSETS.index(role) for role, name in rows.offsets.items() if name == contrast.low.name}
     if reduced_form and predictor.sample.treatment in reached:
         reached = {0, 1}
 

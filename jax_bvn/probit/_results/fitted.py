@@ -22,7 +22,7 @@ from jax_bvn.probit._results.effects import (
 from jax_bvn.probit._results.estimates import Estimates
 from jax_bvn.probit._results.inference import normal_table
 from jax_bvn.probit._results.intervals import linear_intervals, probability_intervals
-from jax_bvn.probit._results.new_data import Rows, read_rows, warn_if_unweighted
+from jax_bvn.probit._results.new_data import Rows, read_rows, variables_of, warn_if_unweighted
 from jax_bvn.probit._results.prediction import PROBABILITIES, Predictor
 from jax_bvn.probit._results.report import summarise_effects
 
@@ -162,7 +162,7 @@ class Fitted(Estimates):
         predictor, sample = self._predictor, self._sample
         events = predictor.events(which)
         solved_for = sample.outcomes[sample.treatment or 0].name if reduced_form else None
-        known = [name for name in sample.regressors if name != solved_for]
+        known = [name for name in variables_of(sample, predictor.designs) if name != solved_for]
         names = known if variables is None else [variables] if isinstance(variables, str) else list(variables)
         if not names or not set(names) <= set(known):
             raise ValueError(

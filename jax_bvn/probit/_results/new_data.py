@@ -17,6 +17,8 @@ from jax_bvn._messages.extras import require
 from jax_bvn.probit._estimation.intake import offset_sources, read_extras
 from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample
 
+_MANY_ROWS = 211
+
 
 class Rows(NamedTuple):
     """Data to predict on."""
@@ -24,9 +26,13 @@ class Rows(NamedTuple):
     columns: dict[str, Column]
     extras: dict[str, np.ndarray]
     labels: Any
+    # The columns that are offsets, by role.
+    offsets: dict[str, str]
 
     def replacing(self, column: Column) -> "Rows":
-        return self._replace(columns=self.columns | {column.name: column})
+        """Return the rows with a variable changed wherever it appears, also as an offset."""
+        moved = {role: column.numbers() for role, name in self.offsets.items() if name == column.name}
+        return self._replace(columns=self.columns | {column.name: column}, extras=self.extras | moved)
 
 
 def read_rows(sample: Sample, designs: list[Design], data: Any, offsets: Any, reduced_form: bool) -> Rows:
@@ -41,11 +47,12 @@ def read_rows(sample: Sample, designs: list[Design], data: Any, offsets: Any, re
         # From a list, pandas makes the tuples of format 1 into the levels of a MultiIndex again.
         is_loose = isinstance(sample.labels, np.ndarray) and sample.labels.dtype == object
         labels = require("pandas").Index(sample.labels.tolist()) if is_loose else sample.labels.copy()
-        return Rows(sample.regressors, sample.extras, labels)
+        return Rows(sample.regressors, sample.extras, labels, _named_offsets(sample.sources))
     table = Table(data)
     treatment = None if sample.treatment is None else sample.outcomes[sample.treatment]
     columns = {}
-    for name, fitted in sample.regressors.items():
+    for name in variables_of(sample, designs):
+        fitted = sample.regressors[name]
         if treatment is None or name != treatment.name:
             columns[name] = _read_like(fitted, table, sample)
         elif not reduced_form:
@@ -55,7 +62,14 @@ def read_rows(sample: Sample, designs: list[Design], data: Any, offsets: Any, re
     for design in designs:
         design.refuse_unknown(columns, table.size, [sample.regressors, sample.left_out])
     labels = range(table.size) if table.index is None else table.index
-    return Rows(columns, read_extras(table, _sources(sample, table, offsets)), labels)
+    sources = _sources(sample, table, offsets)
+    return Rows(columns, read_extras(table, sources), labels, _named_offsets(sources))
+
+
+def variables_of(sample: Sample, designs: list[Design]) -> list[str]:
+    """Return the regressors that a row needs, which one that only gave a statistic is not."""
+    needed = {name for design in designs for name in design.variables} | set(sample.equation_names)
+    return [name for name in sample.regressors if name in needed]
 
 
 def warn_if_unweighted(sample: Sample, rows: Rows) -> None:
@@ -72,6 +86,10 @@ def warn_if_unweighted(sample: Sample, rows: Rows) -> None:
                 f"The fit had {role}, but these data have none, so the average is unweighted. {remedy}.",
                 DataWarning,
             )
+
+
+def _named_offsets(sources: dict[str, Any]) -> dict[str, str]:
+    return {role: name for role, name in sources.items() if role in OFFSETS and isinstance(name, str)}
 
 
 def _sources(sample: Sample, table: Table, offsets: Any) -> dict[str, Any]:
@@ -107,10 +125,11 @@ def _computed_outcome(text: str, table: Table, sample: Sample) -> Column:
         inputs = sample.left_out.keys() - {text}
         expression = Expression(text, False, inputs, inputs)
         columns = {name: _read_like(sample.left_out[name], table, sample) for name in expression.variables}
-        evaluator = Evaluator(expression, columns)
-        evaluator.learn(columns)
-        if not evaluator.learnt:
-            return evaluate(expression, columns, table.size)
+        # In so many rows, no statistic is as long as a column by chance.
+        index = require("pandas").RangeIndex(_MANY_ROWS)
+        many = {name: replace(c, values=np.resize(c.values, _MANY_ROWS)) for name, c in columns.items()}
+        if not Evaluator(expression, many, index).learnt:
+            return evaluate(expression, columns, require("pandas").RangeIndex(table.size))
     raise ValueError(
         f"In each row, {text!r} depends on other rows, so it cannot be computed on new data. Give the data a "
         f"column named {text!r}, or compute it as a column before the fit."

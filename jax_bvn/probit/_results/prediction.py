@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_bvn._data.columns import Column
-from jax_bvn._data.formulas.evaluation import mixing_steps
+from jax_bvn._data.formulas.mixing import mixing_steps
 from jax_bvn._fitting.host import chunks
 from jax_bvn._fitting.indices import row_scores
 from jax_bvn._messages.alerts import listing
@@ -56,8 +56,8 @@ class Predictor:
     @cached_property
     def mixing_steps(self) -> list[str]:
         """Return the steps such as x.rank() that the fit did not keep as columns, as none did in format 1."""
-        expressions = (e for terms in self.sample.terms() for e in terms.expressions.values())
-        return list(mixing_steps(expressions, self.sample.regressors))
+        expressions = (e for formula in self.sample.parsed() for e in formula.expressions.values())
+        return list(mixing_steps(expressions, self.sample.regressors, self.sample.index))
 
     def levels(self, name: str) -> tuple[Any, ...]:
         """Return the levels of a variable that a formula treats as a factor, or none."""

@@ -36,7 +36,8 @@ class Result(Fitted, Stored):
 
     @classmethod
     def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return state if version > 1 else state | {"_sample": Sample.from_format_1(state["_sample"])}
+        sample = state["_sample"] if version > 1 else Sample.from_format_1(state["_sample"])
+        return state | {"_sample": sample | {"is_early": True}}
 
     def __repr__(self) -> str:
         return (
