@@ -1,8 +1,10 @@
 """Numbers that surveys use for a missing answer, such as -99, where they stand apart from the real values."""
 
+from typing import Any
+
 import numpy as np
 
-from jax_bvn._data.columns import plain
+from jax_bvn._data.columns import Column, plain
 from jax_bvn._messages.alerts import DataWarning, listing, warn
 
 _LONG = [
@@ -19,9 +21,17 @@ _WELL_FILLED = 10
 def warn_of_missing(name: str, values: list, remedy: str) -> None:
     warn(
         f"{name!r} holds {listing(values)}, which may stand for a missing answer but was used as a real "
-        f"value. If it is missing, replace it with NaN.{remedy}",
+        f"value. If it is missing, replace it with NaN. If it is real, {remedy}.",
         DataWarning,
     )
+
+
+def warn_of_codes(column: Column, mentioned: Any = (), remedy: str = "") -> None:
+    """Warn of codes among a column's numbers, unless they are `mentioned` or it was declared continuous."""
+    if not column.declared and (
+        codes := [x for x in missing_codes(column.values) if abs(x) not in mentioned]
+    ):
+        warn_of_missing(column.name, codes, f"{remedy}pass levels={{{column.name!r}: 'continuous'}}")
 
 
 def missing_codes(values: np.ndarray) -> list:

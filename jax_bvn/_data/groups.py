@@ -8,7 +8,7 @@ from jax_bvn._data.codes import missing_codes, warn_of_missing
 from jax_bvn._data.columns import look_up, plain
 from jax_bvn._data.decoding import LARGEST_EXACT, decode_labels, factorise
 from jax_bvn._data.text import is_missing, trimmed
-from jax_bvn._messages.alerts import DataWarning, listing, warn
+from jax_bvn._messages.alerts import DataWarning, warn
 
 
 def read_groups(values: Any, name: str) -> np.ndarray:
@@ -16,7 +16,7 @@ def read_groups(values: Any, name: str) -> np.ndarray:
     positions, labels = decode_labels(values, name)
     # A positive code cannot be told from the number of a group.
     if labels.dtype.kind in "if" and (codes := [x for x in missing_codes(labels.astype(float)) if x < -1]):
-        warn_of_missing(name, codes, " If it is a group, give it another number.")
+        warn_of_missing(name, codes, "give it another number")
     if labels.dtype.kind not in "OUST":
         return positions
     if rounded := [float(x) for x in labels if isinstance(x, float) and LARGEST_EXACT <= abs(x) < np.inf]:
@@ -27,13 +27,13 @@ def read_groups(values: Any, name: str) -> np.ndarray:
         )
     tidied = [trimmed(str(plain(x))) if isinstance(x, str | bytes) else x for x in labels]
     merged, labels = factorise(np.fromiter((None if is_missing(x) else x for x in tidied), object))
-    spellings: dict[str, str] = {}
-    for label in labels:
-        if isinstance(label, str) and (other := spellings.setdefault(label.casefold(), label)) != label:
-            warn(
-                f"{name!r} has labels that differ only in case, such as {listing([other, label])}, and they "
-                "were kept as separate groups. Give each group one spelling, or number the groups.",
-                DataWarning,
-            )
-            break
+    words = {label.casefold(): label for label in labels if isinstance(label, str)}
+    if twins := [label for label in labels if isinstance(label, str) and words[label.casefold()] != label]:
+        warn(
+            f"{name!r} has labels that differ only in case, such as {twins[0]!r}, {words[twins[0].casefold()]!r}, "
+            "and they were kept apart. Give each group one spelling, or number the groups.",
+            DataWarning,
+        )
+    if words.get("na") == "NA":
+        warn_of_missing(name, ["NA"], "give it another label")
     return look_up(merged, positions)

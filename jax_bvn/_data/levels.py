@@ -23,14 +23,16 @@ _SCALES = (
     ["small", "medium", "large"],
 )
 
+# For each variable whose order is in doubt, that order and the reason.
+Doubts = dict[str, tuple[Any, str]]
+ALPHABETICAL = "alphabetical"
 
-def rank_levels(column: Column) -> Column:
+
+def rank_levels(column: Column, doubts: Doubts | None = None) -> Column:
     """Return a binary or ordinal variable as 0, 1, ... in the order of the levels that occur.
 
-    Numbers sort, and ordered categoricals keep their order. Of two words, one that means yes comes last.
-    A `DataWarning` tells of an order that is a guess, and of a level that looks like a missing answer.
-    The public option `levels` settles both. It takes effect when the column is read: pass it to `Table`,
-    `read_pair` or `read_column`.
+    The rules are in docs/data.md. An order that is a guess goes into `doubts`, for one warning about all the
+    variables of a call, or else warns at once.
     """
     column = column.observed_levels()
     name, levels = column.name, column.levels or ()
@@ -47,38 +49,48 @@ def rank_levels(column: Column) -> Column:
         return column
     numbers: list[Any] = [number_in(level) for level in levels]
     if None in numbers:
-        order, suspects = _order_of_words(column), [level for level in levels if is_non_answer(level)]
+        (order, doubt), suspects = _order_of_words(column), list(filter(is_non_answer, levels))
+        if doubt:
+            (warn_of_orders if doubts is None else doubts.update)({name: (order, doubt)})
     else:
         order = levels if column.ordered else tuple(levels[i] for i in np.argsort(numbers))
         suspects = missing_codes(column.numbers()) if len(levels) > 2 else []
     if suspects:
-        warn_of_missing(name, suspects, " If it is real, list every level in the option levels.")
+        warn_of_missing(name, suspects, "list every level in the option levels")
     return column if order == levels else column.with_levels(order)
 
 
-def _order_of_words(column: Column) -> tuple[Level, ...]:
+def warn_of_orders(doubts: Doubts) -> None:
+    """Give one warning for all `doubts`, with the option that settles them."""
+    names = {why: [name for name in doubts if doubts[name][1] == why] for _, why in doubts.values()}
+    causes = "; ".join(f"{listing(own)}: {why}" for why, own in names.items())
+    option = {name: list(order) for name, (order, _) in doubts.items()}
+    if doubts:
+        warn(
+            f"Signs depend on an order of levels that is a guess ({causes}). To confirm it, pass "
+            f"levels={option}, or reorder those, lowest first.",
+            DataWarning,
+        )
+
+
+def _order_of_words(column: Column) -> tuple[tuple[Level, ...], str | None]:
+    """Return the order, and why it is in doubt."""
     name, levels = column.name, column.levels or ()
     words = list(map(folded, levels))
     is_alphabetical = words == sorted(words) or list(map(str, levels)) == sorted(map(str, levels))
-    if column.ordered:
-        if len(words) == 2 and _is_yes_before_no(*words):
-            warn_of_order(name, levels, f"the order of its categories, which makes {levels[1]!r} the success")
-        elif is_alphabetical and any(_is_scrambled(words, scale) for scale in _SCALES):
-            warn_of_order(name, levels, "the order of its categories, which is that of the alphabet")
-        return levels
-    if len(levels) > 2:
-        raise ValueError(
-            f"{name!r} has {len(levels)} unordered levels ({listing(levels)}). List them from lowest to "
-            "highest in the option levels, or with pandas.Categorical(values, [...], ordered=True)."
-        )
-    if not _AFFIRMATIVE.isdisjoint(words):
-        return tuple(sorted(levels, key=lambda level: folded(level) in _AFFIRMATIVE))
-    if is_alphabetical:
-        levels = tuple(sorted(levels, key=folded))
-        warn_of_order(name, levels, "a guess from the alphabet")
-    elif _is_yes_before_no(*words):
-        warn_of_order(name, levels, "the order of its categories")
-    return levels
+    if not column.ordered:
+        if len(levels) > 2:
+            raise ValueError(
+                f"{name!r} has {len(levels)} unordered levels ({listing(levels)}). List them from lowest to "
+                "highest in the option levels, or with pandas.Categorical(values, [...], ordered=True)."
+            )
+        if not _AFFIRMATIVE.isdisjoint(words):
+            return tuple(sorted(levels, key=lambda level: folded(level) in _AFFIRMATIVE)), None
+        if is_alphabetical:
+            return tuple(sorted(levels, key=folded)), ALPHABETICAL
+    if len(words) == 2 and _is_yes_before_no(*words):
+        return levels, f"the order of its categories makes {levels[1]!r} the success"
+    return levels, ALPHABETICAL if is_alphabetical and any(_is_scrambled(words, s) for s in _SCALES) else None
 
 
 def _is_yes_before_no(*labels: str) -> bool:
@@ -91,11 +103,3 @@ def _is_yes_before_no(*labels: str) -> bool:
 def _is_scrambled(words: list[str], scale: list[str]) -> bool:
     steps = np.diff([scale.index(word) for word in words if word in scale])
     return bool((steps > 0).any() and (steps < 0).any())
-
-
-def warn_of_order(name: str, levels: tuple[Level, ...], source: str) -> None:
-    warn(
-        f"{name!r} was read as {' < '.join(map(repr, levels))}: {source}. Signs depend on that order. To "
-        f"confirm or change it, list the levels of {name!r} from lowest to highest in the option levels.",
-        DataWarning,
-    )

@@ -10,19 +10,23 @@ import numpy as np
 from jax_bvn._data.columns import Column, look_up, plain
 from jax_bvn._data.decoding import LARGEST_EXACT, decode
 from jax_bvn._data.text import Level, folded, is_missing, meaning, number_in, trimmed
-from jax_bvn._messages.alerts import listing
+from jax_bvn._messages.alerts import DataWarning, listing, warn
 
 # Text of numbers with no more levels than this is taken for codes.
 FEW_CODES = 10
+_CAPITALS = re.compile(r"(?!(NA|NO|YES|TRUE|FALSE)$)[A-Z]{2,}")
 
 
 def read_column(values: Any, name: str, levels: Any = None) -> Column:
     """Copy a list, an array, or a pandas, polars or Arrow series, by the rules of docs/data.md.
 
     With `levels`, the caller's list from lowest to highest, the column is ordinal and has just those.
+    With "continuous", it is numbers as they stand.
     """
     if levels is None:
         return _interpreted(*decode(values, name))
+    if isinstance(levels, str) and levels == "continuous":
+        return replace(read_numbers(values, name), declared=True)
     declared = _checked_levels(levels, name)
     column, unknown = read_as_levels(values, name, declared)
     if unknown:
@@ -33,11 +37,22 @@ def read_column(values: Any, name: str, levels: Any = None) -> Column:
     return replace(column, ordered=True, declared=True)
 
 
-def read_factor(values: Any, name: str) -> Column:
-    """Return `read_column` for a variable whose numbers are only labels, and so keep all their digits."""
-    raw, has_categories = decode(values, name, all_digits=True)
+def read_variable(values: Any, name: str, is_factor: bool) -> Column:
+    """Return `read_column` for a variable of a formula. A factor's numbers keep all their digits."""
+    raw, has_categories = decode(values, name, all_digits=is_factor)
     column = _interpreted(raw, has_categories)
-    if raw.levels is None or column.levels is not None or not (abs(column.values) >= LARGEST_EXACT).any():
+    if "NA" in (raw.levels or ()) and any(_CAPITALS.fullmatch(str(level)) for level in column.levels or ()):
+        warn(
+            f"{name!r} holds 'NA', which may be a level or a missing value, and was read as "
+            f"{'a level' if 'NA' in (column.levels or ()) else 'missing'}. To settle that, list the levels of "
+            f"{name!r} in the option levels, with or without it.",
+            DataWarning,
+        )
+    if (
+        not (is_factor and raw.levels)
+        or column.levels is not None
+        or not (abs(column.values) >= LARGEST_EXACT).any()
+    ):
         return column
     column = _renamed(raw, [number_in(old) for old in raw.levels])
     return column.with_levels(tuple(sorted(column.levels or ())))

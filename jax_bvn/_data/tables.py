@@ -33,8 +33,9 @@ class Table:
                 "levels must map a column's name to its levels from lowest to highest, such as "
                 f"{{'vote': ['No', 'Yes']}}, but got {levels!r}."
             )
-        self.levels = dict(levels or {})
-        if unknown := [name for name in self.levels if name not in self.names]:
+        # As text, which is how a warning spells the name of a column that goes by a number.
+        self.levels = {str(name): own for name, own in (levels or {}).items()}
+        if unknown := [name for name in self.levels if name not in map(str, self.names)]:
             raise ValueError(
                 f"levels names {listing(unknown)}, but the columns are {listing(self.names, 20)}."
             )
@@ -70,7 +71,7 @@ class Table:
 
     def column(self, source: Any, role: str = "column") -> Column:
         if self._is_name(source):
-            return read_column(self.raw(source), str(source), self.levels.get(source))
+            return read_column(self.raw(source), str(source), self.levels.get(str(source)))
         return read_column(self.raw(source, role), role)
 
     def _is_name(self, source: Any) -> bool:

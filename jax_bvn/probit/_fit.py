@@ -53,7 +53,8 @@ def fit(
         "ordered" has cut points in place of the intercepts.
     levels : dict, optional
         The levels of some columns from lowest to highest, such as ``{"vote": ["No", "Yes"]}``. The last
-        level of a binary outcome is its success, and the first of a factor is its base.
+        level of a binary outcome is its success, and the first of a factor is its base. "continuous" in
+        place of a list says that a column's numbers, such as -99, are all real.
     freq_weights : str or array_like, optional
         How many observations each row stands for.
     sample_weights : str or array_like, optional

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from jax_bvn._data.codes import missing_codes
 from jax_bvn._data.groups import read_groups
 from jax_bvn._data.levels import rank_levels
-from jax_bvn._data.reading import read_column, read_factor
+from jax_bvn._data.reading import read_column, read_variable
 from jax_bvn._data.tables import Table
 from jax_bvn._messages.alerts import DataWarning
 
@@ -236,7 +236,7 @@ def test_a_missing_answer_among_the_levels_warns_until_it_is_listed(values):
 )
 def test_identifiers_stay_apart(ids):
     np.testing.assert_array_equal(read_groups(ids, "id"), [0, 1, NAN, 0])
-    np.testing.assert_array_equal(read_factor(ids, "id").values, [0, 1, NAN, 0])
+    np.testing.assert_array_equal(read_variable(ids, "id", is_factor=True).values, [0, 1, NAN, 0])
 
 
 def test_identifiers_that_may_have_been_damaged():

@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 from jax_bvn._data.columns import Column, plain
-from jax_bvn._data.levels import warn_of_order
+from jax_bvn._data.levels import ALPHABETICAL, Doubts
 from jax_bvn._data.reading import read_column
 from jax_bvn._data.text import folded, is_missing, number_in
 from jax_bvn._messages.alerts import listing
@@ -21,7 +21,7 @@ def flat_axis(axis: Any) -> Any:
     return (varied or levels)[0]
 
 
-def read_axis(labels: Any, name: str, levels: Any, is_certain: bool) -> Column:
+def read_axis(labels: Any, name: str, levels: Any, is_certain: bool, doubts: Doubts) -> Column:
     """Return the labels as a column. Their order is kept unless it is only that of a sort by spelling."""
     listed = list(labels)
     if len(set(listed)) < len(listed):
@@ -43,20 +43,13 @@ def read_axis(labels: Any, name: str, levels: Any, is_certain: bool) -> Column:
     if None not in numbers:
         if is_sorted or numbers == sorted(numbers):
             return column
-        return _in_doubt(as_listed, "the order of the table, not that of the numbers", is_certain)
-    if not is_sorted or _is_numbered(words):
-        return as_listed
-    if len(order) < 3:
-        return column
-    return _in_doubt(as_listed, "the order of the table, which is that of the alphabet", is_certain=False)
-
-
-def check_same_order(rows: Column, columns: Column) -> None:
-    first, second = rows.levels or (), columns.levels or ()
-    if first != second and set(first) == set(second) and not (rows.declared or columns.declared):
-        warn_of_order(
-            columns.name, second, f"the order of the table, which differs from that of {rows.name!r}"
-        )
+        if not is_certain:
+            doubts[name] = order, "as in the table, not as the numbers rise"
+    elif is_sorted and not _is_numbered(words):
+        if len(order) < 3:
+            return column
+        doubts[name] = order, ALPHABETICAL
+    return as_listed
 
 
 def _is_motley(labels: list[Any]) -> bool:
@@ -78,10 +71,3 @@ def _is_numbered(words: list[str]) -> bool:
     """Tell whether labels start with numbers that rise, as "1. low" and "18-29" do."""
     starts = [int(match[0]) for word in words if (match := re.match(r"\d+", word))]
     return len(starts) == len(words) and starts == sorted(set(starts))
-
-
-def _in_doubt(column: Column, source: str, is_certain: bool) -> Column:
-    if is_certain:
-        return column
-    warn_of_order(column.name, column.levels or (), source)
-    return replace(column, declared=True)

@@ -2,30 +2,26 @@
 
 from collections.abc import Callable
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.counts.doubts import ROWS_REMEDY, check_entries, find_doubt
-from jax_bvn._data.counts.labels import check_same_order, flat_axis, read_axis
+from jax_bvn._data.counts.labels import flat_axis, read_axis
 from jax_bvn._data.counts.margins import find_margins
-from jax_bvn._data.levels import rank_levels
+from jax_bvn._data.levels import Doubts, rank_levels, warn_of_orders
 from jax_bvn._data.matrices import read_matrix
 from jax_bvn._data.tables import is_table, name_of
 from jax_bvn._messages.alerts import DataWarning, warn
 
 
-class Counts(NamedTuple):
-    """A table as data: an ordinal column for each axis and a row for each cell that is not empty."""
+def read_counts(
+    data: Any, levels_of: Callable[[list[str]], list[Any]], is_certain: bool
+) -> tuple[list[Column], np.ndarray]:
+    """Return an ordinal column for each axis, with a row for each cell that is not empty, and their counts.
 
-    columns: list[Column]
-    counts: np.ndarray
-
-
-def read_counts(data: Any, levels_of: Callable[[list[str]], list[Any]], is_certain: bool) -> Counts:
-    """Read a table. Unless the caller `is_certain` that it holds just counts, warn of signs that it does not.
-
+    Unless the caller `is_certain` that the table holds just counts, warn of signs that it does not.
     `levels_of` takes the names of the two variables, and returns the levels declared for each, or None.
     """
     if not is_table(data) and np.ndim(data) != 2:
@@ -50,12 +46,15 @@ def read_counts(data: Any, levels_of: Callable[[list[str]], list[Any]], is_certa
             f"This was read as a table of counts, but {doubt} If it is right, pass it as table=.", DataWarning
         )
     cells = np.nonzero(table)
+    doubts: Doubts = {}
     columns = [
-        read_axis(axis, name, levels, is_certain).take(lines)
+        read_axis(axis, name, levels, is_certain, doubts).take(lines)
         for axis, name, levels, lines in zip(axes, names, levels_of(names), cells, strict=True)
     ]
     labelled = columns[0].present & columns[1].present
-    columns = [rank_levels(column.take(labelled)) for column in columns]
-    if not is_certain:
-        check_same_order(*columns)
-    return Counts(columns, table[cells][labelled])
+    first, second = (rank_levels(column.take(labelled), doubts) for column in columns)
+    is_shuffled = first.levels != second.levels and set(first.levels or ()) == set(second.levels or ())
+    if is_shuffled and not (is_certain or first.declared or second.declared):
+        doubts.setdefault(second.name, (second.levels, f"as in the table, unlike {first.name!r}"))
+    warn_of_orders(doubts)
+    return [first, second], table[cells][labelled]

@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Mapping
 
-from jax_bvn._data.codes import missing_codes, warn_of_missing
+from jax_bvn._data.codes import warn_of_codes
 from jax_bvn._data.columns import Column
 from jax_bvn._data.formulas.expressions import Expression, quoted
 from jax_bvn._data.formulas.parsing import INTERCEPT, Formula
@@ -81,8 +81,7 @@ def warn_of_values(column: Column, expressions: list[Expression]) -> None:
         return
     if column.levels is None:
         mentioned = [constant for expression in uses for constant in expression.constants]
-        if codes := [code for code in missing_codes(column.values) if abs(code) not in mentioned]:
-            warn_of_missing(column.name, codes, f" If it is real, write I({quoted(column.name)}).")
+        warn_of_codes(column, mentioned, f"write I({quoted(column.name)}) or ")
     elif any(expression.column for expression in uses):
         _warn_of_quantities(column)
 

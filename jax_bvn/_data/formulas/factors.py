@@ -67,13 +67,13 @@ class Factor:
             return Column(text, read_column(value, text).numbers()), []
         return read_as_levels(value, text, self.levels)
 
-    def for_formulaic(self, columns: Mapping[str, Column], size: int) -> tuple[Any, np.ndarray]:
+    def for_formulaic(self, columns: Mapping[str, Column], size: int) -> tuple[Any, Any]:
         """Return what formulaic is to code, and the rows in which that is only a filler."""
         column = self.column(columns, size)[0]
         if self.is_block:
             return self._evaluator.values(self._inputs(columns), size), ~column.present
         if self.levels is None:
-            return column.values, ~column.present
+            return column.values, False
         pandas, given = require("pandas"), self._evaluator
         series = pandas.Series(
             pandas.Categorical.from_codes(np.nan_to_num(column.values).astype(int), self._labels)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.formulas.syntax import called, column_of, is_test, names_other_rows, words
+from jax_bvn._data.formulas.syntax import called, column_of, is_arithmetic, is_test, names_other_rows, words
 from jax_bvn._messages.extras import require
 
 Operands = dict[str, Any]
@@ -81,7 +81,11 @@ def _in_gaps(step: ast.expr, operands: Operands, run: Run, tested: Collection[An
     unknown = np.any([require("pandas").isna(found), *(found != np.asarray(v) for v in alternatives)], axis=0)
     unknown |= isinstance(step, ast.BinOp) and not all(map(_is_condition, operands.values()))
     is_mute = found.dtype.kind in "biuSU" and "nan" not in words(step)
-    if not (is_mute or any(isinstance(node, ast.Lambda | ast.comprehension) for node in ast.walk(step))):
+    if not (
+        is_mute
+        or is_arithmetic(step)
+        or any(isinstance(node, ast.Lambda | ast.comprehension) for node in ast.walk(step))
+    ):
         # Of the rest, only np.where mistakes a NaN, for true.
         first = column_of(step.args[0]) if isinstance(step, ast.Call) and called(step) == "where" else None
         others = {name: values for name, values in others.items() if name == first}

@@ -7,14 +7,13 @@ import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.counts.doubts import is_crosstab
-from jax_bvn._data.levels import rank_levels
 from jax_bvn._data.matrices import as_matrix
 from jax_bvn._data.reading import read_column
 from jax_bvn._data.tables import Table, is_table
 from jax_bvn._data.weights import weighted_rows
 from jax_bvn._messages.alerts import DataWarning, warn
 from jax_bvn.copula._reading.ordinal import chosen_columns
-from jax_bvn.copula._reading.variables import Levels, Variables, as_continuous
+from jax_bvn.copula._reading.variables import Levels, Variables, ranked
 
 MOST_VARIABLES = 5000
 # With no more rows than this, data may be a list of variables or a table of counts.
@@ -44,11 +43,12 @@ def read_frame(data: Any, ordinal: Any, levels: Levels, *weights: Any) -> Variab
     kept, row_weights = weighted_rows(table, np.ones(table.size, bool), *weights)
     if not kept.all():
         columns = [column.take(kept) for column in columns]
-    columns = [
-        rank_levels(column) if name in chosen or column.levels is not None else as_continuous(column)
+    # A column of numbers is declared only as continuous, and that overrides ordinal=True.
+    are_ordinal = [
+        column.levels is not None or (name in chosen and not column.declared)
         for name, column in zip(names, columns, strict=True)
     ]
-    return Variables(tuple(names) if is_table(data) else None, columns, row_weights)
+    return Variables(tuple(names) if is_table(data) else None, ranked(columns, are_ordinal), row_weights)
 
 
 def as_table(data: Any, levels: Levels) -> Table:

@@ -1,5 +1,6 @@
 """Two variables, from loose columns, from a frame of two, or from their table of counts."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from jax_bvn._data.tables import Table, is_table, name_of, read_pair
 from jax_bvn._data.weights import Weights, weighted_rows
 from jax_bvn._messages.alerts import DataWarning, listing, warn
 from jax_bvn.copula._reading.frame import names_beside
-from jax_bvn.copula._reading.variables import Levels, Variables, as_continuous, levels_of
+from jax_bvn.copula._reading.variables import Levels, Variables, as_continuous, levels_of, ranked
 
 # Few rating scales have more levels than this.
 _LONGEST_SCALE = 11
@@ -38,13 +39,20 @@ def read_ordinals(a: Any, b: Any, table: Any, levels: Levels, *weights: Any) -> 
         return _variables(columns, Weights(counts))
     declared_levels = levels_of(levels, [name_of(a, "a"), name_of(b, "b")], ("a", "b"))
     columns, row_weights = complete_rows(a, b, ("a", "b"), declared_levels, weights)
-    return _variables([rank_levels(column) for column in columns], row_weights)
+    return _variables(ranked(columns, (True, True)), row_weights)
 
 
 def read_mixed(x: Any, ordinal: Any, levels: Levels, *weights: Any) -> Variables:
     """Read the arguments of `polyserial`."""
-    declared = levels_of(levels, [name_of(ordinal, "ordinal")], ["ordinal"])
-    (first, second), row_weights = complete_rows(x, ordinal, ("x", "ordinal"), [None, *declared], weights)
+    roles = "x", "ordinal"
+    declared = levels_of(levels, [name_of(x, "x"), name_of(ordinal, "ordinal")], roles)
+    if not isinstance(declared[0], str | None):  # A list is for the ordinal variable alone.
+        if isinstance(levels, Mapping) and declared[0] is not declared[1]:
+            raise ValueError(
+                f"levels has a list for {name_of(x, 'x')!r}, but the first variable is continuous."
+            )
+        declared[0] = None
+    (first, second), row_weights = complete_rows(x, ordinal, roles, declared, weights)
     continuous = as_continuous(first)
     if second.levels is None:
         _check_not_swapped(continuous, second)
@@ -83,7 +91,7 @@ def _read_frame_of_two(frame: Table, levels: Levels, weights: tuple[Any, ...]) -
     sources = [None if source is None else frame.raw(source, "weights") for source in weights]
     first, second = map(frame.raw, names)
     columns, row_weights = complete_rows(first, second, (str(names[0]), str(names[1])), declared, sources)
-    return _variables([rank_levels(column) for column in columns], row_weights)
+    return _variables(ranked(columns, (True, True)), row_weights)
 
 
 def _check_not_swapped(x: Column, ordinal: Column) -> None:

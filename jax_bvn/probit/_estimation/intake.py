@@ -1,12 +1,13 @@
 """From the caller's data and formulas to a `Sample`."""
 
+import ast
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.codes import missing_codes, warn_of_missing
+from jax_bvn._data.codes import warn_of_codes
 from jax_bvn._data.columns import Column
 from jax_bvn._data.formulas.doubts import warn_of_logical_sums, warn_of_operators, warn_of_values
 from jax_bvn._data.formulas.expressions import Expression
@@ -14,8 +15,10 @@ from jax_bvn._data.formulas.factors import evaluate, gaps
 from jax_bvn._data.formulas.gaps import missing
 from jax_bvn._data.formulas.mixing import mixing_steps
 from jax_bvn._data.formulas.parsing import Formula
+from jax_bvn._data.formulas.syntax import called, columns_in
 from jax_bvn._data.groups import read_groups
-from jax_bvn._data.reading import read_factor, read_numbers
+from jax_bvn._data.levels import Doubts, warn_of_orders
+from jax_bvn._data.reading import read_numbers, read_variable
 from jax_bvn._data.tables import Table
 from jax_bvn._data.weights import read_weight, warn_of_fractions
 from jax_bvn._messages.alerts import listing
@@ -32,7 +35,9 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
     outcome_expressions = [formula.outcome for formula in formulas]
     computed = {outcome.text for outcome in outcome_expressions if outcome.column != outcome.text}
     of_columns = (
-        {k: v for k, v in levels.items() if k not in computed} if isinstance(levels, Mapping) else levels
+        {k: v for k, v in levels.items() if k not in (*computed, *OFFSETS)}
+        if isinstance(levels, Mapping)
+        else levels
     )
     columns = _read_columns(Table(data, of_columns), formulas)
     read = set(columns)
@@ -49,9 +54,11 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
 
     extras = read_extras(table, sources)
     counted = weights_of(extras, table.size) != 0
-    keep, outcomes = _usable_rows(formulas, columns, index, outcomes, extras, counted, kind)
+    doubts: Doubts = {}
+    keep, outcomes = _usable_rows(formulas, columns, index, outcomes, extras, counted, kind, doubts)
     rows = slice(None) if keep.all() else keep
-    outcomes = ranked_outcomes([outcome.take(rows) for outcome in outcomes], kind)
+    outcomes = ranked_outcomes([outcome.take(rows) for outcome in outcomes], kind, doubts)
+    warn_of_orders(doubts)
     _warn_of_doubts(formulas, outcome_expressions, columns, keep, outcomes)
     regressors = _regressors(formulas, columns, rows)
     if kind != "ordered":
@@ -63,7 +70,7 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
         texts,
         tuple(outcomes),
         regressors,
-        _used_extras(extras, rows),
+        _used_extras(extras, rows, sources, levels or {}),
         {role: source for role, source in sources.items() if isinstance(source, str)},
         np.flatnonzero(keep) if table.index is None else table.index[rows].copy(deep=True),
         int(np.count_nonzero(counted & ~keep)),
@@ -99,10 +106,15 @@ def _expressions(formulas: list[Formula]) -> list[Expression]:
 
 
 def _read_columns(table: Table, formulas: list[Formula]) -> dict[str, Column]:
-    factors = {name for formula in formulas for name in formula.categorical} - set(table.levels)
-    names = dict.fromkeys(name for expression in _expressions(formulas) for name in expression.variables)
+    expressions = _expressions(formulas)
+    groupings = (node for e in expressions for node in ast.walk(e.tree) if called(node) == "groupby")
+    labels = {name for node in groupings for key in getattr(node, "args", ()) for name in columns_in(key)}
+    labels |= {name for formula in formulas for name in formula.categorical}
     return {
-        name: read_factor(table.raw(name), name) if name in factors else table.column(name) for name in names
+        name: table.column(name)
+        if table.levels.get(name) is not None
+        else read_variable(table.raw(name), name, name in labels)
+        for name in dict.fromkeys(name for expression in expressions for name in expression.variables)
     }
 
 
@@ -114,6 +126,7 @@ def _usable_rows(
     extras: dict[str, np.ndarray],
     counted: np.ndarray,
     kind: str,
+    doubts: Doubts,
 ) -> tuple[np.ndarray, list[Column]]:
     """Return the rows that have all that they need, and the outcomes less what selection hides."""
 
@@ -130,7 +143,7 @@ def _usable_rows(
     if kind == "selection" and keep.any():
         check_dropped_rows(outcomes, columns, keep, counted, kind)
         # Its order is settled here, so it is not doubted a second time.
-        first = replace(first.with_levels(ranked(first.take(keep), kind).levels or ()), declared=True)
+        first = replace(first.with_levels(ranked(first.take(keep), kind, doubts).levels or ()), declared=True)
         selected = keep & (first.values == 1)
         keep = (keep & ~selected) | complete(1, selected)
         second = replace(second, values=np.where(selected, second.values, np.nan))
@@ -178,15 +191,17 @@ def _regressors(formulas: list[Formula], columns: dict[str, Column], rows: Any) 
     return regressors
 
 
-def _used_extras(extras: dict[str, np.ndarray], rows: Any) -> dict[str, np.ndarray]:
+def _used_extras(
+    extras: dict[str, np.ndarray], rows: Any, sources: dict[str, Any], levels: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
     extras = {role: values[rows] for role, values in extras.items()}
     if "groups" in extras:
         extras["groups"] = np.unique(extras["groups"], return_inverse=True)[1]
         if not extras["groups"].any():
             raise ValueError("groups has only one value in the rows used. Clustering needs two or more.")
-    for role in OFFSETS:
-        if codes := missing_codes(extras.get(role, np.empty(0))):
-            warn_of_missing(role, codes, "")
+    for role in filter(extras.__contains__, OFFSETS):
+        name = sources[role] if isinstance(sources[role], str) else role
+        warn_of_codes(Column(name, extras[role], declared=name in levels))
     warn_of_fractions(extras.get("freq_weights", np.empty(0)))
     return extras
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.formulas.design import Design
-from jax_bvn._data.formulas.factors import gaps
+from jax_bvn._data.formulas.factors import Factor
 from jax_bvn._data.formulas.parsing import Formula
 from jax_bvn._fitting.labels import pack_labels, unpack_labels
 from jax_bvn._messages.extras import require
@@ -145,7 +145,11 @@ class Sample:
         columns = {name: self.regressors[name].take(rows) for name in formula.variables}
         index = self.index[: seen.sum()] if self.is_early else self.index[rows]
         for expression in formula.expressions.values() if self.is_early else ():
-            if gaps(expression, columns, index, np.ones(len(index), bool)).any():
+            if (
+                not Factor(expression, columns, index, self.indicator)
+                .column(columns, len(index))[0]
+                .present.all()
+            ):
                 steps = (vars(node).get("source") for node in ast.walk(expression.tree))
                 expression.tested |= {*expression.variables, *steps}
         return Design(formula, columns, index, self.kind == "ordered", self.indicator), columns

@@ -4,7 +4,7 @@ import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.formulas.parsing import Formula
-from jax_bvn._data.levels import rank_levels
+from jax_bvn._data.levels import Doubts, rank_levels
 from jax_bvn._messages.alerts import DataWarning, listing, warn
 
 # To lose this share of one level of an outcome, and under half of the other, is no accident.
@@ -37,24 +37,24 @@ def check_structure(formulas: list[Formula], kind: str) -> None:
         )
 
 
-def ranked(outcome: Column, kind: str) -> Column:
+def ranked(outcome: Column, kind: str, doubts: Doubts) -> Column:
     observed = outcome.observed_levels()
     if kind != "ordered" and len(levels := observed.levels or ()) > 2:
         raise ValueError(
             f"The outcome {outcome.name!r} has {len(levels)} levels ({listing(levels)}), but a binary "
             "outcome has two. Recode it, with NaN for a missing answer, or use kind='ordered'."
         )
-    return rank_levels(observed)
+    return rank_levels(observed, doubts)
 
 
-def ranked_outcomes(outcomes: list[Column], kind: str) -> list[Column]:
-    first, second = ranked(outcomes[0], kind), outcomes[1].observed_levels()
+def ranked_outcomes(outcomes: list[Column], kind: str, doubts: Doubts) -> list[Column]:
+    first, second = ranked(outcomes[0], kind, doubts), outcomes[1].observed_levels()
     if kind == "selection" and len(levels := second.levels or ()) == 1:
         raise ValueError(
             f"{second.name!r} is constant (always {levels[0]!r}) where {first.name!r} is a success. The "
             f"first formula is the selection, so if {second.name!r} selects, swap the formulas."
         )
-    return [first, first if kind == "partial" else ranked(second, kind)]
+    return [first, first if kind == "partial" else ranked(second, kind, doubts)]
 
 
 def check_dropped_rows(
