@@ -1,6 +1,6 @@
 """One plain form for a column of data, whichever library and dtype it came in."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -67,7 +67,8 @@ class Column:
 
     def observed_levels(self) -> "Column":
         """Return the column as positions among the values that occur in it."""
-        seen = _distinct(self.values)
+        seen = np.unique(self.values)
+        seen = seen[~np.isnan(seen)]
         levels = [plain(value) if self.levels is None else self.levels[int(value)] for value in seen]
         positions = self.values
         if not np.array_equal(seen, np.arange(len(seen))):
@@ -77,22 +78,21 @@ class Column:
     def with_levels(self, levels: tuple[Any, ...]) -> "Column":
         """Return the column as positions in `levels`, with NaN for values that are not among them."""
         own = self.observed_levels()
+        return own.renamed(own.levels or (), levels)
+
+    def renamed(self, names: Sequence[Any], levels: tuple[Any, ...] | None = None) -> "Column":
+        """Give each level a new name. Those of one name merge, and None or one not in `levels` is missing."""
+        levels = levels or tuple(dict.fromkeys(name for name in names if name is not None))
         positions = {level: position for position, level in enumerate(levels)}
-        table = [positions.get(level, np.nan) for level in own.levels or ()]
-        return replace(self, values=look_up(table, own.values), levels=levels)
+        table = [positions.get(name, np.nan) for name in names]
+        return replace(self, values=look_up(table, self.values), levels=levels)
 
 
-def take_all(columns: Mapping[str, Column], rows: Any) -> dict[str, Column]:
+Columns = Mapping[str, Column]
+
+
+def take_all(columns: Columns, rows: Any) -> dict[str, Column]:
     return {name: column.take(rows) for name, column in columns.items()}
-
-
-def _distinct(values: np.ndarray) -> np.ndarray:
-    """Return the values that occur, sorted and without NaN. The usual 0/1 column is spared a sort."""
-    zeros, ones = np.count_nonzero(values == 0), np.count_nonzero(values == 1)
-    if zeros and ones and zeros + ones == len(values):
-        return np.array([0.0, 1.0])
-    seen = np.unique(values)
-    return seen[~np.isnan(seen)]
 
 
 def look_up(table: Any, positions: np.ndarray) -> np.ndarray:

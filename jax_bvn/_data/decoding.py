@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._data.columns import Column, plain
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas, require
 
 # Beyond this a float64 skips integers.
 LARGEST_EXACT = 2**53
@@ -30,7 +30,7 @@ def decode(values: Any, name: str, all_digits: bool = False) -> tuple[Column, bo
         values = require("pyarrow").array(values) if dtype is not None else values
         return decode(values.to_pandas(), name)
     if getattr(dtype, "name", None) == "category":
-        values = require("pandas").Categorical(values)
+        values = pandas.Categorical(values)
         positions = np.where(values.codes < 0, np.nan, values.codes.astype(float))
         return Column(name, positions, tuple(map(plain, values.categories)), bool(values.ordered)), True
     array = _as_vector(values, name, all_digits)
@@ -59,7 +59,7 @@ def decode_labels(values: Any, name: str) -> tuple[np.ndarray, Any]:
 
 def factorise(values: np.ndarray) -> tuple[np.ndarray, Any]:
     """Return each value's position among the distinct ones, or NaN if it is missing, and those values."""
-    codes, uniques = require("pandas").factorize(values)
+    codes, uniques = pandas.factorize(values)
     return np.where(codes < 0, np.nan, codes), uniques
 
 

@@ -30,8 +30,8 @@ def read_groups(values: Any, name: str) -> np.ndarray:
     words = {label.casefold(): label for label in labels if isinstance(label, str)}
     if twins := [label for label in labels if isinstance(label, str) and words[label.casefold()] != label]:
         warn(
-            f"{name!r} has labels that differ only in case, such as {twins[0]!r}, {words[twins[0].casefold()]!r}, "
-            "and they were kept apart. Give each group one spelling, or number the groups.",
+            f"{name!r} has labels that differ only in case, such as {twins[0]!r}, "
+            f"{words[twins[0].casefold()]!r}, and they were kept apart. Give each group one spelling.",
             DataWarning,
         )
     if words.get("na") == "NA":

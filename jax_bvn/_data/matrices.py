@@ -6,7 +6,7 @@ import numpy as np
 
 from jax_bvn._data.reading import read_numbers
 from jax_bvn._data.tables import Table, is_table
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas
 
 
 def read_matrix(values: Any, role: str) -> tuple[np.ndarray, tuple[Any, ...] | None]:
@@ -58,8 +58,7 @@ def read_symmetric(
     i, j = np.argwhere(~close)[0].tolist()
     raise ValueError(
         f"{role} must be symmetric, but has {matrix[i, j]:g} at [{i}, {j}] and {matrix[j, i]:g} at [{j}, "
-        f"{i}]. Fill in both triangles with the same values, and the rows in the order of the columns. "
-        f"{remedy}"
+        f"{i}]. Fill in both triangles alike, with the rows in the order of the columns. {remedy}"
     )
 
 
@@ -67,9 +66,7 @@ def labelled(matrix: np.ndarray, rows: Any, columns: Any) -> Any:
     """Return a copy of a matrix, as a DataFrame if its rows have names."""
     if rows is None:
         return matrix.copy()
-    return require("pandas").DataFrame(
-        matrix, list(rows), None if columns is None else list(columns), copy=True
-    )
+    return pandas.DataFrame(matrix, list(rows), None if columns is None else list(columns), copy=True)
 
 
 def _row_order(values: Any) -> Any:

@@ -1,19 +1,21 @@
 """What a column means: its missing values, its numbers, and which spellings are one level."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.columns import Column, look_up, plain
+from jax_bvn._data.columns import Column, plain
 from jax_bvn._data.decoding import LARGEST_EXACT, decode
 from jax_bvn._data.text import Level, folded, is_missing, meaning, number_in, trimmed
 from jax_bvn._messages.alerts import DataWarning, listing, warn
 
 # Text of numbers with no more levels than this is taken for codes.
 FEW_CODES = 10
+# R writes NA for a missing value, but beside EU or ZA it is a place, and beside any code it may be one.
+_PLACE = re.compile(r"(?!NA|NO)[A-Z]{2}|AFR|EUR|APAC|EMEA")
 _CAPITALS = re.compile(r"(?!(NA|NO|YES|TRUE|FALSE)$)[A-Z]{2,}")
 
 
@@ -42,19 +44,15 @@ def read_variable(values: Any, name: str, is_factor: bool) -> Column:
     raw, has_categories = decode(values, name, all_digits=is_factor)
     column = _interpreted(raw, has_categories)
     if "NA" in (raw.levels or ()) and any(_CAPITALS.fullmatch(str(level)) for level in column.levels or ()):
+        reading = "a level" if "NA" in (column.levels or ()) else "missing"
         warn(
-            f"{name!r} holds 'NA', which may be a level or a missing value, and was read as "
-            f"{'a level' if 'NA' in (column.levels or ()) else 'missing'}. To settle that, list the levels of "
-            f"{name!r} in the option levels, with or without it.",
+            f"{name!r} holds 'NA', which may be a level or a missing value, and was read as {reading}. To "
+            "settle that, list its levels in the option levels, with or without 'NA'.",
             DataWarning,
         )
-    if (
-        not (is_factor and raw.levels)
-        or column.levels is not None
-        or not (abs(column.values) >= LARGEST_EXACT).any()
-    ):
+    if not (is_factor and column.levels is None and (abs(column.values) >= LARGEST_EXACT).any()):
         return column
-    column = _renamed(raw, [number_in(old) for old in raw.levels])
+    column = raw.renamed([number_in(old) for old in raw.levels or ()])
     return column.with_levels(tuple(sorted(column.levels or ())))
 
 
@@ -62,7 +60,7 @@ def read_numbers(values: Any, name: str) -> Column:
     """Read a column that is known to hold numbers."""
     column = decode(values, name)[0]
     if column.levels is not None:
-        column = _renamed(column, [None if is_missing(old, True) else old for old in column.levels])
+        column = column.renamed([None if is_missing(old, True) else old for old in column.levels])
     return Column(name, column.numbers())
 
 
@@ -77,12 +75,12 @@ def read_as_levels(values: Any, name: str, levels: tuple[Level, ...]) -> tuple[C
         for old, new in zip(column.levels or (), found, strict=True)
         if new is None and not is_missing(old, all_numbers) and folded(old) != "na"
     ]
-    return _renamed(column, found).with_levels(levels), unknown
+    return column.renamed(found, levels), unknown
 
 
 def _checked_levels(levels: Any, name: str) -> tuple[Level, ...]:
     if isinstance(levels, str | set | frozenset | Mapping) or not np.iterable(levels):
-        raise TypeError(f"The levels of {name!r} must be a list from lowest to highest, but got {levels!r}.")
+        raise TypeError(f"The levels of {name!r} must be a list, or 'continuous', but got {levels!r}.")
     declared = tuple(map(plain, levels))
     if len(set(declared)) < max(len(declared), 2):
         raise ValueError(f"The levels of {name!r} must be two or more, each listed once, but got {levels!r}.")
@@ -95,15 +93,8 @@ def _interpreted(raw: Column, has_categories: bool) -> Column:
     words = [old for old in raw.levels if number_in(old) is None and not is_missing(old)]
     has_numbers = any(number_in(old) is not None for old in raw.levels)
     is_numeric = all(is_missing(word, has_numbers) for word in words)
-    # R writes NA for a missing value, but beside EU or ZA it is a place.
-    na_is_level = any(re.fullmatch(r"(?!NA|NO)[A-Z]{2}|AFR|EUR|APAC|EMEA", trimmed(str(w))) for w in words)
-    column = _renamed(
-        raw,
-        [
-            None if is_missing(old, is_numeric) or (old == "NA" and not na_is_level) else old
-            for old in raw.levels
-        ],
-    )
+    na = None if any(_PLACE.fullmatch(trimmed(str(word))) for word in words) else "NA"
+    column = raw.renamed([None if is_missing(old, is_numeric) or old == na else old for old in raw.levels])
     levels = column.levels or ()
     if levels and all(isinstance(level, bool) for level in levels) and not column.ordered:
         return replace(column.with_levels((False, True)), ordered=True)
@@ -132,22 +123,11 @@ def _are_codes(levels: tuple[Level, ...]) -> bool:
 
 def _respelt(column: Column) -> Column:
     """Merge the levels that differ only in padding or case, under the commonest spelling."""
-    levels = [trimmed(level) if isinstance(level, str) else level for level in column.levels or ()]
-    column = _renamed(column, levels)
-    levels = list(column.levels or ())
+    column = column.renamed([trimmed(old) if isinstance(old, str) else old for old in column.levels or ()])
+    levels = column.levels or ()
     # Case is kept where the caller ordered the levels, or where nothing else tells them apart: AA, Aa, aa.
     if column.ordered or len(set(map(folded, levels))) in (1, len(levels)):
         return column
     counts = np.bincount(column.values[column.present].astype(int), minlength=len(levels))
     commonest = {folded(levels[position]): levels[position] for position in np.argsort(counts, kind="stable")}
-    return _renamed(column, [commonest[folded(level)] for level in levels])
-
-
-def _renamed(column: Column, names: Sequence[Level | None]) -> Column:
-    """Give each level a new name. Levels of one name merge, and those named None become missing."""
-    levels = tuple(dict.fromkeys(name for name in names if name is not None))
-    if len(levels) == len(names):
-        return replace(column, levels=levels)
-    positions = {level: position for position, level in enumerate(levels)}
-    table = [np.nan if name is None else positions[name] for name in names]
-    return replace(column, values=look_up(table, column.values), levels=levels)
+    return column.renamed([commonest[folded(level)] for level in levels])

@@ -36,9 +36,7 @@ class Table:
         # As text, which is how a warning spells the name of a column that goes by a number.
         self.levels = {str(name): own for name, own in (levels or {}).items()}
         if unknown := [name for name in self.levels if name not in map(str, self.names)]:
-            raise ValueError(
-                f"levels names {listing(unknown)}, but the columns are {listing(self.names, 20)}."
-            )
+            raise ValueError(f"levels names {listing(unknown)}, not among the columns {listing(self.names)}.")
         if not self.names:
             raise ValueError("The data have no columns.")
         members = list(data.values()) if isinstance(data, Mapping) else [data]
@@ -47,17 +45,13 @@ class Table:
 
     def raw(self, source: Any, role: str = "column") -> Any:
         """Return the column that `source` names, or `source` itself, with one value for each row."""
-        if self._is_name(source):
+        if _is_constant(source) or (isinstance(source, tuple) and source in self.names):
             if source not in self.names:
                 if source is not None and source in getattr(self.index, "names", ()):
-                    raise ValueError(
-                        f"{source!r} is in the index, not a column. Call reset_index() on the data."
-                    )
+                    raise ValueError(f"{source!r} is in the index. Call reset_index() on the data.")
                 raise ValueError(f"The data have no column {source!r}. They have {listing(self.names, 20)}.")
             if self.names.count(source) > 1:
-                raise ValueError(
-                    f"The data have several columns named {source!r}. Rename or drop the others."
-                )
+                raise ValueError(f"Several columns are named {source!r}. Rename or drop the others.")
             role, source = str(source), self._data[source]
         if _is_constant(source):  # A constant in a dict, which is handy in data to predict on.
             return np.full(self.size, source)
@@ -69,13 +63,8 @@ class Table:
             )
         return source
 
-    def column(self, source: Any, role: str = "column") -> Column:
-        if self._is_name(source):
-            return read_column(self.raw(source), str(source), self.levels.get(str(source)))
-        return read_column(self.raw(source, role), role)
-
-    def _is_name(self, source: Any) -> bool:
-        return _is_constant(source) or (isinstance(source, tuple) and source in self.names)
+    def column(self, name: Any) -> Column:
+        return read_column(self.raw(name), str(name), self.levels.get(str(name)))
 
 
 def is_table(data: Any) -> bool:
@@ -83,20 +72,6 @@ def is_table(data: Any) -> bool:
     if isinstance(data, np.ndarray):
         return data.dtype.names is not None
     return isinstance(data, Mapping) or (hasattr(type(data), "columns") and hasattr(data, "__len__"))
-
-
-def read_pair(
-    first: Any, second: Any, roles: tuple[str, str], levels: tuple[Any, Any] = (None, None)
-) -> tuple[Column, Column]:
-    """Read two loose columns, each with its `levels` if given, and match their rows."""
-    a = read_column(first, name_of(first, roles[0]), levels[0])
-    name = name_of(second, roles[1])
-    b = read_column(aligned(second, _labels(first), name), name, levels[1])
-    if len(a.values) != len(b.values):
-        raise ValueError(
-            f"{a.name!r} has {len(a.values)} values and {b.name!r} has {len(b.values)}. They must pair up."
-        )
-    return a, b
 
 
 def name_of(values: Any, default: str) -> str:

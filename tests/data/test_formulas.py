@@ -10,6 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from jax_bvn import probit
+from tests.data.designs import regressors
 from tests.support import assert_same_fit, simulate
 
 SECOND = "b ~ w"
@@ -150,6 +151,41 @@ def test_names_from_r_and_names_of_functions_need_no_backticks(data):
     assert_same_fit(result, probit.fit("a ~ np.log(age) + z + g", SECOND, data))
 
 
+@pytest.mark.parametrize(
+    "name", ["hh.inc", "X.1", "class.size", "a.in", ".z", "z.", "2020.q1", "x.mean", "a..b"]
+)
+def test_a_name_with_a_dot_stands_wherever_a_name_can(name, data):
+    frame = data[["b", "w", "x"]].assign(plain=data.z)
+    for formula in (
+        "I({0} > 0) ~ .",
+        "b ~ . - {0} + {0}:x + np.exp({0}) + {0}.abs() + I({0}**2 - x.mean() + .5e0)",
+        "b ~ C({0} > 1) + lag({0}) + I(x.where({0}>0, 1.))",
+    ):
+        names, _, expected = regressors(formula.format("plain"), frame)
+        found = regressors(formula.format(name), frame.rename(columns={"plain": name}))
+        assert found.names == [own.replace("plain", name) for own in names]
+        np.testing.assert_array_equal(found.values, expected)
+
+
+def test_an_outcome_with_a_dot_leaves_its_first_word_among_the_rest(data):
+    frame = data[["x", "w"]].assign(**{"x.high": data.a})
+    assert regressors("x.high ~ .", frame).names == ["Intercept", "x", "w"]
+
+
+def test_a_name_with_a_dot_in_options_and_results(data):
+    renamed = data.rename(columns={"a": "y.1", "z": "X.1", "w": "in.come"}).assign(**{"n.1": 2})
+    options = {"freq_weights": "n.1", "offsets": (None, "in.come"), "levels": {"y.1": [0, 1]}}
+    result = probit.fit("I(y.1 > 0) ~ np.exp(X.1) + X.1", "b ~ I(y.1 > 0) + x", renamed, **options)
+    expected = probit.fit(
+        "a ~ np.exp(z) + z", "b ~ a + x", data.assign(n=2), freq_weights="n", offsets=(None, "w")
+    )
+    assert_same_fit(result, expected)
+    np.testing.assert_allclose(result.wald_test("I(y.1 > 0):X.1 = 1"), expected.wald_test("a:z = 1"))
+    np.testing.assert_allclose(
+        result.marginal_effects(renamed, variables="X.1"), expected.marginal_effects(variables="z"), atol=1e-8
+    )
+
+
 @pytest.mark.parametrize("terms", ["age + age**2", "age^2", "age + age:age", "age*age", "age/z", "age - z"])
 def test_an_operator_that_looks_like_arithmetic_warns(terms, data):
     with pytest.warns(probit.DataWarning, match=r"'age'.*write I\(age"):
@@ -248,6 +284,7 @@ def test_a_code_in_a_regressor_warns_unless_the_formula_deals_with_it(data):
     with pytest.warns(probit.DataWarning, match=r"'age' holds -99.*I\(age\)"):
         result = probit.fit("a ~ age", SECOND, data)
     assert_same_fit(result, probit.fit("a ~ I(age)", SECOND, data))
+    assert_same_fit(result, probit.fit("a ~ age", SECOND, data, levels={"age": "continuous"}))
     assert_same_fit(
         probit.fit("a ~ I(age.mask(age == -99))", SECOND, data), probit.fit("a ~ age", SECOND, data[10:])
     )

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -144,6 +145,22 @@ def test_text_that_is_meant_stays_as_it_is(words):
 
 
 @pytest.mark.parametrize(
+    ("words", "reading"),
+    [(["P", "S", "PS"], "a level"), (["EU", "SA"], "a level"), (["USA", "LATAM"], "missing")],
+)
+def test_na_beside_other_codes_warns_until_the_levels_are_given(words, reading):
+    with pytest.warns(DataWarning, match=f"'q' holds 'NA'.*read as {reading}.*option levels"):
+        assert read_variable(["NA", *words], "q", is_factor=False).present[0] == (reading == "a level")
+    assert not read_column(["NA", *words], "q", words).present[0]
+    assert read_column(["NA", *words], "q", [*words, "NA"]).values[0] == len(words)
+
+
+@pytest.mark.parametrize("words", [["YES", "NO"], ["M", "F"], ["low", "high"], ["1", "2.5"]])
+def test_na_beside_anything_else_is_missing(words):
+    assert read_variable(["NA", *words], "q", is_factor=False).present.tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize(
     ("values", "order"),
     [
         (["Disagree", "Agree"], ("Agree", "Disagree")),
@@ -156,7 +173,7 @@ def test_text_that_is_meant_stays_as_it_is(words):
     ],
 )
 def test_a_doubtful_order_warns_until_it_is_given(values, order):
-    with pytest.warns(DataWarning, match=f"'q' was read as {' < '.join(map(repr, order))}.*option levels"):
+    with pytest.warns(DataWarning, match=re.escape(f"levels={ {'q': list(order)} }")):
         assert ranks(values)[0] == order
     np.testing.assert_array_equal(ranks(values, list(values))[1], range(len(order)))
 
@@ -245,6 +262,8 @@ def test_identifiers_that_may_have_been_damaged():
         read_groups(rounded, "id")
     with pytest.warns(DataWarning, match="'id' holds -99"):
         read_groups(np.array([1, 2, 3, -99]), "id")
+    with pytest.warns(DataWarning, match="'id' holds 'NA'"):
+        np.testing.assert_array_equal(read_groups(["EU", "NA"], "id"), [0, 1])
     with pytest.warns(DataWarning, match="'Ohio', 'OHIO'"):
         np.testing.assert_array_equal(read_groups(["Ohio", "OHIO"], "id"), [0, 1])
 
@@ -260,3 +279,10 @@ def test_identifiers_that_may_have_been_damaged():
 def test_what_is_not_a_table_gets_its_own_remedy(data, pattern):
     with pytest.raises(TypeError, match=pattern):
         Table(data)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_labels_of_another_depth_do_not_match(step):
+    own, other = [pd.RangeIndex(4), pd.MultiIndex.from_product([[0, 1], [0, 1]])][::step]
+    with pytest.raises(ValueError, match=r"index of 'groups' does not match.*to_numpy"):
+        Table(SURVEY.set_axis(own)).raw(pd.Series(range(4), other), "groups")

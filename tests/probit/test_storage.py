@@ -1,8 +1,8 @@
 """Results of `probit` and `copula` open whole in every later release.
 
 `format1.pickle` was written by the release that introduced format 1, from `make_results()`. Each
-`predictions*.pickle` was written in its format from `make_predictions()`. Never write any of them again: a
-new format gets a new file beside them.
+`predictions*.pickle` was written in its format from `make_predictions()`, and each `gaps*.pickle` from
+`make_gappy_fits()`. Never write any of them again: a new format gets a new file beside them.
 """
 
 import dataclasses
@@ -75,6 +75,24 @@ def make_predictions():
     return [(result, result.predict().to_numpy()[:9]) for result in results]
 
 
+def gappy_survey():
+    frame = datasets.anes96()[:200].set_axis(range(399, 0, -2))
+    return frame.assign(age=frame.age.mask(frame.index % 7 == 0), rich=frame.income > 5)
+
+
+def make_gappy_fits():
+    """Return fits whose expressions read gaps or labels in a way that changed in format 3."""
+    terms = [
+        "np.where(educ > 3, age > 50, False)",
+        "I(age.where(age > 30) > 50)",
+        "I(rich.fillna(0) + (PID > 3))",
+        "I(income - age.mean())",
+        "I(income - income[5])",
+    ]
+    results = [probit.fit("conservative ~ PID", f"vote ~ {term}", gappy_survey()) for term in terms]
+    return [(result, result.predict().to_numpy()[:30]) for result in results]
+
+
 def public_values(result):
     values = {name: getattr(result, name) for name in dir(result) if not name.startswith("_")}
     return {name: np.asarray(value).tolist() for name, value in values.items() if not callable(value)}
@@ -116,6 +134,15 @@ def test_stored_fits_predict_what_they_did(version):
                 result.predict(frame)
         else:
             np.testing.assert_allclose(result.predict(frame[:20]).dropna()[:9], expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_stored_fits_read_gaps_and_labels_as_they_did(version):
+    for stored, expected in pickle.loads(STORED.with_name(f"gaps{version}.pickle").read_bytes()):
+        for result in stored, pickle.loads(pickle.dumps(stored)):
+            fitted = result.predict()[:30]
+            np.testing.assert_allclose(fitted, expected, rtol=1e-10)
+            np.testing.assert_allclose(result.predict(gappy_survey().loc[fitted.index]), expected, rtol=1e-10)
 
 
 def test_stored_fits_keep_the_factors_that_their_expressions_made():

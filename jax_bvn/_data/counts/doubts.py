@@ -37,8 +37,7 @@ def is_crosstab(data: Any) -> bool:
 def check_entries(table: np.ndarray) -> None:
     if max(table.shape) > MOST_LEVELS + 1:  # One more line may be a margin.
         raise ValueError(
-            f"A table of counts is at most {MOST_LEVELS} by {MOST_LEVELS}, but this has shape {table.shape}. "
-            + ROWS_REMEDY
+            f"A table of counts is at most {MOST_LEVELS} by {MOST_LEVELS}, not {table.shape}. {ROWS_REMEDY}"
         )
     if _is_symmetric(table) and np.allclose(np.diagonal(table), 1) and (table % 1).any():
         raise ValueError(f"This is a correlation matrix, not a table of counts. {ROWS_REMEDY}")

@@ -29,7 +29,7 @@ def read_axis(labels: Any, name: str, levels: Any, is_certain: bool, doubts: Dou
     if levels is not None and listed == list(range(len(levels))) and set(listed) != set(levels):
         labels = levels  # A table with no labels takes those that are declared.
     if levels is None and _is_motley(listed):
-        present = [plain(label) for label in listed if not _is_null(label)]
+        present = [plain(label) for label in listed if not is_missing(str(label))]
         return replace(read_column([*map(plain, listed)], name, present), declared=False)
     column = read_column(labels, name, levels)
     if column.declared or (column.ordered and not column.boolean):
@@ -57,14 +57,8 @@ def _is_motley(labels: list[Any]) -> bool:
     if any(isinstance(label, date | timedelta) for label in labels):
         return True
     words = [folded(label) for label in labels if isinstance(label, str) and number_in(label) is None]
-    is_mixed = any(isinstance(label, Real) and not _is_null(label) for label in labels) and not all(
-        map(is_missing, words)
-    )
-    return is_mixed or (words == ["none"] and len(labels) > 1)
-
-
-def _is_null(label: Any) -> bool:
-    return is_missing(str(label))
+    has_numbers = any(isinstance(label, Real) and not is_missing(str(label)) for label in labels)
+    return (has_numbers and not all(map(is_missing, words))) or (words == ["none"] and len(labels) > 1)
 
 
 def _is_numbered(words: list[str]) -> bool:

@@ -1,4 +1,1 @@
-"""From a formula to a design matrix. formulaic expands the terms and codes the factors.
-
-Expressions are evaluated here, so that a row's regressors never depend on the rows that come with it.
-"""
+"""From a formula to a design matrix, in which a row never depends on the rows that come with it."""

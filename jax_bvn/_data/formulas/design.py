@@ -2,40 +2,33 @@
 
 import math
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.columns import Column, take_all
+from jax_bvn._data.columns import Column, Columns, take_all
 from jax_bvn._data.formulas.factors import Factor
 from jax_bvn._data.formulas.gaps import missing
 from jax_bvn._data.formulas.internals import model_matrix
 from jax_bvn._data.formulas.parsing import INTERCEPT, Formula
 from jax_bvn._data.formulas.syntax import words
 from jax_bvn._messages.alerts import listing
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import formulaic
 
 MOST_REGRESSORS = 2000
 # formulaic copies its columns several times, so it is given this many entries at most.
 _BLOCK_ENTRIES = 2**23
+_MEMORY = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
 
 
 class Design:
     """Turns columns into regressors, with the levels and statistics of the columns that it was made from."""
 
     def __init__(
-        self,
-        formula: Formula,
-        columns: Mapping[str, Column],
-        index: Any,
-        has_cuts: bool,
-        indicator: str | None,
+        self, formula: Formula, columns: Columns, index: Any, has_cuts: bool, indicator: str | None
     ) -> None:
-        self._factors = {
-            text: Factor(e, columns, index, indicator) for text, e in formula.expressions.items()
-        }
+        self._factors = {e.text: Factor(e, columns, index, indicator) for e in formula.expressions.values()}
         self.variables = list(dict.fromkeys(name for f in self._factors.values() for name in f.variables))
         self._templates = {name: columns[name].take([]) for name in self.variables}
         self.levels = {
@@ -50,8 +43,8 @@ class Design:
         self._refuse_too_large(formula, len(index))
         self.names = list(self._evaluate(columns, slice(1), 1)[0])[has_cuts:]
 
-    def matrix(self, columns: Mapping[str, Column], size: int) -> np.ndarray:
-        """Return the design with shape (regressors, rows). A row that lacks a value is all NaN."""
+    def matrix(self, columns: Columns, size: int) -> np.ndarray:
+        """Return the design with shape (regressors, rows). A row that lacks a value has a NaN."""
         matrix = np.empty((len(self.names), size))
         step = max(size if self._is_plain else _BLOCK_ENTRIES // max(len(self.names), 1), 1)
         for start in range(0, size, step):
@@ -62,7 +55,7 @@ class Design:
             matrix[:, block][:, fillers] = np.nan
         return matrix
 
-    def refuse_unknown(self, columns: Mapping[str, Column], size: int, met: list[dict[str, Column]]) -> None:
+    def refuse_unknown(self, columns: Columns, size: int, met: list[dict[str, Column]]) -> None:
         """Refuse a level, or a point beyond a spline's ends, that has no coefficient.
 
         The values in `met` were in the data of the fit, if not in the rows used. They give NaN instead.
@@ -73,7 +66,8 @@ class Design:
                 continue
             own = {name: self._coded(columns[name]) for name in factor.variables}
             known = {name: np.concatenate([m[name].values for m in met if name in m]) for name in own}
-            lost = ~factor.column(own, size)[0].present & ~missing((c.values for c in own.values()), size)
+            lost = ~factor.column(own, size)[0].present
+            lost &= ~missing((column.values for column in own.values() if factor.is_block), size)
             lost[lost] = ~np.all([np.isin(own[name].values[lost], known[name]) for name in own], axis=0)
             if not lost.any():
                 continue
@@ -96,7 +90,7 @@ class Design:
         own = column if column.levels == template.levels else column.with_levels(template.levels)
         return replace(template, values=own.values)
 
-    def _evaluate(self, columns: Mapping[str, Column], rows: slice, size: int) -> tuple[Any, np.ndarray]:
+    def _evaluate(self, columns: Columns, rows: slice, size: int) -> tuple[Any, np.ndarray]:
         """Return the regressors of some rows by name, and the rows in which a factor is missing."""
         columns = {name: self._coded(columns[name].take(rows)) for name in self.variables}
         values, fillers = {}, np.zeros(size, bool)
@@ -108,7 +102,7 @@ class Design:
         try:
             with np.errstate(all="ignore"):
                 return model_matrix(self._terms, values, size), fillers
-        except (require("formulaic.errors").FormulaicError, ValueError) as error:
+        except (formulaic.errors.FormulaicError, ValueError) as error:
             raise ValueError(f"Cannot code the factors among {listing(values)}: {error}") from error
 
     def _refuse_too_large(self, formula: Formula, size: int) -> None:
@@ -119,7 +113,7 @@ class Design:
         total, widest = sum(widths.values()), max(widths, key=widths.__getitem__, default="")
         if total > MOST_REGRESSORS:
             excess = f"An equation can have {MOST_REGRESSORS:,} regressors, but this one would have {total:,}"
-        elif 8 * total * size > _memory():
+        elif 8 * total * size > _MEMORY:
             excess = f"{total:,} regressors in {size:,} rows need {8e-9 * total * size:.0f} GB of memory"
         else:
             return
@@ -127,8 +121,3 @@ class Design:
             f"{excess}, with {widths[widest]:,} from {widest!r}. Merge levels or remove terms. To allow for "
             "many small groups, cluster on them instead."
         )
-
-
-def _memory() -> float:
-    """Return the bytes of the machine's memory, where the system tells."""
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf

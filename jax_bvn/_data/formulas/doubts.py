@@ -2,22 +2,22 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from typing import Any
 
 from jax_bvn._data.codes import warn_of_codes
-from jax_bvn._data.columns import Column
+from jax_bvn._data.columns import Column, Columns
+from jax_bvn._data.formulas.evaluation import Evaluator
 from jax_bvn._data.formulas.expressions import Expression, quoted
 from jax_bvn._data.formulas.parsing import INTERCEPT, Formula
-from jax_bvn._data.formulas.syntax import called, column_of
 from jax_bvn._data.reading import FEW_CODES
 from jax_bvn._messages.alerts import DataWarning, listing, warn
+from jax_bvn._messages.extras import pandas
 
 # Amounts such as "$1,200", "3,5" or "12%", and dates.
 _QUANTITY = re.compile(r"[-+$€£<>]{0,2} ?[\d.,' ]*\d ?[%€]?|\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?")
-_TESTS = {"isin", "between", "isna", "notna", "eq", "ne", "lt", "le", "gt", "ge"}
 
 
-def warn_of_operators(formula: Formula, columns: Mapping[str, Column]) -> None:
+def warn_of_operators(formula: Formula, columns: Columns) -> None:
     """Warn where an operator of formulas seems to be meant as arithmetic."""
 
     def is_amount(factor: str) -> bool:
@@ -29,6 +29,7 @@ def warn_of_operators(formula: Formula, columns: Mapping[str, Column]) -> None:
 
     for symbol, left, right in formula.operations():
         lone = [side[0] for side in (left, right) if len(side) == 1]
+        is_taken_out = right[0] in (*left, INTERCEPT, (formula.outcome.text,)) if len(right) == 1 else True
         if symbol in ("**", "^") and len(left) == 1:
             suspects, effect, instead = list(left[0]), "is not raised to a power", "I({0}**2)"
         elif symbol in (":", "*") and lone:
@@ -36,9 +37,7 @@ def warn_of_operators(formula: Formula, columns: Mapping[str, Column]) -> None:
             effect, instead = "is not squared", "I({0}**2)"
         elif symbol == "/" and len(lone) == 2:
             suspects, effect, instead = list(left[0]), "is not divided", "I({0} / ...)"
-        elif (
-            symbol == "-" and len(right) == 1 and right[0] not in (*left, INTERCEPT, (formula.outcome.text,))
-        ):
+        elif symbol == "-" and not is_taken_out:
             suspects, effect, instead = list(*left[-1:]), "has nothing subtracted from it", "I({0} - ...)"
         else:
             continue
@@ -50,28 +49,18 @@ def warn_of_operators(formula: Formula, columns: Mapping[str, Column]) -> None:
             )
 
 
-def warn_of_logical_sums(formula: Formula, columns: Mapping[str, Column]) -> None:
+def warn_of_logical_sum(expression: Expression, columns: Columns, index: Any) -> None:
     """Warn where + joins two conditions: R and Stata count them, but to NumPy it means "or"."""
-
-    def is_logical(node: ast.AST) -> bool:
-        match node:
-            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() | ast.Add() | ast.Mult(), right):
-                return is_logical(left) and is_logical(right)
-            case ast.UnaryOp(ast.Invert(), operand):
-                return is_logical(operand)
-            case ast.Call(ast.Attribute(inner, "fillna"), [ast.Constant(bool())]):
-                return is_logical(inner)
-        column = columns.get(column_of(node) or "")
-        return column.boolean if column else isinstance(node, ast.Compare) or called(node) in _TESTS
-
-    for expression in (formula.outcome, *formula.expressions.values()):
-        sums = (node for node in ast.walk(expression.tree) if isinstance(getattr(node, "op", None), ast.Add))
-        if any(map(is_logical, sums)):
-            warn(
-                f"{expression.text!r} adds True and False values, for which + means 'or', so it never "
-                "reaches 2. To count them, multiply the first by 1, as in I(1 * u + v). For 'or', write |.",
-                DataWarning,
-            )
+    if not any(isinstance(node, ast.Add) for node in ast.walk(expression.tree)):
+        return
+    evaluator = Evaluator(expression, columns, index)
+    sums = (text for text, step in evaluator.steps.items() if isinstance(getattr(step, "op", None), ast.Add))
+    if any(pandas.api.types.is_bool_dtype(evaluator.compute(text, dict(columns), index)) for text in sums):
+        warn(
+            f"{expression.text!r} adds True and False values, for which + means 'or', so it never reaches "
+            "2. To count them, multiply the first by 1, as in I(1 * u + v). For 'or', write |.",
+            DataWarning,
+        )
 
 
 def warn_of_values(column: Column, expressions: list[Expression]) -> None:
@@ -90,11 +79,8 @@ def _warn_of_quantities(column: Column) -> None:
     levels = column.observed_levels().levels or ()
     texts = [level for level in levels if isinstance(level, str)]
     words = [text for text in texts if not _QUANTITY.fullmatch(text)]
-    if all(text.isdigit() for text in texts) and (
-        len(texts) <= FEW_CODES or min(texts).startswith("0", 0, -1)
-    ):
-        return
-    if len(levels) > 2 and (len(texts) < len(levels) or 2 * len(words) < len(levels)):
+    is_code = all(map(str.isdigit, texts)) and (len(texts) <= FEW_CODES or min(texts).startswith("0", 0, -1))
+    if len(levels) > 2 and not is_code and (len(texts) < len(levels) or 2 * len(words) < len(levels)):
         culprits = words or [text for text in texts if not text.isdigit()] or texts
         warn(
             f"{column.name!r} looks like numbers or dates, but holds text such as {listing(culprits[:3])}, "

@@ -2,20 +2,19 @@
 
 import ast
 import copy
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.columns import Column
-from jax_bvn._data.formulas.expressions import Expression
+from jax_bvn._data.columns import Column, Columns
+from jax_bvn._data.formulas.expressions import Expression, standing_alone
 from jax_bvn._data.formulas.gaps import Operands, by_rows, missing, plain, take
 from jax_bvn._data.formulas.internals import functions, give_state, has_coding, is_stateful
 from jax_bvn._data.formulas.syntax import COLUMN, bound_names, called, column_of, columns_in, rewritten, words
 from jax_bvn._data.text import meaning
 from jax_bvn._messages.alerts import listing
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas
 
 _OPERATIONS = ast.Call, ast.Attribute, ast.Subscript, ast.BinOp, ast.UnaryOp, ast.Compare, ast.ListComp
 
@@ -27,12 +26,13 @@ class Evaluator:
     read it as they would a column. `variables` are the columns that a row needs.
     """
 
-    def __init__(self, expression: Expression, columns: Mapping[str, Column], index: Any) -> None:
+    def __init__(self, expression: Expression, columns: Columns, index: Any) -> None:
         self._expression = expression
         self.learnt: dict[str, Any] = {}
         self.steps: dict[str, ast.expr] = {}
         self._block: ast.expr | None = None  # A last step that gives no vector, such as a spline.
         tree, coding = copy.deepcopy(expression.tree), copy.deepcopy(expression.coding)
+        scope, bound = dict(columns), bound_names(tree)
         for node in [*ast.walk(tree), *([coding] if coding else [])]:
             _respell_constants(node, columns)
             if isinstance(node, ast.Call) and is_stateful(node):
@@ -40,7 +40,6 @@ class Evaluator:
                 if called(node) == "bs" and all(word.arg != "extrapolation" for word in node.keywords):
                     # One row beyond the knots must not stop the others.
                     node.keywords.append(ast.keyword("extrapolation", ast.Constant("na")))
-        scope, bound = dict(columns), bound_names(tree)
         last = rewritten(tree, lambda node: self._settle(node, scope, index, bound))
         self._last = column_of(last) or vars(tree)["source"]
         if not column_of(last):
@@ -51,14 +50,10 @@ class Evaluator:
         self.arguments = [self.run(node, self.operands(node, scope, index)) for node in arguments]
         self.keywords: Any = {k.arg: self.run(k.value, self.operands(k, scope, index)) for k in keywords}
 
-    def values(self, columns: Mapping[str, Column], size: int) -> Any:
+    def values(self, columns: Columns, size: int) -> Any:
         """Return a vector, or the several columns of a transform such as poly()."""
-        value = self.compute(self._last, dict(columns), index := require("pandas").RangeIndex(size))
-        if (
-            not self.variables
-            or _is_statistic(value, index)
-            or not (isinstance(value, dict) or np.ndim(value))
-        ):
+        value = self.compute(self._last, dict(columns), pandas.RangeIndex(size))
+        if not (self.variables and (isinstance(value, dict) or np.shape(value)[:1] == (size,))):
             raise ValueError(
                 f"{self._expression.text!r} does not give one value for each row. Check its names, or "
                 "compute it as a column first."
@@ -68,13 +63,10 @@ class Evaluator:
     def compute(self, name: str, scope: Operands, index: Any) -> Any:
         """Return the values of a column or a step. `scope` starts as the columns, and keeps what is done."""
         if name not in scope:
-            operands, tested = self.operands(step := self.steps[name], scope, index), self._expression.tested
-            value = (
-                self.run(step, operands)
-                if step is self._block
-                else by_rows(step, operands, index, self.run, tested)
-            )
-            scope[name] = plain(value)
+            operands = self.operands(step := self.steps[name], scope, index)
+            if step is self._block:
+                return self.run(step, operands)
+            scope[name] = plain(by_rows(step, operands, index, self.run, self._expression.tested))
         elif isinstance(scope[name], Column):
             scope[name] = _series(scope[name], index, "cat" in words(self._expression.tree))
         return scope[name]
@@ -110,7 +102,9 @@ class Evaluator:
         """Return a value and the rows that it is from: all, or the complete ones if a gap would spoil it."""
         if 0 < (complete := ~missing(operands.values(), len(index))).sum() < len(index):
             with suppress(ValueError):
-                if not is_stateful(node) and not _is_spoilt(value := self.run(node, operands), index):
+                value = np.nan if is_stateful(node) else self.run(node, operands)
+                is_figure = isinstance(value, float | np.ndarray) and _is_statistic(value, index)
+                if not (is_figure and np.any(pandas.isna(value))):
                     return value, index
             operands, index = take(operands, complete), index[complete]
         return self.run(node, operands), index
@@ -126,19 +120,16 @@ class Evaluator:
 
 def _series(column: Column, index: Any, as_categorical: bool) -> Any:
     """Return a copy of a column as pandas would hold it."""
-    pandas = require("pandas")
     if column.is_numeric:
         numbers = pandas.Series(column.numbers(), index, name=column.name, copy=True)
         return plain(numbers.astype("boolean")) if column.boolean else numbers
     codes = np.nan_to_num(column.values, nan=-1).astype(int)
     values = pandas.Categorical.from_codes(codes, list(column.levels or ()), column.ordered)
-    return pandas.Series(
-        values if column.ordered or as_categorical else np.asarray(values), index, name=column.name
-    )
+    is_text = not (column.ordered or as_categorical)
+    return pandas.Series(np.asarray(values) if is_text else values, index, name=column.name)
 
 
 def _is_statistic(value: Any, index: Any) -> bool:
-    pandas = require("pandas")
     if isinstance(value, pandas.Series):
         return not value.index.equals(index)
     if isinstance(value, list | np.ndarray | pandas.Index):
@@ -146,32 +137,19 @@ def _is_statistic(value: Any, index: Any) -> bool:
     return isinstance(value, tuple) or np.isscalar(value)
 
 
-def _is_spoilt(value: Any, index: Any) -> bool:
-    is_number = isinstance(value, float | np.ndarray) and _is_statistic(value, index)
-    return is_number and bool(np.any(require("pandas").isna(value)))
-
-
 def _is_vector(value: Any) -> bool:
     """Tell whether a value can pass to the next step as a column, which an index and dates cannot."""
-    is_array = isinstance(value, (list, np.ndarray, require("pandas").Series)) and not has_coding(value)
-    return is_array and np.ndim(value) == 1 and np.asarray(value).dtype.kind not in "mM"
+    is_array = isinstance(value, (list, np.ndarray, pandas.Series)) and not has_coding(value)
+    return is_array and np.ndim(value) == 1 and pandas.Series(value).dtype.kind not in "mM"
 
 
-def _respell_constants(node: ast.AST, columns: Mapping[str, Column]) -> None:
+def _respell_constants(node: ast.AST, columns: Columns) -> None:
     """Let g == "yes" or g.isin(["yes"]) find the level "Yes", since reading gave each level one spelling."""
-    match node:
-        case (
-            ast.Compare(left=first, comparators=others)
-            | ast.Call(func=ast.Name(id="C") | ast.Attribute(value=ast.Name(id="np")), args=[first, *others])
-            | ast.Call(func=ast.Attribute(value=first), args=others)
-        ):
-            operands = [first, *others, *getattr(node, "keywords", ())]
-        case _:
-            return
-    levels = [level for part in operands if (name := column_of(part)) for level in columns[name].levels or ()]
+    names = standing_alone([node]) if isinstance(node, ast.Compare | ast.Call) else ()
+    levels = [level for name in names if name for level in columns[name].levels or ()]
     known = {meaning(level): level for level in levels}
-    for operand in operands:
-        for part in () if columns_in(operand) else ast.walk(operand):
+    for child in ast.iter_child_nodes(node):
+        for part in () if columns_in(child) else ast.walk(child):
             if isinstance(part, ast.Constant) and isinstance(part.value, str) and part.value not in levels:
                 part.value = known.get(meaning(part.value), part.value)
 

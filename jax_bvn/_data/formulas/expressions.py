@@ -40,8 +40,8 @@ class Expression:
         self.text, self.variables, nodes = text, columns_in(whole), list(ast.walk(whole))
         self.constants = [node.value for node in nodes if isinstance(node, ast.Constant)]
         # Wrapping a column in I() or C() says how it is meant, and asking if it is missing deals with that.
-        self.vouched = _operands([node for node in nodes if called(node) in ("I", "C")])
-        self.tested = _operands(list(filter(is_test, nodes)))
+        self.vouched = standing_alone([node for node in nodes if called(node) in ("I", "C")])
+        self.tested = standing_alone(list(filter(is_test, nodes)))
         self.tree, self.coding = _unwrapped(whole)
         # The column that this is, if nothing is computed.
         self.column = column_of(self.tree)
@@ -108,7 +108,7 @@ def _column(name: str) -> ast.Name:
     return ast.Name(COLUMN + name, ast.Load())
 
 
-def _operands(nodes: list[ast.AST]) -> set[str | None]:
+def standing_alone(nodes: list[ast.AST]) -> set[str | None]:
     """Return the columns that stand alone as an argument, or before the method, of any of `nodes`."""
     return {column_of(getattr(part, "value", part)) for node in nodes for part in ast.iter_child_nodes(node)}
 

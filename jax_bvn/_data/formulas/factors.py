@@ -1,12 +1,11 @@
 """The values of one factor of a term, with the levels that it had in the fit."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.columns import MOST_LEVELS, Column, plain, take_all
+from jax_bvn._data.columns import MOST_LEVELS, Column, Columns, plain, take_all
 from jax_bvn._data.formulas.evaluation import Evaluator
 from jax_bvn._data.formulas.expressions import Expression
 from jax_bvn._data.formulas.gaps import missing
@@ -15,7 +14,7 @@ from jax_bvn._data.formulas.syntax import called, is_arithmetic
 from jax_bvn._data.reading import read_as_levels, read_column
 from jax_bvn._data.text import Level, number_in
 from jax_bvn._messages.alerts import listing
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import formulaic, pandas
 
 
 class Factor:
@@ -24,9 +23,7 @@ class Factor:
     `indicator` names a binary outcome, which is 0 or 1 where it stands alone, whatever its own values are.
     """
 
-    def __init__(
-        self, expression: Expression, columns: Mapping[str, Column], index: Any, indicator: str | None = None
-    ) -> None:
+    def __init__(self, expression: Expression, columns: Columns, index: Any, indicator: str | None) -> None:
         self.expression, self._indicator, size = expression, indicator, len(index)
         self.levels: tuple[Level, ...] | None = None
         columns = self._inputs(columns)
@@ -38,47 +35,39 @@ class Factor:
             self.width = len(value) if isinstance(value, dict) else np.size(value) // max(size, 1)
             return
         if called(expression.tree) == "astype" and value.dtype.kind == "O":  # The writer asked for a factor.
-            value = require("pandas").Series(value).infer_objects().astype("category")
+            value = pandas.Series(value).infer_objects().astype("category")
         column = value if isinstance(value, Column) else read_column(value, expression.text)
         if expression.coding or not column.is_numeric:
             dtype = value.cat.categories.dtype if hasattr(value, "cat") else getattr(value, "dtype", None)
             self._learn_levels(column, size, is_float=getattr(dtype, "kind", "") == "f")
         self.width = 1 if self.levels is None else len(self.levels) - 1
 
-    def column(self, columns: Mapping[str, Column], size: int) -> tuple[Column, list[Level]]:
-        """Return the values, NaN where missing or of an unknown level, and those levels.
-
-        Of several columns, return their sum.
-        """
-        columns, text = self._inputs(columns), self.expression.text
-        if name := self.expression.column:
-            if self.levels is None:
-                return Column(text, columns[name].numbers()), []
-            return columns[name].with_levels(self.levels), []
-        value = self._evaluator.values(columns, size)
+    def column(self, columns: Columns, size: int) -> tuple[Column, list[Level]]:
+        """Return the values or a block's sum, NaN where missing or of an unknown level, and those levels."""
+        text = self.expression.text
+        if own := self._inputs(columns).get(self.expression.column or ""):
+            return Column(text, own.numbers()) if self.levels is None else own.with_levels(self.levels), []
         if self.is_block:
-            parts = np.asarray(
-                list(value.values()) if isinstance(value, dict) else np.transpose(value), float
-            )
-            # Of the transforms, only hashed() gives a single vector, and it would take a gap for a word.
-            gaps = missing((columns[name].values for name in self.variables), size) & (parts.ndim == 1)
-            return Column(text, np.where(gaps, np.nan, np.atleast_2d(parts).sum(axis=0))), []
+            value, fillers = self.for_formulaic(columns, size)
+            parts = np.atleast_2d(list(value.values()) if isinstance(value, dict) else value.T)
+            return Column(text, np.where(fillers, np.nan, parts.astype(float).sum(axis=0))), []
+        value = self._evaluator.values(self._inputs(columns), size)
         if self.levels is None:
             return Column(text, read_column(value, text).numbers()), []
         return read_as_levels(value, text, self.levels)
 
-    def for_formulaic(self, columns: Mapping[str, Column], size: int) -> tuple[Any, Any]:
+    def for_formulaic(self, columns: Columns, size: int) -> tuple[Any, Any]:
         """Return what formulaic is to code, and the rows in which that is only a filler."""
-        column = self.column(columns, size)[0]
         if self.is_block:
-            return self._evaluator.values(self._inputs(columns), size), ~column.present
+            value = self._evaluator.values(self._inputs(columns), size)
+            # Of the transforms, only hashed() gives a single vector, and it would take a gap for a word.
+            return value, np.ndim(value) == 1 and missing((columns[n].values for n in self.variables), size)
+        column = self.column(columns, size)[0]
         if self.levels is None:
             return column.values, False
-        pandas, given = require("pandas"), self._evaluator
-        series = pandas.Series(
-            pandas.Categorical.from_codes(np.nan_to_num(column.values).astype(int), self._labels)
-        )
-        return require("formulaic.transforms").C(series, *given.arguments, **given.keywords), ~column.present
+        codes, given = np.nan_to_num(column.values).astype(int), self._evaluator
+        series = pandas.Series(pandas.Categorical.from_codes(codes, self._labels))
+        return formulaic.transforms.C(series, *given.arguments, **given.keywords), ~column.present
 
     def _learn_levels(self, column: Column, size: int, is_float: bool) -> None:
         levels: Any = column.observed_levels().levels or ()
@@ -98,7 +87,7 @@ class Factor:
         if is_float:  # Computed floats print as floats in the names of the coefficients.
             self._labels = np.array(levels, float)
 
-    def _inputs(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+    def _inputs(self, columns: Columns) -> dict[str, Column]:
         inputs = {name: columns[name] for name in self.expression.variables if name in columns}
         if self._indicator in inputs:
             inputs[self._indicator] = self._as_read(inputs[self._indicator])
@@ -115,7 +104,7 @@ class Factor:
         return outcome if outcome.boolean else Column(outcome.name, outcome.numbers())
 
 
-def evaluate(expression: Expression, columns: Mapping[str, Column], index: Any, levels: Any = None) -> Column:
+def evaluate(expression: Expression, columns: Columns, index: Any, levels: Any = None) -> Column:
     """Return an expression's values as the column that they would make, but with 0 and 1 for a condition."""
     if expression.column:
         return replace(columns[expression.column], name=expression.text)
@@ -125,7 +114,7 @@ def evaluate(expression: Expression, columns: Mapping[str, Column], index: Any, 
     return Column(column.name, column.values) if column.boolean and levels is None else column
 
 
-def gaps(expression: Expression, columns: Mapping[str, Column], index: Any, rows: np.ndarray) -> np.ndarray:
+def gaps(expression: Expression, columns: Columns, index: Any, rows: Any, indicator: str | None) -> Any:
     """Tell in which of `rows` an expression yields a missing value, as x.where(x > 0) does.
 
     Arithmetic that is undefined, such as the log of a negative number, does not count: it is an error.
@@ -134,8 +123,8 @@ def gaps(expression: Expression, columns: Mapping[str, Column], index: Any, rows
     if is_arithmetic(expression.tree):
         found &= missing((column.values for column in inputs.values()), len(rows))
     if found.any() and not expression.column:
-        inputs = take_all(inputs, rows)
-        found[rows] &= ~Factor(expression, inputs, index[rows]).column(inputs, int(rows.sum()))[0].present
+        factor = Factor(expression, take_all(inputs, rows), index[rows], indicator)
+        found[found] = ~factor.column(take_all(inputs, found), int(found.sum()))[0].present
     return found
 
 

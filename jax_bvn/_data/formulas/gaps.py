@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.formulas.syntax import called, column_of, is_arithmetic, is_test, names_other_rows, words
-from jax_bvn._messages.extras import require
+from jax_bvn._data.formulas.syntax import called, column_of, is_arithmetic, is_test, spans_rows, words
+from jax_bvn._messages.extras import pandas
 
 Operands = dict[str, Any]
 Run = Callable[[ast.expr, Operands], Any]
@@ -22,7 +22,6 @@ _FILLS = {"fillna", "combine_first", "nan_to_num", "fmax", "fmin"}
 
 def by_rows(step: ast.expr, operands: Operands, index: Any, run: Run, tested: Collection[Any]) -> Any:
     """Return the values of a step. The expression itself deals with the gaps of `tested` operands."""
-    pandas = require("pandas")
     if any(map(is_test, ast.walk(step))) or called(step) in _FILLS:
         # Filled with a number, a condition is a number, even in rows that come without a gap.
         arguments = [*getattr(step, "args", ()), *(word.value for word in getattr(step, "keywords", ()))]
@@ -30,8 +29,9 @@ def by_rows(step: ast.expr, operands: Operands, index: Any, run: Run, tested: Co
         dtype = "boolean" if is_logical else float
         held = {name: pandas.Series(v, index, dtype) for name, v in operands.items() if _is_condition(v)}
         return run(step, operands | held)
-    if names_other_rows(step) or not (gaps := missing(operands.values(), len(index))).any():
-        return run(step, operands)
+    if not (gaps := missing(operands.values(), len(index))).any() or spans_rows(step):
+        is_blind = _is_condition(value := run(step, operands)) and gaps.any() and has_code(step)
+        return pandas.Series(value, index, "boolean").mask(gaps) if is_blind else value
     parts, value = [], None
     if not gaps.all():
         parts.append(pandas.Series(value := run(step, take(operands, ~gaps))).set_axis(np.flatnonzero(~gaps)))
@@ -39,17 +39,20 @@ def by_rows(step: ast.expr, operands: Operands, index: Any, run: Run, tested: Co
         value, unknown = _in_gaps(step, take(operands, gaps), run, tested)
         if not (parts and unknown.all()):
             parts.append(pandas.Series(value).set_axis(np.flatnonzero(gaps))[~unknown])
-    joined = pandas.concat(parts or [pandas.Series(dtype=float)])
-    joined = joined.convert_dtypes() if joined.dtype.kind in "biu" else joined
-    joined = plain(joined.reindex(range(len(index))).set_axis(index))
+    joined, places = pandas.concat(parts or [pandas.Series(dtype=float)]), np.full(len(index), -1)
+    places[joined.index] = np.arange(len(joined))
+    array = (joined.convert_dtypes() if joined.dtype.kind in "biu" else joined).array
+    joined = plain(pandas.Series(array.take(places, allow_fill=True), index))
     return joined.to_numpy() if isinstance(value, np.ndarray) and not _is_nullable(joined) else joined
 
 
 def missing(vectors: Iterable[Any], size: int) -> np.ndarray:
     """Tell in which rows any of some vectors has a gap."""
-    return reduce(
-        np.logical_or, (np.asarray(require("pandas").isna(v)) for v in vectors), np.zeros(size, bool)
-    )
+    return reduce(np.logical_or, map(np.asarray, map(pandas.isna, vectors)), np.zeros(size, bool))
+
+
+def has_code(tree: ast.AST) -> bool:
+    return any(isinstance(node, ast.Lambda | ast.comprehension) for node in ast.walk(tree))
 
 
 def take(operands: Operands, rows: Any) -> Operands:
@@ -58,7 +61,6 @@ def take(operands: Operands, rows: Any) -> Operands:
 
 def plain(values: Any) -> Any:
     """Give booleans and integers a nullable dtype only if they have gaps."""
-    pandas = require("pandas")
     if not isinstance(values, pandas.Series):
         return pandas.Series(values).to_numpy() if isinstance(values, list) else values
     if values.dtype == object and pandas.api.types.infer_dtype(values) == "boolean":
@@ -78,14 +80,10 @@ def _in_gaps(step: ast.expr, operands: Operands, run: Run, tested: Collection[An
         for true in {(), tuple(conditions), *((name,) for name in conditions)}
     )
     found = np.asarray(value)
-    unknown = np.any([require("pandas").isna(found), *(found != np.asarray(v) for v in alternatives)], axis=0)
+    unknown = np.any([pandas.isna(found), *(found != np.asarray(v) for v in alternatives)], axis=0)
     unknown |= isinstance(step, ast.BinOp) and not all(map(_is_condition, operands.values()))
     is_mute = found.dtype.kind in "biuSU" and "nan" not in words(step)
-    if not (
-        is_mute
-        or is_arithmetic(step)
-        or any(isinstance(node, ast.Lambda | ast.comprehension) for node in ast.walk(step))
-    ):
+    if not (is_mute or has_code(step) or is_arithmetic(step)):
         # Of the rest, only np.where mistakes a NaN, for true.
         first = column_of(step.args[0]) if isinstance(step, ast.Call) and called(step) == "where" else None
         others = {name: values for name, values in others.items() if name == first}

@@ -7,14 +7,16 @@ import ast
 from collections.abc import Iterator
 from typing import Any
 
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import formulaic, pandas
 
 # The text of each factor, in which a number such as the intercept's "1" counts as one.
 Term = tuple[str, ...]
+# Tells the parser which columns a dot stands for.
+_DOT = "__formulaic_variables_available__"
 
 
 def functions() -> dict[str, Any]:
-    return require("formulaic.transforms").TRANSFORMS
+    return formulaic.transforms.TRANSFORMS
 
 
 def is_stateful(node: ast.AST) -> bool:
@@ -30,13 +32,12 @@ def give_state(call: ast.Call, state: ast.expr) -> None:
 
 def has_coding(value: Any) -> bool:
     """Tell whether a value carries formulaic's own instructions for coding it, as that of bs() does."""
-    return isinstance(value, require("formulaic").FactorValues)
+    return isinstance(value, formulaic.FactorValues)
 
 
 def sides(source: str, names: list[str]) -> tuple[list[list[Term]], dict[str, str]]:
     """Return the terms of each plain side, and whether each factor is "lookup", "python" or "literal"."""
-    formulaic = require("formulaic")
-    parsed = formulaic.Formula.from_spec(source, context=_context(names))
+    parsed = formulaic.Formula.from_spec(source, context={_DOT: names})
     found: list[Any] = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
     found = [side for side in found if isinstance(side, formulaic.SimpleFormula)]
     kinds = {f.expr: f.eval_method.value for side in found for term in side for f in term.factors}
@@ -45,7 +46,7 @@ def sides(source: str, names: list[str]) -> tuple[list[list[Term]], dict[str, st
 
 def operations(source: str, names: list[str]) -> Iterator[tuple[str, list[Term], list[Term]]]:
     """Yield each binary operator right of the ~, other than +, with the terms on either side."""
-    parser, context = require("formulaic.parser").DefaultFormulaParser(), _context(names)
+    parser, context = formulaic.parser.DefaultFormulaParser(), {_DOT: names}
     tokens = parser.get_tokens_from_formula(source, context=context)
     pending = [parser.get_ast_from_tokens(tokens, context=context).args[1]]
     for node in pending:
@@ -57,18 +58,13 @@ def operations(source: str, names: list[str]) -> Iterator[tuple[str, list[Term],
 
 def model_matrix(terms: list[Term], values: dict[str, Any], size: int) -> Any:
     """Return the regressors as a DataFrame, given the `values` of the factors by their text."""
-    types = require("formulaic.parser.types")
+    types = formulaic.parser.types
     formula = [
         types.Term(types.Factor(text, eval_method="lookup" if text in values else "literal") for text in term)
         for term in terms
     ]
-    spec = require("formulaic").ModelSpec(formula=formula, na_action="ignore", output="pandas")
-    return spec.get_model_matrix(require("pandas").DataFrame(index=range(size)), context=values)
-
-
-def _context(names: list[str]) -> dict[str, Any]:
-    """Return what tells the parser which `names` a dot stands for."""
-    return {"__formulaic_variables_available__": names}
+    spec = formulaic.ModelSpec(formula=formula, na_action="ignore", output="pandas")
+    return spec.get_model_matrix(pandas.DataFrame(index=range(size)), context=values)
 
 
 def _plain(terms: Any) -> list[Term]:

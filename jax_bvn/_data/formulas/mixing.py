@@ -1,26 +1,24 @@
 """The steps in which a row depends on other rows. They cannot be run on new data, so they become columns."""
 
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.columns import Column, take_all
+from jax_bvn._data.columns import Column, Columns, take_all
 from jax_bvn._data.formulas.evaluation import Evaluator
 from jax_bvn._data.formulas.expressions import Expression
+from jax_bvn._data.formulas.gaps import has_code
 from jax_bvn._data.formulas.internals import has_coding
-from jax_bvn._data.formulas.syntax import is_arithmetic, names_other_rows, words
+from jax_bvn._data.formulas.syntax import is_arithmetic, spans_rows, words
 from jax_bvn._data.reading import read_column
 from jax_bvn._data.tables import aligned
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas
 
 _BATCHES, _LONE_ROWS = 31, 8
 
 
-def mixing_steps(
-    expressions: Iterable[Expression], columns: Mapping[str, Column], index: Any
-) -> dict[str, Column]:
+def mixing_steps(expressions: Iterable[Expression], columns: Columns, index: Any) -> dict[str, Column]:
     """Return the values of those steps by their text. `index` is pandas' for the rows."""
     found: dict[str, Column] = {}
     for expression in (e for e in expressions if not is_arithmetic(e.tree)):
@@ -35,16 +33,15 @@ def mixing_steps(
             value = evaluator.compute(text, dict(known), index)
             if has_coding(value) or np.shape(value)[:1] != index.shape:
                 continue
-            if names_other_rows(step) or _changes_with_batch(evaluator, text, known, value):
-                with suppress(ValueError):  # Its gaps keep their places among the other rows.
-                    value = evaluator.run(step, evaluator.operands(step, dict(known), index))
+            if spans_rows(step) or _changes_with_batch(evaluator, text, known, value):
+                if not has_code(step):  # As in np.roll, the gaps keep their places among the other rows.
+                    value = evaluator.run(step, evaluator.operands(step, known, index))
                 found[text] = read_column(aligned(value, index, text), text)
     return found
 
 
-def _changes_with_batch(evaluator: Evaluator, text: str, columns: Mapping[str, Column], values: Any) -> bool:
+def _changes_with_batch(evaluator: Evaluator, text: str, columns: Columns, values: Any) -> bool:
     """Compute a few rows alone, and every row again in a block and in a reversed stride."""
-    pandas = require("pandas")
     whole = pandas.DataFrame(values).reset_index(drop=True)
     size, width = len(whole), -(-len(whole) // _BATCHES)
     batches = [slice(row, row + 1) for row in whole[: 2**16].drop_duplicates().index[:_LONE_ROWS]]
@@ -54,18 +51,11 @@ def _changes_with_batch(evaluator: Evaluator, text: str, columns: Mapping[str, C
         for rows in batches:
             expected = whole[rows].reset_index(drop=True)
             found = pandas.DataFrame(evaluator.compute(text, take_all(columns, rows), expected.index))
-            if not (found.equals(expected) or _agree(found.to_numpy(object), expected.to_numpy(object))):
-                return True
+            if not found.equals(expected):  # They may differ only in dtype, or by rounding.
+                first, second = (frame.to_numpy(object, na_value=None) for frame in (found, expected))
+                differ = first != second.reshape(first.shape)
+                if not np.allclose(first[differ].astype(float), second[differ].astype(float), 1e-10, 0):
+                    return True
     except ValueError:
         return True
     return False
-
-
-def _agree(found: np.ndarray, expected: np.ndarray) -> bool:
-    """Compare values whatever their dtype, and but for rounding."""
-    gaps = require("pandas").isna(found)
-    if not np.array_equal(gaps, require("pandas").isna(expected)):
-        return False
-    found, expected = found[~gaps], expected[~gaps]
-    differ = found != expected
-    return np.allclose(found[differ].astype(float), expected[differ].astype(float), rtol=1e-10, atol=0)

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from jax_bvn._data.formulas import internals
 from jax_bvn._data.formulas.expressions import Expression, replace_names
 from jax_bvn._data.formulas.internals import Term
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import formulaic
 
 INTERCEPT = ("1",)
 _SYNTAX = (
@@ -32,7 +32,7 @@ class Formula:
         self._names = [by_name.get(name, name) for name in available if name not in derived]
         try:
             sides, self._kinds = internals.sides(self._source, self._names)
-        except (require("formulaic.errors").FormulaicError, SyntaxError) as error:
+        except (formulaic.errors.FormulaicError, SyntaxError) as error:
             raise ValueError(f"Cannot read the formula {text!r}. {_SYNTAX}") from error
         if len(sides) != 2 or [[self._kinds[f] == "literal" for f in term] for term in sides[0]] != [[False]]:
             raise ValueError(f"{text!r} must have one outcome and one list of regressors. {_SYNTAX}")

@@ -12,7 +12,7 @@ from jax_bvn._data.formulas.internals import functions, is_stateful
 COLUMN = "column "
 _TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "isinstance", "na"}
 _WINDOWS = {"groupby", "rolling", "expanding", "ewm", "cumsum", "cumprod", "cummin", "cummax", "accumulate"}
-_NEIGHBOURS = {"lag", "shift", "diff", "pct_change", "ffill", "bfill", "interpolate"}
+_NEIGHBOURS = {"shift", "diff", "pct_change", "ffill", "bfill", "interpolate"}
 _PLACES = {"rank", "duplicated", "index"}
 
 
@@ -32,9 +32,11 @@ def is_arithmetic(tree: ast.AST) -> bool:
     return is_known and all(map(is_arithmetic, ast.iter_child_nodes(tree)))
 
 
-def names_other_rows(tree: ast.AST) -> bool:
+def spans_rows(tree: ast.AST) -> bool:
     """Tell whether a step looks at other rows by its nature, even in data where that changes nothing."""
-    return bool(words(tree) & (_WINDOWS | _NEIGHBOURS | _PLACES))
+    # Only what is asked of the data counts, unlike the index in g.map(["low", "high"].index).
+    asked = {n.attr for n in ast.walk(tree) if isinstance(n, ast.Attribute) and words(n.value) != {""}}
+    return called(tree) == "lag" or bool(asked & (_WINDOWS | _NEIGHBOURS | _PLACES))
 
 
 def is_test(node: ast.AST) -> bool:

@@ -10,7 +10,8 @@ from jax_bvn._data.columns import MOST_LEVELS, Column
 from jax_bvn._data.counts.doubts import holds_rows, is_crosstab
 from jax_bvn._data.counts.table import read_counts
 from jax_bvn._data.levels import rank_levels
-from jax_bvn._data.tables import Table, is_table, name_of, read_pair
+from jax_bvn._data.reading import read_column
+from jax_bvn._data.tables import Table, is_table, name_of
 from jax_bvn._data.weights import Weights, weighted_rows
 from jax_bvn._messages.alerts import DataWarning, listing, warn
 from jax_bvn.copula._reading.frame import names_beside
@@ -63,7 +64,10 @@ def complete_rows(
     first: Any, second: Any, roles: tuple[str, str], levels: Any = (None, None), weights: Any = (None, None)
 ) -> tuple[list[Column], Weights]:
     """Return two loose columns and their weights, in the rows that have both and that count."""
-    a, b = read_pair(first, second, roles, levels)
+    a, name = read_column(first, name_of(first, roles[0]), levels[0]), name_of(second, roles[1])
+    if np.isscalar(second) or not hasattr(second, "__len__"):
+        raise ValueError(f"{name!r} must be one column of values, but got {second!r}.")
+    b = read_column(Table({a.name: first}).raw(second, name), name, levels[1])
     if not (common := a.present & b.present).any():
         raise ValueError(f"{a.name!r} and {b.name!r} have no common rows: one is missing in every row.")
     for role, source in zip(("freq_weights", "sample_weights"), weights, strict=True):

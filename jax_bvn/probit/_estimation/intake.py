@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,20 +10,20 @@ import numpy as np
 
 from jax_bvn._data.codes import warn_of_codes
 from jax_bvn._data.columns import Column
-from jax_bvn._data.formulas.doubts import warn_of_logical_sums, warn_of_operators, warn_of_values
+from jax_bvn._data.formulas.doubts import warn_of_logical_sum, warn_of_operators, warn_of_values
 from jax_bvn._data.formulas.expressions import Expression
 from jax_bvn._data.formulas.factors import evaluate, gaps
 from jax_bvn._data.formulas.gaps import missing
 from jax_bvn._data.formulas.mixing import mixing_steps
 from jax_bvn._data.formulas.parsing import Formula
-from jax_bvn._data.formulas.syntax import called, columns_in
+from jax_bvn._data.formulas.syntax import called, columns_in, spans_rows, words
 from jax_bvn._data.groups import read_groups
 from jax_bvn._data.levels import Doubts, warn_of_orders
 from jax_bvn._data.reading import read_numbers, read_variable
 from jax_bvn._data.tables import Table
 from jax_bvn._data.weights import read_weight, warn_of_fractions
 from jax_bvn._messages.alerts import listing
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas
 from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample, weights_of
 from jax_bvn.probit._estimation.structure import check_dropped_rows, check_structure, ranked, ranked_outcomes
 
@@ -41,9 +42,10 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
     )
     columns = _read_columns(Table(data, of_columns), formulas)
     read = set(columns)
-    index = require("pandas").RangeIndex(table.size) if table.index is None else table.index
+    index = pandas.RangeIndex(table.size) if table.index is None else table.index
 
-    if steps := mixing_steps(_expressions(formulas), columns, index):
+    steps = mixing_steps(_expressions(formulas), columns, index)
+    if steps := _trimmed(formulas, columns, index) | steps:
         columns |= steps
         outcome_expressions = [Formula(text, available, steps).outcome for text in texts]
     outcomes = [evaluate(e, columns, index, (levels or {}).get(e.text)) for e in outcome_expressions]
@@ -59,12 +61,12 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
     rows = slice(None) if keep.all() else keep
     outcomes = ranked_outcomes([outcome.take(rows) for outcome in outcomes], kind, doubts)
     warn_of_orders(doubts)
-    _warn_of_doubts(formulas, outcome_expressions, columns, keep, outcomes)
+    _warn_of_doubts(formulas, outcome_expressions, columns, index, keep, outcomes)
     regressors = _regressors(formulas, columns, rows)
     if kind != "ordered":
         regressors |= {outcome.name: outcome for outcome in outcomes if outcome.name in regressors}
     expressions = [e for formula in formulas for e in formula.expressions.values()]
-    expressions += [e for e in outcome_expressions if e.text in regressors]
+    expressions += [e for e in outcome_expressions if e.text in regressors or read.issuperset(e.variables)]
     return Sample(
         kind,
         texts,
@@ -118,6 +120,23 @@ def _read_columns(table: Table, formulas: list[Formula]) -> dict[str, Column]:
     }
 
 
+def _trimmed(formulas: list[Formula], columns: dict[str, Column], index: Any) -> dict[str, Column]:
+    """Return the regressors that drop rows by their own statistic, as x.where(x < x.max()) does.
+
+    In the rows that are left it would move and drop more, so they are computed once, on the whole table.
+    """
+    found, everywhere = {}, np.ones(len(index), bool)
+    for expression in (e for formula in formulas for e in formula.expressions.values()):
+        if spans_rows(expression.tree) or words(expression.tree).isdisjoint({"where", "mask", "nan"}):
+            continue
+        with suppress(ValueError):  # It is reported later, if it fails in the rows that are used.
+            lost = gaps(expression, columns, index, everywhere, None)
+            if lost.any() and gaps(expression, columns, index, ~lost, None).any():
+                text = vars(expression.tree)["source"]
+                found[text] = replace(evaluate(expression, columns, index), name=text)
+    return found
+
+
 def _usable_rows(
     formulas: list[Formula],
     columns: dict[str, Column],
@@ -133,9 +152,11 @@ def _usable_rows(
     def complete(side: int, rows: np.ndarray) -> np.ndarray:
         needed = [values for role, values in extras.items() if (role == OFFSETS[1]) == side]
         rows = rows & ~missing([*needed, outcomes[side].values], len(rows))
+        indicator = None if kind == "ordered" else outcomes[1 - side].name
         # Plain columns come first, so that no expression fails on a row that they rule out.
         for expression in sorted(formulas[side].expressions.values(), key=lambda e: not e.column):
-            rows &= ~gaps(expression, columns, index, rows)
+            rows &= not expression.variables or any(columns[n].present.any() for n in expression.variables)
+            rows &= ~gaps(expression, columns, index, rows, indicator)
         return rows
 
     first, second = outcomes
@@ -161,6 +182,7 @@ def _warn_of_doubts(
     formulas: list[Formula],
     outcome_expressions: list[Expression],
     columns: dict[str, Column],
+    index: Any,
     keep: np.ndarray,
     outcomes: list[Column],
 ) -> None:
@@ -168,12 +190,17 @@ def _warn_of_doubts(
     checked = {outcome.name for outcome in outcomes}
     for formula, left, outcome in zip(formulas, outcome_expressions, outcomes, strict=True):
         warn_of_operators(formula, columns)
-        warn_of_logical_sums(formula, columns)
         seen = keep.copy()
         seen[keep] = outcome.present
-        for name in [*left.variables, *formula.variables]:
+        rows = slice(None) if seen.all() else seen
+        used = {name: columns[name].take(rows) for name in (*left.variables, *formula.variables)}
+        labels = index[rows]
+        for expression in (left, *formula.expressions.values()):
+            with suppress(ValueError):  # An outcome in words is 0 or 1 only once it is ranked.
+                warn_of_logical_sum(expression, used, labels)
+        for name, column in used.items():
             if name not in checked:
-                warn_of_values(columns[name] if seen.all() else columns[name].take(seen), expressions)
+                warn_of_values(column, expressions)
                 checked.add(name)
 
 

@@ -1,6 +1,6 @@
 """The rows that a model is fitted to, kept as plain data."""
 
-import ast
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,10 +8,10 @@ import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.formulas.design import Design
-from jax_bvn._data.formulas.factors import Factor
 from jax_bvn._data.formulas.parsing import Formula
 from jax_bvn._fitting.labels import pack_labels, unpack_labels
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas
+from jax_bvn.probit._estimation.early import read_as_early
 from jax_bvn.probit._likelihood.model import Equation, Model
 from jax_bvn.probit._likelihood.rows import UNSEEN
 
@@ -27,7 +27,7 @@ class Sample:
     from columns. `labels` is the pandas index of the rows, or their positions. `derived` are the
     regressors that hold the values of a piece of a formula. `left_out` has the distinct values that factors
     and the inputs of expressions took in the other rows of the data. `is_early` marks a sample from
-    before format 3, whose expressions saw no labels and could compare a gap as if it were a value.
+    before format 3, whose expressions saw positions for labels, and read gaps as in `read_as_early`.
     """
 
     kind: str
@@ -84,7 +84,6 @@ class Sample:
     @property
     def index(self) -> Any:
         """Return the labels of the rows as expressions see them."""
-        pandas = require("pandas")
         if self.is_early:
             return pandas.RangeIndex(self.size)
         return self.labels if isinstance(self.labels, pandas.Index) else pandas.Index(self.labels)
@@ -117,7 +116,10 @@ class Sample:
         return Column(outcome.name, outcome.values) if is_bare else outcome
 
     def parsed(self) -> list[Formula]:
-        return [Formula(text, list(self.regressors), self.derived) for text in self.formulas]
+        # Unless it is known, a name such as hh.inc on the left would take hh out of a dot on the right.
+        others = [] if self.is_early else [*self.left_out, *(outcome.name for outcome in self.outcomes)]
+        names = dict.fromkeys([*self.regressors, *(n for n in others if re.fullmatch(r"\w*\.[\w.]*", n))])
+        return [Formula(text, list(names), self.derived) for text in self.formulas]
 
     def build(self) -> tuple[Model, list[Design]]:
         """Evaluate the formulas. This is repeatable, so a pickle need hold nothing of formulaic's."""
@@ -145,13 +147,7 @@ class Sample:
         columns = {name: self.regressors[name].take(rows) for name in formula.variables}
         index = self.index[: seen.sum()] if self.is_early else self.index[rows]
         for expression in formula.expressions.values() if self.is_early else ():
-            if (
-                not Factor(expression, columns, index, self.indicator)
-                .column(columns, len(index))[0]
-                .present.all()
-            ):
-                steps = (vars(node).get("source") for node in ast.walk(expression.tree))
-                expression.tested |= {*expression.variables, *steps}
+            read_as_early(expression, columns, index, self.indicator)
         return Design(formula, columns, index, self.kind == "ordered", self.indicator), columns
 
 

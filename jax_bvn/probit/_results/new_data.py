@@ -13,7 +13,7 @@ from jax_bvn._data.formulas.factors import evaluate
 from jax_bvn._data.reading import read_as_levels, read_numbers
 from jax_bvn._data.tables import Table
 from jax_bvn._messages.alerts import DataWarning, listing, warn
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas
 from jax_bvn.probit._estimation.intake import offset_sources, read_extras
 from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample
 
@@ -46,7 +46,7 @@ def read_rows(sample: Sample, designs: list[Design], data: Any, offsets: Any, re
             raise ValueError("offsets go with new data. Pass data too.")
         # From a list, pandas makes the tuples of format 1 into the levels of a MultiIndex again.
         is_loose = isinstance(sample.labels, np.ndarray) and sample.labels.dtype == object
-        labels = require("pandas").Index(sample.labels.tolist()) if is_loose else sample.labels.copy()
+        labels = pandas.Index(sample.labels.tolist()) if is_loose else sample.labels.copy()
         return Rows(sample.regressors, sample.extras, labels, _named_offsets(sample.sources))
     table = Table(data)
     treatment = None if sample.treatment is None else sample.outcomes[sample.treatment]
@@ -126,10 +126,10 @@ def _computed_outcome(text: str, table: Table, sample: Sample) -> Column:
         expression = Expression(text, False, inputs, inputs)
         columns = {name: _read_like(sample.left_out[name], table, sample) for name in expression.variables}
         # In so many rows, no statistic is as long as a column by chance.
-        index = require("pandas").RangeIndex(_MANY_ROWS)
+        index = pandas.RangeIndex(_MANY_ROWS)
         many = {name: replace(c, values=np.resize(c.values, _MANY_ROWS)) for name, c in columns.items()}
         if not Evaluator(expression, many, index).learnt:
-            return evaluate(expression, columns, require("pandas").RangeIndex(table.size))
+            return evaluate(expression, columns, pandas.RangeIndex(table.size))
     raise ValueError(
         f"In each row, {text!r} depends on other rows, so it cannot be computed on new data. Give the data a "
         f"column named {text!r}, or compute it as a column before the fit."

@@ -1,3 +1,7 @@
+import ast
+import re
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -102,3 +106,34 @@ def test_data_past_a_limit_are_refused():
         copula.correlation_matrix(np.zeros((20, 5001)))
     with pytest.raises(ValueError, match="10,100 levels in all"):
         copula.calibrate(np.indices((100, 101))[0], True)
+
+
+SEXES = pd.DataFrame(
+    {"self": np.where(ROWS.q1 > 1, "male", "female"), "side": np.where(ROWS.q2 > 1, "R", "L")}
+)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        partial(copula.correlation_matrix, SEXES),
+        partial(copula.correlation_matrix, SEXES.to_numpy()),
+        partial(copula.pseudo_observations, SEXES),
+        partial(copula.polychoric, SEXES.self, SEXES.side),
+        partial(copula.polychoric, pd.crosstab(WORDED.q1, WORDED.q2)),
+    ],
+)
+def test_one_warning_gives_the_option_that_settles_every_order(call):
+    with pytest.warns(copula.DataWarning, match="alphabetical") as caught:
+        call()
+    (warning,) = caught
+    levels = ast.literal_eval(re.search(r"levels=(\{.*\})", str(warning.message))[1])
+    assert len(levels) == 2
+    call(levels=levels)
+
+
+def test_a_column_that_is_declared_continuous_is_not_ordinal():
+    assert list(copula.correlation_matrix(SURVEY, True, levels={"age": "continuous"}).levels) == [
+        "vote",
+        "PID",
+    ]

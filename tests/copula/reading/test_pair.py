@@ -68,8 +68,8 @@ def test_rows_and_tables_give_the_clean_result(name):
         (pd.crosstab(A, B, normalize="index"), "each row holds shares"),
         (100 * pd.crosstab(A, B, normalize="columns").round(3), "each column holds shares"),
         (ANES[["age", "vote", "PID"]].cov(), "covariance"),
-        (TABLE[::-1].set_axis([5, 6, 7], axis=1), "3 < 2 < 1"),
-        (pd.crosstab(WORDED.q1, WORDED.q2).loc[WORDS, WORDS[::-1]], "differs from that of 'q1'"),
+        (TABLE[::-1].set_axis([5, 6, 7], axis=1), r"not as the numbers rise.*\[3, 2, 1\]"),
+        (pd.crosstab(WORDED.q1, WORDED.q2).loc[WORDS, WORDS[::-1]], "unlike 'q1'"),
     ],
 )
 def test_a_doubtful_table_is_kept_with_a_warning_that_the_keyword_silences(data, pattern):
@@ -98,7 +98,7 @@ def test_a_crosstab_with_declared_levels_equals_its_rows_in_any_order(counts, ra
 
 def test_words_sorted_by_the_alphabet_warn_until_their_levels_are_given():
     table = pd.crosstab(WORDED.q1, B)
-    with pytest.warns(copula.DataWarning, match="'q1' was read as 'high' < 'low' < 'medium'.*levels"):
+    with pytest.warns(copula.DataWarning, match=r"levels=\{'q1': \['high', 'low', 'medium'\]"):
         assert copula.polychoric(table).levels == (("high", "low", "medium"), (1, 2, 3))
     for result in (
         copula.polychoric(table, levels={"q1": WORDS}),
@@ -124,15 +124,18 @@ def test_two_words_have_one_order_as_columns_and_as_a_table():
 
 def test_a_code_for_missing_answers_is_named_wherever_it_stands():
     coded, age = B.mask(B.index % 9 == 0, -99), ANES.age.mask(ANES.index < 20, -99)
-    for estimate in (
-        lambda: copula.polychoric(A, coded),
-        lambda: copula.polychoric(pd.crosstab(A, coded)),
-        lambda: copula.polyserial(age, ANES.PID),
-        lambda: copula.correlation_matrix({"age": age, "income": ANES.income}),
-        lambda: copula.pseudo_observations(age),
-    ):
+    for columns in (A, coded), (pd.crosstab(A, coded),):
         with pytest.warns(copula.DataWarning, match="holds -99"):
-            estimate()
+            copula.polychoric(*columns)
+    # Moved by a half, the same numbers are no code, and have the same correlations and ranks.
+    for estimate in (
+        lambda x, **options: copula.polyserial(x, ANES.PID, **options).rho,
+        lambda x, **options: copula.correlation_matrix({"age": x, "income": ANES.income}, **options).corr,
+        copula.pseudo_observations,
+    ):
+        with pytest.warns(copula.DataWarning, match="holds -99.*levels={'age': 'continuous'}"):
+            estimate(age)
+        np.testing.assert_allclose(estimate(age, levels={"age": "continuous"}), estimate(age + 0.5))
 
 
 @pytest.mark.parametrize(("x", "ordinal"), [("PID", "age"), ("vote", "PID")])
@@ -152,6 +155,7 @@ def test_swapped_arguments_warn_until_the_levels_are_given(x, ordinal):
         ((pd.crosstab([A, B], B),), {}, "one variable on each"),
         ((pd.crosstab(np.arange(300) // 2, np.arange(300) % 2),), {}, "at most 100 by 100"),
         ((TABLE,), {"freq_weights": [1, 2, 3]}, "has its own"),
+        ((A, B[1:].to_numpy()), {}, "'b' has 79 values"),
         ((A, B), {"table": TABLE}, "either two columns"),
         ((A, B), {"levels": {"q3": [1, 2, 3]}}, "levels names 'q3'"),
         ((A, B), {"correction": True}, "such as 0.5"),

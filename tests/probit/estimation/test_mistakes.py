@@ -1,11 +1,13 @@
 """A call that does not say what was meant is answered with the cause, or with the order that it used."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from jax_bvn import probit
-from tests.support import FORMULAS, assert_same_fit
+from tests.support import FORMULAS, assert_same_fit, simulate
 
 SELECTS, HIDDEN = FORMULAS["selection"]
 RECURSIVE = "a ~ x + z", "treated ~ a + w"
@@ -45,9 +47,28 @@ def test_levels_of_a_computed_outcome(data, clean):
 @pytest.mark.parametrize("kind", ["selection", "partial"])
 def test_a_guess_is_told_once(kind, data):
     data[["a", "both"]] = data[["a", "both"]].map(["out", "within"].__getitem__)
-    with pytest.warns(probit.DataWarning, match="'out' < 'within'") as caught:
+    with pytest.warns(probit.DataWarning, match=r"\['out', 'within'\]") as caught:
         probit.fit(*FORMULAS[kind], data, kind=kind)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("kind", ["binary", "selection"])
+def test_both_guesses_share_one_warning_whose_option_settles_them(kind, data):
+    expected = probit.fit(*FORMULAS[kind], data, kind=kind)
+    data[["a", "b"]] = data[["a", "b"]].map(["female", "male"].__getitem__)
+    levels = {"a": ["female", "male"], "b": ["female", "male"]}
+    with pytest.warns(probit.DataWarning) as caught:
+        probit.fit(*FORMULAS[kind], data, kind=kind)
+    assert [f"levels={levels}" in str(warning.message) for warning in caught] == [True]
+    assert_same_fit(probit.fit(*FORMULAS[kind], data, kind=kind, levels=levels), expected)
+
+
+def test_a_boundary_warning_says_where_the_search_stopped():
+    with pytest.warns(probit.BoundaryWarning) as caught:
+        result = probit.fit("low ~ x + z", "high ~ w", simulate(12, 70, -0.8), kind="ordered")
+    stop = float(re.search(r"stopped at (\S+):", str(caught[0].message))[1])
+    assert abs(result.rho) < 0.999
+    assert stop == round(result.rho, 3)
 
 
 def test_a_dot_for_a_missing_number_in_any_role(data):
@@ -110,8 +131,12 @@ def test_an_average_over_the_sample_without_its_weights(data):
 
 
 def test_a_code_for_a_missing_offset(data):
-    with pytest.warns(probit.DataWarning, match=r"'offsets\[0\]' holds -99"):
-        probit.fit(SELECTS, HIDDEN, data, offsets=(data.w.mask(data.index == data.a.idxmin(), -99), None))
+    data["shift"] = data.w.mask(data.index == data.a.idxmin(), -99)
+    for source, name in (data["shift"], "offsets[0]"), ("shift", "shift"):
+        with pytest.warns(probit.DataWarning, match=re.escape(f"{name!r} holds -99")):
+            expected = probit.fit(SELECTS, HIDDEN, data, offsets=(source, None))
+        vouched = probit.fit(SELECTS, HIDDEN, data, offsets=(source, None), levels={name: "continuous"})
+        assert_same_fit(vouched, expected)
 
 
 def test_a_confidence_level_passed_as_alpha(clean):

@@ -88,6 +88,22 @@ def test_offsets_follow_the_data(data):
         by_value.predict(data)
 
 
+@pytest.mark.parametrize("variable", ["z", "d"])
+def test_an_effect_moves_its_variable_also_as_an_offset(variable, data):
+    result = probit.fit("a ~ x + z + d", "b ~ w", data, offsets=(variable, variable))
+    low, high, width = (data.z - 1e-5, data.z + 1e-5, 2e-5) if variable == "z" else (0, 1, 1)
+    below, above = (result.predict(data.assign(**{variable: end}), "marginal").mean() for end in (low, high))
+    for rows in None, data:
+        effects = result.marginal_effects(rows, "marginal", variables=variable).estimate
+        np.testing.assert_allclose(effects, (above - below) / width, rtol=1e-7)
+
+
+def test_a_column_that_only_gave_a_statistic_is_not_needed_again(data):
+    result = probit.fit("a ~ I(x - z.mean())", "b ~ w", data)
+    np.testing.assert_allclose(result.predict(data[["x", "w"]]), result.predict())
+    assert list(result.marginal_effects().loc["a=1, b=1"].index) == ["x", "w"]
+
+
 EVENTS = {
     ("joint", "a=1, b=0"): lambda eta1, eta2, rho: phi2(eta1, -eta2, -rho),
     ("conditional", "b=1 | a=1"): lambda eta1, eta2, rho: phi2(eta1, eta2, rho) / ndtr(eta1),
