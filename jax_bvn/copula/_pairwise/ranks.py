@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from jax_bvn._data.codes import warn_of_codes
 from jax_bvn._data.columns import Column
-from jax_bvn._data.levels import rank_levels
+from jax_bvn._data.levels import Doubts, rank_levels, warn_of_orders
 from jax_bvn._data.reading import read_column
 from jax_bvn._data.tables import is_table, name_of
 from jax_bvn._messages.extras import require
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._reading.frame import as_table, read_columns
-from jax_bvn.copula._reading.variables import Levels, levels_of, warn_of_codes
+from jax_bvn.copula._reading.variables import Levels, levels_of
 
 
 @untraceable("jax.scipy.stats.rankdata, divided by n + 1")
@@ -39,10 +40,10 @@ def pseudo_observations(data: Any, *, levels: Levels = None) -> Any:
     """
     if not is_table(data) and np.ndim(data) != 2:
         name = name_of(data, "data")
-        ranks = _scaled_ranks(read_column(data, name, *levels_of(levels, [name], ["data"])))
+        (ranks,) = _all_ranks([read_column(data, name, *levels_of(levels, [name], ["data"]))])
         return require("pandas").Series(ranks, data.index, name=data.name) if hasattr(data, "iloc") else ranks
     table = as_table(data, levels)
-    columns = [_scaled_ranks(column) for column in read_columns(table, table.names, levels, set())]
+    columns = _all_ranks(read_columns(table, table.names, levels, set()))
     if hasattr(data, "iloc"):
         return require("pandas").DataFrame(np.column_stack(columns), data.index, data.columns)
     if not is_table(data):
@@ -53,11 +54,18 @@ def pseudo_observations(data: Any, *, levels: Levels = None) -> Any:
     )
 
 
-def _scaled_ranks(column: Column) -> np.ndarray:
+def _all_ranks(columns: list[Column]) -> list[np.ndarray]:
+    doubts: Doubts = {}
+    ranks = [_scaled_ranks(column, doubts) for column in columns]
+    warn_of_orders(doubts)
+    return ranks
+
+
+def _scaled_ranks(column: Column, doubts: Doubts) -> np.ndarray:
     if column.levels is None:
         warn_of_codes(column)
     else:
-        column = rank_levels(column)
+        column = rank_levels(column, doubts)
     _, runs, counts = np.unique(column.values[column.present], return_inverse=True, return_counts=True)
     ranks = np.full(len(column.values), np.nan)
     ranks[column.present] = (counts.cumsum() - (counts - 1) / 2)[runs] / (len(runs) + 1)
