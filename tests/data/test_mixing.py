@@ -35,6 +35,7 @@ ACROSS = {
     "z + x[x > 0]": (PANEL.z + x).where(x > 0),
     "d.pipe(lambda s: s / s.max())": PANEL.d,
     "x.where(x < x.quantile(0.9))": x.where(x < x.quantile(0.9)),
+    "x.where(x > 0, np.arange(40))": x.where(x > 0, np.arange(40)),
     "x.transform('cumsum')": x.cumsum(),
 }
 ALONE = {

@@ -42,9 +42,7 @@ def read_counts(
         for axis, own in zip(axes, kept, strict=True)
     ]
     if not is_certain and (doubt := find_doubt(table, data, axes)):
-        warn(
-            f"This was read as a table of counts, but {doubt} If it is right, pass it as table=.", DataWarning
-        )
+        warn(f"This was read as a table of counts, but {doubt} If it is right, use table=.", DataWarning)
     cells = np.nonzero(table)
     doubts: Doubts = {}
     columns = [

@@ -30,6 +30,7 @@ def by_rows(step: ast.expr, operands: Operands, index: Any, run: Run, tested: Co
         held = {name: pandas.Series(v, index, dtype) for name, v in operands.items() if _is_condition(v)}
         return run(step, operands | held)
     if not (gaps := missing(operands.values(), len(index))).any() or spans_rows(step):
+        # A lambda that is handed whole columns compares their gaps as pandas does.
         is_blind = _is_condition(value := run(step, operands)) and gaps.any() and has_code(step)
         return pandas.Series(value, index, "boolean").mask(gaps) if is_blind else value
     parts, value = [], None

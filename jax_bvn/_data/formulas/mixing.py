@@ -10,7 +10,7 @@ from jax_bvn._data.formulas.evaluation import Evaluator
 from jax_bvn._data.formulas.expressions import Expression
 from jax_bvn._data.formulas.gaps import has_code
 from jax_bvn._data.formulas.internals import has_coding
-from jax_bvn._data.formulas.syntax import is_arithmetic, spans_rows, words
+from jax_bvn._data.formulas.syntax import CHOICES, is_arithmetic, spans_rows, words
 from jax_bvn._data.reading import read_column
 from jax_bvn._data.tables import aligned
 from jax_bvn._messages.extras import pandas
@@ -21,14 +21,14 @@ _BATCHES, _LONE_ROWS = 31, 8
 def mixing_steps(expressions: Iterable[Expression], columns: Columns, index: Any) -> dict[str, Column]:
     """Return the values of those steps by their text. `index` is pandas' for the rows."""
     found: dict[str, Column] = {}
-    for expression in (e for e in expressions if not is_arithmetic(e.tree)):
+    for expression in (e for e in expressions if not is_arithmetic(e.tree, CHOICES)):
         try:
             evaluator = Evaluator(expression, columns, index)
         except ValueError:  # It may work in the rows that are used. If not, it is reported there.
             continue
         for text, step in evaluator.steps.items():
             known = {name: columns[name] for name in expression.variables} | found
-            if text in found or (is_arithmetic(step) and words(step).isdisjoint(evaluator.learnt)):
+            if text in found or (is_arithmetic(step, CHOICES) and words(step).isdisjoint(evaluator.learnt)):
                 continue
             value = evaluator.compute(text, dict(known), index)
             if has_coding(value) or np.shape(value)[:1] != index.shape:

@@ -10,26 +10,26 @@ from jax_bvn._data.formulas.internals import functions, is_stateful
 
 # No Python identifier starts so, which keeps a column named C or np apart from the function.
 COLUMN = "column "
+# Methods and functions that, like arithmetic, are known to take each row alone.
+CHOICES = "where", "mask", "fillna", "isna", "notna"
 _TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "isinstance", "na"}
 _WINDOWS = {"groupby", "rolling", "expanding", "ewm", "cumsum", "cumprod", "cummin", "cummax", "accumulate"}
 _NEIGHBOURS = {"shift", "diff", "pct_change", "ffill", "bfill", "interpolate"}
 _PLACES = {"rank", "duplicated", "index"}
 
 
-def is_arithmetic(tree: ast.AST) -> bool:
+def is_arithmetic(tree: ast.AST, besides: tuple[str, ...] = ()) -> bool:
     """Tell whether there are only operators, NumPy's elementwise functions and transforms such as bs()."""
     match tree:
-        case ast.Call(ast.Attribute(ast.Name("np"), name)):
-            is_known = isinstance(getattr(np, name, None), np.ufunc)
+        case ast.Attribute(owner, name):
+            is_known = name in besides or getattr(owner, "id", None) == "np"
+        case ast.Call(ast.Attribute(attr=name)):
+            is_known = name in besides or isinstance(getattr(np, name, None), np.ufunc)
         case ast.Call(ast.Name(name)):
             is_known = name == "I" or is_stateful(tree) or isinstance(functions().get(name), np.ufunc)
-        case ast.Attribute(ast.Name("np")):
-            is_known = True
         case _:
-            is_known = not isinstance(
-                tree, ast.Call | ast.Attribute | ast.Subscript | ast.MatMult | ast.ListComp
-            )
-    return is_known and all(map(is_arithmetic, ast.iter_child_nodes(tree)))
+            is_known = not isinstance(tree, ast.Call | ast.Subscript | ast.MatMult | ast.ListComp)
+    return is_known and all(is_arithmetic(child, besides) for child in ast.iter_child_nodes(tree))
 
 
 def spans_rows(tree: ast.AST) -> bool:

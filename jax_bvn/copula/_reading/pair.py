@@ -65,8 +65,9 @@ def complete_rows(
 ) -> tuple[list[Column], Weights]:
     """Return two loose columns and their weights, in the rows that have both and that count."""
     a, name = read_column(first, name_of(first, roles[0]), levels[0]), name_of(second, roles[1])
-    if np.isscalar(second) or not hasattr(second, "__len__"):
-        raise ValueError(f"{name!r} must be one column of values, but got {second!r}.")
+    size = 1 if np.isscalar(second) or not hasattr(second, "__len__") else len(second)
+    if size != len(a.values) and not (hasattr(first, "iloc") and hasattr(second, "iloc")):
+        raise ValueError(f"{a.name!r} has {len(a.values)} values and {name!r} has {size}. They must pair up.")
     b = read_column(Table({a.name: first}).raw(second, name), name, levels[1])
     if not (common := a.present & b.present).any():
         raise ValueError(f"{a.name!r} and {b.name!r} have no common rows: one is missing in every row.")

@@ -16,7 +16,7 @@ from jax_bvn._data.formulas.factors import evaluate, gaps
 from jax_bvn._data.formulas.gaps import missing
 from jax_bvn._data.formulas.mixing import mixing_steps
 from jax_bvn._data.formulas.parsing import Formula
-from jax_bvn._data.formulas.syntax import called, columns_in, spans_rows, words
+from jax_bvn._data.formulas.syntax import CHOICES, called, columns_in, is_arithmetic, spans_rows, words
 from jax_bvn._data.groups import read_groups
 from jax_bvn._data.levels import Doubts, warn_of_orders
 from jax_bvn._data.reading import read_numbers, read_variable
@@ -127,12 +127,13 @@ def _trimmed(formulas: list[Formula], columns: dict[str, Column], index: Any) ->
     """
     found, everywhere = {}, np.ones(len(index), bool)
     for expression in (e for formula in formulas for e in formula.expressions.values()):
-        if spans_rows(expression.tree) or words(expression.tree).isdisjoint({"where", "mask", "nan"}):
+        tree = expression.tree
+        if spans_rows(tree) or is_arithmetic(tree, CHOICES) or not words(tree) & {"where", "mask", "nan"}:
             continue
         with suppress(ValueError):  # It is reported later, if it fails in the rows that are used.
             lost = gaps(expression, columns, index, everywhere, None)
             if lost.any() and gaps(expression, columns, index, ~lost, None).any():
-                text = vars(expression.tree)["source"]
+                text = vars(tree)["source"]
                 found[text] = replace(evaluate(expression, columns, index), name=text)
     return found
 
@@ -155,6 +156,7 @@ def _usable_rows(
         indicator = None if kind == "ordered" else outcomes[1 - side].name
         # Plain columns come first, so that no expression fails on a row that they rule out.
         for expression in sorted(formulas[side].expressions.values(), key=lambda e: not e.column):
+            # Without any value to learn from, a transform would fail and hide the cause.
             rows &= not expression.variables or any(columns[n].present.any() for n in expression.variables)
             rows &= ~gaps(expression, columns, index, rows, indicator)
         return rows

@@ -52,6 +52,8 @@ class Predictor:
             raise RuntimeError(
                 f"This version of formulaic codes {listing(unknown)} anew. Fit the model again."
             )
+        if sum(equation.size for equation in model.equations) != len(names):
+            raise RuntimeError(f"{listing(sample.formulas)} now give fewer regressors. Fit the model again.")
 
     @cached_property
     def mixing_steps(self) -> list[str]:

@@ -155,7 +155,7 @@ def test_swapped_arguments_warn_until_the_levels_are_given(x, ordinal):
         ((pd.crosstab([A, B], B),), {}, "one variable on each"),
         ((pd.crosstab(np.arange(300) // 2, np.arange(300) % 2),), {}, "at most 100 by 100"),
         ((TABLE,), {"freq_weights": [1, 2, 3]}, "has its own"),
-        ((A, B[1:].to_numpy()), {}, "'b' has 79 values"),
+        ((A, "q2"), {}, "'b' has 1. They must pair up"),
         ((A, B), {"table": TABLE}, "either two columns"),
         ((A, B), {"levels": {"q3": [1, 2, 3]}}, "levels names 'q3'"),
         ((A, B), {"correction": True}, "such as 0.5"),
