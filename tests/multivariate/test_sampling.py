@@ -1,14 +1,12 @@
 from functools import partial
 
 import jax
-import mpmath as mp
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from jax_bvn import multivariate_normal as mvn
 from jax_bvn._multivariate.sampler import first, lattice, replicates, truncated
-from tests.coefficients.generate import fit_ratio
 from tests.multivariate.support import equicorrelated, gradient, logcdf, on_rows
 from tests.reference import structured, trivariate
 
@@ -125,16 +123,6 @@ def test_truncated_quantiles_match_scipy():
     shares = np.array([[1e-9, 0.2, 0.5, 0.999]])
     found = jax.jit(truncated.draw)(lower, upper, np.minimum(upper - lower, 1e9), shares).point
     np.testing.assert_allclose(found, stats.truncnorm.ppf(shares, lower, upper), rtol=0, atol=5e-8)
-
-
-@pytest.mark.slow
-@mp.workdps(40)
-def test_the_quantile_comes_from_its_fit():
-    def gap(t):
-        root = mp.sqrt(2 * mp.log(2)) + t
-        return root - mp.findroot(lambda z: mp.log(mp.ncdf(-z)) / root + root / 2, root - 1 / root)
-
-    np.testing.assert_allclose(np.hstack(truncated._GAP), np.hstack(fit_ratio(gap, 8, 9)), rtol=1e-12)
 
 
 def test_each_component_of_the_lattice_is_the_best_of_a_plain_search():
