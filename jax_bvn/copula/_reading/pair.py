@@ -1,5 +1,6 @@
 """Two variables, from loose columns, from a frame of two, or from their table of counts."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,11 +10,12 @@ from jax_bvn._data.columns import MOST_LEVELS, Column
 from jax_bvn._data.counts.doubts import holds_rows, is_crosstab
 from jax_bvn._data.counts.table import read_counts
 from jax_bvn._data.levels import rank_levels
-from jax_bvn._data.tables import Table, is_table, name_of, read_pair
+from jax_bvn._data.reading import read_column
+from jax_bvn._data.tables import Table, is_table, name_of
 from jax_bvn._data.weights import Weights, weighted_rows
 from jax_bvn._messages.alerts import DataWarning, listing, warn
 from jax_bvn.copula._reading.frame import names_beside
-from jax_bvn.copula._reading.variables import Levels, Variables, as_continuous, levels_of
+from jax_bvn.copula._reading.variables import Levels, Variables, as_continuous, levels_of, ranked
 
 # Few rating scales have more levels than this.
 _LONGEST_SCALE = 11
@@ -38,13 +40,20 @@ def read_ordinals(a: Any, b: Any, table: Any, levels: Levels, *weights: Any) -> 
         return _variables(columns, Weights(counts))
     declared_levels = levels_of(levels, [name_of(a, "a"), name_of(b, "b")], ("a", "b"))
     columns, row_weights = complete_rows(a, b, ("a", "b"), declared_levels, weights)
-    return _variables([rank_levels(column) for column in columns], row_weights)
+    return _variables(ranked(columns, (True, True)), row_weights)
 
 
 def read_mixed(x: Any, ordinal: Any, levels: Levels, *weights: Any) -> Variables:
     """Read the arguments of `polyserial`."""
-    declared = levels_of(levels, [name_of(ordinal, "ordinal")], ["ordinal"])
-    (first, second), row_weights = complete_rows(x, ordinal, ("x", "ordinal"), [None, *declared], weights)
+    roles = "x", "ordinal"
+    declared = levels_of(levels, [name_of(x, "x"), name_of(ordinal, "ordinal")], roles)
+    if not isinstance(declared[0], str | None):  # A list is for the ordinal variable alone.
+        if isinstance(levels, Mapping) and declared[0] is not declared[1]:
+            raise ValueError(
+                f"levels has a list for {name_of(x, 'x')!r}, but the first variable is continuous."
+            )
+        declared[0] = None
+    (first, second), row_weights = complete_rows(x, ordinal, roles, declared, weights)
     continuous = as_continuous(first)
     if second.levels is None:
         _check_not_swapped(continuous, second)
@@ -55,7 +64,11 @@ def complete_rows(
     first: Any, second: Any, roles: tuple[str, str], levels: Any = (None, None), weights: Any = (None, None)
 ) -> tuple[list[Column], Weights]:
     """Return two loose columns and their weights, in the rows that have both and that count."""
-    a, b = read_pair(first, second, roles, levels)
+    a, name = read_column(first, name_of(first, roles[0]), levels[0]), name_of(second, roles[1])
+    size = 1 if np.isscalar(second) or not hasattr(second, "__len__") else len(second)
+    if size != len(a.values) and not (hasattr(first, "iloc") and hasattr(second, "iloc")):
+        raise ValueError(f"{a.name!r} has {len(a.values)} values and {name!r} has {size}. They must pair up.")
+    b = read_column(Table({a.name: first}).raw(second, name), name, levels[1])
     if not (common := a.present & b.present).any():
         raise ValueError(f"{a.name!r} and {b.name!r} have no common rows: one is missing in every row.")
     for role, source in zip(("freq_weights", "sample_weights"), weights, strict=True):
@@ -83,7 +96,7 @@ def _read_frame_of_two(frame: Table, levels: Levels, weights: tuple[Any, ...]) -
     sources = [None if source is None else frame.raw(source, "weights") for source in weights]
     first, second = map(frame.raw, names)
     columns, row_weights = complete_rows(first, second, (str(names[0]), str(names[1])), declared, sources)
-    return _variables([rank_levels(column) for column in columns], row_weights)
+    return _variables(ranked(columns, (True, True)), row_weights)
 
 
 def _check_not_swapped(x: Column, ordinal: Column) -> None:

@@ -1,23 +1,29 @@
 """From the caller's data and formulas to a `Sample`."""
 
+import ast
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.codes import missing_codes, warn_of_missing
+from jax_bvn._data.codes import warn_of_codes
 from jax_bvn._data.columns import Column
-from jax_bvn._data.formulas.doubts import warn_of_logical_sums, warn_of_operators, warn_of_values
-from jax_bvn._data.formulas.evaluation import mixing_steps
+from jax_bvn._data.formulas.doubts import warn_of_logical_sum, warn_of_operators, warn_of_values
 from jax_bvn._data.formulas.expressions import Expression
-from jax_bvn._data.formulas.factors import complete_rows, evaluate, gaps
+from jax_bvn._data.formulas.factors import evaluate, gaps
+from jax_bvn._data.formulas.gaps import missing
+from jax_bvn._data.formulas.mixing import mixing_steps
 from jax_bvn._data.formulas.parsing import Formula
+from jax_bvn._data.formulas.syntax import CHOICES, called, columns_in, is_arithmetic, spans_rows, words
 from jax_bvn._data.groups import read_groups
-from jax_bvn._data.reading import read_factor, read_numbers
+from jax_bvn._data.levels import Doubts, warn_of_orders
+from jax_bvn._data.reading import read_numbers, read_variable
 from jax_bvn._data.tables import Table
 from jax_bvn._data.weights import read_weight, warn_of_fractions
 from jax_bvn._messages.alerts import listing
+from jax_bvn._messages.extras import pandas
 from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample, weights_of
 from jax_bvn.probit._estimation.structure import check_dropped_rows, check_structure, ranked, ranked_outcomes
 
@@ -30,15 +36,19 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
     outcome_expressions = [formula.outcome for formula in formulas]
     computed = {outcome.text for outcome in outcome_expressions if outcome.column != outcome.text}
     of_columns = (
-        {k: v for k, v in levels.items() if k not in computed} if isinstance(levels, Mapping) else levels
+        {k: v for k, v in levels.items() if k not in (*computed, *OFFSETS)}
+        if isinstance(levels, Mapping)
+        else levels
     )
     columns = _read_columns(Table(data, of_columns), formulas)
     read = set(columns)
+    index = pandas.RangeIndex(table.size) if table.index is None else table.index
 
-    if steps := mixing_steps(_expressions(formulas), columns):
+    steps = mixing_steps(_expressions(formulas), columns, index)
+    if steps := _trimmed(formulas, columns, index) | steps:
         columns |= steps
         outcome_expressions = [Formula(text, available, steps).outcome for text in texts]
-    outcomes = [evaluate(e, columns, table.size, (levels or {}).get(e.text)) for e in outcome_expressions]
+    outcomes = [evaluate(e, columns, index, (levels or {}).get(e.text)) for e in outcome_expressions]
     columns |= {outcome.name: outcome for outcome in outcomes}
     if derived := [name for name in columns if name not in read]:
         formulas = [Formula(text, available, derived) for text in texts]
@@ -46,21 +56,23 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
 
     extras = read_extras(table, sources)
     counted = weights_of(extras, table.size) != 0
-    keep, outcomes = _usable_rows(formulas, columns, outcomes, extras, counted, kind)
+    doubts: Doubts = {}
+    keep, outcomes = _usable_rows(formulas, columns, index, outcomes, extras, counted, kind, doubts)
     rows = slice(None) if keep.all() else keep
-    outcomes = ranked_outcomes([outcome.take(rows) for outcome in outcomes], kind)
-    _warn_of_doubts(formulas, outcome_expressions, columns, keep, outcomes)
+    outcomes = ranked_outcomes([outcome.take(rows) for outcome in outcomes], kind, doubts)
+    warn_of_orders(doubts)
+    _warn_of_doubts(formulas, outcome_expressions, columns, index, keep, outcomes)
     regressors = _regressors(formulas, columns, rows)
     if kind != "ordered":
         regressors |= {outcome.name: outcome for outcome in outcomes if outcome.name in regressors}
-    expressions = [e for formula in formulas for e in formula.right.expressions.values()]
-    expressions += [e for e in outcome_expressions if e.text in regressors]
+    expressions = [e for formula in formulas for e in formula.expressions.values()]
+    expressions += [e for e in outcome_expressions if e.text in regressors or read.issuperset(e.variables)]
     return Sample(
         kind,
         texts,
         tuple(outcomes),
         regressors,
-        _used_extras(extras, rows),
+        _used_extras(extras, rows, sources, levels or {}),
         {role: source for role, source in sources.items() if isinstance(source, str)},
         np.flatnonzero(keep) if table.index is None else table.index[rows].copy(deep=True),
         int(np.count_nonzero(counted & ~keep)),
@@ -92,34 +104,61 @@ def offset_sources(offsets: Any) -> dict[str, Any]:
 
 
 def _expressions(formulas: list[Formula]) -> list[Expression]:
-    return [e for formula in formulas for e in (formula.outcome, *formula.right.expressions.values())]
+    return [e for formula in formulas for e in (formula.outcome, *formula.expressions.values())]
 
 
 def _read_columns(table: Table, formulas: list[Formula]) -> dict[str, Column]:
-    factors = {name for formula in formulas for name in formula.right.categorical} - set(table.levels)
-    names = dict.fromkeys(name for expression in _expressions(formulas) for name in expression.variables)
+    expressions = _expressions(formulas)
+    groupings = (node for e in expressions for node in ast.walk(e.tree) if called(node) == "groupby")
+    labels = {name for node in groupings for key in getattr(node, "args", ()) for name in columns_in(key)}
+    labels |= {name for formula in formulas for name in formula.categorical}
     return {
-        name: read_factor(table.raw(name), name) if name in factors else table.column(name) for name in names
+        name: table.column(name)
+        if table.levels.get(name) is not None
+        else read_variable(table.raw(name), name, name in labels)
+        for name in dict.fromkeys(name for expression in expressions for name in expression.variables)
     }
+
+
+def _trimmed(formulas: list[Formula], columns: dict[str, Column], index: Any) -> dict[str, Column]:
+    """Return the regressors that drop rows by their own statistic, as x.where(x < x.max()) does.
+
+    In the rows that are left it would move and drop more, so they are computed once, on the whole table.
+    """
+    found, everywhere = {}, np.ones(len(index), bool)
+    for expression in (e for formula in formulas for e in formula.expressions.values()):
+        tree = expression.tree
+        if spans_rows(tree) or is_arithmetic(tree, CHOICES) or not words(tree) & {"where", "mask", "nan"}:
+            continue
+        with suppress(ValueError):  # It is reported later, if it fails in the rows that are used.
+            lost = gaps(expression, columns, index, everywhere, None)
+            if lost.any() and gaps(expression, columns, index, ~lost, None).any():
+                text = vars(tree)["source"]
+                found[text] = replace(evaluate(expression, columns, index), name=text)
+    return found
 
 
 def _usable_rows(
     formulas: list[Formula],
     columns: dict[str, Column],
+    index: Any,
     outcomes: list[Column],
     extras: dict[str, np.ndarray],
     counted: np.ndarray,
     kind: str,
+    doubts: Doubts,
 ) -> tuple[np.ndarray, list[Column]]:
     """Return the rows that have all that they need, and the outcomes less what selection hides."""
 
     def complete(side: int, rows: np.ndarray) -> np.ndarray:
-        terms = formulas[side].right
         needed = [values for role, values in extras.items() if (role == OFFSETS[1]) == side]
-        needed += [outcomes[side].values, *(columns[name].values for name in terms.required)]
-        rows = rows & complete_rows(needed, len(rows))
-        for expression in terms.expressions.values():
-            rows &= ~gaps(expression, columns, rows)
+        rows = rows & ~missing([*needed, outcomes[side].values], len(rows))
+        indicator = None if kind == "ordered" else outcomes[1 - side].name
+        # Plain columns come first, so that no expression fails on a row that they rule out.
+        for expression in sorted(formulas[side].expressions.values(), key=lambda e: not e.column):
+            # Without any value to learn from, a transform would fail and hide the cause.
+            rows &= not expression.variables or any(columns[n].present.any() for n in expression.variables)
+            rows &= ~gaps(expression, columns, index, rows, indicator)
         return rows
 
     first, second = outcomes
@@ -127,7 +166,7 @@ def _usable_rows(
     if kind == "selection" and keep.any():
         check_dropped_rows(outcomes, columns, keep, counted, kind)
         # Its order is settled here, so it is not doubted a second time.
-        first = replace(first.with_levels(ranked(first.take(keep), kind).levels or ()), declared=True)
+        first = replace(first.with_levels(ranked(first.take(keep), kind, doubts).levels or ()), declared=True)
         selected = keep & (first.values == 1)
         keep = (keep & ~selected) | complete(1, selected)
         second = replace(second, values=np.where(selected, second.values, np.nan))
@@ -145,6 +184,7 @@ def _warn_of_doubts(
     formulas: list[Formula],
     outcome_expressions: list[Expression],
     columns: dict[str, Column],
+    index: Any,
     keep: np.ndarray,
     outcomes: list[Column],
 ) -> None:
@@ -152,18 +192,23 @@ def _warn_of_doubts(
     checked = {outcome.name for outcome in outcomes}
     for formula, left, outcome in zip(formulas, outcome_expressions, outcomes, strict=True):
         warn_of_operators(formula, columns)
-        warn_of_logical_sums(formula, columns)
         seen = keep.copy()
         seen[keep] = outcome.present
-        for name in [*left.variables, *formula.right.variables]:
+        rows = slice(None) if seen.all() else seen
+        used = {name: columns[name].take(rows) for name in (*left.variables, *formula.variables)}
+        labels = index[rows]
+        for expression in (left, *formula.expressions.values()):
+            with suppress(ValueError):  # An outcome in words is 0 or 1 only once it is ranked.
+                warn_of_logical_sum(expression, used, labels)
+        for name, column in used.items():
             if name not in checked:
-                warn_of_values(columns[name] if seen.all() else columns[name].take(seen), expressions)
+                warn_of_values(column, expressions)
                 checked.add(name)
 
 
 def _regressors(formulas: list[Formula], columns: dict[str, Column], rows: Any) -> dict[str, Column]:
-    factors = {name for formula in formulas for name in formula.right.categorical}
-    regressors = {name: columns[name].take(rows) for formula in formulas for name in formula.right.variables}
+    factors = {name for formula in formulas for name in formula.categorical}
+    regressors = {name: columns[name].take(rows) for formula in formulas for name in formula.variables}
     # Listing the levels of a column of numbers does not make it a factor.
     for name, column in regressors.items():
         if (
@@ -175,15 +220,17 @@ def _regressors(formulas: list[Formula], columns: dict[str, Column], rows: Any) 
     return regressors
 
 
-def _used_extras(extras: dict[str, np.ndarray], rows: Any) -> dict[str, np.ndarray]:
+def _used_extras(
+    extras: dict[str, np.ndarray], rows: Any, sources: dict[str, Any], levels: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
     extras = {role: values[rows] for role, values in extras.items()}
     if "groups" in extras:
         extras["groups"] = np.unique(extras["groups"], return_inverse=True)[1]
         if not extras["groups"].any():
             raise ValueError("groups has only one value in the rows used. Clustering needs two or more.")
-    for role in OFFSETS:
-        if codes := missing_codes(extras.get(role, np.empty(0))):
-            warn_of_missing(role, codes, "")
+    for role in filter(extras.__contains__, OFFSETS):
+        name = sources[role] if isinstance(sources[role], str) else role
+        warn_of_codes(Column(name, extras[role], declared=name in levels))
     warn_of_fractions(extras.get("freq_weights", np.empty(0)))
     return extras
 
