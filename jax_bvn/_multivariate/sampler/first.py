@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jax_bvn._multivariate.matrices import common_factor, matmul
 from jax_bvn._multivariate.sampler.lattice import Lattice
+from jax_bvn._multivariate.sampler.one_variable import Draw, draw
 from jax_bvn._multivariate.sampler.separation import Separated, separate
-from jax_bvn._multivariate.sampler.truncated import Draw, draw
 from jax_bvn._multivariate.sums import Terms, scaled_sums
 from jax_bvn._numerics.arrays import over_batch
 from jax_bvn._numerics.fusion import on_all_threads

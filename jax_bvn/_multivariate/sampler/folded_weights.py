@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jax_bvn._multivariate.sampler.folding import Plan
 from jax_bvn._multivariate.sampler.intervals import Interval
-from jax_bvn._multivariate.sampler.truncated import Drawer, draw
+from jax_bvn._multivariate.sampler.one_variable import Drawer, draw
 from jax_bvn._univariate.normal import bounded, huge
 
 # The width of the kernels that stand in for a kink, in deviations of the distance to it, up to ½.

@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from jax_bvn._multivariate.matrices import cholesky_of, least_variance, matmul
 from jax_bvn._multivariate.sampler.intervals import Interval
+from jax_bvn._multivariate.sampler.one_variable import moments
 from jax_bvn._multivariate.sampler.saddle import saddle
-from jax_bvn._multivariate.sampler.truncated import moments
 from jax_bvn._multivariate.variables import handicap
 from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.elementary import inverse_sqrt

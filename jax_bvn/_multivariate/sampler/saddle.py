@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._multivariate.matrices import matmul, solve
-from jax_bvn._multivariate.sampler.truncated import moments
+from jax_bvn._multivariate.sampler.one_variable import moments
 from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.fusion import stored
 

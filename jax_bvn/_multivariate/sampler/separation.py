@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bvn._multivariate.matrices import cholesky_of, least_variance, matmul
+from jax_bvn._multivariate.sampler.one_variable import moments
 from jax_bvn._multivariate.sampler.saddle import saddle
-from jax_bvn._multivariate.sampler.truncated import moments
 from jax_bvn._multivariate.variables import handicap
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._univariate.normal import huge

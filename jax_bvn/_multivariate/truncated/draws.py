@@ -15,8 +15,8 @@ from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate.matrices import matmul
 from jax_bvn._multivariate.sampler.intervals import Interval
 from jax_bvn._multivariate.sampler.lattice import inside
+from jax_bvn._multivariate.sampler.one_variable import draw_precisely, moments
 from jax_bvn._multivariate.sampler.saddle import saddle
-from jax_bvn._multivariate.sampler.truncated import draw_precisely, moments
 from jax_bvn._multivariate.scaling import RawBox
 from jax_bvn._multivariate.truncated.law import Law
 from jax_bvn._univariate.interval import near_end, scaled_interval

@@ -14,7 +14,7 @@ from jax_bvn._multivariate.sampler.folded_weights import Folded, walk
 from jax_bvn._multivariate.sampler.folding import STEEP, Plan
 from jax_bvn._multivariate.sampler.intervals import Interval
 from jax_bvn._multivariate.sampler.lattice import Lattice, inside, smooth, tent
-from jax_bvn._multivariate.sampler.truncated import draw_precisely
+from jax_bvn._multivariate.sampler.one_variable import draw_precisely
 from jax_bvn._multivariate.truncated.law import Law
 from jax_bvn._univariate.normal import ndtr
 

@@ -10,8 +10,8 @@ from jax_bvn._messages.alerts import listing
 from jax_bvn._messages.options import check_count, check_flag
 from jax_bvn._messages.summary import Summary
 from jax_bvn._numerics.tracing import untraceable
+from jax_bvn.copula._generation.empirical import Fit, read_margins
 from jax_bvn.copula._generation.impute import completions
-from jax_bvn.copula._generation.margins import Fit, read_margins
 from jax_bvn.copula._generation.seeds import generator_of
 from jax_bvn.copula._generation.simulate import simulated
 from jax_bvn.copula._results import Correlations

@@ -12,8 +12,8 @@ from jax_bvn._messages.alerts import listing
 from jax_bvn._messages.progress import progress_bar
 from jax_bvn._multivariate.truncated.medians import missing_medians
 from jax_bvn.copula._generation.containers import assembled, picked
+from jax_bvn.copula._generation.empirical import Fit, Margin, Margins
 from jax_bvn.copula._generation.latent import latent_root
-from jax_bvn.copula._generation.margins import Fit, Margin, Margins
 from jax_bvn.multivariate_normal import sample_truncated
 
 # A singular matrix makes some rows impossible, and a nearly singular one reads too much into the others.

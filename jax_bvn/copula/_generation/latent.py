@@ -14,7 +14,7 @@ from jax_bvn._data.columns import Column
 from jax_bvn._data.weights import Weights
 from jax_bvn._fitting.roots import find_roots
 from jax_bvn._univariate.normal import log_pdf
-from jax_bvn.copula._generation.margins import Fit, Margin
+from jax_bvn.copula._generation.empirical import Fit, Margin
 from jax_bvn.copula._pairwise.margins import standardised
 from jax_bvn.copula._pairwise.polyserial import interval_rows
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from jax_bvn._messages.alerts import DataWarning, listing, warn
 from jax_bvn.copula._generation.containers import assembled, ones_like, picked
+from jax_bvn.copula._generation.empirical import Fit, Margins
 from jax_bvn.copula._generation.latent import latent_root
-from jax_bvn.copula._generation.margins import Fit, Margins
 
 _LARGEST_MISS = 0.05
 
