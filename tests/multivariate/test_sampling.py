@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from jax_bvn import multivariate_normal as mvn
-from jax_bvn._multivariate.sampler import first, lattice, replicates, truncated
+from jax_bvn._multivariate.sampler import first, lattice, one_variable, replicates
 from tests.multivariate.support import equicorrelated, gradient, logcdf, on_rows
 from tests.reference import structured, trivariate
 
@@ -121,7 +121,7 @@ def test_truncated_quantiles_match_scipy():
         ..., None
     ]
     shares = np.array([[1e-9, 0.2, 0.5, 0.999]])
-    found = jax.jit(truncated.draw)(lower, upper, np.minimum(upper - lower, 1e9), shares).point
+    found = jax.jit(one_variable.draw)(lower, upper, np.minimum(upper - lower, 1e9), shares).point
     np.testing.assert_allclose(found, stats.truncnorm.ppf(shares, lower, upper), rtol=0, atol=5e-8)
 
 

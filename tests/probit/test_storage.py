@@ -2,7 +2,8 @@
 
 `format1.pickle` was written by the release that introduced format 1, from `make_results()`. Each
 `predictions*.pickle` was written in its format from `make_predictions()`, and each `gaps*.pickle` from
-`make_gappy_fits()`. Never write any of them again: a new format gets a new file beside them.
+`make_gappy_fits()`. `dots2.pickle` is from `make_dotted_fits()`. Never write any of them again: a new format
+gets a new file beside them.
 """
 
 import dataclasses
@@ -93,6 +94,18 @@ def make_gappy_fits():
     return [(result, result.predict().to_numpy()[:30]) for result in results]
 
 
+def dotted_survey():
+    frame = datasets.anes96()[::8][["vote", "age", "income", "educ", "PID"]]
+    return frame.rename(columns={"income": "hh.inc", "PID": "hh"})
+
+
+def make_dotted_fits():
+    """Return fits whose dot stood for other columns than it does from format 3 on."""
+    left = "I(hh.inc > 4 * educ) ~ . - vote"
+    results = [probit.fit(left, right, dotted_survey()) for right in ("vote ~ age", "vote ~ hh + educ")]
+    return [(result, result.predict().to_numpy()) for result in results]
+
+
 def public_values(result):
     values = {name: getattr(result, name) for name in dir(result) if not name.startswith("_")}
     return {name: np.asarray(value).tolist() for name, value in values.items() if not callable(value)}
@@ -143,6 +156,11 @@ def test_stored_fits_read_gaps_and_labels_as_they_did(version):
             fitted = result.predict()[:30]
             np.testing.assert_allclose(fitted, expected, rtol=1e-10)
             np.testing.assert_allclose(result.predict(gappy_survey().loc[fitted.index]), expected, rtol=1e-10)
+
+
+def test_a_stored_dot_stands_for_the_columns_that_it_did():
+    for result, expected in pickle.loads(STORED.with_name("dots2.pickle").read_bytes()):
+        np.testing.assert_allclose(result.predict(dotted_survey()), expected, rtol=1e-10)
 
 
 def test_stored_fits_keep_the_factors_that_their_expressions_made():

@@ -50,6 +50,7 @@ def correlation_matrix(
         As in `polychoric`.
     levels : list or dict, optional
         The levels from lowest to highest: one list for all the ordinal columns, or a list for each by name.
+        In place of a list, "continuous" says that all a column's numbers are real, even such as -99.
     freq_weights, sample_weights : column name or array_like, optional
         As in `polychoric`. A column that is named here is no variable.
     progress : bool

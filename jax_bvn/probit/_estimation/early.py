@@ -1,12 +1,26 @@
 """Keeps the expressions of results stored before format 3 true to the coefficients that were fitted."""
 
 import ast
+import re
 from typing import Any
 
 from jax_bvn._data.columns import Columns
 from jax_bvn._data.formulas.expressions import Expression
 from jax_bvn._data.formulas.factors import Factor
 from jax_bvn._data.formulas.syntax import column_of
+
+_EXPRESSION_AND_DOT = re.compile(r"(.*?[)}]\s*)(~.*(?<![\w.)])\.(?![\w.]).*)", re.DOTALL)
+_DOTTED = re.compile(r"(`[^`]*`)|\b([^\W\d]\w*)\.[\w.]+")
+
+
+def with_early_dot(text: str) -> str:
+    """Respell the left of a formula so that a dot on the right stands for the columns that it did.
+
+    Inside an expression, a name such as hh.inc took hh out of the dot, and not itself.
+    """
+    if not (sides := _EXPRESSION_AND_DOT.fullmatch(text)):
+        return text
+    return _DOTTED.sub(lambda name: name[1] or name[2], sides[1]) + sides[2]
 
 
 def read_as_early(expression: Expression, columns: Columns, index: Any, indicator: str | None) -> None:

@@ -11,7 +11,7 @@ from jax_bvn._data.formulas.design import Design
 from jax_bvn._data.formulas.parsing import Formula
 from jax_bvn._fitting.labels import pack_labels, unpack_labels
 from jax_bvn._messages.extras import pandas
-from jax_bvn.probit._estimation.early import read_as_early
+from jax_bvn.probit._estimation.early import read_as_early, with_early_dot
 from jax_bvn.probit._likelihood.model import Equation, Model
 from jax_bvn.probit._likelihood.rows import UNSEEN
 
@@ -119,7 +119,8 @@ class Sample:
         # Unless it is known, a name such as hh.inc on the left would take hh out of a dot on the right.
         others = [] if self.is_early else [*self.left_out, *(outcome.name for outcome in self.outcomes)]
         names = dict.fromkeys([*self.regressors, *(n for n in others if re.fullmatch(r"\w*\.[\w.]*", n))])
-        return [Formula(text, list(names), self.derived) for text in self.formulas]
+        texts = map(with_early_dot, self.formulas) if self.is_early else self.formulas
+        return [Formula(text, list(names), self.derived) for text in texts]
 
     def build(self) -> tuple[Model, list[Design]]:
         """Evaluate the formulas. This is repeatable, so a pickle need hold nothing of formulaic's."""
