@@ -11,7 +11,6 @@ from jax_bvn._multivariate.regression import Layout, regression
 from jax_bvn._multivariate.scaling import RawBox, correlations
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._univariate.normal import huge, log_pdf
-from jax_bvn._univariate.scores import standardise
 
 
 class Conditioned(NamedTuple):
@@ -40,9 +39,9 @@ def conditioned(box: RawBox, layout: Layout) -> Conditioned:
     """
     corr, scale, is_constant = correlations(box.cov)
     exact = layout.exact
-    z = standardise(jnp.where(exact, box.upper, 0), jnp.where(exact, box.mean, 0), scale)
-    is_infinite = abs(z) > huge(z)
-    z = stored(jnp.where(is_infinite, jnp.sign(z) * far_score(z), z))
+    gap = jnp.where(exact, box.upper - box.mean, 0)
+    is_infinite = abs(gap) > huge(gap) * scale
+    z = jnp.where(is_infinite, jnp.sign(gap) * far_score(gap), gap) / jnp.where(is_infinite, 1, scale)
     excess, log_determinant, centre, cov = regression(corr, z, layout, ~is_infinite.any())
     log_scale = stored(nan_unless(~is_constant, jnp.log(scale)))
     margins = jnp.where(exact, jnp.where(is_infinite, -jnp.inf, log_pdf(z)) - log_scale, 0)

@@ -104,7 +104,7 @@ def whitener(corr: Array) -> Array:
         return (rows - jnp.where(indices > k, row[:size], 0)[:, None] * row[None, :]).at[k].set(row)
 
     start = jnp.column_stack([corr, jnp.eye(size, dtype=corr.dtype)])
-    return lax.fori_loop(np.int32(0), np.int32(size), eliminate, start)[:, size:]
+    return lax.fori_loop(np.int32(0), np.int32(size), eliminate, start, unroll=size <= 2)[:, size:]
 
 
 whitener.defjvps(lambda change, inverse, _: -matmul(_relative_change(inverse, change), inverse))

@@ -1,7 +1,7 @@
 """The regression of some standard normal variables on those that are exact."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate.matrices import least_variance, matmul, root, whitener
-from jax_bvn._numerics.arrays import over_batch
+from jax_bvn._numerics.arrays import over_batch, row_sums
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rows import in_every_row, in_turn
 
@@ -25,6 +25,7 @@ class Layout(NamedTuple):
 
     exact: Array
     kept: Array | None = None  # Those that are wanted. None stands for all d.
+    places: Array | None = None  # Where each free variable stands among the free ones.
     free: Array | None = None  # All that are not exact, if the rows differ in them and they are known.
 
     def of_kept(self, vectors: Array) -> Array:
@@ -32,13 +33,9 @@ class Layout(NamedTuple):
 
     def restored(self, vectors: Array) -> Array:
         """Spread the values of the free variables over all d places. There may be more leading axes."""
-        if self.kept is None:
+        if self.places is None:
             return vectors
-        places = self.places()
-        return _take(vectors, lax.expand_dims(places, range(vectors.ndim - places.ndim)))
-
-    def places(self) -> Array:
-        return jnp.maximum(jnp.cumsum(~self.exact, axis=-1, dtype=jnp.int32) - 1, 0)
+        return _take(vectors, lax.expand_dims(self.places, range(vectors.ndim - self.places.ndim)))
 
 
 class Regression(NamedTuple):
@@ -73,7 +70,7 @@ def _is_shared(batch: tuple[int, ...]) -> bool:
 def _times(matrices: Array, vectors: Array) -> Array:
     if _is_shared(matrices.shape[:-2]):
         return jnp.tensordot(vectors, matrices.reshape(matrices.shape[-2:]), (-1, 1), precision="highest")
-    return (matrices * vectors[..., None, :]).sum(axis=-1)
+    return row_sums(matrices * vectors[..., None, :])
 
 
 def _by_exact(corr: Array, factor: Array, z: Array, layout: Layout) -> Regression:
@@ -87,20 +84,20 @@ def _by_exact(corr: Array, factor: Array, z: Array, layout: Layout) -> Regressio
     return Regression(excess, log_determinant, mean, cov)
 
 
-def _by_free(corr: Array, z: Array, layout: Layout, free: Array) -> Regression:
+def _by_free(corr: Array, z: Array, layout: Any) -> Regression:
     """Invert the one matrix of all rows. A row then needs to factor only the block of its free variables."""
-    inverse = whitener(corr.reshape(corr.shape[-2:]))
+    inverse, free = whitener(corr.reshape(corr.shape[-2:])), layout.free
     precision, is_filler = matmul(inverse.T, inverse), _take(layout.exact, free)
     eye = jnp.eye(free.shape[-1], dtype=z.dtype)[(None,) * (z.ndim - 1)]
     block = precision[free[..., :, None], free[..., None, :]]
     block = jnp.where(is_filler[..., :, None] | is_filler[..., None, :], eye, block)
     own = over_batch(whitener, z.ndim - 1)(block)
-    cov = stored((own[..., :, :, None] * own[..., :, None, :]).sum(axis=-3))
+    cov = stored(row_sums(own.mT[..., :, None, :] * own.mT[..., None, :, :]))
     mean = stored(-_times(cov, jnp.where(is_filler, 0, _take(_times(precision, z), free))))
 
     excess = _times(inverse, jnp.where(layout.exact, z, layout.restored(mean))) - z
-    logs = (jnp.log(jnp.diagonal(part, axis1=-2, axis2=-1)).sum(axis=-1) for part in (inverse, own))
-    places = layout.of_kept(layout.places())
+    logs = (row_sums(jnp.log(jnp.diagonal(part, axis1=-2, axis2=-1))) for part in (inverse, own))
+    places = layout.of_kept(layout.places)
     cov = _take(_take(cov, places[..., None, :]).mT, places[..., None, :])
     is_filler, eye = layout.of_kept(layout.exact), eye[..., : places.shape[-1], : places.shape[-1]]
     cov = jnp.where(is_filler[..., :, None] | is_filler[..., None, :], eye, cov)
@@ -121,7 +118,7 @@ def regression(corr: Array, z: Array, layout: Layout, is_finite: Array) -> Regre
         is_safe = ((factor[..., -1] ** 2).sum() > _WELL_CONDITIONED[z.dtype.name]) & is_finite
         found = lax.cond(
             in_every_row(is_safe),
-            lambda corr, z: _by_free(corr, z, whole, whole.free),
+            lambda corr, z: _by_free(corr, z, whole),
             jax.checkpoint(lambda corr, z: _by_exact(corr, factor, z, whole._replace(free=None))),
             corr,
             z,

@@ -1,7 +1,8 @@
 """Turning what a caller passes into floating-point arrays that broadcast together."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, wraps
+from functools import partial, reduce, wraps
+from operator import add
 from typing import Any, TypeAlias
 
 import jax
@@ -72,6 +73,11 @@ def sample_shape(shape: int | tuple[int, ...] | None, name: str, own: tuple[int,
 def zeros_like_all(first: Array, *others: Array) -> Array:
     """Return zeros that are shaped and sharded like a result of all the arrays, as a loop carry must be."""
     return sum(map(jnp.zeros_like, others), jnp.zeros_like(first))
+
+
+def row_sums(array: Array) -> Array:
+    """Sum over the last axis. XLA is slow to reduce a short one, and first stores all its terms."""
+    return reduce(add, jnp.unstack(array, axis=-1)) if array.shape[-1] <= 16 else array.sum(axis=-1)
 
 
 def select(condition: Array, first: Any, second: Any) -> Any:

@@ -13,14 +13,14 @@ from jax import Array, lax
 from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate import boxes
 from jax_bvn._multivariate.conditioning import Conditioned, conditioned, far_score
-from jax_bvn._multivariate.matrices import is_singular, matmul, root
+from jax_bvn._multivariate.matrices import is_singular, root
 from jax_bvn._multivariate.regression import Layout
 from jax_bvn._multivariate.sampler import replicates
 from jax_bvn._multivariate.sampler.estimates import Job
 from jax_bvn._multivariate.sampler.lattice import Lattice
 from jax_bvn._multivariate.scaling import RawBox, correlations
 from jax_bvn._multivariate.truncated import draws, moments
-from jax_bvn._numerics.arrays import ArrayLike, over_batch, sample_shape, zeros_like_all
+from jax_bvn._numerics.arrays import ArrayLike, over_batch, row_sums, sample_shape, zeros_like_all
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rows import in_turn, sharded_like
 from jax_bvn._numerics.rules import undefined_slopes
@@ -48,8 +48,7 @@ def _on_box(
 def _log_likelihood(setting: tuple[bool, Job], key: Array | None, box: RawBox, layout: Layout) -> Array:
     (has_margins, job), (margins, copula, box) = setting, conditioned(box, layout)
     terms = margins + copula if has_margins else copula
-    # XLA is slow to reduce a short axis.
-    value = stored(boxes.mass(True, job, key, box) + matmul(terms, jnp.ones(terms.shape[-1], terms.dtype)))
+    value = stored(boxes.mass(True, job, key, box) + row_sums(terms))
     is_infinite = jnp.isinf(value)
     if not has_margins:  # What grows with an infinite score has an infinite limit.
         is_infinite |= (margins == -jnp.inf).any(axis=-1) & (abs(value) > far_score(value))

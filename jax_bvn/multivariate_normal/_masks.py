@@ -87,7 +87,8 @@ def layout_of(given: Given, exact: Mask, is_missing: np.ndarray | bool = False) 
         exact, is_kept = (mask[(0,) * (mask.ndim - 1)] for mask in (exact, is_kept))
     exact, is_kept = (mask[(None,) * (rank + 1 - mask.ndim)] for mask in (exact, is_kept))
     free = _numbers(~exact) if exact.size > exact.shape[-1] else None
-    return Layout(exact, _numbers(is_kept), free)  # type: ignore[arg-type]
+    places = np.maximum(np.cumsum(~exact, axis=-1, dtype=np.int32) - 1, 0)
+    return Layout(exact, _numbers(is_kept), places, free)  # type: ignore[arg-type]
 
 
 def by_size(
