@@ -130,8 +130,8 @@ def _moments(points: int, key: Array | None, box: RawBox, layout: Layout) -> tup
     mean, cov = in_turn(of_row, _POINTS_AT_ONCE // (lattice.block if size > 1 else 1), rank, found.box)
 
     mean, exact = _completed(box, layout, found, mean), layout.exact
-    cov = jnp.moveaxis(layout.restored(jnp.moveaxis(cov, -2, 0)), 0, -1)
-    cov = jnp.moveaxis(layout.restored(jnp.moveaxis(cov, -2, 0)), 0, -1)
+    for _ in ("columns", "rows"):
+        cov = jnp.moveaxis(layout.restored(jnp.moveaxis(cov, -2, 0)), 0, -1)
     cov = jnp.where(exact[..., :, None] | exact[..., None, :], 0, cov)
     return mean, nan_unless(~jnp.isnan(mean[..., None]), cov)
 

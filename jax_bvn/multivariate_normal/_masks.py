@@ -33,10 +33,8 @@ def read_mask(exact: Any, given: Given) -> Mask:
         )
     size, batch = dimension(given), batch_shape(given)
     try:
-        fits = jnp.broadcast_shapes(mask.shape, (*batch, size))[-1] == size and mask.shape[-1:] in (
-            (),
-            (size,),
-        )
+        jnp.broadcast_shapes(mask.shape[:-1], batch)
+        fits = mask.shape[-1:] in ((), (size,))
     except ValueError:
         fits = False
     if not fits:

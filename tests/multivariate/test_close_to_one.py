@@ -57,7 +57,7 @@ def test_ccdf_and_its_slope_down_to_1e_300():
     np.testing.assert_allclose(slope, -2 * np.exp(-0.5 * 37**2) / np.sqrt(2 * np.pi), rtol=1e-12)
 
 
-@pytest.mark.parametrize("size", [2, 3, 4])
+@pytest.mark.parametrize("size", [2, 3, pytest.param(4, marks=pytest.mark.slow)])
 def test_logcdf_holds_the_distance_from_one(size):
     case = degenerate.draw(size, "outside", 24)
     found = np.log(-np.expm1(on_rows(logcdf, *case[:3])))

@@ -141,6 +141,7 @@ def test_a_row_does_not_depend_on_its_batch(size):
         assert on_rows(logcdf, *(part[[row]] for part in case)) == value
 
 
+@pytest.mark.sweep
 @slow
 def test_points_and_keys_matter_only_for_sampled_rows():
     lower, upper, corr = mixed_rows(4)
@@ -186,6 +187,7 @@ def test_slopes_in_four_dimensions_match_the_careful_rule_on_each_face():
     assert scaled_error(found, expected)[rows].max() < 1e-8
 
 
+@pytest.mark.sweep
 @slow
 def test_second_derivatives_in_four_dimensions_obey_the_heat_equation():
     """An easy row and a sampled one, in reverse mode twice, and inside a `scan`."""

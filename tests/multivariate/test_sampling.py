@@ -45,6 +45,7 @@ def test_more_dimensions_match_the_reference(size, count):
     np.testing.assert_allclose(logcdf(*case[:3]), case.log_p, rtol=0, atol=LIMITS[size])
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_honest_and_keys_differ():
     case = cases(10, 4)
     estimate = partial(mvn.logcdf_with_error, case.upper, cov=case.corr, lower_limit=case.lower, points=256)
@@ -56,7 +57,7 @@ def test_the_standard_error_is_honest_and_keys_differ():
     assert (values[0] != values[1]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_standard_error_covers_nearly_singular_matrices_in_the_tail():
     """Three variables and an independent one have a reference in three dimensions."""
     _, table = trivariate.load()

@@ -13,7 +13,7 @@ from jax_bvn._multivariate.truncated.medians import missing_medians
 from tests.multivariate.support import equicorrelated
 from tests.reference import degenerate, truncated
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 INF, NAN, KEY = np.inf, np.nan, jax.random.key(0)
 ROWS, DRAWS = 20, 4000
 cases = partial(truncated.cases, each=ROWS // 4)
@@ -53,7 +53,7 @@ def sample_moments(points):
         (1, [1e-13, 1e-12, 1e-13, 1e-13]),
         (3, [1e-12, 1e-10, 1e-6, 1e-4]),
         pytest.param(2, [1e-13, 1e-11, 1e-6, 1e-5], marks=pytest.mark.sweep),
-        pytest.param(5, [1e-5, 1e-5, 1e-5, 2e-4], marks=pytest.mark.slow),
+        pytest.param(5, [1e-5, 1e-5, 1e-5, 2e-4], marks=pytest.mark.sweep),
         pytest.param(10, [5e-3] * 4, marks=pytest.mark.sweep),
     ],
 )
@@ -136,7 +136,6 @@ def test_rows_without_a_law_are_nan_and_leave_the_others_alone():
         assert np.isnan(found[1:]).all()
 
 
-@pytest.mark.slow
 def test_a_concrete_mask_leaves_a_small_box():
     """Forty variables, of which each row has two to integrate. There are more rows than go at once."""
     generator = np.random.default_rng(0)
@@ -182,7 +181,6 @@ def test_draws_and_moments_agree_on_degenerate_matrices(kind):
     assert truncated.errors(*sample_moments(sample(*box)), *moments(*box)).max() < 10 / np.sqrt(DRAWS)
 
 
-@pytest.mark.slow
 def test_the_slope_of_the_mean_is_the_covariance():
     """∂E[X]/∂μ = Cov[X]·Σ⁻¹. The other slopes are checked by differences."""
     lower, upper, corr, _, cov = (own[:15] for own in cases(2))
@@ -223,7 +221,6 @@ def test_second_derivatives_are_nan_at_kinks_and_slopes_in_a_singular_matrix():
     assert np.isnan([in_rho, curvature]).all()
 
 
-@pytest.mark.slow
 def test_the_gradient_of_a_draw_is_nan():
     def total(mean, unused):
         return mvn.sample_truncated(KEY, 1.0, mean, shape=3).sum() + unused

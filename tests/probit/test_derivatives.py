@@ -18,6 +18,7 @@ def table_fit(weights):
     return probit.fit_arrays(ONES, ONES, [0, 0, 1, 1], [0, 1, 0, 1], weights=weights)
 
 
+@pytest.mark.slow
 def test_slopes_in_the_counts_of_a_table_and_a_failed_neighbour():
     """With the medians for cut points, rho is cos(π·share of discordant rows)."""
 

@@ -176,8 +176,8 @@ def multivariate_loglik(eta: ArrayLike, y: ArrayLike, corr: ArrayLike) -> Array:
     Examples
     --------
     >>> from jax_bvn import probit
-    >>> corr = 0.5 + 0.5 * jnp.eye(3)
-    >>> print(f"{probit.multivariate_loglik(jnp.zeros(3), [1, float('nan'), 1], corr):.4f}")  # log(1/3)
-    -1.0986
+    >>> y = [[1, 1], [0, float("nan")]]
+    >>> print(jnp.exp(probit.multivariate_loglik([0, 0], y, [[1, 0.5], [0.5, 1]])).round(3))
+    [0.333 0.5  ]
     """
     return _multivariate(**read_standard(corr, eta=eta, y=y))

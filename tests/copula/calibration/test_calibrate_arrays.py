@@ -47,6 +47,7 @@ def assert_slopes_match_refits(function, count, padding=0):
     return slopes, found
 
 
+@pytest.mark.slow
 def test_a_float32_batch_of_tables_reports_each_status_and_slope():
     cases = [
         (CELLS, TABLE, Status.CONVERGED),

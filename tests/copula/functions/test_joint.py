@@ -49,7 +49,7 @@ def test_two_variables_have_the_edges_of_logpdf(x64, dtype):
     np.testing.assert_allclose(found, copula.logpdf(u, v, rho), rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_cell_and_its_gradient_are_those_of_two_dimensions(x64):
     def joint(lower, upper, rho):
         return copula.joint_logpdf(upper, jnp.eye(2) + rho * (1 - jnp.eye(2)), lower)
