@@ -10,14 +10,14 @@ import jax_bvn._functions as standard
 from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate import fast
 from jax_bvn._multivariate.exits import exit_box, log_rest, reaches
-from jax_bvn._multivariate.matrices import is_singular, root, slack
+from jax_bvn._multivariate.matrices import lacks_rank, slack
 from jax_bvn._multivariate.sampler import estimates, replicates
 from jax_bvn._multivariate.sampler.estimates import Job
 from jax_bvn._multivariate.scaling import RawBox
 from jax_bvn._multivariate.sums import log_sum
 from jax_bvn._multivariate.three import trivariate
 from jax_bvn._multivariate.variables import Variables
-from jax_bvn._numerics.arrays import over_batch, select, zeros_like_all
+from jax_bvn._numerics.arrays import select, zeros_like_all
 from jax_bvn._numerics.rules import undefined_slopes
 from jax_bvn._univariate.interval import log_interval
 from jax_bvn._univariate.normal import bounded, huge
@@ -91,8 +91,7 @@ def log_masses(job: Job, lower: Array | None, upper: Array, corr: Array, shifts:
     """
     size = upper.shape[-1]
     if size > 3:  # The estimate for a singular matrix cannot follow a change that raises its rank.
-        is_flat = over_batch(lambda own: is_singular(root(own)[0]), corr.ndim - 2)(lax.stop_gradient(corr))
-        corr = undefined_slopes(is_flat[..., None, None], corr, corr, elementwise=True)
+        corr = undefined_slopes(lacks_rank(corr)[..., None, None], corr, corr, elementwise=True)
     return (_by_exits if job.is_outside and size <= 4 else _with_edges)(job, lower, upper, corr, shifts)
 
 

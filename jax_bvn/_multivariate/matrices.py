@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import nan_unless
+from jax_bvn._numerics.arrays import over_batch
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.rules import custom_jvp
 
@@ -59,6 +60,11 @@ def root(corr: Array) -> tuple[Array, Array]:
 def is_singular(factor: Array) -> Array:
     """Tell it of the matrix that has this `root`."""
     return ~factor[:, -1].any()
+
+
+def lacks_rank(corr: Array) -> Array:
+    """Tell which of a batch of correlation matrices are singular."""
+    return over_batch(lambda own: is_singular(root(own)[0]), corr.ndim - 2)(lax.stop_gradient(corr))
 
 
 def triangular(factor: Array) -> Array:

@@ -112,14 +112,14 @@ def regression(corr: Array, z: Array, layout: Layout, is_finite: Array) -> Regre
     factor, is_valid = over_batch(root, corr.ndim - 2)(lax.stop_gradient(corr))
     corr = nan_unless(is_valid[..., None, None], corr)
     if layout.free is None or not _is_shared(corr.shape[:-2]):
-        found = _by_exact(corr, factor, z, layout._replace(free=None))
+        found = _by_exact(corr, factor, z, layout)
     else:
         whole = jax.tree.map(lambda part: jnp.broadcast_to(part, z.shape[:-1] + part.shape[-1:]), layout)
         is_safe = ((factor[..., -1] ** 2).sum() > _WELL_CONDITIONED[z.dtype.name]) & is_finite
         found = lax.cond(
             in_every_row(is_safe),
             lambda corr, z: _by_free(corr, z, whole),
-            jax.checkpoint(lambda corr, z: _by_exact(corr, factor, z, whole._replace(free=None))),
+            jax.checkpoint(lambda corr, z: _by_exact(corr, factor, z, whole)),
             corr,
             z,
         )

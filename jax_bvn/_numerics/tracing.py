@@ -23,6 +23,11 @@ def is_traced(value: Any) -> bool:
     return may_hold and any(map(is_traced, value))
 
 
+def is_known(value: Any) -> bool:
+    """Tell whether this process can read all of `value` now."""
+    return not is_traced(value) and getattr(value, "is_fully_addressable", True)
+
+
 def untraceable(remedy: str) -> Callable[[Callable[Parameters, Returned]], Callable[Parameters, Returned]]:
     """Have a function refuse traced arguments, and say what to use in its place."""
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax_bvn._data.matrices import labelled
 from jax_bvn._fitting.labels import pack_labels, unpack_labels
 from jax_bvn._fitting.storage import Stored
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas
 from jax_bvn._messages.summary import Summary
 from jax_bvn.copula._report import (
     KINDS,
@@ -44,7 +44,7 @@ class _Readable(Stored, ABC):
 
     def to_frame(self, alpha: float = 0.05) -> Any:
         """Return a DataFrame with a row for each pair: its kind, estimate, error and 1 - `alpha` limits."""
-        return require("pandas").DataFrame(self._pairs().columns(alpha))
+        return pandas.DataFrame(self._pairs().columns(alpha))
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -8,7 +8,7 @@ from jax import Array
 from jax_bvn._messages.alerts import warn
 from jax_bvn._multivariate.scaling import RawBox
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote
-from jax_bvn._numerics.tracing import is_traced
+from jax_bvn._numerics.tracing import is_known
 
 _MOST_DIMENSIONS = 200
 # How far the two triangles may differ without a warning, as a correlation.
@@ -61,7 +61,7 @@ def _is_far_from_symmetric(cov: np.ndarray) -> bool:
 
 
 def _warn_if_asymmetric(cov: Array, label: str) -> None:
-    if np.ndim(cov) < 2 or is_traced(cov) or not getattr(cov, "is_fully_addressable", True):
+    if np.ndim(cov) < 2 or not is_known(cov):
         return
     matrix = np.asarray(jax.device_get(cov))
     if not _is_far_from_symmetric(matrix):

@@ -13,14 +13,14 @@ from jax import Array, lax
 from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate import boxes
 from jax_bvn._multivariate.conditioning import Conditioned, conditioned, far_score
-from jax_bvn._multivariate.matrices import is_singular, root
+from jax_bvn._multivariate.matrices import lacks_rank
 from jax_bvn._multivariate.regression import Layout
 from jax_bvn._multivariate.sampler import replicates
 from jax_bvn._multivariate.sampler.estimates import Job
 from jax_bvn._multivariate.sampler.lattice import Lattice
 from jax_bvn._multivariate.scaling import RawBox, correlations
 from jax_bvn._multivariate.truncated import draws, moments
-from jax_bvn._numerics.arrays import ArrayLike, over_batch, row_sums, sample_shape, zeros_like_all
+from jax_bvn._numerics.arrays import ArrayLike, row_sums, sample_shape, zeros_like_all
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rows import in_turn, sharded_like
 from jax_bvn._numerics.rules import undefined_slopes
@@ -120,7 +120,7 @@ def _completed(box: RawBox, layout: Layout, found: Conditioned, kept: Array) -> 
 def _moments(points: int, key: Array | None, box: RawBox, layout: Layout) -> tuple[Array, Array]:
     rank = box.upper.ndim - 1
     corr, _, is_constant = correlations(lax.stop_gradient(box.cov))
-    is_flat = over_batch(lambda own: is_singular(root(own)[0]), rank)(corr) | is_constant.any(axis=-1)
+    is_flat = lacks_rank(corr) | is_constant.any(axis=-1)
     box = box._replace(cov=undefined_slopes(is_flat[..., None, None], box.cov, box.cov, elementwise=True))
 
     found = conditioned(box, layout)

@@ -9,16 +9,12 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._multivariate.regression import Layout
-from jax_bvn._numerics.tracing import is_traced
+from jax_bvn._numerics.tracing import is_known
 from jax_bvn.multivariate_normal._arguments import Given, batch_shape, dimension
 
 Mask = np.ndarray | Array
 # Rows with no more limited variables than the first share one rule, as do those with the second or more.
 _FEW, _MANY = 2, 5
-
-
-def is_known(value: Any) -> bool:
-    return not is_traced(value) and getattr(value, "is_fully_addressable", True)
 
 
 def read_mask(exact: Any, given: Given) -> Mask:

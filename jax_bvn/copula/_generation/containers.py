@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._data.tables import is_table
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas
 
 
 def picked(column: Any, rows: np.ndarray) -> Any:
@@ -24,7 +24,7 @@ def picked(column: Any, rows: np.ndarray) -> Any:
 def ones_like(column: Any, size: int) -> Any:
     """Return a column of ones, in the dtype of a column of numbers."""
     if hasattr(column, "iloc") and column.dtype.kind in "iuf":
-        return require("pandas").Series(np.ones(size), dtype=column.dtype)
+        return pandas.Series(np.ones(size), dtype=column.dtype)
     dtype = np.asarray(picked(column, np.arange(0))).dtype
     return np.ones(size, dtype if dtype.kind in "biuf" else int)
 
@@ -38,7 +38,7 @@ def assembled(frame: Any, columns: dict[Any, Any], index: Any = None) -> Any:
     if isinstance(frame, Mapping):
         return columns
     if hasattr(frame, "iloc"):
-        return require("pandas").DataFrame(dict(enumerate(columns.values()))).set_axis(frame.columns, axis=1)
+        return pandas.DataFrame(dict(enumerate(columns.values()))).set_axis(frame.columns, axis=1)
     if hasattr(frame, "from_pydict"):
         return frame.from_pydict(columns, schema=frame.schema)
     if not is_table(frame):

@@ -10,7 +10,7 @@ from jax_bvn._data.columns import Column
 from jax_bvn._data.levels import Doubts, rank_levels, warn_of_orders
 from jax_bvn._data.reading import read_column
 from jax_bvn._data.tables import is_table, name_of
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._reading.frame import as_table, read_columns
 from jax_bvn.copula._reading.variables import Levels, levels_of
@@ -41,11 +41,11 @@ def pseudo_observations(data: Any, *, levels: Levels = None) -> Any:
     if not is_table(data) and np.ndim(data) != 2:
         name = name_of(data, "data")
         (ranks,) = _all_ranks([read_column(data, name, *levels_of(levels, [name], ["data"]))])
-        return require("pandas").Series(ranks, data.index, name=data.name) if hasattr(data, "iloc") else ranks
+        return pandas.Series(ranks, data.index, name=data.name) if hasattr(data, "iloc") else ranks
     table = as_table(data, levels)
     columns = _all_ranks(read_columns(table, table.names, levels, set()))
     if hasattr(data, "iloc"):
-        return require("pandas").DataFrame(np.column_stack(columns), data.index, data.columns)
+        return pandas.DataFrame(np.column_stack(columns), data.index, data.columns)
     if not is_table(data):
         return np.column_stack(columns)
     ranked = dict(zip(table.names, columns, strict=True))

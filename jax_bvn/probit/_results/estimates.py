@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._messages.alerts import ConvergenceWarning, SingularHessianWarning, warn
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas
 from jax_bvn._messages.options import check_count, check_flag
 from jax_bvn.probit._estimation.bootstrap import replicates
 from jax_bvn.probit._estimation.covariance import in_rho
@@ -99,7 +99,7 @@ class Estimates:
         """Return the covariance of `params`, and of `rho` on request, as a DataFrame."""
         check_flag("include_rho", include_rho)
         names = [*self._names, "rho"]
-        cov = require("pandas").DataFrame(in_rho(self._covariance, self._estimates[-1]), names, names)
+        cov = pandas.DataFrame(in_rho(self._covariance, self._estimates[-1]), names, names)
         return cov if include_rho else cov.iloc[:-1, :-1]
 
     def tidy(self, alpha: float = 0.05) -> Any:
@@ -174,7 +174,7 @@ class Estimates:
                 "understate the spread. Merge sparse levels, or simplify the model.",
                 ConvergenceWarning,
             )
-        return require("pandas").DataFrame(draws, columns=[*self._names, "rho"])
+        return pandas.DataFrame(draws, columns=[*self._names, "rho"])
 
     @cached_property
     def _llf_independent(self) -> float:

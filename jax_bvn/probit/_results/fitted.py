@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jax_bvn._messages.alerts import ConvergenceWarning, listing, warn
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas
 from jax_bvn._messages.options import check_alpha, check_choice, check_flag
 from jax_bvn._messages.progress import progress_bar
 from jax_bvn._messages.summary import Summary
@@ -72,7 +72,7 @@ class Fitted(Estimates):
         else:
             events = predictor.events(which)
             values, labels = predictor.probabilities(rows, events, reduced_form), [e.label for e in events]
-        return require("pandas").DataFrame(values.T, rows.labels, labels)
+        return pandas.DataFrame(values.T, rows.labels, labels)
 
     @untraceable(_IN_JAX)
     def prediction_intervals(
@@ -99,7 +99,7 @@ class Fitted(Estimates):
             tables = linear_intervals(predictor, rows, self._covariance, alpha)
         else:
             tables = probability_intervals(predictor, rows, which, reduced_form, self._covariance, alpha)
-        return require("pandas").concat(tables, names=["event"])
+        return pandas.concat(tables, names=["event"])
 
     @untraceable(_IN_JAX)
     def average_predictions(
@@ -175,9 +175,7 @@ class Fitted(Estimates):
                     effects[contrast.label] = average_effects(predictor, rows, events, contrast, reduced_form)
                 advance()
         labels = [event.label for event in events]
-        index = require("pandas").MultiIndex.from_product(
-            [list(effects), labels], names=["variable", "event"]
-        )
+        index = pandas.MultiIndex.from_product([list(effects), labels], names=["variable", "event"])
         return self._effects_table(list(effects.values()), alpha).set_axis(index).swaplevel().loc[labels]
 
     @untraceable(_IN_JAX)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
 
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas
 from jax_bvn._messages.options import check_alpha
 
 # A correlation matrix of estimates with an eigenvalue below this is singular but for rounding.
@@ -19,11 +19,11 @@ def normal_table(estimates: np.ndarray, variances: np.ndarray, alpha: float) -> 
     z = np.where((estimates == 0) & (errors == 0), 0, estimates / np.where(errors > 0, errors, np.nan))
     margin = -ndtri(alpha / 2) * errors
     columns = {"estimate": estimates, "se": errors, "z": z, "pvalue": 2 * ndtr(-abs(z))}
-    return require("pandas").DataFrame(columns | {"lower": estimates - margin, "upper": estimates + margin})
+    return pandas.DataFrame(columns | {"lower": estimates - margin, "upper": estimates + margin})
 
 
 def chi_square_test(statistic: float, df: int) -> Any:
-    return require("pandas").Series({"statistic": statistic, "df": df, "pvalue": chdtrc(df, statistic)})
+    return pandas.Series({"statistic": statistic, "df": df, "pvalue": chdtrc(df, statistic)})
 
 
 def wald_test(slopes: np.ndarray, misses: np.ndarray, covariance: np.ndarray) -> Any:

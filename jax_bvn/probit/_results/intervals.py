@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri, ndtri_exp
 
-from jax_bvn._messages.extras import require
+from jax_bvn._messages.extras import pandas
 from jax_bvn.probit._results.new_data import Rows
 from jax_bvn.probit._results.prediction import Event, Predictor
 
@@ -62,6 +62,4 @@ def _errors(gradients: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 
 def _table(rows: Rows, *columns: np.ndarray) -> Any:
-    return require("pandas").DataFrame(
-        np.transpose(columns), rows.labels, ["estimate", "se", "lower", "upper"]
-    )
+    return pandas.DataFrame(np.transpose(columns), rows.labels, ["estimate", "se", "lower", "upper"])
