@@ -1,7 +1,6 @@
 """The bivariate normal integral and Owen's T for JAX.
 
-`probit`, `copula`, `series`, `precise`, `skew_normal` and `datasets` load on first use, as some need more
-than JAX.
+The modules other than `multivariate_normal` load on first use, as some need more than JAX.
 """
 
 import typing as _typing
@@ -23,7 +22,7 @@ __all__ = [
     "rectangle",
     "sf",
 ]
-_LAZY = "copula", "datasets", "precise", "probit", "series", "skew_normal"
+_LAZY = "copula", "datasets", "precise", "probit", "series", "skew_normal", "student_t"
 
 if _typing.TYPE_CHECKING:  # A checker that saw `__getattr__` would accept any misspelt name.
     from jax_bvn import copula as copula
@@ -32,6 +31,7 @@ if _typing.TYPE_CHECKING:  # A checker that saw `__getattr__` would accept any m
     from jax_bvn import probit as probit
     from jax_bvn import series as series
     from jax_bvn import skew_normal as skew_normal
+    from jax_bvn import student_t as student_t
 else:
 
     def __getattr__(name: str) -> object:

@@ -85,6 +85,17 @@ def select(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(partial(jnp.where, condition), first, second)
 
 
+def stacked(*trees: Any) -> Any:
+    """Stack the broadcast leaves of trees on a new first axis, so that a kernel is compiled once for all."""
+    return jax.tree.map(lambda *parts: jnp.stack(jnp.broadcast_arrays(*parts)), *trees)
+
+
+def unstacked(tree: Any) -> list[Any]:
+    """Undo `stacked`."""
+    leaves, structure = jax.tree.flatten(tree)
+    return [jax.tree.unflatten(structure, parts) for parts in zip(*map(jnp.unstack, leaves), strict=True)]
+
+
 def over_batch(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
     """Map `function` over the first `rank` axes of its arguments."""
     return over_batch(jax.vmap(function), rank - 1) if rank else function

@@ -41,3 +41,12 @@ def threads_if_large(counter: Array, work: Array) -> Array:
 def _with_true_size(_: int, is_mapped: list[bool], counter: Array, work: Array) -> tuple[Array, bool]:
     """Under `vmap`, only this rule sees the size of the batch."""
     return counter if is_mapped[0] else threads_if_large(counter, work), is_mapped[0]
+
+
+def repeat(count: int, step: Callable[[Array, Array], Array], start: Array) -> Array:
+    """Do a `fori_loop` from 0, with `threads_if_large`. It has no reverse mode."""
+
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return threads_if_large(state[0] + 1, state[1]), step(*state)
+
+    return lax.while_loop(lambda state: state[0] < count, advance, (jnp.int32(0), start))[1]

@@ -6,10 +6,10 @@ from jax import Array, lax
 from jax_bvn._univariate.normal import huge
 
 
-def standardise(x: Array, loc: Array, scale: Array) -> Array:
-    """Return (x - loc)/scale."""
+def standardise(x: Array, loc: Array, scale: Array, far: float | None = None) -> Array:
+    """Return (x - loc)/scale. It has no derivatives beyond `far`, by default where the normal law ends."""
     z = lax.stop_gradient((x - loc) / scale)
-    is_far = abs(z) > huge(z)
+    is_far = abs(z) > (huge(z) if far is None else far)
     return jnp.where(is_far, z, jnp.where(is_far, 0, x - loc) / scale)
 
 

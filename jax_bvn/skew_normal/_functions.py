@@ -1,43 +1,24 @@
 """The public functions: a location and a scale around the standard kernels."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import nan_unless
-from jax_bvn._numerics.arrays import ArrayLike, as_operand, elementwise, float_dtype, promote, sample_shape
+from jax_bvn._location_scale import compiled
+from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote, sample_shape
 from jax_bvn._univariate.scores import standardise, unstandardise
 from jax_bvn.skew_normal import _density, _distribution, _quantile
 
-
-def _compiled(kernel: Callable[..., Array]) -> Callable[..., Array]:
-    """Compile a function of (x, a, loc, scale). The default loc and scale need no transfer to the device."""
-
-    @elementwise
-    def general(x: Array, a: Array, loc: Array, scale: Array) -> Array:
-        is_valid = (scale > 0) & ~jnp.isnan(x) & ~jnp.isnan(a) & ~jnp.isnan(loc)
-        return nan_unless(is_valid, kernel(x, a, loc, scale))
-
-    standard = elementwise(lambda x, a: kernel(x, a, *jnp.arange(2, dtype=x.dtype).reshape(2, *[1] * x.ndim)))
-
-    def call(x: ArrayLike, a: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> Array:
-        is_standard = type(loc) is type(scale) is int and (loc, scale) == (0, 1)
-        return standard(x, a) if is_standard else general(x, a, loc, scale)
-
-    return call
-
-
-_pdf = _compiled(lambda x, a, loc, scale: _density.pdf(standardise(x, loc, scale), a) / scale)
-_logpdf = _compiled(lambda x, a, loc, scale: _density.logpdf(standardise(x, loc, scale), a) - jnp.log(scale))
-_cdf = _compiled(lambda x, a, loc, scale: _distribution.cdf(standardise(x, loc, scale), a))
-_logcdf = _compiled(lambda x, a, loc, scale: _distribution.logcdf(standardise(x, loc, scale), a))
-_sf = _compiled(lambda x, a, loc, scale: _distribution.cdf(-standardise(x, loc, scale), -a))
-_logsf = _compiled(lambda x, a, loc, scale: _distribution.logcdf(-standardise(x, loc, scale), -a))
-_ppf = _compiled(lambda q, a, loc, scale: unstandardise(_quantile.ppf(q, a), loc, scale))
-_isf = _compiled(lambda q, a, loc, scale: unstandardise(-_quantile.ppf(q, -a), loc, scale))
+_pdf = compiled(lambda x, a, loc, scale: _density.pdf(standardise(x, loc, scale), a) / scale)
+_logpdf = compiled(lambda x, a, loc, scale: _density.logpdf(standardise(x, loc, scale), a) - jnp.log(scale))
+_cdf = compiled(lambda x, a, loc, scale: _distribution.cdf(standardise(x, loc, scale), a))
+_logcdf = compiled(lambda x, a, loc, scale: _distribution.logcdf(standardise(x, loc, scale), a))
+_sf = compiled(lambda x, a, loc, scale: _distribution.cdf(-standardise(x, loc, scale), -a))
+_logsf = compiled(lambda x, a, loc, scale: _distribution.logcdf(-standardise(x, loc, scale), -a))
+_ppf = compiled(lambda q, a, loc, scale: unstandardise(_quantile.ppf(q, a), loc, scale))
+_isf = compiled(lambda q, a, loc, scale: unstandardise(-_quantile.ppf(q, -a), loc, scale))
 
 
 def pdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:

@@ -1,4 +1,4 @@
-"""The copula's functions on promoted arrays."""
+"""The Gaussian copula's functions on promoted arrays."""
 
 from collections.abc import Callable
 
@@ -46,12 +46,16 @@ def conditional_ppf(u: Array, q: Array, rho: Array) -> Array:
     return nan_unless(is_valid(rho, x, z), ndtr(jnp.where(jnp.isinf(z), z, y)))
 
 
+def within_bounds(value: Array, u: Array, v: Array, rho: Array) -> Array:
+    """Where a copula is on a Fréchet bound, return that: the way through scores would only add rounding."""
+    upper, lower = jnp.minimum(u, v), jnp.maximum(jnp.minimum(u, v) - (1 - jnp.maximum(u, v)), 0)
+    value = jnp.where(rho == -1, lower, jnp.minimum(value, upper))
+    return jnp.where((u == 1) | (v == 1) | (rho == 1), upper, value)
+
+
 def _cdf(u: Array, v: Array, rho: Array) -> Array:
     x, y = normal_score(u), normal_score(v)
-    # Where the answer is a Fréchet bound, the way through normal scores would only add rounding.
-    upper, lower = jnp.minimum(u, v), jnp.maximum(jnp.minimum(u, v) - (1 - jnp.maximum(u, v)), 0)
-    value = jnp.where(rho == -1, lower, jnp.minimum(normal.cdf(x, y, rho), upper))
-    return nan_unless(is_valid(rho, x, y), jnp.where((u == 1) | (v == 1) | (rho == 1), upper, value))
+    return nan_unless(is_valid(rho, x, y), within_bounds(normal.cdf(x, y, rho), u, v, rho))
 
 
 def _log_slopes(u: Array, v: Array, rho: Array) -> Slopes:
@@ -101,9 +105,12 @@ def logpdf(u: Array, v: Array, rho: Array) -> Array:
     return jnp.where(is_limit & valid, limit, nan_unless(valid, exponent - log_variance / 2))
 
 
-def pdf(u: Array, v: Array, rho: Array) -> Array:
-    log = logpdf(u, v, rho)
+def density_of(log: Array) -> Array:
     return jnp.where(log == jnp.inf, jnp.inf, jnp.exp(jnp.where(log == jnp.inf, 0, log)))
+
+
+def pdf(u: Array, v: Array, rho: Array) -> Array:
+    return density_of(logpdf(u, v, rho))
 
 
 def log_cell_mass(u_lower: Array, u_upper: Array, v_lower: Array, v_upper: Array, rho: Array) -> Array:

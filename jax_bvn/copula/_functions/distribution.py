@@ -1,8 +1,10 @@
 """The copula's distribution functions.
 
 All broadcast and follow the input's precision. An argument outside [0, 1], |rho| > 1 or NaN gives NaN.
+The copula is Gaussian, or with `df` that of Student's t.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -11,20 +13,28 @@ from jax import Array
 
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote, sample_shape
 from jax_bvn._numerics.fusion import stored
-from jax_bvn.copula._functions import closed_forms
+from jax_bvn._student.limits import inverse
+from jax_bvn.copula._functions import closed_forms, student
 from jax_bvn.copula._functions.precision import of_probabilities
 
-_ALL_BUT_RHO = slice(-1)
-_cdf = of_probabilities(closed_forms.cdf, _ALL_BUT_RHO)
-_logcdf = of_probabilities(closed_forms.logcdf, _ALL_BUT_RHO)
-_pdf = of_probabilities(closed_forms.pdf, _ALL_BUT_RHO)
-_logpdf = of_probabilities(closed_forms.logpdf, _ALL_BUT_RHO)
-_conditional_cdf = of_probabilities(closed_forms.conditional_cdf, _ALL_BUT_RHO)
-_conditional_ppf = of_probabilities(closed_forms.conditional_ppf, _ALL_BUT_RHO)
-_log_cell_mass = of_probabilities(closed_forms.log_cell_mass, _ALL_BUT_RHO)
+
+def _by_family(normal: Callable[..., Array], t: Callable[..., Array]) -> Callable[..., Array]:
+    """Compile the two kernels of (*probabilities, rho), of which the second also takes 1/df."""
+    of_normal = of_probabilities(normal, slice(-1))
+    of_t = of_probabilities(lambda *values: t(*values[:-1], inverse(values[-1])), slice(-2))
+    return lambda *values, df: of_normal(*values) if df is None else of_t(*values, df)
 
 
-def cdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike) -> Array:
+_cdf = _by_family(closed_forms.cdf, student.cdf)
+_logcdf = _by_family(closed_forms.logcdf, student.logcdf)
+_pdf = _by_family(closed_forms.pdf, student.pdf)
+_logpdf = _by_family(closed_forms.logpdf, student.logpdf)
+_conditional_cdf = _by_family(closed_forms.conditional_cdf, student.conditional_cdf)
+_conditional_ppf = _by_family(closed_forms.conditional_ppf, student.conditional_ppf)
+_log_cell_mass = _by_family(closed_forms.log_cell_mass, student.log_cell_mass)
+
+
+def cdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = None) -> Array:
     """Return C(u, v) = P(U ≤ u, V ≤ v) = Φ₂(Φ⁻¹(u), Φ⁻¹(v), rho).
 
     Parameters
@@ -33,6 +43,9 @@ def cdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike) -> Array:
         Points of [0, 1]. The edges are exact: C(u, 0) = 0 and C(u, 1) = u.
     rho : array_like
         Correlation of the underlying normals. -1 and 1 give the Fréchet bounds.
+    df : array_like, optional
+        Degrees of freedom, for the t copula: any number above 0, with inf for the Gaussian. It broadcasts,
+        and the result is differentiable in it.
 
     Examples
     --------
@@ -40,10 +53,10 @@ def cdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike) -> Array:
     >>> print(f"{copula.cdf(0.5, 0.5, 0.5):.5f}")
     0.33333
     """
-    return _cdf(u, v, rho)
+    return _cdf(u, v, rho, df=df)
 
 
-def logcdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike) -> Array:
+def logcdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = None) -> Array:
     """Return the log of `cdf`, also where that underflows. Where it is exactly 0: -inf, with gradient 0.
 
     Examples
@@ -52,14 +65,15 @@ def logcdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike) -> Array:
     >>> print(f"{copula.logcdf(1e-30, 1e-30, 0.0):.2f}")
     -138.16
     """
-    return _logcdf(u, v, rho)
+    return _logcdf(u, v, rho, df=df)
 
 
-def pdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike) -> Array:
+def pdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = None) -> Array:
     """Return the copula's density, ∂²C/∂u∂v.
 
     It is 1 everywhere at rho = 0. Otherwise it is 0 on the edges of the square, except at the two corners
     that the dependence leads to, where it is infinite. At rho = ±1 it is infinite on that diagonal.
+    With a finite `df`, it is infinite at all four corners and 0 on the rest of the edges, whatever rho is.
 
     Examples
     --------
@@ -67,10 +81,10 @@ def pdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike) -> Array:
     >>> print(f"{copula.pdf(0.5, 0.5, 0.6):.4f}")
     1.2500
     """
-    return _pdf(u, v, rho)
+    return _pdf(u, v, rho, df=df)
 
 
-def logpdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike) -> Array:
+def logpdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = None) -> Array:
     """Return the log of `pdf`. Where it is infinite, its gradient is 0.
 
     Examples
@@ -79,10 +93,10 @@ def logpdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike) -> Array:
     >>> print(f"{copula.logpdf(0.5, 0.5, 0.6):.4f}")
     0.2231
     """
-    return _logpdf(u, v, rho)
+    return _logpdf(u, v, rho, df=df)
 
 
-def conditional_cdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike) -> Array:
+def conditional_cdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = None) -> Array:
     """Return P(V ≤ v | U = u) = ∂C/∂u, the h-function. The copula is symmetric, so swap to condition on V.
 
     Examples
@@ -91,10 +105,10 @@ def conditional_cdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike) -> Array:
     >>> print(f"{copula.conditional_cdf(0.05, 0.05, 0.6):.4f}")
     0.2054
     """
-    return _conditional_cdf(u, v, rho)
+    return _conditional_cdf(u, v, rho, df=df)
 
 
-def conditional_ppf(u: ArrayLike, q: ArrayLike, rho: ArrayLike) -> Array:
+def conditional_ppf(u: ArrayLike, q: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = None) -> Array:
     """Return the v for which `conditional_cdf(u, v, rho)` is `q`.
 
     Examples
@@ -103,11 +117,17 @@ def conditional_ppf(u: ArrayLike, q: ArrayLike, rho: ArrayLike) -> Array:
     >>> print(f"{copula.conditional_ppf(0.05, 0.2054, 0.6):.4f}")
     0.0500
     """
-    return _conditional_ppf(u, q, rho)
+    return _conditional_ppf(u, q, rho, df=df)
 
 
 def log_cell_mass(
-    u_lower: ArrayLike, u_upper: ArrayLike, v_lower: ArrayLike, v_upper: ArrayLike, rho: ArrayLike
+    u_lower: ArrayLike,
+    u_upper: ArrayLike,
+    v_lower: ArrayLike,
+    v_upper: ArrayLike,
+    rho: ArrayLike,
+    *,
+    df: ArrayLike | None = None,
 ) -> Array:
     """Return log P(u_lower < U ≤ u_upper, v_lower < V ≤ v_upper), for discrete or censored margins.
 
@@ -120,11 +140,13 @@ def log_cell_mass(
     >>> print(f"{copula.log_cell_mass(0.5, 1.0, 0.0, 0.5, 0.5):.4f}")  # log(1/6)
     -1.7918
     """
-    return _log_cell_mass(u_lower, u_upper, v_lower, v_upper, rho)
+    return _log_cell_mass(u_lower, u_upper, v_lower, v_upper, rho, df=df)
 
 
-def sample(key: Array, rho: ArrayLike, shape: int | tuple[int, ...] | None = None) -> tuple[Array, Array]:
-    """Draw from the copula. The draws are differentiable in `rho`.
+def sample(
+    key: Array, rho: ArrayLike, shape: int | tuple[int, ...] | None = None, *, df: ArrayLike | None = None
+) -> tuple[Array, Array]:
+    """Draw from the copula. The draws are differentiable in `rho` and `df`.
 
     Parameters
     ----------
@@ -133,7 +155,9 @@ def sample(key: Array, rho: ArrayLike, shape: int | tuple[int, ...] | None = Non
     rho : array_like
         Correlation of the underlying normals. It sets the dtype.
     shape : int or tuple of ints, optional
-        Shape of each result, to which `rho` must broadcast. The default is the shape of `rho`.
+        Shape of each result, to which `rho` and `df` must broadcast. The default is their shape.
+    df : array_like, optional
+        As in `cdf`.
 
     Returns
     -------
@@ -147,11 +171,13 @@ def sample(key: Array, rho: ArrayLike, shape: int | tuple[int, ...] | None = Non
     >>> u.shape
     (1000,)
     """
-    rho = as_operand(rho)
-    return _sample(key, rho, sample_shape(shape, "rho", jnp.shape(rho)))
+    given = [as_operand(value) for value in (rho, df) if value is not None]
+    own = jnp.broadcast_shapes(*map(jnp.shape, given))
+    return _sample(key, sample_shape(shape, "rho" if df is None else "rho with df", own), *given)
 
 
-@partial(jax.jit, static_argnums=2)
-def _sample(key: Array, rho: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    draws = stored(jax.random.normal(key, (2, *shape), float_dtype(rho)))
-    return closed_forms.uniform_pair(*promote(*draws, rho))
+@partial(jax.jit, static_argnums=1)
+def _sample(key: Array, shape: tuple[int, ...], *given: Array) -> tuple[Array, Array]:
+    draws = stored(jax.random.normal(key, (2, *shape), float_dtype(*given)))
+    x, z, rho, *df = promote(*draws, *given)
+    return student.uniform_pair(x, z, rho, inverse(*df)) if df else closed_forms.uniform_pair(x, z, rho)

@@ -1,0 +1,33 @@
+"""The elementary functions of the t kernels: vector code, with derivatives that do not cancel."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bvn._numerics import elementary
+from jax_bvn._numerics.polynomial import polynomial
+from jax_bvn._numerics.rules import custom_jvp
+
+_ATANH_TERMS = {"float32": 6, "float64": 13}
+
+exp = custom_jvp(elementary.exp)
+exp.defjvps(lambda dz, value, _: dz * value)
+log = custom_jvp(elementary.log)
+log.defjvps(lambda dz, _, z: dz * (1 / z))
+
+
+def is_small(q: Array) -> Array:
+    """Tell where `log1p_ratio` holds."""
+    return (q > -1 / 3) & (q < 0.5)
+
+
+def log1p_ratio(q: Array) -> Array:
+    """Return log(1 + q)/q where `is_small(q)`, from log(1 + q) = 2·atanh(q/(2 + q))."""
+    half = 1 / (2 + q)
+    return (
+        2 * half * polynomial([1 / (2 * n + 1) for n in range(_ATANH_TERMS[q.dtype.name])], (q * half) ** 2)
+    )
+
+
+def log1p(q: Array) -> Array:
+    small = jnp.where(is_small(q), q, 0)
+    return jnp.where(is_small(q), small * log1p_ratio(small), log(1 + q))

@@ -1,0 +1,130 @@
+"""Values of a t variable, in forms that cannot overflow."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_bvn._bivariate.geometry import inverse_spread, is_singular, nan_unless, residual
+from jax_bvn._numerics.elementary import inverse_sqrt
+from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.jets import with_jets
+from jax_bvn._student.elementary import exp, is_small, log, log1p_ratio
+
+# From this x²/ν on, the 1 in 1 + x²/ν is far below rounding.
+POWER_LAW = {"float32": 1e9, "float64": 1e20}
+
+
+def inverse(df: Array) -> Array:
+    """Return 1/ν, or NaN unless ν > 0."""
+    is_normal = df == jnp.inf
+    return jnp.where(is_normal, 0, 1 / nan_unless(df > 0, jnp.where(is_normal, 1, df)))
+
+
+def raised(inverse_df: Array, count: Array | float = 1) -> Array:
+    """Return 1/(ν + count), which belongs to a variable given so many others."""
+    return inverse_df * (1 / (1 + count * inverse_df))
+
+
+class Limit(NamedTuple):
+    """The number value·e^excess. A quantile needs that range: the one at 1e-4 is -1e369 for ν = 0.01.
+
+    The excess is 0 unless the value is in the `POWER_LAW`. It counts as a constant, so the value carries all
+    the derivatives.
+    """
+
+    value: Array
+    excess: Array
+
+    @classmethod
+    def of(cls, x: Array) -> "Limit":
+        return cls(x, jnp.zeros_like(x))
+
+    def number(self) -> Array:
+        """Return it as a float. If that overflows, its slopes are 0."""
+        half = exp(0.5 * jnp.minimum(self.excess, 2 * math.log(jnp.finfo(self.excess.dtype).max) - 2))
+        is_infinite = jnp.isinf(self.value * half * half)
+        half = jnp.where(is_infinite, 0, half)
+        return jnp.where(
+            is_infinite, jnp.where(self.value > 0, jnp.inf, -jnp.inf), self.tamed().value * half * half
+        )
+
+    def times(self, sign: Array | int) -> "Limit":
+        return Limit(sign * self.value, self.excess)
+
+    def tamed(self) -> "Limit":
+        """Replace infinities by 0, for the side of a `where` that is not taken."""
+        return Limit(jnp.where(jnp.isinf(self.value), 0, self.value), self.excess)
+
+    def settled(self, inverse_df: Array) -> "Limit":
+        """Return the same number, for a value that may have left the power law."""
+        size, own = lax.stop_gradient((abs(self.value), inverse_df))
+        room = 0.5 * (math.log(POWER_LAW[size.dtype.name]) - log(own)) - log(size)
+        moved = stored(jnp.clip(room, 0, jnp.minimum(self.excess, 80)))
+        return Limit(self.value * jnp.exp(moved), jnp.where(size == 0, 0, self.excess - moved))
+
+    def in_units_of(self, excess: Array) -> Array:
+        """Return the value that goes with an `excess` no less than its own."""
+        return self.value * jnp.exp(jnp.where(jnp.isinf(self.value), 0, self.excess - excess))
+
+
+def in_one_unit(x: Limit, y: Limit) -> tuple[Array, Array, Array]:
+    """Return two values with one excess, and that."""
+    excess = jnp.maximum(x.excess, y.excess)
+    return x.in_units_of(excess), y.in_units_of(excess), excess
+
+
+def _is_far(x: Array, inverse_df: Array) -> Array:
+    return (x * inverse_df) * x > POWER_LAW[x.dtype.name]
+
+
+def shrunk(x: Array, inverse_df: Array) -> tuple[Array, Array]:
+    """Return x·c, which is at most √ν in size, and c = 1/√(1 + x²/ν), for the value of a finite limit."""
+    is_far = _is_far(x, inverse_df)
+    near = jnp.where(is_far, 0, x)
+    root = inverse_sqrt(jnp.where(is_far, inverse_df, 1 + (near * inverse_df) * near))
+    return jnp.where(is_far, jnp.sign(x), near) * root, root * (1 / jnp.where(is_far, abs(x), 1))
+
+
+def log_growth(square: Array, inverse_df: Array) -> Array:
+    """Return ν·log(1 + square/ν). Only forward mode can differentiate this."""
+    ratio = square * inverse_df
+    return jnp.where(is_small(ratio), square * log1p_ratio(ratio), log(1 + ratio) * (1 / inverse_df))
+
+
+def _energy(x: Array, excess: Array, inverse_df: Array) -> Array:
+    ratio, is_far = (x * inverse_df) * x, _is_far(x, inverse_df)
+    own = log(jnp.where(is_far, abs(x) * (jnp.sqrt(inverse_df) * 2.0**-40), 1 + ratio))
+    outer = (jnp.where(is_far, 2 * own + 80 * math.log(2), own) + 2 * excess) * (1 / inverse_df)
+    return jnp.where(is_small(ratio) & (excess == 0), x * x * log1p_ratio(ratio), outer)
+
+
+_energy_with_rule = with_jets(
+    _energy, lambda _, x, excess, inverse_df: (2 * jnp.multiply(*shrunk(x, inverse_df)), 0 * excess)
+)
+
+
+def energy(x: Limit, inverse_df: Array) -> Array:
+    """Return ν·log(1 + x²/ν) for a finite x. For the normal that is x²."""
+    return _energy_with_rule(*x, inverse_df)
+
+
+def stretch(shrink: Array, rho: Array, inverse_df: Array) -> Array:
+    """Return the slope of `conditional` in y, given the `shrink` of x."""
+    return shrink * (inverse_spread(rho) * jnp.sqrt(1 + inverse_df))
+
+
+def conditional(x: Limit, y: Limit, rho: Array, inverse_df: Array) -> Array:
+    """Return the score of y given a finite x, which is a t with ν + 1. On the line of |ρ| = 1 it is 0."""
+    first, second, excess = in_one_unit(x, y.tamed())
+    slope = stretch(shrunk(x.value, inverse_df)[1], rho, inverse_df)
+    gap, rise = residual(first, second, rho), excess - x.excess
+    is_infinite = (
+        jnp.isinf(y.value) | (is_singular(rho) & (gap != 0)) | jnp.isinf(gap * slope * jnp.exp(rise))
+    )
+    score = (
+        jnp.where(is_infinite | is_singular(rho), 0, gap) * slope * jnp.exp(jnp.where(is_infinite, 0, rise))
+    )
+    edge = jnp.where(jnp.where(jnp.isinf(y.value), y.value, gap) > 0, jnp.inf, -jnp.inf)
+    return stored(jnp.where(is_infinite, edge, score))

@@ -1,0 +1,142 @@
+"""The t copula's functions on promoted arrays, of which the last is 1/ν."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bvn._bivariate.geometry import density_factor, is_singular, is_valid, nan_unless, spread
+from jax_bvn._numerics.arrays import select, stacked, unstacked
+from jax_bvn._numerics.elementary import inverse_sqrt
+from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.jets import with_jets
+from jax_bvn._numerics.rules import Slopes
+from jax_bvn._student import tail
+from jax_bvn._student.boxes import finished, log_rectangle
+from jax_bvn._student.density import log_constant
+from jax_bvn._student.elementary import exp, log
+from jax_bvn._student.limits import Limit, conditional, energy, raised, shrunk, stretch
+from jax_bvn._student.orthant import joint_energy, log_orthant, log_slope_in_rho, over_mass
+from jax_bvn._student.quantile import from_normal, quantile
+from jax_bvn.copula._functions.closed_forms import density_of, within_bounds
+
+# Beside a number with this much more excess, any other is 0.
+VAST = 1000
+
+
+def _scores(inverse_df: Array, *probabilities: Array) -> list[Limit]:
+    return unstacked(quantile(stacked(*probabilities), inverse_df[None]))
+
+
+def _conditional_score(x: Limit, y: Limit, rho: Array, inverse_df: Array) -> Array:
+    """Return the score of y given any x. For a finite ν it stays finite as x goes to infinity."""
+    far = 0.1 * math.sqrt(jnp.finfo(rho.dtype).max) * jnp.sign(x.value)
+    x = select(jnp.isinf(x.value), Limit(far, jnp.where(inverse_df > 0, y.excess + VAST, 0)), x)
+    return conditional(x, y, rho, inverse_df)
+
+
+def conditional_cdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
+    x, y = _scores(inverse_df, u, v)
+    score = _conditional_score(x, y, rho, inverse_df)
+    # At ρ = ±1 all the mass is at one point, and a distribution function includes it.
+    score = jnp.where(is_singular(rho) & (score == 0), jnp.inf, score)
+    return nan_unless(is_valid(rho, x.value, y.value), tail.cdf(Limit.of(score), raised(inverse_df)))
+
+
+def _given(x: Limit, z: Limit, rho: Array, inverse_df: Array) -> Limit:
+    """Return the y whose score is z, given x. Both are finite."""
+    slope = stretch(shrunk(x.value, inverse_df)[1], rho, inverse_df)
+    y = rho * x.value * jnp.exp(-z.excess) + jnp.where(is_singular(rho), 0, z.value / slope)
+    return Limit(stored(y), x.excess + z.excess).settled(inverse_df)
+
+
+def conditional_ppf(u: Array, q: Array, rho: Array, inverse_df: Array) -> Array:
+    x, z = unstacked(quantile(stacked(u, q), stacked(inverse_df, raised(inverse_df))))
+    y = _given(x.tamed(), z.tamed(), rho, inverse_df)
+    # An infinite x takes y with it, to the side of this sign.
+    side = rho * jnp.sign(x.value) + jnp.sign(inverse_df) * jnp.sqrt(raised(inverse_df)) * y.value
+    value = jnp.where(jnp.isinf(x.value) & (side != 0), jnp.where(side > 0, jnp.inf, -jnp.inf), y.value)
+    y = Limit(jnp.where(jnp.isinf(z.value), z.value, value), y.excess)
+    return nan_unless(is_valid(rho, x.value, z.value), tail.cdf(y, inverse_df))
+
+
+def _log_slopes(u: Array, v: Array, rho: Array, inverse_df: Array) -> Slopes:
+    x, y = _scores(inverse_df, u, v)
+    scores = _conditional_score(stacked(x, y), stacked(y, x), rho[None], inverse_df[None])
+    return *tail.logcdf(Limit.of(scores), raised(inverse_df)[None]), log_slope_in_rho(x, y, rho, inverse_df)
+
+
+def _log_of_cdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
+    x, y = _scores(inverse_df, u, v)
+    return log_orthant(x, y, rho, inverse_df)
+
+
+def _cdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
+    value = exp(_log_of_cdf(u, v, rho, inverse_df))
+    return nan_unless(~jnp.isnan(value), within_bounds(value, u, v, rho))
+
+
+cdf = with_jets(_cdf, lambda value, *given: tuple(over_mass(own, 0 * value) for own in _log_slopes(*given)))
+_logcdf = with_jets(
+    _log_of_cdf, lambda value, *given: tuple(over_mass(own, value) for own in _log_slopes(*given))
+)
+
+
+def logcdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
+    return finished(_logcdf(u, v, rho, inverse_df), [Limit.of(u), Limit.of(v)], rho, inverse_df)
+
+
+def logpdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
+    scores = quantile(stacked(u, v), inverse_df[None])
+    (x, y), inner = unstacked(scores), jnp.where(is_singular(rho), 0, rho)
+    margins = (1 + inverse_df) * jnp.add(*energy(scores.tamed(), inverse_df[None]))
+    joint = (1 + 2 * inverse_df) * joint_energy(x.tamed(), y.tamed(), inner, inverse_df)
+    inside = stored(log(density_factor(inner))) - 2 * log_constant(inverse_df) + 0.5 * (margins - joint)
+
+    is_heavy, (is_x_infinite, is_y_infinite) = inverse_df > 0, jnp.isinf(scores.value)
+    is_edge = is_x_infinite | is_y_infinite
+    is_limit = is_singular(rho) | (is_edge & (is_heavy | (rho != 0)))
+    is_on_line = (x.value == jnp.where(rho < 0, -y.value, y.value)) & (x.excess == y.excess)
+    is_peak = is_on_line | (is_x_infinite & is_y_infinite & is_heavy & ~is_singular(rho))
+    valid = is_valid(rho, x.value, y.value)
+    return jnp.where(is_limit & valid, jnp.where(is_peak, jnp.inf, -jnp.inf), nan_unless(valid, inside))
+
+
+def pdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
+    return density_of(logpdf(u, v, rho, inverse_df))
+
+
+def log_cell_mass(
+    u_lower: Array, u_upper: Array, v_lower: Array, v_upper: Array, rho: Array, inverse_df: Array
+) -> Array:
+    left, right, bottom, top = _scores(inverse_df, u_lower, u_upper, v_lower, v_upper)
+    return log_rectangle((left, right), (bottom, top), rho, inverse_df)
+
+
+def uncorrelated(draws: Array, inverse_df: Array) -> Limit:
+    """Turn the independent normals on the last axis into a t vector of shape I, with one excess.
+
+    Each is drawn given those before it, which unlike a χ² by rejection is differentiable in ν to any order.
+    """
+    counts = jnp.arange(draws.shape[-1], dtype=draws.dtype)[(None,) * (draws.ndim - 1)]
+    own = raised(inverse_df, counts)
+    scores = from_normal(draws, own)
+    growths, excess = own * energy(scores, own), scores.excess[..., :1]
+    before = jnp.cumsum(jnp.where(counts > 0, jnp.roll(growths, 1, axis=-1), 0), axis=-1)
+    scales = exp(scores.excess + 0.5 * before - excess) * inverse_sqrt(1 + counts * inverse_df)
+    return Limit(stored(scores.value * scales), excess)
+
+
+def uniform(x: Limit, inverse_df: Array) -> Array:
+    return tail.cdf(x.settled(inverse_df), inverse_df)
+
+
+def uniform_pair(x: Array, z: Array, rho: Array, inverse_df: Array) -> tuple[Array, Array]:
+    """Turn two independent normal draws into one draw from the copula."""
+    values, excess = uncorrelated(jnp.stack([x, z], axis=-1), inverse_df[..., None])
+    x, z = jnp.unstack(values, axis=-1)
+    y = rho * x + jnp.where(is_singular(rho), 0, z * spread(rho))
+    u, v = nan_unless(
+        is_valid(rho)[None], uniform(Limit(stacked(x, y), excess[None, ..., 0]), inverse_df[None])
+    )
+    return u, v
