@@ -17,6 +17,7 @@ from tests.reference.errors import (
     single_errors,
 )
 
+pytestmark = pytest.mark.accuracy
 PUBLIC = tables.SHARED / "public"
 
 

@@ -132,6 +132,7 @@ def check(function, reference, points, limits, dtype=np.float32, tolerance=TOLER
         ),
     ],
 )
+@pytest.mark.accuracy
 def test_far_out(function, reference, points, limits):
     check(function, reference, points, limits)
 

@@ -24,6 +24,7 @@ def on_rows(function, *arguments):
     return np.array(function(*(np.resize(column, 64) for column in columns)))[..., : len(columns[0])]
 
 
+@pytest.mark.accuracy
 def test_logs_match_the_reference():
     x, a, expected = np.loadtxt(reference.TABLE, delimiter=",", unpack=True)
     found = skew_normal.logcdf(x, a)
@@ -32,6 +33,7 @@ def test_logs_match_the_reference():
 
 
 @pytest.mark.slow
+@pytest.mark.accuracy
 def test_float32():
     table = np.loadtxt(reference.TABLE, delimiter=",")
     x, a, expected = table[abs(table[:, 1]) < 1e30].T.astype("float32")
