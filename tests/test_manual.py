@@ -12,6 +12,8 @@ from pathlib import Path
 
 import pytest
 
+import jax_bvn
+
 pytestmark = pytest.mark.manual
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -20,6 +22,11 @@ OPTIONS = {"reproduce_paper.py": ["--quick"]}
 
 def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 def run(folder, *arguments):
@@ -57,5 +64,14 @@ def test_code_blocks_run(tmp_path, page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_resolve(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert not [target for target in targets if not (page.parent / target).exists()]
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+
+
+def test_the_reference_lists_every_public_name():
+    members = [getattr(jax_bvn, name) for name in dir(jax_bvn) if not name.startswith("_")]
+    names = {name for member in [jax_bvn, *members] for name in getattr(member, "__all__", ())}
+    listed = re.findall(r"`(\w+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
+    assert not names - set(listed)
