@@ -12,11 +12,21 @@ from jax_bvn._messages.options import check_choice
 from jax_bvn._multivariate.exits import log_rest
 from jax_bvn._multivariate.matrices import cholesky_of, is_singular, root, triangular
 from jax_bvn._multivariate.scaling import unit_or_nan
-from jax_bvn._numerics.arrays import ArrayLike, elementwise, float_dtype, over_batch, sample_shape
+from jax_bvn._numerics.arrays import (
+    ArrayLike,
+    as_operand,
+    elementwise,
+    float_dtype,
+    over_batch,
+    promote,
+    sample_shape,
+)
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import undefined_slopes
+from jax_bvn._student.limits import Limit, inverse
 from jax_bvn._univariate.normal import ndtr
 from jax_bvn._univariate.quantile import LOG_HALF, normal_score, score_of_log
+from jax_bvn.copula._functions import student
 from jax_bvn.copula._functions.precision import of_probabilities
 from jax_bvn.multivariate_normal._arguments import read_standard
 from jax_bvn.multivariate_normal._censored import log_likelihood
@@ -80,8 +90,10 @@ def joint_logpdf(
     return log_likelihood(False, given, mask, is_missing)
 
 
-def joint_sample(key: Array, corr: ArrayLike, shape: int | tuple[int, ...]) -> Array:
-    """Draw from the copula. The draws are differentiable in `corr`, unless it is singular.
+def joint_sample(
+    key: Array, corr: ArrayLike, shape: int | tuple[int, ...], *, df: ArrayLike | None = None
+) -> Array:
+    """Draw from the copula. The draws are differentiable in `df`, and in `corr` unless it is singular.
 
     Parameters
     ----------
@@ -91,6 +103,8 @@ def joint_sample(key: Array, corr: ArrayLike, shape: int | tuple[int, ...]) -> A
         Correlations of the underlying normals. They set the dtype.
     shape : int or tuple of ints
         The shape of the result without its last axis. A batch of matrices must broadcast to it.
+    df : array_like, optional
+        Degrees of freedom, for the t copula. They too must broadcast to `shape`.
 
     Returns
     -------
@@ -105,7 +119,11 @@ def joint_sample(key: Array, corr: ArrayLike, shape: int | tuple[int, ...]) -> A
     (1000, 3)
     """
     matrix = read_standard(corr)["corr"]
-    return _sample(key, matrix, sample_shape(shape, "The batch of corr", matrix.shape[:-2]))
+    shape = sample_shape(shape, "The batch of corr", matrix.shape[:-2])
+    if df is None:
+        return _sample(key, shape, matrix)
+    df = as_operand(df)
+    return _sample(key, sample_shape(shape, "df", jnp.shape(df)), matrix, df)
 
 
 def _root(corr: Array) -> Array:
@@ -115,13 +133,19 @@ def _root(corr: Array) -> Array:
     return nan_unless(is_valid, cholesky_of(corr, triangular(pivoted)))
 
 
-@partial(jax.jit, static_argnums=2)
-def _sample(key: Array, corr: Array, shape: tuple[int, ...]) -> Array:
-    dtype = float_dtype(corr)
+@partial(jax.jit, static_argnums=1)
+def _sample(key: Array, shape: tuple[int, ...], corr: Array, *df: Array) -> Array:
+    dtype = float_dtype(corr, *df)
     factor = over_batch(_root, corr.ndim - 2)(unit_or_nan(corr, dtype))
     draws = stored(jax.random.normal(key, (*shape, corr.shape[-1]), dtype))
     factor = lax.expand_dims(factor, range(len(shape) + 2 - corr.ndim))
-    u = ndtr(jnp.einsum("...ij,...j->...i", factor, draws, precision="highest"))
+    correlated = partial(jnp.einsum, "...ij,...j->...i", factor, precision="highest")
+    if df:
+        inverse_df = inverse(promote(draws[..., 0], *df)[1])[..., None]
+        values, excess = student.uncorrelated(draws, inverse_df)
+        u = student.uniform(Limit(correlated(values), excess), inverse_df)
+    else:
+        u = ndtr(correlated(draws))
     # Where a draw would round up to 1, whose quantile is infinite, it is rounded down.
     return u - jnp.where(u == 1, jnp.finfo(dtype).epsneg, 0).astype(dtype)
 
