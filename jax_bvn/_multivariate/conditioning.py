@@ -22,6 +22,8 @@ class Conditioned(NamedTuple):
     log_margins: Array
     log_copula: Array
     box: RawBox
+    whitened: Array  # The exact scores made independent.
+    log_determinant: Array  # Of the map that does so.
 
     def is_possible(self) -> Array:
         return jnp.isfinite(self.log_margins + self.log_copula).all(axis=-1, keepdims=True)
@@ -53,4 +55,4 @@ def conditioned(box: RawBox, layout: Layout) -> Conditioned:
     upper = jnp.where(is_filler, jnp.inf, layout.of_kept(box.upper))
     cov *= scale[..., :, None] * scale[..., None, :]
     rest = RawBox(lower, upper, layout.of_kept(box.mean) + scale * centre, cov)
-    return Conditioned(margins, copula, jax.tree.map(stored, rest))
+    return Conditioned(margins, copula, jax.tree.map(stored, rest), z + excess, log_determinant)

@@ -85,6 +85,11 @@ def select(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(partial(jnp.where, condition), first, second)
 
 
+def infinity(is_positive: Array, like: Array) -> Array:
+    """Return ±inf in the dtype of `like`. A choice between two Python floats might be made in float64."""
+    return jnp.where(is_positive, like.dtype.type(np.inf), like.dtype.type(-np.inf))
+
+
 def stacked(*trees: Any) -> Any:
     """Stack the broadcast leaves of trees on a new first axis, so that a kernel is compiled once for all."""
     return jax.tree.map(lambda *parts: jnp.stack(jnp.broadcast_arrays(*parts)), *trees)

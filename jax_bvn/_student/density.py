@@ -7,9 +7,10 @@ from functools import cache
 import jax.numpy as jnp
 from jax import Array
 
+from jax_bvn._numerics.arrays import row_sums
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.jets import with_jets
-from jax_bvn._student.elementary import log
+from jax_bvn._student.elementary import log, log1p
 from jax_bvn._student.limits import Limit, energy, raised
 
 # The expansion for large ν is taken at ν + 2·STEPS, to so many even powers.
@@ -61,6 +62,17 @@ constant = with_jets(_constant)
 
 def log_constant(inverse_df: Array) -> Array:
     return stored(log(constant(inverse_df)))
+
+
+def log_peak(size: int, inverse_df: Array, count: Array | None = None) -> Array:
+    """Return the log density at 0 of `size` variables with a unit matrix, or of the first `count` of them."""
+    known, inverse_df = (
+        jnp.arange(size, dtype=inverse_df.dtype)[(None,) * inverse_df.ndim],
+        inverse_df[..., None],
+    )
+    # Given k others, a variable is a t with ν + k.
+    terms = log_constant(raised(inverse_df, known)) + 0.5 * log1p(known * inverse_df)
+    return row_sums(terms if count is None else jnp.where(known < count[..., None], terms, 0))
 
 
 def log_pdf(x: Limit, inverse_df: Array) -> Array:

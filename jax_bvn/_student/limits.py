@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import inverse_spread, is_singular, nan_unless, residual
+from jax_bvn._numerics.arrays import infinity
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.jets import with_jets
@@ -46,9 +47,7 @@ class Limit(NamedTuple):
         half = exp(0.5 * jnp.minimum(self.excess, 2 * math.log(jnp.finfo(self.excess.dtype).max) - 2))
         is_infinite = jnp.isinf(self.value * half * half)
         half = jnp.where(is_infinite, 0, half)
-        return jnp.where(
-            is_infinite, jnp.where(self.value > 0, jnp.inf, -jnp.inf), self.tamed().value * half * half
-        )
+        return jnp.where(is_infinite, infinity(self.value > 0, half), self.tamed().value * half * half)
 
     def times(self, sign: Array | int) -> "Limit":
         return Limit(sign * self.value, self.excess)
@@ -87,10 +86,13 @@ def shrunk(x: Array, inverse_df: Array) -> tuple[Array, Array]:
     return jnp.where(is_far, jnp.sign(x), near) * root, root * (1 / jnp.where(is_far, abs(x), 1))
 
 
-def log_growth(square: Array, inverse_df: Array) -> Array:
+def bare_log_growth(square: Array, inverse_df: Array) -> Array:
     """Return ν·log(1 + square/ν). Only forward mode can differentiate this."""
     ratio = square * inverse_df
     return jnp.where(is_small(ratio), square * log1p_ratio(ratio), log(1 + ratio) * (1 / inverse_df))
+
+
+log_growth = with_jets(bare_log_growth, lambda _, square, inverse_df: (1 / (1 + square * inverse_df),))
 
 
 def _energy(x: Array, excess: Array, inverse_df: Array) -> Array:
@@ -126,5 +128,5 @@ def conditional(x: Limit, y: Limit, rho: Array, inverse_df: Array) -> Array:
     score = (
         jnp.where(is_infinite | is_singular(rho), 0, gap) * slope * jnp.exp(jnp.where(is_infinite, 0, rise))
     )
-    edge = jnp.where(jnp.where(jnp.isinf(y.value), y.value, gap) > 0, jnp.inf, -jnp.inf)
+    edge = infinity(jnp.where(jnp.isinf(y.value), y.value, gap) > 0, gap)
     return stored(jnp.where(is_infinite, edge, score))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._bivariate.geometry import density_factor, is_singular, is_valid, nan_unless
-from jax_bvn._numerics.arrays import select, stacked
+from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.jets import with_jets
@@ -43,17 +43,12 @@ def is_lost(log_mass: Array) -> Array:
     return abs(log_mass) * float(jnp.finfo(log_mass.dtype).eps) > 0.01
 
 
-def log_given(x: Limit, y: Limit, rho: Array, inverse_df: Array) -> Array:
-    """Return log P(Y ≤ y | X = x), for a finite x."""
-    return logcdf(Limit.of(conditional(x, y, rho, inverse_df)), raised(inverse_df))
-
-
 def joint_energy(x: Limit, y: Limit, rho: Array, inverse_df: Array) -> Array:
     """Return ν·log(1 + q/ν) for the quadratic form q, from the larger limit and the other given that."""
     first, second, _ = in_one_unit(x, y)
     x, y = select(abs(first) >= abs(second), (x, y), (y, x))
     rest = conditional(x, y, rho, inverse_df) * inverse_sqrt(1 + inverse_df)
-    return jnp.add(*energy(stacked(x, Limit.of(rest)), inverse_df[None]))
+    return energy(x, inverse_df) + energy(Limit.of(rest), inverse_df)
 
 
 def log_slope_in_rho(x: Limit, y: Limit, rho: Array, inverse_df: Array) -> Array:
@@ -73,10 +68,13 @@ def over_mass(log_slope: Array, log_mass: Array) -> Array:
 
 def _slopes(value: Array, *arguments: Array) -> Slopes:
     x, y, (rho, inverse_df) = Limit(*arguments[:2]), Limit(*arguments[2:4]), arguments[4:]
-    own, other = stacked((x, y), (y, x))
-    logs = log_pdf(own.tamed(), inverse_df[None]) + log_given(own.tamed(), other, rho[None], inverse_df[None])
-    in_x, in_y = stored(over_mass(jnp.where(jnp.isinf(own.value), -jnp.inf, logs), value[None]))
-    return in_x, 0 * x.excess, in_y, 0 * y.excess, over_mass(log_slope_in_rho(x, y, rho, inverse_df), value)
+
+    def in_limit(own: Limit, other: Limit) -> Slopes:
+        score = Limit.of(conditional(own.tamed(), other, rho, inverse_df))
+        log_slope = log_pdf(own.tamed(), inverse_df) + logcdf(score, raised(inverse_df))
+        return over_mass(jnp.where(jnp.isinf(own.value), -jnp.inf, log_slope), value), 0 * own.excess
+
+    return *in_limit(x, y), *in_limit(y, x), over_mass(log_slope_in_rho(x, y, rho, inverse_df), value)
 
 
 def _value(*arguments: Array) -> Array:

@@ -43,13 +43,13 @@ def _size(log_p: Array, gap: Array, inverse_df: Array) -> Limit:
     start, excess = map(stored, _guess(log_p + zeros, gap, inverse_df))
 
     def improve(_: Array, x: Array) -> Array:
-        scaled, energy, is_central = Mass.at(Limit(x, excess), inverse_df)
-        unit = shrunk(x, inverse_df)[0]
+        x, own = lax.optimization_barrier((x, inverse_df))  # Or every coefficient of the series is stored.
+        (scaled, energy, is_central), unit = Mass.at(Limit(x, excess), own), shrunk(x, own)[0]
         # In the centre, only the gap has the digits that a small x needs.
         miss = log(scaled * (1 / jnp.where(is_central, gap, 1))) - 0.5 * energy
         miss -= jnp.where(is_central, 0, log_p)
-        slope = jnp.where(is_central, unit, -unit) * constant(inverse_df) * (1 / scaled)
-        bend = 1 - (1 + inverse_df) * unit**2 - slope
+        slope = jnp.where(is_central, unit, -unit) * constant(own) * (1 / scaled)
+        bend = 1 - (1 + own) * unit**2 - slope
         return x * exp(jnp.clip(-miss / (slope - 0.5 * miss * bend), -2, 2))
 
     return Limit(repeat(_STEPS[zeros.dtype.name], improve, start), excess)
@@ -62,6 +62,15 @@ def _lower_quantile(log_p: Array, gap: Array, inverse_df: Array) -> Limit:
     return Limit(jnp.where(gap > 0, -found.value, 0 * inverse_df), jnp.where(gap > 0, found.excess, 0))
 
 
+@custom_jvp
+def _in_memory(value: Array) -> Array:
+    """Do `stored` by a loop. XLA fuses a quotient into one user, and that is scalar code if it takes two rows."""
+    return repeat(2, lambda _, own: lax.optimization_barrier(own), value)
+
+
+_in_memory.defjvps(lambda change, *_: change)
+
+
 @partial(_lower_quantile.defjvp, symbolic_zeros=True)
 def _rule(primals: tuple[Array, Array, Array], tangents: Any) -> tuple[Limit, Limit]:
     x, (d_log_p, _, d_inverse_df) = _lower_quantile(*primals), tangents
@@ -71,7 +80,7 @@ def _rule(primals: tuple[Array, Array, Array], tangents: Any) -> tuple[Limit, Li
         value_and_slope(partial(logcdf, own), inverse_df)[1],
     )
     return x, Limit(
-        dot([stored(in_log), stored(-in_log * in_df)], [d_log_p, d_inverse_df]), jnp.zeros_like(x.excess)
+        dot([stored(in_log), _in_memory(-in_log * in_df)], [d_log_p, d_inverse_df]), jnp.zeros_like(x.excess)
     )
 
 

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import finite, inverse_spread, residual, spread
-from jax_bvn._numerics.arrays import stacked, zeros_like_all
+from jax_bvn._numerics.arrays import zeros_like_all
 from jax_bvn._numerics.fusion import repeat, stored
 from jax_bvn._student.elementary import exp, log, log1p
-from jax_bvn._student.limits import Limit, energy, in_one_unit, log_growth, shrunk
+from jax_bvn._student.limits import Limit, bare_log_growth, energy, in_one_unit, shrunk
 
 # Gauss's nodes on each of two panels, and by how much the log of the integrand falls across both.
 NODES, _FALL = {"float32": 14, "float64": 32}, {"float32": 18, "float64": 37}
@@ -42,7 +42,7 @@ class _Integrand(NamedTuple):
         rest = 1 - v
         rise = drop * (self.slope + self.square * drop * (1 / rest**16))  # That of g².
         return (
-            exp(-0.5 * log_growth(rise, self.inverse_df))
+            exp(-0.5 * bare_log_growth(rise, self.inverse_df))
             * rest**7
             * (1 / ((1 - self.rho) + (1 + self.rho) * rest**16))
         )
@@ -60,11 +60,8 @@ class _Integrand(NamedTuple):
         """Return in v the knee, where either factor turns down, and the end."""
         crest = stored(0.5 * log(jnp.maximum((1 + self.rho) / (1 - self.rho), 1)))
         fall = _FALL[crest.dtype.name] + crest
-        knee, end = stored(
-            _Integrand._make(own[None] for own in self)._depth(stacked(0.5 / (1 + self.inverse_df), fall))
-        )
-        end = jnp.minimum(end, fall + crest)
-        knee = jnp.clip(jnp.maximum(knee, crest), end / 8, end)
+        end = stored(jnp.minimum(self._depth(fall), fall + crest))
+        knee = jnp.clip(jnp.maximum(self._depth(0.5 / (1 + self.inverse_df)), crest), end / 8, end)
         return [stored(jnp.where(depth < 0.01, depth / 8, 1 - exp(-depth / 8))) for depth in (knee, end)]
 
     def integral(self, count: int) -> Array:

@@ -33,8 +33,8 @@ _POINTS_AT_ONCE, _BLOCK = 2048, 128
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _on_box(
-    function: Callable[..., Any], setting: Any, rank: int, key: Any, given: Given, layout: Layout
+def on_box(
+    function: Callable[..., Any], setting: Any, rank: int, extra: Any, given: Given, layout: Layout
 ) -> Any:
     """Call a function with a box that has as many batch axes as the mask. A result has `rank` or more."""
     box = raw_box(given)
@@ -42,16 +42,19 @@ def _on_box(
     box = jax.tree.map(lambda part: part[(None,) * (rows.ndim + 1 - box.upper.ndim)], box)
     columns = [*jax.tree.leaves(box[:3]), box.cov[..., 0]]
     batch = zeros_like_all(rows.astype(box.cov.dtype), *(own[..., 0] for own in columns))
-    return sharded_like(batch[(None,) * (rank - batch.ndim)], partial(function, setting))(key, box, layout)
+    return sharded_like(batch[(None,) * (rank - batch.ndim)], partial(function, setting))(extra, box, layout)
 
 
 def _log_likelihood(setting: tuple[bool, Job], key: Array | None, box: RawBox, layout: Layout) -> Array:
-    (has_margins, job), (margins, copula, box) = setting, conditioned(box, layout)
-    terms = margins + copula if has_margins else copula
-    value = stored(boxes.mass(True, job, key, box) + row_sums(terms))
+    (has_margins, job), found = setting, conditioned(box, layout)
+    terms = found.log_margins + found.log_copula if has_margins else found.log_copula
+    return infinite_if_far(stored(boxes.mass(True, job, key, found.box) + row_sums(terms)), found)
+
+
+def infinite_if_far(value: Array, found: Conditioned) -> Array:
+    """What grows with an infinite score has an infinite limit. An infinite log has gradient 0."""
     is_infinite = jnp.isinf(value)
-    if not has_margins:  # What grows with an infinite score has an infinite limit.
-        is_infinite |= (margins == -jnp.inf).any(axis=-1) & (abs(value) > far_score(value))
+    is_infinite |= (found.log_margins == -jnp.inf).any(axis=-1) & (abs(value) > far_score(value))
     return jnp.where(is_infinite, jnp.where(value > 0, jnp.inf, -jnp.inf).astype(value.dtype), value)
 
 
@@ -64,7 +67,7 @@ def log_likelihood(
     key: Array | None = None,
 ) -> Array:
     """Return `censored_logpdf`, or that less the log densities of the exact margins."""
-    of_rows = partial(_on_box, _log_likelihood, (has_margins, Job(points, False)), 0, key)
+    of_rows = partial(on_box, _log_likelihood, (has_margins, Job(points, False)), 0, key)
     return by_size(of_rows, given, exact, is_missing)
 
 
@@ -166,7 +169,7 @@ def truncated_moments(
     given, effort = read(x, mean, cov, lower_limit), Effort.of(points, key, {})
     mask = read_mask(False if exact is None else exact, given)
     points = effort.points or moments.default_points(most_limited(given, mask))
-    return _on_box(_moments, points, 0, key, given, layout_of(given, mask))
+    return on_box(_moments, points, 0, key, given, layout_of(given, mask))
 
 
 def _sample(shape: tuple[int, ...], key: Array, moving: RawBox, layout: Layout) -> Array:
@@ -229,4 +232,4 @@ def sample_truncated(
     shape = sample_shape(
         shape, "The batch of rows", jnp.broadcast_shapes(batch_shape(given), mask.shape[:-1])
     )
-    return _on_box(_sample, shape, len(shape), key, given, layout_of(given, mask))
+    return on_box(_sample, shape, len(shape), key, given, layout_of(given, mask))

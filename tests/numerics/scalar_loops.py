@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 
 import jax_bvn as bvn
-from jax_bvn import copula, probit, skew_normal
+from jax_bvn import copula, probit, skew_normal, student_t
 from jax_bvn._fitting.cells import box_rows, fixed_box_rows
 from jax_bvn.copula._pairwise.polyserial import log_mass_and_slopes
 from jax_bvn.probit._likelihood.rows import binary_rows, partial_rows
@@ -41,6 +41,8 @@ KERNELS = {
     "copula.implied_rho": (copula.implied_rho, "vvv"),
     "skew_normal.logcdf": (with_gradient(skew_normal.logcdf), "vv"),
     "skew_normal.ppf": (skew_normal.ppf, "vv"),
+    "student_t.logcdf": (with_gradient(student_t.logcdf), "vv"),
+    "the t copula": (lambda u, v, rho, df: copula.cdf(u, v, rho, df=df), "vvvv"),
 }
 
 

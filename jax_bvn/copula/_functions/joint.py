@@ -26,7 +26,7 @@ from jax_bvn._numerics.rules import undefined_slopes
 from jax_bvn._student.limits import Limit, inverse
 from jax_bvn._univariate.normal import ndtr
 from jax_bvn._univariate.quantile import LOG_HALF, normal_score, score_of_log
-from jax_bvn.copula._functions import student
+from jax_bvn.copula._functions import student, student_rows
 from jax_bvn.copula._functions.precision import of_probabilities
 from jax_bvn.multivariate_normal._arguments import read_standard
 from jax_bvn.multivariate_normal._censored import log_likelihood
@@ -50,6 +50,7 @@ def joint_logpdf(
     *,
     exact: ArrayLike | None = None,
     scale: str = "uniform",
+    df: ArrayLike | None = None,
 ) -> Array:
     """Return the copula's log density, or its part in the log-likelihood of discrete and censored margins.
 
@@ -69,6 +70,9 @@ def joint_logpdf(
         By default all variables are exact without `u_lower`, and none with it.
     scale : {"uniform", "normal"}
         With "normal", `u` and `u_lower` are `normal_scores`, which keep their digits in both tails.
+    df : array_like, shape (...), optional
+        Degrees of freedom, for the t copula. Scores stay those of the normal. From three censored variables
+        on, the mass is sampled as in `multivariate_t.cdf`.
 
     Examples
     --------
@@ -84,9 +88,12 @@ def joint_logpdf(
     given = {new: given[old] for old, new in _NAMES.items() if old in given}
     mask = read_mask(u_lower is None if exact is None else exact, given)
     is_missing = missing_in(given, *_WHOLE_LINE[scale])
-    given["cov"] = unit_or_nan(given["cov"], float_dtype(*given.values()))
+    degrees = [] if df is None else [as_operand(df)]
+    given["cov"] = unit_or_nan(given["cov"], float_dtype(*given.values(), *degrees))
     if scale == "uniform":
         given |= {name: _score(given[name]) for name in given.keys() - {"cov"}}
+    if degrees:
+        return student_rows.log_likelihood(given, degrees[0], mask, is_missing)
     return log_likelihood(False, given, mask, is_missing)
 
 
@@ -141,9 +148,11 @@ def _sample(key: Array, shape: tuple[int, ...], corr: Array, *df: Array) -> Arra
     factor = lax.expand_dims(factor, range(len(shape) + 2 - corr.ndim))
     correlated = partial(jnp.einsum, "...ij,...j->...i", factor, precision="highest")
     if df:
-        inverse_df = inverse(promote(draws[..., 0], *df)[1])[..., None]
-        values, excess = student.uncorrelated(draws, inverse_df)
-        u = student.uniform(Limit(correlated(values), excess), inverse_df)
+        inverse_df = inverse(promote(draws[..., 0], *df)[1])
+        values, excess = student.uncorrelated(jnp.moveaxis(draws, -1, 0), inverse_df)
+        u = student.uniform(
+            Limit(correlated(jnp.moveaxis(values, 0, -1)), excess[..., None]), inverse_df[..., None]
+        )
     else:
         u = ndtr(correlated(draws))
     # Where a draw would round up to 1, whose quantile is infinite, it is rounded down.

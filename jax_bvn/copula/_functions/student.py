@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._bivariate.geometry import density_factor, is_singular, is_valid, nan_unless, spread
-from jax_bvn._numerics.arrays import select, stacked, unstacked
+from jax_bvn._numerics.arrays import infinity, select, stacked, unstacked
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.jets import with_jets
@@ -54,16 +54,17 @@ def conditional_ppf(u: Array, q: Array, rho: Array, inverse_df: Array) -> Array:
     x, z = unstacked(quantile(stacked(u, q), stacked(inverse_df, raised(inverse_df))))
     y = _given(x.tamed(), z.tamed(), rho, inverse_df)
     # An infinite x takes y with it, to the side of this sign.
-    side = rho * jnp.sign(x.value) + jnp.sign(inverse_df) * jnp.sqrt(raised(inverse_df)) * y.value
-    value = jnp.where(jnp.isinf(x.value) & (side != 0), jnp.where(side > 0, jnp.inf, -jnp.inf), y.value)
+    side = rho * jnp.sign(x.value) + jnp.sqrt(inverse_df) * y.value
+    value = jnp.where(jnp.isinf(x.value) & (side != 0), infinity(side > 0, side), y.value)
     y = Limit(jnp.where(jnp.isinf(z.value), z.value, value), y.excess)
     return nan_unless(is_valid(rho, x.value, z.value), tail.cdf(y, inverse_df))
 
 
 def _log_slopes(u: Array, v: Array, rho: Array, inverse_df: Array) -> Slopes:
     x, y = _scores(inverse_df, u, v)
-    scores = _conditional_score(stacked(x, y), stacked(y, x), rho[None], inverse_df[None])
-    return *tail.logcdf(Limit.of(scores), raised(inverse_df)[None]), log_slope_in_rho(x, y, rho, inverse_df)
+    scores = _conditional_score(x, y, rho, inverse_df), _conditional_score(y, x, rho, inverse_df)
+    logs = (tail.logcdf(Limit.of(score), raised(inverse_df)) for score in scores)
+    return *logs, log_slope_in_rho(x, y, rho, inverse_df)
 
 
 def _log_of_cdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
@@ -87,19 +88,18 @@ def logcdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
 
 
 def logpdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
-    scores = quantile(stacked(u, v), inverse_df[None])
-    (x, y), inner = unstacked(scores), jnp.where(is_singular(rho), 0, rho)
-    margins = (1 + inverse_df) * jnp.add(*energy(scores.tamed(), inverse_df[None]))
+    (x, y), inner = _scores(inverse_df, u, v), jnp.where(is_singular(rho), 0, rho)
+    margins = (1 + inverse_df) * (energy(x.tamed(), inverse_df) + energy(y.tamed(), inverse_df))
     joint = (1 + 2 * inverse_df) * joint_energy(x.tamed(), y.tamed(), inner, inverse_df)
     inside = stored(log(density_factor(inner))) - 2 * log_constant(inverse_df) + 0.5 * (margins - joint)
 
-    is_heavy, (is_x_infinite, is_y_infinite) = inverse_df > 0, jnp.isinf(scores.value)
+    is_heavy, is_x_infinite, is_y_infinite = inverse_df > 0, jnp.isinf(x.value), jnp.isinf(y.value)
     is_edge = is_x_infinite | is_y_infinite
     is_limit = is_singular(rho) | (is_edge & (is_heavy | (rho != 0)))
     is_on_line = (x.value == jnp.where(rho < 0, -y.value, y.value)) & (x.excess == y.excess)
     is_peak = is_on_line | (is_x_infinite & is_y_infinite & is_heavy & ~is_singular(rho))
     valid = is_valid(rho, x.value, y.value)
-    return jnp.where(is_limit & valid, jnp.where(is_peak, jnp.inf, -jnp.inf), nan_unless(valid, inside))
+    return jnp.where(is_limit & valid, infinity(is_peak, inside), nan_unless(valid, inside))
 
 
 def pdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
@@ -114,17 +114,17 @@ def log_cell_mass(
 
 
 def uncorrelated(draws: Array, inverse_df: Array) -> Limit:
-    """Turn the independent normals on the last axis into a t vector of shape I, with one excess.
+    """Turn the independent normals on the first axis into a t vector of shape I, with one excess.
 
     Each is drawn given those before it, which unlike a χ² by rejection is differentiable in ν to any order.
     """
-    counts = jnp.arange(draws.shape[-1], dtype=draws.dtype)[(None,) * (draws.ndim - 1)]
-    own = raised(inverse_df, counts)
+    counts = jnp.arange(len(draws), dtype=draws.dtype).reshape(-1, *[1] * inverse_df.ndim)
+    own = raised(inverse_df[None], counts)
     scores = from_normal(draws, own)
-    growths, excess = own * energy(scores, own), scores.excess[..., :1]
-    before = jnp.cumsum(jnp.where(counts > 0, jnp.roll(growths, 1, axis=-1), 0), axis=-1)
-    scales = exp(scores.excess + 0.5 * before - excess) * inverse_sqrt(1 + counts * inverse_df)
-    return Limit(stored(scores.value * scales), excess)
+    growths, excess = own * energy(scores, own), scores.excess[:1]
+    before = jnp.cumsum(jnp.concatenate([0 * excess, growths[:-1]]), axis=0)
+    scales = exp(scores.excess + 0.5 * before - excess) * inverse_sqrt(1 + counts * inverse_df[None])
+    return Limit(stored(scores.value * scales), excess[0])
 
 
 def uniform(x: Limit, inverse_df: Array) -> Array:
@@ -133,10 +133,7 @@ def uniform(x: Limit, inverse_df: Array) -> Array:
 
 def uniform_pair(x: Array, z: Array, rho: Array, inverse_df: Array) -> tuple[Array, Array]:
     """Turn two independent normal draws into one draw from the copula."""
-    values, excess = uncorrelated(jnp.stack([x, z], axis=-1), inverse_df[..., None])
-    x, z = jnp.unstack(values, axis=-1)
+    (x, z), excess = uncorrelated(stacked(x, z), inverse_df)
     y = rho * x + jnp.where(is_singular(rho), 0, z * spread(rho))
-    u, v = nan_unless(
-        is_valid(rho)[None], uniform(Limit(stacked(x, y), excess[None, ..., 0]), inverse_df[None])
-    )
+    u, v = (nan_unless(is_valid(rho), uniform(Limit(own, excess), inverse_df)) for own in (x, y))
     return u, v
