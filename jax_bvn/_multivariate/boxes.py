@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 import jax_bvn._functions as standard
+import jax_bvn._student.boxes as student
 from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate import fast
 from jax_bvn._multivariate.exits import exit_box, log_rest, reaches
 from jax_bvn._multivariate.matrices import lacks_rank, slack
 from jax_bvn._multivariate.sampler import estimates, replicates
 from jax_bvn._multivariate.sampler.estimates import Job
+from jax_bvn._multivariate.sampler.radial import farthest, with_infinities
 from jax_bvn._multivariate.scaling import RawBox
 from jax_bvn._multivariate.sums import log_sum
 from jax_bvn._multivariate.three import trivariate
@@ -20,17 +22,21 @@ from jax_bvn._multivariate.variables import Variables
 from jax_bvn._numerics.arrays import select, zeros_like_all
 from jax_bvn._numerics.rules import undefined_slopes
 from jax_bvn._univariate.interval import log_interval
-from jax_bvn._univariate.normal import bounded, huge
+from jax_bvn._univariate.normal import huge
 
 _Estimates = tuple[Array, Array | bool]
 
 
+def _rho(corr: Array) -> Array:
+    """Return the correlation of a pair. That of a singular matrix may have rounded to either side of ±1."""
+    rho = corr[..., 0, 1]
+    is_line = (abs(rho) >= 1 - 2 * float(jnp.finfo(rho.dtype).eps)) & (abs(rho) <= 1 + slack(rho, 2))
+    return jnp.where(is_line, jnp.sign(rho), rho)
+
+
 def _bivariate(is_log: bool, lower: Array | None, upper: Array, corr: Array) -> Array:
     """Return the masses of boxes in two dimensions, or their logs."""
-    x, y, rho = upper[..., 0], upper[..., 1], corr[..., 0, 1]
-    # A singular matrix may round to either side of ±1.
-    is_line = (abs(rho) >= 1 - 2 * float(jnp.finfo(rho.dtype).eps)) & (abs(rho) <= 1 + slack(rho, 2))
-    rho = jnp.where(is_line, jnp.sign(rho), rho)
+    x, y, rho = upper[..., 0], upper[..., 1], _rho(corr)
     if lower is None:
         return (standard.logcdf if is_log else standard.cdf)(x, y, rho)
     return (standard.log_rectangle if is_log else standard.rectangle)(lower[..., 0], x, lower[..., 1], y, rho)
@@ -40,8 +46,12 @@ def _sampled(job: Job, box: Variables, shifts: Array) -> Array:
     return estimates.log_masses(job, *box.arrays(), shifts)
 
 
-def _by_dimension(job: Job, lower: Array | None, upper: Array, corr: Array, shifts: Array) -> _Estimates:
+def _by_dimension(
+    job: Job, lower: Array | None, upper: Array, corr: Array, shifts: Array, inverse_df: Array | None
+) -> _Estimates:
     size = upper.shape[-1]
+    if inverse_df is not None:
+        return estimates.log_masses(job, lower, upper, corr, shifts, inverse_df), False
     if size == 1:
         return log_interval(jnp.full_like(upper, -jnp.inf) if lower is None else lower, upper), True
     if size == 3:
@@ -51,18 +61,25 @@ def _by_dimension(job: Job, lower: Array | None, upper: Array, corr: Array, shif
     return estimates.log_masses(job, lower, upper, corr, shifts), False
 
 
-def _with_edges(job: Job, lower: Array | None, upper: Array, corr: Array, shifts: Array) -> _Estimates:
+def _with_edges(
+    job: Job, lower: Array | None, upper: Array, corr: Array, shifts: Array, inverse_df: Array | None = None
+) -> _Estimates:
     if upper.shape[-1] == 2:
         return _bivariate(True, lower, upper, corr)[..., None], True
     zero = zeros_like_all(*jax.tree.leaves((lower, upper, corr[..., 0])))
-    lower, upper = jax.tree.map(lambda end: bounded(end) + zero, (lower, upper))
-    is_empty = (upper <= (-huge(upper) if lower is None else lower)).any(axis=-1, keepdims=True)
+    far = huge(upper)
+    if inverse_df is not None:
+        zero = zeros_like_all(zero, inverse_df[..., None])
+        far, inverse_df = farthest(upper), inverse_df + zero[..., 0]
+    lower, upper = jax.tree.map(lambda end: jnp.clip(end, -far, far) + zero, (lower, upper))
+    is_empty = (upper <= (-far if lower is None else lower)).any(axis=-1, keepdims=True)
     harmless = None if lower is None else jnp.where(is_empty, -1, lower), jnp.where(is_empty, 1, upper)
-    values, is_exact = _by_dimension(job, *harmless, corr + zero[..., None], shifts)
+    values, is_exact = _by_dimension(job, *harmless, corr + zero[..., None], shifts, inverse_df)
     values -= lax.stop_gradient(jnp.maximum(values, 0))  # Rounding may pass 1.
 
     # This is 0, or NaN with a NaN gradient in every argument.
     total = sum(jax.tree.leaves((lower, upper)), corr.sum(axis=-1)).sum(axis=-1, keepdims=True)
+    total = total if inverse_df is None else total + inverse_df[..., None]
     flag = nan_unless(~jnp.isnan(total + values[..., :1]), jnp.zeros_like(total)) * total
     return jnp.where(is_empty, 0 if job.is_outside else -jnp.inf, values) + flag, is_exact | is_empty[..., 0]
 
@@ -84,19 +101,39 @@ def _by_exits(job: Job, lower: Array | None, upper: Array, corr: Array, shifts: 
     return jnp.where(is_close[..., 0], total, log_rest(total)), is_exact
 
 
+def _without_rank_slopes(corr: Array) -> Array:
+    """The estimate for a singular matrix cannot follow a change that raises its rank."""
+    return undefined_slopes(lacks_rank(corr)[..., None, None], corr, corr, elementwise=True)
+
+
 def log_masses(job: Job, lower: Array | None, upper: Array, corr: Array, shifts: Array) -> _Estimates:
     """Return on a last axis the log of each mass, from each of the `shifts` if it is sampled, and where not.
 
     The batch axes of the arguments must have one rank.
     """
     size = upper.shape[-1]
-    if size > 3:  # The estimate for a singular matrix cannot follow a change that raises its rank.
-        corr = undefined_slopes(lacks_rank(corr)[..., None, None], corr, corr, elementwise=True)
+    corr = _without_rank_slopes(corr) if size > 3 else corr
     return (_by_exits if job.is_outside and size <= 4 else _with_edges)(job, lower, upper, corr, shifts)
 
 
-def mass(is_log: bool, job: Job, key: Array | None, box: RawBox) -> Array:
-    """Return one estimate of each mass, or its log."""
+def _student_log_mass(job: Job, key: Array | None, box: RawBox, inverse_df: Array) -> Array:
+    size = box.upper.shape[-1]
+    lower, upper, corr = box.standard(float(jnp.finfo(box.upper.dtype).max))
+    if size <= 2:
+        return student.log_mass(lower, upper, _rho(corr) if size == 2 else None, inverse_df)
+    lower, upper = with_infinities((lower, upper), inverse_df)
+    shifts = replicates.shifts(key, 1, upper, extra=1)
+    return _with_edges(job, lower, upper, _without_rank_slopes(corr), shifts, inverse_df)[0][..., 0]
+
+
+def mass(is_log: bool, job: Job, key: Array | None, box: RawBox, inverse_df: Array | None = None) -> Array:
+    """Return one estimate of each mass, or its log.
+
+    With `inverse_df`, which has the rank of the batch axes, it is the mass inside the box of a Student's t.
+    """
+    if inverse_df is not None:
+        value = _student_log_mass(job, key, box, inverse_df)
+        return value if is_log else jnp.exp(value)
     lower, upper, corr = box.standard()
     if upper.shape[-1] == 2 and not job.is_outside:
         return _bivariate(is_log, lower, upper, corr)

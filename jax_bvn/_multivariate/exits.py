@@ -23,9 +23,9 @@ def reaches(lower: Array | None, upper: Array) -> Array:
     return upper if lower is None else jnp.concatenate([upper, -lower], axis=-1)
 
 
-def exit_count(lower: Array | None, upper: Array) -> Array:
-    """Return how many exits are not empty. Those come first."""
-    return (reaches(lower, upper) < huge(upper)).sum(axis=-1, dtype=jnp.int32)
+def exit_count(lower: Array | None, upper: Array, far: float | None = None) -> Array:
+    """Return how many exits are not empty. Those come first. A limit is infinite from `far` on."""
+    return (reaches(lower, upper) < (far or huge(upper))).sum(axis=-1, dtype=jnp.int32)
 
 
 def exit_limits(lower: Array | None, upper: Array, number: Array) -> tuple[Limits, Array]:

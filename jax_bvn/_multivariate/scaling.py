@@ -54,16 +54,17 @@ class RawBox(NamedTuple):
     mean: Array
     cov: Array
 
-    def standard(self) -> tuple[Array | None, Array, Array]:
+    def standard(self, far: float | None = None) -> tuple[Array | None, Array, Array]:
         """Return the standardised limits and the correlations.
 
-        A constant becomes an independent variable with infinite limits.
+        A constant becomes an independent variable with infinite limits. Limits beyond `far`, which
+        by default suits the normal, have no derivatives.
         """
         corr, scale, is_constant = correlations(self.cov)
 
         def score(end: Array) -> Array:
-            z = standardise(end, self.mean, scale)
-            far = jnp.full_like(z, jnp.inf)
-            return jnp.where(is_constant & ~jnp.isnan(z), jnp.where(z >= 0, jnp.inf, -far), z)
+            z = standardise(end, self.mean, scale, far=far)
+            infinite = jnp.full_like(z, jnp.inf)
+            return jnp.where(is_constant & ~jnp.isnan(z), jnp.where(z >= 0, jnp.inf, -infinite), z)
 
         return jax.tree.map(score, self.lower), score(self.upper), corr

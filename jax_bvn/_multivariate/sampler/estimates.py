@@ -10,6 +10,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jax_bvn._multivariate.exits import log_rest
 from jax_bvn._multivariate.sampler import first
+from jax_bvn._multivariate.sampler.peaks import find_peak
+from jax_bvn._multivariate.sampler.radial import Peak, Student
 from jax_bvn._multivariate.sampler.second import Box, Estimate, Task, needs_exits, resample
 from jax_bvn._numerics.arrays import over_batch
 from jax_bvn._numerics.rows import each_row
@@ -28,6 +30,7 @@ class _Given(NamedTuple):
 
     wanted: Array
     known: Array
+    peak: Peak | None
     shifts: Array
 
 
@@ -39,14 +42,14 @@ def default_points(size: int) -> int:
 def _second(task: Task, box: Box, given: _Given) -> Estimate:
     """Return the values for each shift, and the slopes for the first."""
 
-    def of_row(row: tuple[Box, Array], shifts: Array) -> Estimate:
+    def of_row(row: tuple[Box, Array, Peak | None], shifts: Array) -> Estimate:
         values, slopes = lax.map(partial(resample, task, *row), shifts)
         return Estimate(values, jax.tree.map(lambda slope: slope[0], slopes))
 
-    def like(row: tuple[Box, Array], shifts: Array) -> Estimate:
+    def like(row: tuple[Box, Array, Peak | None], shifts: Array) -> Estimate:
         return Estimate(shifts[:, 0], {name: row[0][name] for name in task.moving})
 
-    return each_row(of_row, like, given.wanted, (box, given.known), given.shifts)
+    return each_row(of_row, like, given.wanted, (box, given.known, given.peak), given.shifts)
 
 
 def _moving(change: Box) -> Box:
@@ -60,15 +63,16 @@ def _tangent(found: Estimate, change: Box) -> Array:
 
 
 def _curvature_times(task: Task, box: Box, given: _Given, change: Box) -> Box:
-    def of_row(row: tuple[Box, Array, Box], shift: Array) -> Box:
-        box, known, change = row
+    def of_row(row: tuple[Box, Array, Peak | None, Box], shift: Array) -> Box:
+        box, known, peak, change = row
 
         def slopes(moved: Box) -> Any:
-            return resample(task._replace(is_curved=True), box | moved, known, shift).slopes
+            return resample(task._replace(is_curved=True), box | moved, known, peak, shift).slopes
 
         return jax.jvp(slopes, ({name: box[name] for name in change},), (change,))[1]
 
-    return each_row(of_row, lambda row, _: row[2], given.wanted, (box, given.known, change), given.shifts[0])
+    rows = box, given.known, given.peak, change
+    return each_row(of_row, lambda row, _: row[-1], given.wanted, rows, given.shifts[0])
 
 
 @partial(_second.defjvp, symbolic_zeros=True)
@@ -91,14 +95,24 @@ def _rule(task: Task, primals: tuple[Box, _Given], tangents: tuple[Box, Any]) ->
     return own, Estimate(_tangent(found, change), slopes)
 
 
-def log_masses(job: Job, lower: Array | None, upper: Array, corr: Array, shifts: Array) -> Array:
-    """Return for each box an estimate from each row of `shifts`. Only the first has the right derivatives."""
-    points = job.points or default_points(upper.shape[-1])
-    values, is_tame = first.log_masses(lower, upper, corr, shifts, points)
+def log_masses(
+    job: Job, lower: Array | None, upper: Array, corr: Array, shifts: Array, inverse_df: Array | None = None
+) -> Array:
+    """Return for each box an estimate from each row of `shifts`. Only the first has the right derivatives.
+
+    With `inverse_df` the law is Student's t, and the shifts have one more column, for its scale.
+    """
+    student = peak = None
+    if inverse_df is not None:
+        peak = over_batch(find_peak, inverse_df.ndim)(*lax.stop_gradient((lower, upper, corr, inverse_df)))
+        student = Student(inverse_df, peak)
+    points = job.points or default_points(shifts.shape[-1])
+    values, is_tame = first.log_masses(lower, upper, corr, student, shifts, points)
     known = jnp.where(is_tame, lax.stop_gradient(values[..., 0]), jnp.inf)
     wanted = needs_exits(job.is_outside, known)
 
-    box = {"upper": upper, "corr": corr} | ({} if lower is None else {"lower": lower})
+    parts = {"upper": upper, "corr": corr, "lower": lower, "inverse_df": inverse_df}
+    box = {name: part for name, part in parts.items() if part is not None}
     task = Task(job.points or SECOND_POINTS, job.is_outside)
-    second = _second(task, box, _Given(wanted, known, shifts)).value
+    second = _second(task, box, _Given(wanted, known, peak, shifts)).value
     return jnp.where(wanted[..., None], second, log_rest(values) if job.is_outside else values)

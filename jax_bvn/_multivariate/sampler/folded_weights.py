@@ -67,7 +67,10 @@ def _kink(gap: Array, is_seen: Array, is_one_sided: bool = False) -> Array:
 def walk(
     box: Folded, is_pivot: Array, tilt: Array, shares: Array, is_curved: bool, draw: Drawer = draw
 ) -> Walk:
-    """Draw a point for each column of `shares`. Second derivatives count the kinks only if `is_curved`."""
+    """Draw a point for each column of `shares`. Second derivatives count the kinks only if `is_curved`.
+
+    The limits and the tilt may have such columns too.
+    """
     State = tuple[Array, Array, Interval]
 
     def step(
@@ -95,7 +98,7 @@ def walk(
         gathered = joined(own.moved(links[k] * z)).or_everything(~is_pivot)
         return (total, shifts + links[:, None] * z[None, :], gathered), (z, limits)
 
-    zeros = jnp.zeros_like(tilt[:, None] * shares + box.links[:, :1])
+    zeros = jnp.zeros_like(lax.expand_dims(tilt, range(tilt.ndim, 2)) * shares + box.links[:, :1])
     start = zeros[0], zeros, Interval.of(zeros[0], zeros[0]).or_everything(zeros[0] > 0)
     variables = jnp.arange(len(shares)), box.limits, box.links.T, is_pivot, tilt, shares
     (logs, *_), drawn = lax.scan(step, start, variables)

@@ -26,7 +26,7 @@ STEEP = 3
 _GAIN = 8
 # The saddle point is kept off a limit as if its variable had at least this deviation. With much less,
 # Newton's method creeps.
-_SOFTNESS = 0.25
+SOFTNESS = 0.25
 # The precision of a limit at that saddle point, from which on it holds the mass.
 _PRESSED = 4
 _NEWTON_STEPS = 150
@@ -102,7 +102,7 @@ def _ordered(limits: Interval, root: Array, precisions: Array, is_tilted: Array,
         own = jnp.where(is_folded, steepest, jnp.argmin(scores)).astype(np.int32)
 
         # Far out, the tilt presses a pivot against its limit.
-        pressure = jnp.maximum(precisions[own] - _PRESSED, 0) * variances[own] / _SOFTNESS**2
+        pressure = jnp.maximum(precisions[own] - _PRESSED, 0) * variances[own] / SOFTNESS**2
         axis = jnp.where(is_spent[own], 0, rest[own] * scales[own])
         column = jnp.where(state.is_left, matmul(rest, axis), 0)
         following = _Progress(
@@ -129,7 +129,7 @@ def plan(limits: Interval, root: Array, is_tilted: Array, steep: Array) -> Plan:
 
     def revise(number: Array, last: Plan) -> Plan:
         deviations = jnp.where(number == 0, 0, jnp.diagonal(last.factor))
-        scales = 1 / jnp.maximum(deviations, _SOFTNESS)
+        scales = 1 / jnp.maximum(deviations, SOFTNESS)
         found = saddle(*limits.taken(last.order).scaled(scales), last.factor * scales[:, None], steps)
         ordered = _ordered(limits, root, 1 / found.variances - 1, is_tilted, steep)
         tilted = last._replace(pulls=bounded(jnp.nan_to_num(found.means * scales)))

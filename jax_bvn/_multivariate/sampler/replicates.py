@@ -12,9 +12,9 @@ REPLICATES = 16
 _BIAS = 1e-7
 
 
-def shifts(key: Array | None, count: int, like: Array) -> Array:
-    """Return those of the first `count` replicates, for limits `like` these."""
-    shape = REPLICATES, like.shape[-1]
+def shifts(key: Array | None, count: int, like: Array, extra: int = 0) -> Array:
+    """Return those of the first `count` replicates, for limits `like` these and so many `extra` variables."""
+    shape = REPLICATES, like.shape[-1] + extra
     if key is None:  # NumPy never changes this generator's stream.
         return jnp.asarray(np.random.RandomState(0).random_sample(shape)[:count], like.dtype)
     return jax.random.uniform(key, shape, like.dtype)[:count]

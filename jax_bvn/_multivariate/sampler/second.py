@@ -21,11 +21,13 @@ from jax_bvn._multivariate.sampler.folded_weights import Folded, walk
 from jax_bvn._multivariate.sampler.folding import STEEP, plan
 from jax_bvn._multivariate.sampler.intervals import Interval
 from jax_bvn._multivariate.sampler.lattice import Lattice
+from jax_bvn._multivariate.sampler.peaks import rough_peak
+from jax_bvn._multivariate.sampler.radial import Peak, Radial, Student, as_normal, farthest
 from jax_bvn._multivariate.sums import log_sum
 from jax_bvn._numerics.arrays import select
-from jax_bvn._univariate.normal import bounded, huge
+from jax_bvn._univariate.normal import huge
 
-Box = dict[str, Array]  # "upper", "corr" and perhaps "lower"
+Box = dict[str, Array]  # "upper", "corr", and perhaps "lower" and "inverse_df"
 _BLOCK = 256
 # A larger link leaves a singular box no second derivatives.
 _ROUGH = 12
@@ -63,10 +65,15 @@ def needs_exits(is_outside: bool, log_mass: Array, is_tame: bool = True) -> Arra
     return log_mass > math.log(0.5 if is_outside else 0.97 if is_tame else 0.85)
 
 
+def _far(box: Box) -> float:
+    return (farthest if "inverse_df" in box else huge)(box["upper"])
+
+
 def _lattices(task: Task, box: Box) -> tuple[Lattice, Lattice]:
     """Return one for the inside, and one for each exit. These share the points."""
     size, block = len(box["upper"]), min(_BLOCK, task.points)
-    each = max(task.points // (size * (len(box) - 1) * block), 1) * block
+    each = max(task.points // (size * (1 + ("lower" in box)) * block), 1) * block
+    size += "inverse_df" in box
     return Lattice.of(size, task.points, block, has_kinks=True), Lattice.of(size, each, block, has_kinks=True)
 
 
@@ -85,34 +92,49 @@ def _over_blocks(
     return lax.fori_loop(jnp.zeros_like(count), count, add, void)
 
 
-def _part(task: Task, box: Box, factor: Array, shift: Array, number: Array) -> Estimate:
+def _part(task: Task, box: Box, peak: Peak | None, factor: Array, shift: Array, number: Array) -> Estimate:
     """Sample the inside, or an exit. That needs no tilt: no weight exceeds the mass beyond its one limit."""
-    is_inside = number < 0
+    is_inside, far = number < 0, _far(box)
 
     def limits_of(box: Box) -> tuple[Array, Array, Array]:
         inside = box.get("lower"), box["upper"]
         outside, signs = exit_limits(*inside, number)
-        lower, upper = select(is_inside, inside, jax.tree.map(bounded, outside))
-        return jnp.full_like(upper, -huge(upper)) if lower is None else lower, upper, signs
+        lower, upper = select(is_inside, inside, jax.tree.map(lambda end: jnp.clip(end, -far, far), outside))
+        return jnp.full_like(upper, -far) if lower is None else lower, upper, signs
 
-    *limits, signs = limits_of(lax.stop_gradient(box))
+    lower, upper, signs = limits_of(lax.stop_gradient(box))
     steep = jnp.where(number == _UNFOLDED, jnp.inf, STEEP).astype(factor.dtype)
-    own = plan(Interval.of(*limits), factor * signs[:, None], is_inside, steep)
+    limits = Interval.of(lower, upper)
+    if peak is not None:
+        peak = select(is_inside, peak, rough_peak(lower, upper, lax.stop_gradient(box["inverse_df"])))
+        limits = Interval(*as_normal(*peak.centred(limits)))
+    own = plan(limits, factor * signs[:, None], is_inside, steep)
     is_pivot, tilt, coordinates = own.is_pivot[own.draws()], own.tilt()[own.draws()], own.coordinates()
 
-    def folded_of(moved: Box) -> Folded:
+    def folded_of(moved: Box) -> dict[str, Any]:
         corr = (box | moved)["corr"] * signs[:, None] * signs[None, :]
-        return Folded.of(Interval.of(*limits_of(box | moved)[:2]), own.root_of(corr), own)
+        limits, radial = Interval.of(*limits_of(box | moved)[:2]), None
+        if peak is not None:
+            radial = Radial.of(Student((box | moved)["inverse_df"], peak), limits[:2])
+            limits = peak.centred(limits)
+        return Folded.of(limits, own.root_of(corr), own)._asdict() | {"radial": radial}
 
     folded, pull_back = jax.vjp(folded_of, {name: box[name] for name in task.moving})
     # Slopes in the links cost as much as all the rest.
-    names = [name for name in Folded._fields if task.moving and (name == "limits" or "corr" in task.moving)]
-    moving = {name: getattr(folded, name) for name in names}
+    is_moving = {"limits": task.moving, "links": "corr" in task.moving, "radial": "inverse_df" in task.moving}
+    moving = {name: part for name, part in folded.items() if is_moving[name]}
+
+    def log_weights(
+        shares: Array, tilt: Array, limits: Interval, links: Array, radial: Radial | None
+    ) -> Array:
+        if radial is not None:
+            limits, tilt, logs = radial.draw(limits, tilt, shares[0])
+            return logs + log_weights(shares[1:], tilt, limits, links, None)
+        return walk(Folded(limits, links), is_pivot, tilt, shares[coordinates], task.is_curved).log_weights
 
     def of_points(shares: Array, weights: Array) -> Estimate:
         def log_mass(moved: dict[str, Any]) -> Array:
-            drawn = walk(folded._replace(**moved), is_pivot, tilt, shares[coordinates], task.is_curved)
-            return log_sum(drawn.log_weights + jnp.log(weights))
+            return log_sum(log_weights(shares, tilt, **(folded | moved)) + jnp.log(weights))
 
         return Estimate(*jax.value_and_grad(log_mass)(moving))
 
@@ -121,20 +143,20 @@ def _part(task: Task, box: Box, factor: Array, shift: Array, number: Array) -> E
     void = Estimate.void(jnp.zeros_like(tilt[0] + shift[0]), moving)
     value, slopes = _over_blocks(_lattices(task, box), is_inside, shift, of_points, void)
     if task.is_curved:  # So few points meet the edge of a steep limit that its curvature would be noise.
-        is_resolved = ~is_singular(factor) | (folded.steepest() < _ROUGH)
+        is_resolved = ~is_singular(factor) | (Folded(folded["limits"], folded["links"]).steepest() < _ROUGH)
         slopes = jax.tree.map(partial(nan_unless, is_resolved), slopes)
-    return Estimate(value, *pull_back(jax.tree.map(jnp.zeros_like, folded)._replace(**slopes)))
+    return Estimate(value, *pull_back(jax.tree.map(jnp.zeros_like, folded) | slopes))
 
 
-def resample(task: Task, box: Box, known: Array, shift: Array) -> Estimate:
+def resample(task: Task, box: Box, known: Array, peak: Peak | None, shift: Array) -> Estimate:
     """Return the log of the mass inside or outside. That of the inside is `known`, unless it is inf."""
     factor, is_valid = root(lax.stop_gradient(box["corr"]))
-    exits = exit_count(box.get("lower"), box["upper"])
+    exits = exit_count(box.get("lower"), box["upper"], _far(box))
     void = Estimate.void(jnp.zeros_like(known + shift[0]), {name: box[name] for name in task.moving})
 
     def advance(state: tuple[Array, Estimate]) -> tuple[Array, Estimate]:
         number, total = state
-        total = total.plus(_part(task, box, factor, shift, number))
+        total = total.plus(_part(task, box, peak, factor, shift, number))
         is_lost = (number == _FOLDED) & (total.value == -jnp.inf) & ~is_singular(factor)
         is_close = (number < 0) & needs_exits(task.is_outside, total.value, is_tame=False)
         following = jnp.where(is_close, 0, jnp.where(is_lost | (number >= 0), number + 1, _DONE))

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jax_bvn._multivariate.matrices import cholesky_of, least_variance, matmul
 from jax_bvn._multivariate.sampler.one_variable import moments
+from jax_bvn._multivariate.sampler.radial import Peak, as_normal, farthest
 from jax_bvn._multivariate.sampler.saddle import saddle
 from jax_bvn._multivariate.variables import handicap
 from jax_bvn._numerics.elementary import inverse_sqrt
@@ -16,6 +17,7 @@ from jax_bvn._univariate.normal import huge
 
 _NEWTON_STEPS = 32
 _Triple = tuple[Array, Array, Array]
+_Limits = tuple[Array | None, Array, Array]
 
 
 class Separated(NamedTuple):
@@ -36,16 +38,19 @@ class Separated(NamedTuple):
         return None if self.lower is None else self.lower - shift, self.upper - shift
 
 
-def _width(lower: Array | None, upper: Array) -> Array:
-    return upper + 2 * huge(upper) if lower is None else upper - lower
+def _limits(lower: Array | None, upper: Array, peak: Peak | None) -> _Limits:
+    """Return them with their width, which is taken before centring can round it."""
+    far = huge(upper) if peak is None else farthest(upper)
+    limits = lower, upper, upper + 2 * far if lower is None else upper - lower
+    return limits if peak is None else peak.centred(limits)
 
 
-def _ordered(lower: Array | None, upper: Array, cov: Array) -> _Triple:
+def _ordered(lower: Array | None, upper: Array, width: Array, cov: Array) -> _Triple:
     """Factor `cov`, taking next the variable with the least mass given the means of those before it.
 
     Return the order, the triangular root, and whether the matrix is positive definite.
     """
-    size, width = len(upper), _width(lower, upper)
+    size = len(upper)
     indices = np.arange(size, dtype=np.int32)
 
     def eliminate(state: _Triple, _: None) -> tuple[_Triple, _Triple]:
@@ -69,15 +74,14 @@ def _ordered(lower: Array | None, upper: Array, cov: Array) -> _Triple:
     return order, columns.T[order], is_positive.all()
 
 
-def _separated(lower: Array | None, upper: Array, order: Array, factor: Array, loadings: Array) -> Separated:
-    far, scales = huge(upper), 1 / jnp.diagonal(factor)
+def _separated(limits: _Limits, order: Array, factor: Array, loadings: Array) -> Separated:
+    far, scales = huge(factor), 1 / jnp.diagonal(factor)
 
     def placed(part: Array | None, first: float) -> Array | None:
         return None if part is None else jnp.pad(part[order] * scales, (1, 0), constant_values=first)
 
     links = jnp.tril(jnp.column_stack([loadings[order], factor]) * scales[:, None])
-    limits = map(placed, (lower, upper, _width(lower, upper)), (-far, far, 2 * far))
-    return Separated._make([*limits, jnp.pad(links, [(1, 0), (0, 0)])])
+    return Separated._make([*map(placed, limits, (-far, far, 2 * far)), jnp.pad(links, [(1, 0), (0, 0)])])
 
 
 def _tilt(box: Separated) -> tuple[Array, Array]:
@@ -96,18 +100,22 @@ def _tilt(box: Separated) -> tuple[Array, Array]:
 
 
 def separate(
-    lower: Array | None, upper: Array, corr: Array, loadings: Array, steepest: float
+    lower: Array | None, upper: Array, corr: Array, loadings: Array, steepest: float, peak: Peak | None
 ) -> tuple[Separated, Array, Array]:
     """Return the box in independent variables, their tilt, and whether it is no steeper than `steepest`.
 
-    If it is steeper, it has no derivatives, so that it cannot poison those of another estimate.
+    If it is steeper, it has no derivatives, so that it cannot poison those of another estimate. With
+    a `peak` its limits are centred on that.
     """
     given = lower, upper, corr - loadings[:, None] * loadings[None, :]
     fixed = lax.stop_gradient(given)  # The integral does not depend on how it is sampled.
-    order, factor, is_definite = _ordered(*fixed)
-    tilt, steepness = _tilt(_separated(*fixed[:2], order, factor, loadings))
+    limits = _limits(*fixed[:2], peak)
+    limits = limits if peak is None else as_normal(*limits)
+    order, factor, is_definite = _ordered(*limits, fixed[2])
+    tilt, steepness = _tilt(_separated(limits, order, factor, loadings))
     is_tame = is_definite & (steepness <= steepest)
 
     lower, upper, cov = jax.tree.map(lambda a, b: jnp.where(is_tame, a, b), given, fixed)
     factor = cholesky_of(cov[order][:, order], jnp.where(is_tame, factor, np.eye(len(cov), dtype=cov.dtype)))
-    return _separated(lower, upper, order, factor, loadings), jnp.where(is_tame, tilt, 0), is_tame
+    box = _separated(_limits(lower, upper, peak), order, factor, loadings)
+    return box, jnp.where(is_tame, tilt, 0), is_tame
