@@ -1,5 +1,7 @@
 """From a caller's limits, mean and covariance to arrays that fit together."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +18,17 @@ _ASYMMETRY = 0.01
 Given = dict[str, Array]
 
 
+class Spelling(NamedTuple):
+    """What the messages call a module and its arguments."""
+
+    module: str
+    mean: str
+    cov: str
+
+
+_NORMAL = Spelling("multivariate_normal", "mean", "cov")
+
+
 def dimension(given: Given) -> int:
     """Return d. A scalar x stands for all the variables, so then the mean or the covariance tells."""
     return next((given[name].shape[-1] for name in ("x", "mean", "cov") if np.ndim(given.get(name, 0))), 1)
@@ -27,11 +40,11 @@ def batch_shape(given: Given) -> tuple[int, ...]:
     )
 
 
-def _check_shapes(given: Given) -> None:
+def _check_shapes(given: Given, spelling: Spelling) -> None:
     size = dimension(given)
     if not 1 <= size <= _MOST_DIMENSIONS:
         raise ValueError(
-            f"jax_bvn.multivariate_normal is for 1 to {_MOST_DIMENSIONS} dimensions, but got {size}. The "
+            f"jax_bvn.{spelling.module} is for 1 to {_MOST_DIMENSIONS} dimensions, but got {size}. The "
             "last axis of x holds the variables: for points in one dimension, pass x[..., None]."
         )
     for name, value in given.items():
@@ -39,8 +52,9 @@ def _check_shapes(given: Given) -> None:
         expected = (size,) * (2 if name == "cov" and len(shape) > 1 else 1)
         # SciPy would take a scalar mean to say that d = 1, and x for many points.
         if (shape or name == "mean") and (shape or (1,))[-len(expected) :] != expected:
+            label = getattr(spelling, name, name)
             raise ValueError(
-                f"The last axis gives the dimension {size}, but {name} has shape {shape}. "
+                f"The last axis gives the dimension {size}, but {label} has shape {shape}. "
                 f"Its shape must end in {expected}."
             )
 
@@ -76,7 +90,13 @@ def _warn_if_asymmetric(cov: Array, label: str) -> None:
     )
 
 
-def read(x: ArrayLike, mean: ArrayLike | None, cov: ArrayLike, lower_limit: ArrayLike | None) -> Given:
+def read(
+    x: ArrayLike,
+    mean: ArrayLike | None,
+    cov: ArrayLike,
+    lower_limit: ArrayLike | None,
+    spelling: Spelling = _NORMAL,
+) -> Given:
     """Check the arguments, and leave out the defaults, which would have to be sent to the device."""
     cov = getattr(cov, "covariance", cov)  # That of a `scipy.stats.Covariance`.
     is_default = {
@@ -86,9 +106,9 @@ def read(x: ArrayLike, mean: ArrayLike | None, cov: ArrayLike, lower_limit: Arra
     }
     named = {"x": x, "mean": mean, "cov": cov, "lower_limit": lower_limit}
     given = {name: as_operand(value) for name, value in named.items() if not is_default.get(name)}
-    _check_shapes(given)
+    _check_shapes(given, spelling)
     if "cov" in given:
-        _warn_if_asymmetric(given["cov"], "cov")
+        _warn_if_asymmetric(given["cov"], spelling.cov)
     return given
 
 

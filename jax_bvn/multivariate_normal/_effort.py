@@ -77,14 +77,17 @@ class Effort(NamedTuple):
     tolerances: tuple[float, float] | None  # absolute and relative
 
     @classmethod
-    def of(cls, points: int | None, key: Array | None, options: SciPyOptions) -> "Effort":
+    def of(
+        cls, points: int | None, key: Array | None, options: SciPyOptions, rng_name: str = "rng"
+    ) -> "Effort":
         if unknown := options.keys() - SciPyOptions.__annotations__.keys():
             known = listing(["points", "key", *SciPyOptions.__annotations__])
             raise TypeError(f"There is no option {listing(sorted(unknown))}. The options are {known}.")
         given = {name: value for name, value in options.items() if value is not None}
         for own, name, other in ((points, "points", "maxpts"), (key, "key", "rng")):
             if own is not None and other in given:
-                raise TypeError(f"{name} and SciPy's {other} set the same thing. Pass only one of them.")
+                theirs = rng_name if other == "rng" else other
+                raise TypeError(f"{name} and SciPy's {theirs} set the same thing. Pass only one of them.")
 
         key = _key_of(given["rng"]) if "rng" in given else key
         points = most = None if points is None else _checked_points(points)
