@@ -22,11 +22,12 @@ __all__ = [
     "rectangle",
     "sf",
 ]
-_LAZY = "copula", "datasets", "precise", "probit", "series", "skew_normal", "student_t"
+_LAZY = "copula", "datasets", "multivariate_t", "precise", "probit", "series", "skew_normal", "student_t"
 
 if _typing.TYPE_CHECKING:  # A checker that saw `__getattr__` would accept any misspelt name.
     from jax_bvn import copula as copula
     from jax_bvn import datasets as datasets
+    from jax_bvn import multivariate_t as multivariate_t
     from jax_bvn import precise as precise
     from jax_bvn import probit as probit
     from jax_bvn import series as series

@@ -118,10 +118,15 @@ def _undefined_rule(elementwise: bool, primals: Any, tangents: Any) -> tuple[Arr
 
 @custom_jvp
 def first_order_only(where: Array, value: Array, arguments: Any) -> Array:
-    """Return `value`, whose second derivatives in the `arguments` are NaN `where` a scalar asks for it."""
+    """Return `value`, whose second derivatives in the `arguments` are NaN `where` asked.
+
+    Unless that is a scalar, the value is an elementwise function of them.
+    """
     return value
 
 
 @first_order_only.defjvp
 def _first_order_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return first_order_only(*primals), tangents[1] * undefined_one(primals[0], primals[2])
+    where, value, arguments = primals
+    one = undefined_slopes(where, jnp.ones_like(where, value.dtype), arguments, elementwise=where.ndim > 0)
+    return first_order_only(*primals), tangents[1] * one

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax_bvn._bivariate.geometry import is_valid, nan_unless, spread
 from jax_bvn._numerics.arrays import select, stacked, zeros_like_all
 from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.rules import undefined_slopes
+from jax_bvn._numerics.rules import first_order_only, undefined_slopes
 from jax_bvn._student.density import log_pdf
 from jax_bvn._student.elementary import exp, log1p
 from jax_bvn._student.interval import log_integral, log_interval
@@ -102,11 +102,15 @@ def _log_rectangle(x: Side, y: Side, rho: Array, inverse_df: Array) -> Array:
 
 
 def finished(value: Array, limits: list[Limit], rho: Array, inverse_df: Array) -> Array:
-    """Make a log NaN where an argument is invalid, and its derivatives NaN too where it `is_lost`."""
+    """Make a log NaN where an argument is invalid, and its derivatives NaN where rounding has taken them."""
     arguments = [*(own.value for own in limits), rho, inverse_df]
     is_good = is_valid(rho, *arguments)
     flag = nan_unless(is_good, jnp.zeros_like(value)) * sum(jnp.where(is_good, 0, own) for own in arguments)
-    return undefined_slopes(jnp.isfinite(value) & is_lost(value), value + flag, arguments, elementwise=True)
+    size = jnp.where(jnp.isfinite(value), abs(value), 0)
+    # A second derivative is the difference of two terms that are up to min(size, ν) times as large.
+    is_rough = is_lost(size * (size / (1 + size * inverse_df)))
+    value = first_order_only(is_rough, value + flag, arguments)
+    return undefined_slopes(is_lost(size), value, arguments, elementwise=True)
 
 
 def log_rectangle(x: Side, y: Side, rho: Array, inverse_df: Array) -> Array:
@@ -115,12 +119,12 @@ def log_rectangle(x: Side, y: Side, rho: Array, inverse_df: Array) -> Array:
 
 def log_mass(lower: Array | None, upper: Array, rho: Array | None, inverse_df: Array) -> Array:
     """Return the log mass of standardised boxes, with the variables on the last axis. One has no `rho`."""
-    tops = [Limit.of(own) for own in jnp.unstack(upper, axis=-1)]
+    tops = [Limit.with_room(own) for own in jnp.unstack(upper, axis=-1)]
     if lower is None:
         if rho is None:
-            return logcdf(tops[0], inverse_df)
+            return logcdf(Limit.of(upper[..., 0]), inverse_df, is_sharp=True)
         return finished(log_orthant(tops[0], tops[1], rho, inverse_df), tops, rho, inverse_df)
-    x, *y = zip(map(Limit.of, jnp.unstack(lower, axis=-1)), tops, strict=True)
+    x, *y = zip(map(Limit.with_room, jnp.unstack(lower, axis=-1)), tops, strict=True)
     if rho is None:
         return finished(log_interval(*x, inverse_df), [*x], jnp.zeros_like(inverse_df), inverse_df)
     return log_rectangle(x, y[0], rho, inverse_df)

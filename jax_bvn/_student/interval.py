@@ -47,7 +47,8 @@ def log_interval(lower: Limit, upper: Limit, inverse_df: Array, width: Array | N
     bottom, top = logcdf(lower, inverse_df), logcdf(upper, inverse_df)
     middle, fixed = lax.stop_gradient((0.5 * start + 0.5 * end, inverse_df))
     unit, shrink = shrunk(middle, fixed)
-    is_thin = is_finite & ~is_empty & (width * shrink * (1 + jnp.sqrt(fixed) + abs(unit)) < _THIN)
+    span = width * shrink * (1 + jnp.sqrt(fixed) + abs(unit))
+    is_thin = is_finite & ~is_empty & (shrink > 0) & (span < _THIN)
     has_bottom = ~is_thin & ~is_empty & (bottom > -jnp.inf) & (bottom < top)
     wide = top + jnp.where(has_bottom, log1p(-exp(jnp.where(has_bottom, bottom - top, -1))), 0)
 

@@ -15,6 +15,7 @@ from jax_bvn._student.elementary import exp, is_small, log, log1p_ratio
 
 # From this x²/ν on, the 1 in 1 + x²/ν is far below rounding.
 POWER_LAW = {"float32": 1e9, "float64": 1e20}
+_ROOM = 2.0**-30
 
 
 def inverse(df: Array) -> Array:
@@ -41,6 +42,12 @@ class Limit(NamedTuple):
     @classmethod
     def of(cls, x: Array) -> "Limit":
         return cls(x, jnp.zeros_like(x))
+
+    @classmethod
+    def with_room(cls, x: Array) -> "Limit":
+        """Leave so much of the range free that neither a sum nor a reciprocal runs out of it."""
+        is_large = jnp.isfinite(x) & (abs(x) > _ROOM * float(jnp.finfo(x.dtype).max))
+        return cls(jnp.where(is_large, _ROOM * x, x), -math.log(_ROOM) * is_large.astype(x.dtype))
 
     def number(self) -> Array:
         """Return it as a float. If that overflows, its slopes are 0."""

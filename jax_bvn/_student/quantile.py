@@ -64,7 +64,7 @@ def _lower_quantile(log_p: Array, gap: Array, inverse_df: Array) -> Limit:
 
 @custom_jvp
 def _in_memory(value: Array) -> Array:
-    """Do `stored` by a loop. XLA fuses a quotient into one user, and that is scalar code if it takes two rows."""
+    """Do `stored` by a loop. A quotient is fused into a single user, which is scalar if it takes two rows."""
     return repeat(2, lambda _, own: lax.optimization_barrier(own), value)
 
 

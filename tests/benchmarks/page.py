@@ -77,7 +77,7 @@ temporary memory, beyond arguments and results.
 ## Three and four dimensions
 
 From `few_dimensions`, in float64. The correlations are 0.6^|i - j| and the upper limits uniform on
-(-0.5, 2.5), so the [fast rule](multivariate.md#method) takes the rows. SciPy has its default accuracy of
+(-0.5, 2.5), so the [fast rule](method.md#three-and-four-dimensions) takes the rows. SciPy has its default accuracy of
 1e-5, and gives values only.
 
 {few_dimensions ordinary}
@@ -102,6 +102,14 @@ From `censored`: {censored}
 ## Skew normal
 
 From `skew_normal`: {skew_normal}
+
+## Student's t
+
+From `student_t`: {student_t}
+
+From `multivariate_t`: {multivariate_t}
+
+From `t_fit`: {t_fit}
 
 ## Bivariate probit
 

@@ -1,8 +1,10 @@
 """Measure the errors and write docs/accuracy.md: python -m tests.reference.page"""
 
+from functools import partial
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy
@@ -21,6 +23,7 @@ from tests.reference.errors import (
     relative,
     single_errors,
 )
+from tests.reference.student_t import LINE, PLANE
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGE = """\
@@ -67,7 +70,16 @@ x = y and ρ = 0.5, where the largest entry of the Hessian in x and y is about 1
 
 {higher}
 
-## Limits
+## Student's t
+
+The references are the incomplete beta integral and, in two dimensions, quadrature in polar coordinates, both in
+mpmath. The [300 points and 300 boxes](../tests/reference/student_t.py) have ν from 0.01 up, far and thin boxes, and
+|ρ| up to 1 - 1e-7. Each error is divided by the larger of 1 and the true value. The bivariate slopes have
+[limits of their own](student_t.md#edges-and-limits).
+
+{student}
+
+## Limits of Φ₂
 
 - XLA on CPU flushes subnormal numbers to zero, so `cdf` is 0 below about 2e-308 (1e-38 in float32).
   Use `logcdf` there.
@@ -112,6 +124,40 @@ def higher_derivatives():
     return markdown(["x", "second", "third", "float32 second", "float32 third"], rows)
 
 
+def student():
+    def bivariate(x_lower, x, y_lower, y, rho, df, is_box):
+        lower = jnp.stack([x_lower, y_lower]) if is_box else None
+        shape = jnp.array([[1, rho], [rho, 1]], rho.dtype)
+        return bvn.multivariate_t.logcdf(jnp.stack([x, y]), shape=shape, df=df, lower_limit=lower)
+
+    line, plane = (np.loadtxt(path, delimiter=",").T for path in (LINE, PLANE))
+    is_orthant = np.isinf(plane[[0, 2]]).all(axis=0)
+    cases = {
+        "`student_t.logcdf`": (bvn.student_t.logcdf, line),
+        "`multivariate_t.logcdf`, d = 2": (partial(bivariate, is_box=False), plane[:, is_orthant]),
+        "the same with `lower_limit`": (partial(bivariate, is_box=True), plane[:, ~is_orthant]),
+    }
+    rows = []
+    for name, (function, table) in cases.items():
+        arguments, value = table[:-3], jax.jit(jax.vmap(function))
+        slope = jax.grad(function, len(arguments) - 1)
+        found = (
+            value(*arguments),
+            *jax.jit(jax.vmap(jax.value_and_grad(slope, len(arguments) - 1)))(*arguments),
+        )
+        single = arguments.astype("float32")
+        if len(single) > 2:  # In float32, a matrix any closer to singular counts as singular.
+            single[4] = single[4].clip(-0.9999995, 0.9999995)
+        pairs = [
+            *zip(found, table[-3:], strict=True),
+            (value(*single), np.array(value(*single.astype(float)))),
+        ]
+        with np.errstate(invalid="ignore"):
+            errors = [np.where(a == b, 0, abs(np.array(a) - b) / np.maximum(1, abs(b))) for a, b in pairs]
+        rows.append([name, *(f"{error.max():.0e}" for error in errors)])
+    return markdown(["function", "log", "slope in ν", "second in ν", "float32 log"], rows)
+
+
 def heat_map():
     limits = np.linspace(-11.8, 3.8, 40)
     x, y = np.meshgrid(limits, limits)
@@ -142,7 +188,7 @@ def heat_map():
 def main():
     jax.config.update("jax_enable_x64", True)
     heat_map()
-    parts = {name: error_table(name) for name in LIMITS}
+    parts = {name: error_table(name) for name in LIMITS} | {"student": student()}
     text = PAGE.format(jax=jax.__version__, scipy=scipy.__version__, higher=higher_derivatives(), **parts)
     (DOCS / "accuracy.md").write_text(text, encoding="utf-8")
 

@@ -75,14 +75,17 @@ def test_edges():
     np.testing.assert_allclose(np.array(slopes)[:3, 0], [stats.t.pdf(1, 3) / low, 0, 0], rtol=1e-14)
     assert np.isfinite(slopes).all()
     np.testing.assert_array_equal(np.array(slopes)[:, -2:], 0)
-    value, slopes = log_and_slopes([NAN, 0, 0, -INF], 0, [0, 1.1, 0, 0], [3, 3, 0, -1])
+    value, slopes = log_and_slopes([NAN, 0, 0, -5], 0, [0, 1.1, 0, 0], [3, 3, 0, -1])
     assert np.isnan([value, slopes[0], slopes[3]]).all()
 
 
 def test_the_tail_is_a_power_law_to_the_end_of_the_floats():
-    scales, df = np.array([1e30, 1e160, 1e307]), 0.7
+    scales, df = np.array([1e30, 1e160, 5.9e307]), 0.7
     logs = log_and_slopes(-3 * scales, 2 * scales, -0.4, df)[0]
     assert_logs_close(logs - logs[0], -df * np.log(scales / scales[0]), 1e-14)
+    value, slopes = log_and_slopes(np.finfo(float).max, [-1e3, 1e60], 0, 1)
+    np.testing.assert_allclose(value, [np.log(np.arctan(1e-3) / np.pi), -1e-60 / np.pi], rtol=1e-13)
+    assert np.isfinite(slopes).all()
 
 
 def test_slopes_are_nan_where_the_log_has_no_digits_to_give_them():
@@ -113,6 +116,9 @@ def test_boxes_against_polar_coordinates_and_the_normal(x64):
 def test_second_derivatives_of_orthants():
     hessian = in_one_batch(jax.hessian(_log_orthant, range(4)))
     assert_logs_close(hessian(*ORTHANTS)[3][3], BEND[IS_ORTHANT], 1e-10)
+    near, far = np.array(hessian([-100, -1e4], [-100, -1e4], 0, INF))[0, 0]
+    assert near == pytest.approx(-1 + 1e-4, rel=1e-6)  # That of log Φ is -1 + 1/x² - ...
+    assert np.isnan(far)
     # On the diagonals the quadrature has kinks, which the derivatives must not show.
     arguments = np.array([[-3, 1.5, 0.7], [0.5, -1.5, 0.7], [0.4, -0.8, 0.9], [4.5, 0.6, 30]])
     for k, row in enumerate(hessian(*arguments)):
@@ -138,6 +144,7 @@ def test_first_and_second_derivatives_of_boxes():
 def test_boxes_in_float32():
     found = in_one_batch(jax.value_and_grad(_log_box, range(6)), "float32")
     arguments = boxes(ROWS, seed=2).astype("float32")
+    arguments[4] = arguments[4].clip(-0.9999995, 0.9999995)  # Any closer, the matrix counts as singular.
     value, slopes = found(*arguments)
     assert_logs_close(value, log_box(*arguments), 5e-5)
     assert np.isfinite(np.array(slopes)[:, (value > -8e4) | np.isinf(value)]).all()
