@@ -139,6 +139,8 @@ def log_masses(
         radial = Radial.of(student, (lower, upper)) if student else None
         # The smooth map leaves little error for a common factor to remove.
         loadings = jnp.zeros_like(upper) if lattice.is_smooth else common_factor(lax.stop_gradient(corr))
+        if jax.typeof(upper).sharding.mesh.explicit_axes:  # There a gather needs its operand to be mapped.
+            loadings += 0 * lax.stop_gradient(corr[0])
         box, tilt, is_tame = separate(
             lower, upper, corr, loadings, STEEPEST, student.peak if student else None
         )
