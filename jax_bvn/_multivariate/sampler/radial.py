@@ -42,6 +42,12 @@ def _stretched(limits: Any, ratio: Array) -> Any:
     return jax.tree.map(of_end, limits)
 
 
+def _capped(end: Array) -> Array:
+    """Pull a limit or a width in to where the normal's rules can take it, and its tangent."""
+    fixed, most = lax.stop_gradient(end), 2 * huge(end)
+    return jnp.where(abs(fixed) > most, jnp.copysign(most, fixed), end)
+
+
 def with_infinities(limits: Any, inverse_df: Array) -> Any:
     """Make infinite the limits in a tree that act so. With ν near `huge`², S cannot pull a huge one in."""
 
@@ -140,4 +146,4 @@ class Radial(NamedTuple):
         ratio = jnp.exp(log_ratio)
         # The best tilt is in proportion to limits that are far out, as only a large ν leaves them.
         tilt = lax.stop_gradient(tilt[:, None] * (1 + (ratio[None] - 1) / (1 + _LARGE_DF * self.unit**2)))
-        return _stretched(limits, ratio), tilt, log_density + jnp.log(jacobian)
+        return jax.tree.map(_capped, _stretched(limits, ratio)), tilt, log_density + jnp.log(jacobian)
