@@ -42,8 +42,8 @@ def _cpu() -> Any:
         return None
 
 
-def chunks(size: int) -> Iterator[slice]:
-    return (slice(start, start + CHUNK) for start in range(0, size, CHUNK))
+def chunks(size: int, chunk: int = CHUNK) -> Iterator[slice]:
+    return (slice(start, start + chunk) for start in range(0, size, chunk))
 
 
 def _with_callers_settings(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -95,22 +95,22 @@ def either_way(function: Callable[..., Any], static_argnums: int | None = None) 
     return run
 
 
-def _padded(vector: np.ndarray) -> np.ndarray:
+def _padded(vector: np.ndarray, chunk: int) -> np.ndarray:
     """Repeat the last entry, so that the padding is as valid and as cheap as the data."""
-    padded = np.full(CHUNK, vector[-1] if len(vector) else 0.0)
+    padded = np.full(chunk, vector[-1] if len(vector) else 0.0)
     padded[: len(vector)] = vector
     return padded
 
 
-def at_any_length(kernel: Callable[..., Any]) -> Callable[..., Any]:
+def at_any_length(kernel: Callable[..., Any], chunk: int = CHUNK) -> Callable[..., Any]:
     """Compile an elementwise kernel once, in float64, for NumPy vectors of any length and scalars.
 
-    JAX arrays go straight to the kernel.
+    JAX arrays go straight to the kernel. A costly one takes a short `chunk`, to spend less on padding.
     """
     compiled = either_way(kernel)
 
     def one_chunk(arguments: list[Any], size: int) -> Any:
-        padded = [_padded(a) if a.ndim and size < CHUNK else a for a in arguments]
+        padded = [_padded(a, chunk) if a.ndim and size < chunk else a for a in arguments]
         return jax.tree.map(lambda output: output[:size], compiled(*padded))
 
     @wraps(kernel)
@@ -119,11 +119,11 @@ def at_any_length(kernel: Callable[..., Any]) -> Callable[..., Any]:
             return compiled(*arguments)
         arrays = [np.asarray(argument, float) for argument in arguments]
         size = len(arrays[0])
-        if size <= CHUNK:
+        if size <= chunk:
             return one_chunk(arrays, size)
         parts = [
             one_chunk([a[rows] if a.ndim else a for a in arrays], len(arrays[0][rows]))
-            for rows in chunks(size)
+            for rows in chunks(size, chunk)
         ]
         return jax.tree.map(lambda *outputs: np.concatenate(outputs), *parts)
 

@@ -48,6 +48,13 @@ def limits(rho: Any, se: Any, alpha: float) -> tuple[Any, Any]:
         return np.tanh(np.arctanh(rho) - reach), np.tanh(np.arctanh(rho) + reach)
 
 
+def df_limits(df: float, se: float, alpha: float) -> tuple[float, float]:
+    """Return confidence limits that are symmetric in 1/df. The upper is inf if they admit the Gaussian."""
+    check_alpha(alpha)
+    reach = float(-ndtri(alpha / 2)) * se / df
+    return df / (1 + reach), np.inf if reach >= 1 else df / (1 - reach)
+
+
 def summarise(
     title: str, facts: list[Fact], pairs: Pairs, alpha: float, converged: bool, notes: list[str]
 ) -> Summary:

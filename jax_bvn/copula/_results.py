@@ -4,9 +4,9 @@ All are immutable, and pickle as plain data.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations, islice
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from jax_bvn._data.matrices import labelled
 from jax_bvn._fitting.labels import pack_labels, unpack_labels
 from jax_bvn._fitting.storage import Stored
 from jax_bvn._messages.extras import pandas
+from jax_bvn._messages.options import check_choice
 from jax_bvn._messages.summary import Summary
 from jax_bvn.copula._report import (
     KINDS,
     MOST_PAIRS,
     Fact,
     Pairs,
+    df_limits,
     level_facts,
     limits,
     summarise,
@@ -75,6 +77,9 @@ class PairResult(_Readable):
         The levels of each ordinal variable, from lowest to highest. The sign of `rho` depends on that order.
     names : tuple of str
         The two variables.
+    df, df_se : float or None
+        The degrees of freedom of a t copula and their standard error, else None. They are inf and NaN if the
+        Gaussian fits as well.
     """
 
     _public_name = "jax_bvn.copula.PairResult"
@@ -90,16 +95,30 @@ class PairResult(_Readable):
     names: tuple[str, ...] = ("first", "second")
     _method: str = ""
     _sampled: bool = False
+    # And these for the Gaussian, which is all that formats 1 and 2 knew.
+    df: float | None = None
+    df_se: float | None = None
+    _gaussian_llf: float = np.nan
 
     @property
     def kind(self) -> str:
         """One of "polychoric" and "polyserial", or "copula" for a result of `fit`."""
         return KINDS[len(self.thresholds)] if self.thresholds else "copula"
 
-    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return 1 - `alpha` confidence limits, which stay inside (-1, 1)."""
+    def conf_int(self, alpha: float = 0.05, *, of: Literal["rho", "df"] = "rho") -> tuple[float, float]:
+        """Return 1 - `alpha` confidence limits of `rho`, inside (-1, 1), or of a t copula's `df`."""
+        check_choice("of", of, ["rho"] if self.df is None else ["rho", "df"])
+        if of == "df":
+            return df_limits(self.df or np.nan, self.df_se or np.nan, alpha)
         lower, upper = limits(self.rho, self.se, alpha)
         return float(lower), float(upper)
+
+    def to_frame(self, alpha: float = 0.05) -> Any:
+        """Return a DataFrame of one row: the kind, and each estimate with its error and limits."""
+        frame = super().to_frame(alpha)
+        if self.df is not None:
+            frame[["df", "df_se", "df_lower", "df_upper"]] = self._df_row(alpha)
+        return frame
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a report that prints as text and shows as HTML in a notebook."""
@@ -107,7 +126,28 @@ class PairResult(_Readable):
         facts = level_facts(self.names, levels) + weight_facts(self._sampled)
         facts.append(("Log pseudo-likelihood" if self._sampled else "Log-likelihood", f"{self.llf:.6f}"))
         title = f"{self.kind.capitalize()} correlation" + (self._method and f" ({self._method})")
-        return summarise(title, facts, self._pairs()._replace(kind=None), alpha, self.converged, [])
+        summary = summarise(title, facts, self._pairs()._replace(kind=None), alpha, self.converged, [])
+        return summary if self.df is None else self._with_df(summary, alpha)
+
+    def _df_row(self, alpha: float) -> list[Any]:
+        return [self.df, self.df_se, *self.conf_int(alpha, of="df")]
+
+    def _with_df(self, summary: Summary, alpha: float) -> Summary:
+        """Turn the table of one pair into one of two parameters."""
+        (_, _, *headings, _), (_, *of_rho, nobs) = summary.table
+        *facts, converged = summary.facts
+        of_df, notes = self._df_row(alpha), list(summary.notes)
+        if self.df == np.inf:
+            notes.append("The Gaussian copula fits as well: df runs to infinity.")
+        elif of_df[-1] == np.inf:
+            notes.append("The limits of df reach infinity, so the data do not rule out the Gaussian copula.")
+        return replace(
+            summary,
+            title=f"Student's t copula ({self._method})",
+            facts=[*facts, ("That of the Gaussian", f"{self._gaussian_llf:.6f}"), ("Rows", nobs), converged],
+            table=[["", "estimate", *headings], ["rho", *of_rho], ["df", *(f"{own:.4f}" for own in of_df)]],
+            notes=notes,
+        )
 
     def _pairs(self, most: int | None = None) -> Pairs:
         rho, se, nobs = (np.array([own]) for own in (self.rho, self.se, self.nobs))

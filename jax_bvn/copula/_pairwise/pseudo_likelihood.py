@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jax_bvn._data.columns import Column
-from jax_bvn._messages.alerts import DataWarning, warn
+from jax_bvn._messages.alerts import DataWarning, listing, warn
 from jax_bvn._messages.options import check_choice
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.margins import Scores
@@ -15,11 +15,13 @@ from jax_bvn.copula._pairwise.one_pair import estimate_pair
 from jax_bvn.copula._pairwise.pearson import ContinuousPairs
 from jax_bvn.copula._pairwise.ranking import Ranking
 from jax_bvn.copula._pairwise.solver import Family, solve
+from jax_bvn.copula._pairwise.t_fit import fit_t
 from jax_bvn.copula._pairwise.ties import RankedPairs
 from jax_bvn.copula._reading.pair import complete_rows
 from jax_bvn.copula._reading.variables import Variables
 from jax_bvn.copula._results import PairResult
 
+Copula = Literal["gaussian", "t"]
 Margins = Literal["ranks", "known"]
 Ties = Literal["average", "interval"]
 
@@ -30,19 +32,25 @@ _FEW_TIES = 10
 
 
 @untraceable("copula.calibrate_arrays on the normal scores of u and v, or maximise the sum of copula.logpdf")
-def fit(u: Any, v: Any, *, margins: Margins = "ranks", ties: Ties | None = None) -> PairResult:
+def fit(
+    u: Any, v: Any, *, family: Copula = "gaussian", margins: Margins = "ranks", ties: Ties | None = None
+) -> PairResult:
     """Fit the copula to pseudo-observations by maximum likelihood, in float64.
 
     Parameters
     ----------
     u, v : array_like
         Values strictly between 0 and 1, as from `pseudo_observations`. Incomplete pairs are left out.
+    family : {"gaussian", "t"}
+        For the t copula, the degrees of freedom `df` are estimated too, anywhere above 0.
     margins : {"ranks", "known"}
-        Where the values come from, which sets the standard error. Ranks give (1 - rho²)/√n (Klaassen and
-        Wellner 1997). Known margins give the inverse of the observed information, which is smaller.
+        Where the values come from, which sets the standard errors. Ranks give (1 - rho²)/√n (Klaassen and
+        Wellner 1997), or for the t copula a sandwich (Genest, Ghoudi and Rivest 1995). Known margins give
+        the inverse of the observed information, which is smaller.
     ties : {"average", "interval"}, optional
         Take a tied value as the point that it is, or let it stand for its whole range of ranks. The default
-        is the first, with a warning if the second differs materially.
+        is the first, with a warning if the second differs materially. The t copula has only the first, with
+        a warning if the ties are heavy.
 
     Returns
     -------
@@ -52,6 +60,8 @@ def fit(u: Any, v: Any, *, margins: Margins = "ranks", ties: Ties | None = None)
     -----
     DataWarning
         If ties bias the estimate, or if values that should be ranks are far from uniform.
+    BoundaryWarning
+        If rho runs to -1 or 1. Also if `df` runs to infinity, where the result is the Gaussian's.
 
     Examples
     --------
@@ -61,27 +71,39 @@ def fit(u: Any, v: Any, *, margins: Margins = "ranks", ties: Ties | None = None)
     >>> print(f"{copula.fit(u, v, margins='known').rho:.1f}")
     0.6
     """
+    check_choice("family", family, get_args(Copula))
     check_choice("margins", margins, get_args(Margins))
     if ties is not None:
         check_choice("ties", ties, get_args(Ties))
+    if family == "t" and ties == "interval":
+        raise ValueError(
+            "ties='interval' is only for family='gaussian'. For the t copula, pass ties='average', or "
+            "maximise the sum of copula.log_cell_mass(..., df=df)."
+        )
     columns, weights = complete_rows(u, v, ("u", "v"))
     columns = [_checked(column) for column in columns]
     variables = Variables(tuple(column.name for column in columns), columns, weights)
-    scores = Scores(ndtri([column.values for column in columns]), np.arange(2))
+    points = np.array([column.values for column in columns])
+    scores = Scores(ndtri(points), np.arange(2))
     runs = [np.unique(column.values, return_counts=True) for column in columns]
     tied = max(counts[counts > 1].sum() for _, counts in runs)
     if margins == "ranks":
         for column, run in zip(columns, runs, strict=True):
             _check_uniform(column.name, *run)
     method = "ranks" if margins == "ranks" else "known margins"
-    family: Family = ContinuousPairs(scores, scores, weights)
+    pairs: Family = ContinuousPairs(scores, scores, weights)
     if tied and ties == "interval":
-        family, method = _with_intervals(variables), f"{method}, ties as intervals"
-    result = estimate_pair(family, variables, method)
+        pairs, method = _with_intervals(variables), f"{method}, ties as intervals"
+    result = estimate_pair(pairs, variables, method)
     if margins == "known" and result.converged:
-        _, _, (curvature,) = family.derivatives(np.arctanh([result.rho]), np.ones(1, bool))
+        _, _, (curvature,) = pairs.derivatives(np.arctanh([result.rho]), np.ones(1, bool))
         result = replace(result, se=float((1 - result.rho**2) / np.sqrt(-curvature)))
-    if tied > _FEW_TIES and ties is None and result.converged:
+    may_be_biased = tied > _FEW_TIES and ties is None and result.converged
+    if family == "t":
+        if may_be_biased:
+            _check_light_ties(variables)
+        return fit_t(points, result, margins == "ranks")
+    if may_be_biased:
         _check_ties(result, variables, scores.z, [counts for _, counts in runs])
     return result
 
@@ -118,6 +140,15 @@ def _check_uniform(name: str, values: np.ndarray, counts: np.ndarray) -> None:
         warn(
             f"{name!r} is far from uniform: {upper[worst] / size:.0%} of it is at most {values[worst]:.3g}. "
             "That biases rho. Rank the rows used with copula.pseudo_observations, or pass margins='known'.",
+            DataWarning,
+        )
+
+
+def _check_light_ties(variables: Variables) -> None:
+    if heavy := [own.name for own in variables.columns if Ranking(own, variables.weights).has_heavy_ties()]:
+        warn(
+            f"Ties in {listing(heavy)} may bias rho and df, since the t copula takes tied values as points. "
+            "Pass ties='average' to keep this, or use family='gaussian' with ties='interval'.",
             DataWarning,
         )
 

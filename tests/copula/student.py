@@ -1,0 +1,36 @@
+"""Draws from the t copula, its density and its joint probabilities, on NumPy and SciPy alone."""
+
+import numpy as np
+from scipy import integrate, stats
+
+
+def t_rows(size, rho, df, seed=0):
+    """Return uniforms of shape (size, 2)."""
+    generator = np.random.default_rng(seed)
+    normals = generator.multivariate_normal([0, 0], [[1, rho], [rho, 1]], size)
+    scale = np.sqrt(generator.chisquare(df, (size, 1)) / df) if df < np.inf else 1
+    return stats.t.cdf(normals / scale, df)
+
+
+def log_density(points, rho, df):
+    x = stats.t.ppf(points, df)
+    joint = stats.multivariate_t.logpdf(x, shape=[[1, rho], [rho, 1]], df=df)
+    return joint - stats.t.logpdf(x, df).sum(axis=1)
+
+
+def both(p, q, rho, df):
+    """Integrate the conditional distribution function of the second variable over the first."""
+    y = stats.t.ppf(q, df)
+
+    def given(u):
+        x = stats.t.ppf(u, df)
+        return stats.t.cdf((y - rho * x) * np.sqrt((df + 1) / (df + x * x) / (1 - rho**2)), df + 1)
+
+    return integrate.tanhsinh(given, 1e-20 * p, p, rtol=1e-13).integral
+
+
+def joint_probabilities(marginals, corr, df):
+    targets = np.diag(marginals)
+    for i, j in zip(*np.triu_indices(len(marginals), 1), strict=True):
+        targets[i, j] = targets[j, i] = both(marginals[i], marginals[j], corr[i][j], df)
+    return targets
