@@ -1,7 +1,8 @@
 """How results read, and that they open whole in every later release.
 
 Each `format*.pickle` was written from `make_results()`, as it then was, by the release that introduced its
-format. Never write one again: a new format gets a new file beside them.
+format, and `format3_t.pickle` from `make_t_results()`. Never write one again: a new format gets a new file
+beside them.
 """
 
 import pickle
@@ -15,6 +16,7 @@ import pytest
 from jax_bvn import copula, datasets
 from jax_bvn._fitting.storage import restore
 from tests.copula.answers import ROWS, WORDED, WORDS
+from tests.copula.student import t_rows
 
 ANES = datasets.anes96()
 SURVEY = ANES[["age", "vote", "PID", "educ"]]
@@ -34,6 +36,14 @@ def make_results():
         copula.calibrate(ANES[["educ", "income", "ClinLR", "age"]], ["educ"], factors=1),
         copula.calibrate(targets=[[1 / 2, 1 / 3], [1 / 3, 1 / 2]]),
         copula.calibrate_arrays(SURVEY[["age", "vote"]], (0, 2)),
+    ]
+    return [(result, shown_by(result)) for result in results]
+
+
+def make_t_results():
+    results = [
+        copula.fit(*t_rows(500, 0.6, 4).T, family="t", margins="known"),
+        copula.calibrate(targets=[[0.1, 0.03], [0.03, 0.2]], df=4.5),
     ]
     return [(result, shown_by(result)) for result in results]
 
@@ -122,12 +132,23 @@ def test_a_stored_format_opens_whole(version):
     for result, expected in stored:
         assert expected.items() <= shown_by(result).items()
     assert all(part in str(stored[0][0]) for part in ("low < medium < high", "sandwich"))
+    assert stored[0][0].df is stored[0][0].df_se is stored[2][0].df is None
+
+
+def test_stored_t_copulas_open_whole():
+    stored = pickle.loads(Path(__file__).with_name("format3_t.pickle").read_bytes())
+    for result, expected in stored:
+        again = pickle.loads(pickle.dumps(result))
+        assert expected.items() <= shown_by(again).items()
+        assert f"{expected['df']:.1f}" in str(again)
+        assert "nan" not in str(again)
 
 
 def test_format_1_prints_what_it_knows():
     stored = pickle.loads((Path(__file__).parents[1] / "probit" / "format1.pickle").read_bytes())
     pair, matrix, calibrated = (result for result, _ in stored[2:])
     assert (pair.kind, matrix.kinds.age.PID, calibrated.kinds) == ("polychoric", "polyserial", None)
+    assert pair.df is calibrated.df is None
     assert "selfLR, PID: ordinal" in str(matrix)
     assert f"{pair.rho:.4f}" in str(pair)
     assert f"{calibrated.corr.educ.income:.4f}" in str(pickle.loads(pickle.dumps(calibrated)))

@@ -16,10 +16,11 @@ from jax_bvn._messages.options import check_count, check_flag
 from jax_bvn._messages.progress import progress_bar
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._calibration.errors import factor_errors
-from jax_bvn.copula._calibration.limits import check_size
+from jax_bvn.copula._calibration.limits import check_family, check_size
 from jax_bvn.copula._calibration.objective import Objective, warm_up
 from jax_bvn.copula._calibration.result import CalibrationResult
 from jax_bvn.copula._calibration.search import Climb, best_climb, climb, failed_pairs, stand_in, steepest
+from jax_bvn.copula._calibration.t_targets import TTargets
 from jax_bvn.copula._calibration.targets import Targets, refuse_faults
 from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.failures import warn_of_failures
@@ -42,6 +43,7 @@ def calibrate(
     ordinal: Any = None,
     *,
     targets: Any = None,
+    df: float | None = None,
     factors: int | None = None,
     margins: Margins | None = None,
     levels: Levels = None,
@@ -64,6 +66,8 @@ def calibrate(
     targets : array_like or DataFrame
         In place of data, a symmetric matrix of P(event i and event j), so with the marginal probabilities
         on its diagonal, and NaN for a pair with no target. Squared log ratios are minimised.
+    df : float, optional
+        With `targets`, calibrate the t copula with these degrees of freedom: above 0, or inf.
     factors : int, optional
         The number of common factors. The default is a full matrix. A factor model has local maxima, so it is
         fitted from several starts.
@@ -100,6 +104,7 @@ def calibrate(
             "Pass either data, as frame with its ordinal, margins, levels and weights, or joint "
             "probabilities, as targets."
         )
+    check_family(df, targets)
     check_margins(margins)
     check_count("maxiter", maxiter)
     check_flag("progress", progress)
@@ -113,7 +118,14 @@ def calibrate(
         )
     # Joint probabilities are often differences of larger ones, so they carry the rounding of those.
     matrix, names = read_symmetric(targets, "targets", 1e-15, "Pass raw data as frame, not as targets.")
-    return _fit_targets(matrix, names, factors, settings)
+    return _fit_targets(matrix, names, None if df is None else _checked_df(df), factors, settings)
+
+
+def _checked_df(df: Any) -> float:
+    number = np.asarray(df)
+    if number.ndim or number.dtype.kind not in "iuf" or not number > 0:
+        raise ValueError(f"df must be one number above 0, or inf for the Gaussian copula, but got {df!r}.")
+    return float(number)
 
 
 def _column_names(**weights: Any) -> dict[str, Any]:
@@ -126,10 +138,14 @@ def _column_names(**weights: Any) -> dict[str, Any]:
 
 
 def _fit_targets(
-    matrix: np.ndarray, names: tuple[Any, ...] | None, factors: int | None, settings: _Settings
+    matrix: np.ndarray,
+    names: tuple[Any, ...] | None,
+    df: float | None,
+    factors: int | None,
+    settings: _Settings,
 ) -> CalibrationResult:
     check_size(len(matrix), 0, factors)
-    targets = Targets(matrix)
+    targets = Targets(matrix) if df is None else TTargets(matrix, df)
     objective = Objective(targets.parts(), factors)
     with meanwhile(partial(warm_up, len(matrix), factors)):
         pairwise = objective.as_matrix([targets.implied()], 1)
@@ -137,7 +153,7 @@ def _fit_targets(
     found = _search(objective, pairwise, objective, settings)
     result = _result(objective, found, names, tuple(map(tuple, targets.thresholds.tolist())), settings)
     _check_interior(result, found, settings)
-    return result
+    return replace(result, df=df)
 
 
 def _fit_data(

@@ -14,7 +14,7 @@ from jax_bvn._fitting.traced import Arrays, run_fit
 from jax_bvn._messages.options import check_count
 from jax_bvn._numerics.arrays import ArrayLike, as_operand
 from jax_bvn._numerics.tracing import is_traced
-from jax_bvn.copula._calibration.limits import check_size
+from jax_bvn.copula._calibration.limits import check_family, check_size
 from jax_bvn.copula._calibration.traced import Layout, traced_calibration
 
 
@@ -29,7 +29,7 @@ class ArrayResult(NamedTuple):
         A row for each variable and a column for each factor, on principal axes. None without factors.
     thresholds : tuple of Arrays, or Array
         `thresholds[j]` holds the cut points of column j, and is empty if that is continuous. For targets it
-        holds the one value under which the latent normal of event j must fall.
+        holds the one value under which the latent normal of event j must fall, or with `df` its t.
     loss : Array
         As in `CalibrationResult`.
     converged : Array
@@ -57,14 +57,15 @@ def calibrate_arrays(
     levels: Sequence[int] | None = None,
     *,
     targets: ArrayLike | None = None,
+    df: ArrayLike | None = None,
     factors: int | None = None,
     weights: ArrayLike | None = None,
     maxiter: int = 500,
 ) -> ArrayResult:
     """Do what `calibrate` does, to arrays, in their own precision, under `jit`, `vmap` and `grad`.
 
-    Every estimate is differentiable in `targets`, `weights` and the continuous columns of `data`, by the
-    implicit function theorem. Two columns give a polychoric, polyserial or Pearson correlation.
+    Every estimate is differentiable in `targets`, `df`, `weights` and the continuous columns of `data`, by
+    the implicit function theorem. Two columns give a polychoric, polyserial or Pearson correlation.
 
     Parameters
     ----------
@@ -76,6 +77,8 @@ def calibrate_arrays(
     targets : array_like, shape (d, d)
         In place of data, joint probabilities as in `calibrate`. The matrix is averaged with its transpose,
         so the slope in a pair's probability is the sum of those in its two entries.
+    df : scalar, optional
+        With `targets`, calibrate the t copula with these degrees of freedom: above 0, or inf.
     factors : int, optional
         The number of common factors. The default is a full matrix.
     weights : array_like, shape (n,), optional
@@ -101,7 +104,8 @@ def calibrate_arrays(
     check_count("maxiter", maxiter)
     if (data is None) == (targets is None) or (data is None and (levels is not None or weights is not None)):
         raise ValueError("Pass either data, with its levels and weights, or joint probabilities, as targets.")
-    named = {"data": data, "targets": targets, "weights": weights}
+    check_family(df, targets)
+    named = {"data": data, "targets": targets, "weights": weights, "df": df}
     arrays = {name: as_operand(value) for name, value in named.items() if value is not None}
     name, wanted = ("data", "(n, d)") if targets is None else ("targets", "(d, d)")
     shape = jnp.shape(arrays[name])
@@ -115,6 +119,8 @@ def calibrate_arrays(
             f"weights must have shape {shape[:1]}, one for each row, but has shape {found}. Use vmap "
             "for a batch."
         )
+    if df is not None and (found := jnp.shape(arrays["df"])):
+        raise ValueError(f"df must be one number, but has shape {found}. Use vmap for a batch.")
     counts = None if data is None else _checked_levels(levels, shape[1])
     check_size(shape[1], sum(counts or ()), factors)
     return _compiled_fit(arrays, Layout(counts, factors), maxiter)

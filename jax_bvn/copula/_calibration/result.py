@@ -33,6 +33,8 @@ class CalibrationResult(Correlations):
         pairwise log-likelihood per observed pair, up to a constant.
     iterations : int
         Steps of the optimiser, from the start that won.
+    df : float or None
+        The degrees of freedom that were given for a t copula, else None.
     """
 
     _public_name = "jax_bvn.copula.CalibrationResult"
@@ -43,12 +45,14 @@ class CalibrationResult(Correlations):
     _thresholds: tuple[tuple[float, ...], ...] | None
     # The options of weights that were given, each with its column's name, or None if it had values.
     _weights: dict[str, Any] = field(default_factory=dict)
+    # The default is the Gaussian, which is all that formats 1 and 2 knew.
+    df: float | None = None
 
     @property
     def thresholds(self) -> dict[Any, tuple[float, ...]] | None:
         """The cut points of each ordinal variable, or the value under which each event's normal must fall.
 
-        None for a result that was stored before format 3.
+        With `df` those are t quantiles. None for a result that was stored before format 3.
         """
         names = self._labels if self._levels is None else self.levels
         return None if self._thresholds is None else dict(zip(names, self._thresholds, strict=True))
@@ -64,6 +68,8 @@ class CalibrationResult(Correlations):
             "none: a full matrix" if self._loadings is None else f"{self._loadings.shape[1]}, in .loadings"
         )
         facts = [("Factors", factors), ("Loss", f"{self.loss:.6g}, after {self.iterations} steps")]
+        if self.df is not None:
+            facts.insert(0, ("Copula", f"Student's t, with df = {self.df:g}"))
         if explained := self._explained():
             facts.append(("At the boundary", f"the factors explain {listing(explained)} entirely"))
         return self._summary("Calibrated correlations", facts, alpha)
@@ -75,7 +81,7 @@ class CalibrationResult(Correlations):
         """Return `n` new rows with the columns, dtypes, levels and margins of `frame`.
 
         Each value is one that its column holds in `frame`, and none is missing. Calibrating the rows with the
-        options of this fit recovers `corr`.
+        options of this fit recovers `corr`. With `df`, they come from the t copula.
 
         Parameters
         ----------
@@ -119,7 +125,7 @@ class CalibrationResult(Correlations):
         """Return a copy of `frame` with each gap filled by its median given the rest of its row.
 
         Observed values never change, and nor do columns that are no variables of the fit. Each filled value
-        is one that its column holds elsewhere in `frame`.
+        is one that its column holds elsewhere in `frame`. A t copula is refused.
 
         Parameters
         ----------
@@ -144,6 +150,11 @@ class CalibrationResult(Correlations):
         >>> copula.calibrate(frame, margins="ranks").impute(frame)["y"]
         [20, 10, 30, 50, 40, 50, 60]
         """
+        if self.df not in (None, np.inf):
+            raise ValueError(
+                f"impute needs a Gaussian copula, and this is a t copula with df = {self.df:g}. Calibrate "
+                "without df."
+            )
         if draws is not None:
             check_count("draws", draws)
         check_flag("progress", progress)
@@ -156,7 +167,7 @@ class CalibrationResult(Correlations):
         levels = self._levels or ((),) * len(self._corr)
         is_normal = np.array([own is None and not self._ranked for own in levels])
         weights = ({"sample_weights": None} if self._sampled else {}) | self._weights
-        return Fit(self._corr, self._names, levels, is_normal, weights)
+        return Fit(self._corr, self._names, levels, is_normal, weights, self.df or np.inf)
 
     def _explained(self) -> list[Any]:
         """Return the variables that have no variance of their own: the Heywood cases."""

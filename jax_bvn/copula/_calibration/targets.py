@@ -18,13 +18,16 @@ from jax_bvn.copula._functions.implied import implied_rho
 _implied_rho = at_any_length(implied_rho)
 
 
+def closeness(miss: Array, slope: Array, curvature: Array, rho: Array) -> RowDerivatives:
+    """Compare logs, so that a rare joint event counts as much as a common one."""
+    return in_atanh(-(miss**2), [-2 * miss * slope], [-2 * (slope**2 + miss * curvature)], rho)
+
+
 @at_any_length
 def _closeness(x: Array, y: Array, log_target: Array, atanh_rho: Array) -> RowDerivatives:
-    """Compare logs, so that a rare joint event counts as much as a common one."""
     rho = jnp.tanh(atanh_rho)
     log, slopes = logcdf_and_slopes(x, y, rho)
-    miss, slope, curvature = log - log_target, slopes[-1], logcdf_curvature(x, y, rho, slopes)[-1]
-    return in_atanh(-(miss**2), [-2 * miss * slope], [-2 * (slope**2 + miss * curvature)], rho)
+    return closeness(log - log_target, slopes[-1], logcdf_curvature(x, y, rho, slopes)[-1], rho)
 
 
 class Targets:
@@ -43,7 +46,7 @@ class Targets:
         log_target = xp.log(xp.where(self._joint > 0, self._joint, 1))
 
         def terms(atanh_rho: Any) -> Any:
-            return weights[None] * _closeness(*self._limits, log_target, atanh_rho).in_rho()
+            return weights[None] * self._terms(log_target, atanh_rho).in_rho()
 
         return [Pairs(*self._where, weights, xp.zeros_like(weights), terms)]
 
@@ -61,6 +64,9 @@ class Targets:
             ~xp.isnan(self._matrix) & ~np.eye(len(pairwise), dtype=bool),
         )
         return ~((marginals > 0) & (marginals < 1)), ~given.any(axis=1), given & xp.isnan(pairwise)
+
+    def _terms(self, log_target: Any, atanh_rho: Any) -> RowDerivatives:
+        return _closeness(*self._limits, log_target, atanh_rho)
 
 
 def refuse_faults(faults: tuple[np.ndarray, ...], names: Sequence[Any]) -> None:

@@ -17,6 +17,7 @@ from jax_bvn._numerics.rules import undefined_slopes
 from jax_bvn.copula._calibration.columns import Columns
 from jax_bvn.copula._calibration.objective import Objective, stiffness
 from jax_bvn.copula._calibration.search import best_climb, climb, failed_pairs, stand_in
+from jax_bvn.copula._calibration.t_targets import TTargets
 from jax_bvn.copula._calibration.targets import Targets
 from jax_bvn.copula._pairwise.solver import solve
 
@@ -33,7 +34,8 @@ class Layout(NamedTuple):
     def read(self, arrays: Arrays) -> tuple[Columns | Targets, Objective]:
         source: Columns | Targets
         if self.levels is None:
-            source = Targets((arrays["targets"] + arrays["targets"].T) / 2)
+            matrix = (arrays["targets"] + arrays["targets"].T) / 2
+            source = TTargets(matrix, arrays["df"]) if "df" in arrays else Targets(matrix)
         else:
             weights = arrays.get("weights", jnp.ones_like(arrays["data"][:, 0]))
             source = Columns(arrays["data"].T, self.levels, weights)
@@ -48,6 +50,8 @@ def traced_calibration(layout: Layout, maxiter: int, given: Arrays) -> list[Any]
         pairwise, trial, matrix = objective.as_matrix([source.implied()], 1), objective, arrays["targets"]
         valid = jnp.isclose(matrix, matrix.T, rtol=_ASYMMETRY, atol=0, equal_nan=True).all()
         valid &= ~jnp.concatenate([own.ravel() for own in source.faults(pairwise)]).any()
+        if "df" in arrays:
+            valid &= arrays["df"] > 0
     else:
         pairwise = objective.as_matrix([jnp.tanh(solve(part).atanh_rho) for part in objective.parts], 1)
         trial, valid = stand_in(objective, pairwise), source.valid

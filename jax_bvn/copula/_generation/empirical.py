@@ -18,7 +18,8 @@ class Fit(NamedTuple):
     """What a result knows. `is_normal` marks the variables whose margins it took for normal.
 
     A variable's `levels` are None if it is continuous, and () if the result does not say. `weights` has the
-    options that were given, each with its column's name, or None if it had values.
+    options that were given, each with its column's name, or None if it had values. `df` is inf for the
+    Gaussian copula.
     """
 
     corr: np.ndarray
@@ -26,6 +27,7 @@ class Fit(NamedTuple):
     levels: tuple[tuple[Any, ...] | None, ...]
     is_normal: np.ndarray
     weights: dict[str, Any]
+    df: float
 
 
 class Margin(Ranking):

@@ -3,13 +3,19 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
+from jax_bvn._fitting.host import at_any_length
 from jax_bvn._messages.alerts import DataWarning, listing, warn
+from jax_bvn._student.limits import Limit
+from jax_bvn.copula._functions.student import uniform
 from jax_bvn.copula._generation.containers import assembled, ones_like, picked
 from jax_bvn.copula._generation.empirical import Fit, Margins
 from jax_bvn.copula._generation.latent import latent_root
 
 _LARGEST_MISS = 0.05
+
+_uniform = at_any_length(lambda value, excess, inverse_df: uniform(Limit(value, excess), inverse_df[None]))
 
 
 def simulated(fit: Fit, frame: Any, margins: Margins, size: int, generator: np.random.Generator) -> Any:
@@ -30,6 +36,19 @@ def simulated(fit: Fit, frame: Any, margins: Margins, size: int, generator: np.r
             DataWarning,
         )
     scores = root @ generator.standard_normal((size, len(root))).T
+    if fit.df < np.inf:
+        scores = _with_common_scale(scores, fit.df, generator)
     for margin, own in zip(variables, scores, strict=True):
         columns[margin.name] = picked(table.raw(margin.name), margin.rows_at(own))
     return assembled(frame, {name: columns[name] for name in table.names})
+
+
+def _with_common_scale(normals: np.ndarray, df: float, generator: np.random.Generator) -> np.ndarray:
+    """Divide each draw, a column, by its own √(χ²/ν), and return the normal scores of those t variables."""
+    # A gamma variable is one of the next shape times a power of a uniform. Only its log survives a small ν.
+    half, size = df / 2, normals.shape[1]
+    log_scale = (
+        generator.exponential(size=size) / df - np.log(generator.gamma(half + 1, size=size) / half) / 2
+    )
+    excess = np.maximum(log_scale, 0)
+    return ndtri([_uniform(own * np.exp(log_scale - excess), excess, 1 / df) for own in normals])
