@@ -2,7 +2,8 @@
 
 A pickle holds a call of `restore` on a public class name, a format number and plain data: Python's own
 types and NumPy arrays. So `restore` must keep its name and place, and a change to the fields of a stored
-class needs a new `FORMAT` and a step in its `_upgraded`. A user's labels go through `labels.pack_labels`.
+class needs a new `FORMAT`, and a default or a step in its `_upgraded`. A user's labels go through
+`labels.pack_labels`.
 """
 
 import dataclasses

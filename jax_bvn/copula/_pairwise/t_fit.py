@@ -9,12 +9,13 @@ from jax_bvn._messages.alerts import BoundaryWarning, ConvergenceWarning, warn
 from jax_bvn.copula._pairwise.t_likelihood import TLikelihood
 from jax_bvn.copula._results import PairResult
 
-_FIRST_DF, _LEAST_DF = 5, 1e-6
+# A small sample can have one maximum at the Gaussian, which is known, and another at heavy tails.
+_FIRST_DF = 1
+# Beyond these, df counts as 0 or as infinite.
+_LEAST_DF, _MOST_DF = 1e-6, 1e6
 _MOST_STEPS = 40
 # The last step is taken too, and leaves about the square of this.
 _TOLERANCE = 1e-5
-# A gain in the mean log-density under this may be rounding.
-_NO_GAIN = 1e-12
 
 
 def fit_t(points: np.ndarray, gaussian: PairResult, is_ranked: bool) -> PairResult:
@@ -30,14 +31,15 @@ def fit_t(points: np.ndarray, gaussian: PairResult, is_ranked: bool) -> PairResu
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # The search refuses such steps.
         point, status, _ = maximise(likelihood, start, _MOST_STEPS, _TOLERANCE)
         df, rho = float(np.sinh(point.params[0]) ** -2), float(np.tanh(point.params[1]))
-    if point.value < gaussian.llf / gaussian.nobs + _NO_GAIN:
+    llf, is_maximum = float(point.value * gaussian.nobs), status == Status.CONVERGED and df > _LEAST_DF
+    if df > _MOST_DF or (is_maximum and llf < gaussian.llf):
         warn(
             "The Gaussian copula fits as well as any t copula: df runs to infinity, and has no standard "
             "error. rho is the Gaussian's. Use family='gaussian'.",
             BoundaryWarning,
         )
         return replace(gaussian, df=np.inf, df_se=np.nan, _gaussian_llf=gaussian.llf)
-    if status != Status.CONVERGED or df < _LEAST_DF:
+    if not is_maximum:
         warn(
             f"The t copula's likelihood has no maximum that could be found: the search ended at rho = "
             f"{rho:z.7g} and df = {df:.3g}. Look for rows in which u is v or 1 - v, or very nearly.",
@@ -49,7 +51,7 @@ def fit_t(points: np.ndarray, gaussian: PairResult, is_ranked: bool) -> PairResu
         gaussian,
         rho=rho,
         se=float(errors[1] / np.cosh(point.params[1]) ** 2),
-        llf=float(point.value * gaussian.nobs),
+        llf=llf,
         df=df,
         df_se=float(errors[0] * 2 * df * np.sqrt(1 + df)),
         _gaussian_llf=gaussian.llf,

@@ -20,7 +20,7 @@ _STEP = 1e-4
 _NUDGE = 1e-5
 
 
-@partial(at_any_length, chunk=2048)
+@partial(at_any_length, chunk=1000)
 def _margin(u: Array, inverse_df: Array) -> tuple[Array, Array, Array]:
     """Describe the quantile x in forms that cannot overflow: x/√(1 + x²/ν), its energy and log-density."""
     own = inverse_df[None]

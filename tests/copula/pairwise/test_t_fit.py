@@ -154,6 +154,12 @@ def test_heavy_ties_warn_and_intervals_are_refused():
         copula.fit(U, V, family="student")
 
 
+def test_a_small_sample_with_two_maxima():
+    points = stats.rankdata(t_rows(15, 0.4, 3, seed=31), axis=0) / 16
+    found = optimize.minimize(lambda at: -log_density(points, *at).sum(), [0.3, 1], method="Nelder-Mead")
+    assert fit(points).llf == pytest.approx(-found.fun, abs=1e-6)
+
+
 @pytest.mark.sweep
 @pytest.mark.parametrize("margins", ["ranks", "known"])
 @pytest.mark.parametrize(("rho", "df"), [(0.6, 4), (-0.9, 1), (0, 8)])
@@ -166,7 +172,6 @@ def test_the_intervals_cover(rho, df, margins):
         )
         limits = result.conf_int(), result.conf_int(of="df")
         covered.append([low < truth < high for truth, (low, high) in zip((rho, df), limits, strict=True)])
-    print(rho, df, margins, np.mean(covered, axis=0))
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.03)
 
 
@@ -182,4 +187,5 @@ def test_no_other_df_does_better_in_small_samples(size):
     for seed in range(100):
         points = copula.pseudo_observations(t_rows(size, 0.4, 3, seed))
         best = max(profile(points, df) for df in np.geomspace(0.2, 200, 10))
-        assert not quietly(points).llf < best - 1e-6, seed
+        result = quietly(points)
+        assert result.llf > best - 1e-6 or (points[:, 0] == points[:, 1]).mean() > 0.5, seed
