@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._numerics.elementary import inverse_sqrt, log
+from jax_bvn._numerics.elementary import inverse_sqrt
+from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.polynomial import horner
+from jax_bvn._student.elementary import exp, log
 from jax_bvn._univariate.normal import huge
 
 # The spread of the logistic tails of log S, in units of 1/√ν. A deviation of log S is 0.71 of those.
@@ -100,7 +102,7 @@ def _exp_remainder(x: Array) -> Array:
     is_small = abs(x) < 0.5
     series = horner([2 / math.factorial(n) for n in range(2, 12)], jnp.where(is_small, x, 0))
     x = jnp.where(is_small, 1, x)
-    return jnp.where(is_small, series, 2 * (jnp.exp(x) - 1 - x) * (1 / x) ** 2)
+    return jnp.where(is_small, series, 2 * (exp(x) - 1 - x) * (1 / x) ** 2)
 
 
 class Radial(NamedTuple):
@@ -139,11 +141,12 @@ class Radial(NamedTuple):
 
     def draw(self, limits: Any, tilt: Array, share: Array) -> tuple[Any, Array, Array]:
         """Return the centred `limits` and their `tilt` with a column for each `share`, and its log weight."""
-        step = self.left * log(share) - self.right * log(1 - share)
+        step = self.left * stored(log(share)) - self.right * stored(log(1 - share))
         w, jacobian = self.centre + step, self.left / share + self.right / (1 - share)
         log_density = self.log_constant - w * w * _exp_remainder(2 * self.unit * w)
-        log_ratio = jnp.clip(self.unit * step, jnp.log(self.least_ratio), math.log(_MOST_RATIO))
-        ratio = jnp.exp(log_ratio)
+        ratio = stored(
+            jnp.maximum(exp(jnp.minimum(self.unit * step, math.log(_MOST_RATIO))), self.least_ratio)
+        )
         # The best tilt is in proportion to limits that are far out, as only a large ν leaves them.
         tilt = lax.stop_gradient(tilt[:, None] * (1 + (ratio[None] - 1) / (1 + _LARGE_DF * self.unit**2)))
-        return jax.tree.map(_capped, _stretched(limits, ratio)), tilt, log_density + jnp.log(jacobian)
+        return jax.tree.map(_capped, _stretched(limits, ratio)), tilt, log_density + log(jacobian)
