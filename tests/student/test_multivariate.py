@@ -141,10 +141,10 @@ def test_density(dtype, far, limit):
     x = (np.array([0, 1e-3, 1, 30, 1e8, far])[:, None, None] * UPPER).astype(dtype)
     df = np.array([0.01, 1, 4.5, 1e3, 1e15, 1e30, INF], dtype)
     with jax.enable_x64(dtype == "float64"), jax.numpy_rank_promotion("raise"):
-        found = mvt.logpdf(x, shape=CORR.astype(dtype), df=df)
+        found = np.array(mvt.logpdf(x, shape=CORR.astype(dtype), df=df))
     expected = np.array([[exact_logpdf(row[0], float(own)) for own in df] for row in x])
     assert found[-1, -1] == -INF
-    assert scaled_error(np.ravel(found)[:-1], expected.ravel()[:-1]).max() < limit
+    assert scaled_error(found.ravel()[:-1], expected.ravel()[:-1]).max() < limit
 
 
 def test_density_with_scipys_arguments(x64):
