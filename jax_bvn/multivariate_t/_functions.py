@@ -94,7 +94,7 @@ def cdf(
 
     X is loc + Z/√(χ²/df), for a normal Z with covariance `shape`. Up to d = 2 the result is deterministic.
     From d = 3 it is sampled on a lattice, with the same relative error in the tails as in the centre: by
-    default about 1e-4 at d = 5 and 1e-3 at d = 10 at worst. The same call always gives the same value.
+    default about 3e-4 at d = 5 and 1e-3 at d = 10 at worst. The same call always gives the same value.
 
     Parameters
     ----------
