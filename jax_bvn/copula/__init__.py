@@ -1,4 +1,4 @@
-"""The Gaussian copula: functions for JAX, and estimates of latent correlations."""
+"""The Gaussian and t copulas: functions for JAX, and estimates of latent correlations."""
 
 from jax_bvn._fitting.newton import Status
 from jax_bvn._messages.alerts import (

@@ -7,16 +7,8 @@ from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate.matrices import whitener
 from jax_bvn._multivariate.scaling import RawBox, correlations
 from jax_bvn._numerics.arrays import over_batch, row_sums
-from jax_bvn._student.density import log_constant
+from jax_bvn._student.density import log_peak
 from jax_bvn._student.elementary import is_small, log1p_ratio
-from jax_bvn._student.limits import raised
-
-
-def _log_peak(size: int, inverse_df: Array) -> Array:
-    """Return the log density at 0 for a unit matrix. Given k others, a variable is a t with ν + k."""
-    known = jnp.arange(size, dtype=inverse_df.dtype)[(None,) * inverse_df.ndim]
-    inverse_df = inverse_df[..., None]
-    return row_sums(log_constant(raised(inverse_df, known)) + 0.5 * jnp.log1p(known * inverse_df))
 
 
 def _fall(size: int, unit: Array, square: Array, inverse_df: Array) -> Array:
@@ -39,5 +31,5 @@ def log_density(box: RawBox, inverse_df: Array) -> Array:
     gap = jnp.where(is_infinite, 0, box.upper - box.mean)
     unit = lax.stop_gradient(abs(gap / scale).max(axis=-1, keepdims=True, initial=1))
     square = row_sums(row_sums(inverse_root * (gap / unit / scale)[..., None, :]) ** 2)
-    value = _log_peak(size, inverse_df) + row_sums(log_scales) - _fall(size, unit[..., 0], square, inverse_df)
+    value = log_peak(size, inverse_df) + row_sums(log_scales) - _fall(size, unit[..., 0], square, inverse_df)
     return jnp.where(is_infinite.any(axis=-1) & ~jnp.isnan(value), -jnp.inf, value)

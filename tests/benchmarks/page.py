@@ -15,7 +15,7 @@ TARGET = Path(__file__).parents[2] / "docs" / "speed.md"
 PAGE = """\
 # Speed
 
-`python -m tests.benchmarks.page` writes this page in about 20 minutes, and each table comes from the
+`python -m tests.benchmarks.page` writes this page in about 25 minutes, and each table comes from the
 module of `tests/benchmarks/` that is named above it. It ran on {machine}.
 
 **Figures are for AVX2**, which is all that many laptops and servers have, under
@@ -77,8 +77,8 @@ temporary memory, beyond arguments and results.
 ## Three and four dimensions
 
 From `few_dimensions`, in float64. The correlations are 0.6^|i - j| and the upper limits uniform on
-(-0.5, 2.5), so the [fast rule](method.md#three-and-four-dimensions) takes the rows. SciPy has its default accuracy of
-1e-5, and gives values only.
+(-0.5, 2.5), so the [fast rule](method.md#three-and-four-dimensions) takes the rows. SciPy has its default
+accuracy of 1e-5, and gives values only.
 
 {few_dimensions ordinary}
 
