@@ -72,10 +72,10 @@ x = y and ρ = 0.5, where the largest entry of the Hessian in x and y is about 1
 
 ## Student's t
 
-The references are the incomplete beta integral and, in two dimensions, quadrature in polar coordinates, both in
-mpmath. The [300 points and 300 boxes](../tests/reference/student_t.py) have ν from 0.01 up, far and thin boxes, and
-|ρ| up to 1 - 1e-7. Each error is divided by the larger of 1 and the true value. The bivariate slopes have
-[limits of their own](student_t.md#edges-and-limits).
+The references are the incomplete beta integral and, in two dimensions, quadrature in polar coordinates, both
+in mpmath. The [300 points and 300 boxes](../tests/reference/student_t.py) have ν from 0.01 up, far and thin
+boxes, and |ρ| up to 1 - 1e-7. Each error is divided by the larger of 1 and the true value. The bivariate
+slopes have [limits of their own](student_t.md#edges-and-limits).
 
 {student}
 
