@@ -10,8 +10,9 @@ from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import first_order_only, undefined_slopes
 from jax_bvn._student.density import log_pdf
 from jax_bvn._student.elementary import exp, log1p
+from jax_bvn._student.geometry import conditional, shrunk, stretch
 from jax_bvn._student.interval import log_integral, log_interval
-from jax_bvn._student.limits import Limit, conditional, in_one_unit, raised, shrunk, stretch
+from jax_bvn._student.limits import Limit, in_one_unit, raised
 from jax_bvn._student.orthant import by_quadrature, is_lost, log_orthant
 from jax_bvn._student.tail import logcdf
 
@@ -64,9 +65,8 @@ def _log_strip(x: Side, y: Side, rho: Array, inverse_df: Array) -> Array:
         scores = [conditional(point, own, rho, inverse_df) for own in (lower, upper)]
         is_finite = jnp.isfinite(scores[0]) & jnp.isfinite(scores[1])
         slope = stretch(shrunk(value, inverse_df)[1], rho, inverse_df)
-        width = (
-            jnp.where(is_finite, top - bottom, 0) * slope * exp(jnp.where(is_finite, unit - point.excess, 0))
-        )
+        width = jnp.where(is_finite, top - bottom, 0) * slope
+        width *= exp(jnp.where(is_finite, unit - point.excess, 0))
         return log_pdf(point, inverse_df) + log_interval(*map(Limit.of, scores), raised(inverse_df), width)
 
     return log_integral(log_of, start, end - start, _NODES[start.dtype.name])
@@ -84,9 +84,8 @@ def _log_rectangle(x: Side, y: Side, rho: Array, inverse_df: Array) -> Array:
     logs = log_orthant(across, up, rho[None], inverse_df[None])
     is_void = logs == -jnp.inf
     gaps = jnp.where(is_void, 0, logs) - jnp.where(is_void, 0, logs)[:1]
-    _, under, beside, beyond = jnp.unstack(
-        jnp.where(is_void | is_void[:1], 0, exp(jnp.where(gaps > 0, 0, gaps)))
-    )
+    shares = jnp.where(is_void | is_void[:1], 0, exp(jnp.where(gaps > 0, 0, gaps)))
+    _, under, beside, beyond = jnp.unstack(shares)
     outside = under + beside - beyond
 
     fixed_x, fixed_y, *fixed = lax.stop_gradient((x, y, rho, inverse_df))

@@ -11,7 +11,8 @@ from jax_bvn._numerics.arrays import row_sums
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.jets import with_jets
 from jax_bvn._student.elementary import log, log1p
-from jax_bvn._student.limits import Limit, energy, raised
+from jax_bvn._student.geometry import energy
+from jax_bvn._student.limits import Limit, raised
 
 # The expansion for large ν is taken at ν + 2·STEPS, to so many even powers.
 STEPS = {"float32": 4, "float64": 12}

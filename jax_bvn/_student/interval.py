@@ -11,7 +11,8 @@ from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._student.density import log_pdf
 from jax_bvn._student.elementary import exp, log, log1p
-from jax_bvn._student.limits import Limit, in_one_unit, shrunk
+from jax_bvn._student.geometry import shrunk
+from jax_bvn._student.limits import Limit, in_one_unit
 from jax_bvn._student.tail import logcdf
 
 # Gauss's nodes across an interval, and the most of the density's own scale that this may span.

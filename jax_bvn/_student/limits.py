@@ -6,12 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._bivariate.geometry import inverse_spread, is_singular, nan_unless, residual
+from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._numerics.arrays import infinity
-from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.jets import with_jets
-from jax_bvn._student.elementary import exp, is_small, log, log1p_ratio
+from jax_bvn._student.elementary import exp, log
 
 # From this x²/ν on, the 1 in 1 + x²/ν is far below rounding.
 POWER_LAW = {"float32": 1e9, "float64": 1e20}
@@ -79,61 +77,3 @@ def in_one_unit(x: Limit, y: Limit) -> tuple[Array, Array, Array]:
     """Return two values with one excess, and that."""
     excess = jnp.maximum(x.excess, y.excess)
     return x.in_units_of(excess), y.in_units_of(excess), excess
-
-
-def _is_far(x: Array, inverse_df: Array) -> Array:
-    return (x * inverse_df) * x > POWER_LAW[x.dtype.name]
-
-
-def shrunk(x: Array, inverse_df: Array) -> tuple[Array, Array]:
-    """Return x·c, which is at most √ν in size, and c = 1/√(1 + x²/ν), for the value of a finite limit."""
-    is_far = _is_far(x, inverse_df)
-    near = jnp.where(is_far, 0, x)
-    root = inverse_sqrt(jnp.where(is_far, inverse_df, 1 + (near * inverse_df) * near))
-    return jnp.where(is_far, jnp.sign(x), near) * root, root * (1 / jnp.where(is_far, abs(x), 1))
-
-
-def bare_log_growth(square: Array, inverse_df: Array) -> Array:
-    """Return ν·log(1 + square/ν). Only forward mode can differentiate this."""
-    ratio = square * inverse_df
-    return jnp.where(is_small(ratio), square * log1p_ratio(ratio), log(1 + ratio) * (1 / inverse_df))
-
-
-log_growth = with_jets(bare_log_growth, lambda _, square, inverse_df: (1 / (1 + square * inverse_df),))
-
-
-def _energy(x: Array, excess: Array, inverse_df: Array) -> Array:
-    ratio, is_far = (x * inverse_df) * x, _is_far(x, inverse_df)
-    own = log(jnp.where(is_far, abs(x) * (jnp.sqrt(inverse_df) * 2.0**-40), 1 + ratio))
-    outer = (jnp.where(is_far, 2 * own + 80 * math.log(2), own) + 2 * excess) * (1 / inverse_df)
-    return jnp.where(is_small(ratio) & (excess == 0), x * x * log1p_ratio(ratio), outer)
-
-
-_energy_with_rule = with_jets(
-    _energy, lambda _, x, excess, inverse_df: (2 * jnp.multiply(*shrunk(x, inverse_df)), 0 * excess)
-)
-
-
-def energy(x: Limit, inverse_df: Array) -> Array:
-    """Return ν·log(1 + x²/ν) for a finite x. For the normal that is x²."""
-    return _energy_with_rule(*x, inverse_df)
-
-
-def stretch(shrink: Array, rho: Array, inverse_df: Array) -> Array:
-    """Return the slope of `conditional` in y, given the `shrink` of x."""
-    return shrink * (inverse_spread(rho) * jnp.sqrt(1 + inverse_df))
-
-
-def conditional(x: Limit, y: Limit, rho: Array, inverse_df: Array) -> Array:
-    """Return the score of y given a finite x, which is a t with ν + 1. On the line of |ρ| = 1 it is 0."""
-    first, second, excess = in_one_unit(x, y.tamed())
-    slope = stretch(shrunk(x.value, inverse_df)[1], rho, inverse_df)
-    gap, rise = residual(first, second, rho), excess - x.excess
-    is_infinite = (
-        jnp.isinf(y.value) | (is_singular(rho) & (gap != 0)) | jnp.isinf(gap * slope * jnp.exp(rise))
-    )
-    score = (
-        jnp.where(is_infinite | is_singular(rho), 0, gap) * slope * jnp.exp(jnp.where(is_infinite, 0, rise))
-    )
-    edge = infinity(jnp.where(jnp.isinf(y.value), y.value, gap) > 0, gap)
-    return stored(jnp.where(is_infinite, edge, score))

@@ -5,14 +5,14 @@ from jax import Array
 
 from jax_bvn._bivariate.geometry import density_factor, is_singular, is_valid, nan_unless
 from jax_bvn._numerics.arrays import select
-from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.jets import with_jets
 from jax_bvn._numerics.rules import Slopes
 from jax_bvn._student.density import log_pdf
 from jax_bvn._student.elementary import exp, log, log1p
+from jax_bvn._student.geometry import conditional, joint_energy
 from jax_bvn._student.interval import log_interval
-from jax_bvn._student.limits import Limit, conditional, energy, in_one_unit, raised
+from jax_bvn._student.limits import Limit, in_one_unit, raised
 from jax_bvn._student.sliver import NODES, log_sliver
 from jax_bvn._student.tail import logcdf
 
@@ -41,14 +41,6 @@ def by_quadrature(count: int, x: Limit, y: Limit, rho: Array, inverse_df: Array)
 def is_lost(log_mass: Array) -> Array:
     """Tell where a log is so large that its rounding leaves a ratio of masses under two digits."""
     return abs(log_mass) * float(jnp.finfo(log_mass.dtype).eps) > 0.01
-
-
-def joint_energy(x: Limit, y: Limit, rho: Array, inverse_df: Array) -> Array:
-    """Return ν·log(1 + q/ν) for the quadratic form q, from the larger limit and the other given that."""
-    first, second, _ = in_one_unit(x, y)
-    x, y = select(abs(first) >= abs(second), (x, y), (y, x))
-    rest = conditional(x, y, rho, inverse_df) * inverse_sqrt(1 + inverse_df)
-    return energy(x, inverse_df) + energy(Limit.of(rest), inverse_df)
 
 
 def log_slope_in_rho(x: Limit, y: Limit, rho: Array, inverse_df: Array) -> Array:

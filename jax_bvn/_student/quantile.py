@@ -15,7 +15,8 @@ from jax_bvn._numerics.jets import value_and_slope
 from jax_bvn._numerics.rules import custom_jvp, dot
 from jax_bvn._student.density import constant, log_pdf
 from jax_bvn._student.elementary import exp, log
-from jax_bvn._student.limits import POWER_LAW, Limit, shrunk
+from jax_bvn._student.geometry import shrunk
+from jax_bvn._student.limits import POWER_LAW, Limit
 from jax_bvn._student.tail import Mass, logcdf
 from jax_bvn._univariate.normal import centred_ndtr, log_ndtr
 
@@ -26,10 +27,8 @@ def _guess(log_p: Array, gap: Array, inverse_df: Array) -> Limit:
     """Take Pólya's normal quantile, scaled to the density at 0, and keep it between two power laws."""
     peak = constant(inverse_df)
     central = jnp.where(gap < 0.01, 4 * gap * gap, -log_p - log(2 + 4 * gap)) * (0.25 / peak**2)
-    least, most = (
-        log(peak * peak * inverse_df) - 2 * log_p,
-        jnp.where(gap < 0.01, 4 * gap, -2 * (log_p + math.log(2))),
-    )
+    least = log(peak * peak * inverse_df) - 2 * log_p
+    most = jnp.where(gap < 0.01, 4 * gap, -2 * (log_p + math.log(2)))
     energy = jnp.clip(central, least, most)
     w = energy * inverse_df
     kept = jnp.minimum(w, math.log(POWER_LAW[w.dtype.name]))
@@ -75,13 +74,9 @@ _in_memory.defjvps(lambda change, *_: change)
 def _rule(primals: tuple[Array, Array, Array], tangents: Any) -> tuple[Limit, Limit]:
     x, (d_log_p, _, d_inverse_df) = _lower_quantile(*primals), tangents
     (log_p, _, inverse_df), own = primals, Limit(x.value, lax.stop_gradient(x.excess))
-    in_log, in_df = (
-        exp(log_p - log_pdf(own, inverse_df)),
-        value_and_slope(partial(logcdf, own), inverse_df)[1],
-    )
-    return x, Limit(
-        dot([stored(in_log), _in_memory(-in_log * in_df)], [d_log_p, d_inverse_df]), jnp.zeros_like(x.excess)
-    )
+    in_log = stored(exp(log_p - log_pdf(own, inverse_df)))
+    in_df = _in_memory(-in_log * value_and_slope(partial(logcdf, own), inverse_df)[1])
+    return x, Limit(dot([in_log, in_df], [d_log_p, d_inverse_df]), jnp.zeros_like(x.excess))
 
 
 def _beyond(log_p: Array, gap: Array, is_upper: Array, inverse_df: Array) -> Limit:

@@ -18,7 +18,8 @@ from jax_bvn._bivariate.geometry import finite, inverse_spread, residual, spread
 from jax_bvn._numerics.arrays import zeros_like_all
 from jax_bvn._numerics.fusion import repeat, stored
 from jax_bvn._student.elementary import exp, log, log1p
-from jax_bvn._student.limits import Limit, bare_log_growth, energy, in_one_unit, shrunk
+from jax_bvn._student.geometry import bare_log_growth, energy, shrunk
+from jax_bvn._student.limits import Limit, in_one_unit
 
 # Gauss's nodes on each of two panels, and by how much the log of the integrand falls across both.
 NODES, _FALL = {"float32": 14, "float64": 32}, {"float32": 18, "float64": 37}
@@ -41,11 +42,8 @@ class _Integrand(NamedTuple):
             drop *= 2 - drop
         rest = 1 - v
         rise = drop * (self.slope + self.square * drop * (1 / rest**16))  # That of g².
-        return (
-            exp(-0.5 * bare_log_growth(rise, self.inverse_df))
-            * rest**7
-            * (1 / ((1 - self.rho) + (1 + self.rho) * rest**16))
-        )
+        sech = rest**7 * (1 / ((1 - self.rho) + (1 + self.rho) * rest**16))
+        return sech * exp(-0.5 * bare_log_growth(rise, self.inverse_df))
 
     def _depth(self, fall: Array) -> Array:
         """Return the D at which the last factor has fallen to e^(-fall)."""

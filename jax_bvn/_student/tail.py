@@ -20,7 +20,8 @@ from jax_bvn._numerics.polynomial import horner
 from jax_bvn._numerics.rules import Slopes, custom_jvp
 from jax_bvn._student.density import STEPS, constant, log_pdf, remainders, rising
 from jax_bvn._student.elementary import exp, is_small, log, log1p_ratio
-from jax_bvn._student.limits import Limit, energy, raised, shrunk
+from jax_bvn._student.geometry import energy, shrunk
+from jax_bvn._student.limits import Limit, raised
 from jax_bvn._univariate.normal import SQRT_2PI, lower_excess, scaled_tail
 
 # In the centre, each term of the series is at most 1/16 of the one before.
@@ -31,6 +32,7 @@ _normal_tail.defjvps(lambda dz, tail, z: -dz * tail * lower_excess(-z, 1 / (SQRT
 
 
 def _outer(size: Array, energy: Array, peak: Array, inverse_df: Array) -> Array:
+    """Return the scaled tail, given the `size` of x once shrunk, and the density at 0."""
     steps, s = STEPS[inverse_df.dtype.name], raised(inverse_df)
     w = jnp.minimum(energy * inverse_df, 40)
     fall = stored(exp(-w))
@@ -42,12 +44,12 @@ def _outer(size: Array, energy: Array, peak: Array, inverse_df: Array) -> Array:
 
     sums, z = remainders(inverse_df), jnp.sqrt(energy + (2 * steps - 0.5) * w)
     series = horner([own * (0.5 / SQRT_2PI / rising(0.5, j + 1)) for j, own in enumerate(sums)], w)
-    return first_terms + exp((0.25 - steps) * w) * (
-        stored(_normal_tail(z)) + z * series * (1 / (1 + sums[0]))
-    )
+    remainder = stored(_normal_tail(z)) + z * series * (1 / (1 + sums[0]))
+    return first_terms + exp((0.25 - steps) * w) * remainder
 
 
 def _inner(unit: Array, inverse_df: Array) -> Array:
+    """Return the scaled mass from 0 to x over the density at 0, by its hypergeometric series."""
     total = jnp.ones_like(unit)
     for n in reversed(range(1, 2 * _CENTRAL_TERMS[unit.dtype.name] - 1, 2)):
         total = 1 + (1 / (n + 2) + n / (n + 2) * inverse_df) * unit**2 * total
@@ -66,9 +68,8 @@ class Mass(NamedTuple):
         """Only forward mode can differentiate this."""
         unit, own, peak = stored(shrunk(x.value, inverse_df)[0]), energy(x, inverse_df), constant(inverse_df)
         is_central = (1 / 3 + inverse_df) * unit**2 < 1 / 16
-        scaled = jnp.where(
-            is_central, peak * _inner(unit, inverse_df), _outer(abs(unit), own, peak, inverse_df)
-        )
+        outer = _outer(abs(unit), jnp.where(is_central, 1, own), peak, inverse_df)
+        scaled = jnp.where(is_central, peak * _inner(unit, inverse_df), outer)
         return cls(stored(scaled), own, is_central)
 
     def part(self) -> Array:
@@ -112,13 +113,18 @@ def _hazard(x: Array, excess: Array, inverse_df: Array) -> Array:
     return constant(inverse_df) * shrink * _with_edges(Mass.hazard, (0, 0), x, excess, inverse_df)
 
 
+def _hazard_slopes(_: Array, x: Array, excess: Array, inverse_df: Array) -> Slopes:
+    """The closed form would cancel far out, where the tail is the normal's."""
+    return value_and_slope(lambda own: _hazard(own, excess, inverse_df), x)[1], 0 * excess
+
+
 _logcdf_value = partial(_with_edges, Mass.logcdf, (-math.inf, 0))
 _cdf = with_jets(partial(_with_edges, Mass.cdf, (0, 1)), lambda _, *arguments: _density_over(0, *arguments))
 _logcdf = with_jets(_logcdf_value, _density_over)
-_sharp_hazard = with_jets(
-    _hazard, lambda _, x, k, own: (value_and_slope(lambda x: _hazard(x, k, own), x)[1], 0 * k)
+_sharp_hazard = with_jets(_hazard, _hazard_slopes)
+_sharp_logcdf = with_jets(
+    _logcdf_value, lambda _, x, excess, own: (_sharp_hazard(x, excess, own), 0 * excess)
 )
-_sharp_logcdf = with_jets(_logcdf_value, lambda _, x, k, own: (_sharp_hazard(x, k, own), 0 * k))
 
 
 def cdf(x: Limit, inverse_df: Array) -> Array:

@@ -133,6 +133,19 @@ def read_standard(corr: ArrayLike, **vectors: ArrayLike | None) -> Given:
     return given
 
 
+def read_df(df: ArrayLike, given: Given) -> Array:
+    """Check the degrees of freedom of a Student's t against the batch."""
+    degrees, batch = as_operand(df), batch_shape(given)
+    try:
+        jnp.broadcast_shapes(batch, np.shape(degrees))
+    except ValueError:
+        raise ValueError(
+            f"df has shape {np.shape(degrees)}, which does not broadcast with the batch shape {batch}. All "
+            "the variables of a point share one df."
+        ) from None
+    return degrees
+
+
 def raw_box(given: Given) -> RawBox:
     """Return the arguments in one dtype, with their defaults filled in and `cov` a symmetric matrix."""
     size, dtype = dimension(given), float_dtype(*given.values())

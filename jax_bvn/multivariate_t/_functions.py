@@ -11,9 +11,9 @@ from jax import Array, lax
 from jax_bvn._multivariate import boxes
 from jax_bvn._multivariate.sampler.estimates import Job
 from jax_bvn._multivariate.scaling import RawBox
-from jax_bvn._numerics.arrays import ArrayLike, as_operand
+from jax_bvn._numerics.arrays import ArrayLike
 from jax_bvn._student.limits import inverse
-from jax_bvn.multivariate_normal._arguments import Given, Spelling, batch_shape, raw_box, read
+from jax_bvn.multivariate_normal._arguments import Given, Spelling, raw_box, read, read_df
 from jax_bvn.multivariate_normal._effort import Effort
 from jax_bvn.multivariate_t._density import log_density
 
@@ -23,16 +23,8 @@ _SPELLING = Spelling("multivariate_t", mean="loc", cov="shape")
 def _read(
     x: ArrayLike, loc: ArrayLike | None, shape: ArrayLike, df: ArrayLike, lower_limit: ArrayLike | None
 ) -> tuple[Given, Array]:
-    given, degrees = read(x, loc, shape, lower_limit, _SPELLING), as_operand(df)
-    batch = batch_shape(given)
-    try:
-        jnp.broadcast_shapes(batch, np.shape(degrees))
-    except ValueError:
-        raise ValueError(
-            f"df has shape {np.shape(degrees)}, which does not broadcast with the batch shape {batch}. All "
-            "the variables of a point share one df."
-        ) from None
-    return given, degrees
+    given = read(x, loc, shape, lower_limit, _SPELLING)
+    return given, read_df(df, given)
 
 
 def _law(given: Given, df: Array) -> tuple[RawBox, Array]:

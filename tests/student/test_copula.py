@@ -144,6 +144,11 @@ def test_rows_with_exact_censored_and_missing_variables(x64):
     assert_logs_close(copula.joint_logpdf(u, CORR, lower, exact=exact, df=df), expected, 1e-11)
 
 
+def test_a_df_for_each_variable_is_refused():
+    with pytest.raises(ValueError, match="share one df"):
+        copula.joint_logpdf(np.full((5, 3), 0.5), CORR, df=[3, 4, 5])
+
+
 @pytest.mark.sweep
 def test_rows_of_two_variables_match_the_pairs_functions(x64):
     def pair(exact):

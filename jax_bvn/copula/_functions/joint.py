@@ -28,7 +28,7 @@ from jax_bvn._univariate.normal import ndtr
 from jax_bvn._univariate.quantile import LOG_HALF, normal_score, score_of_log
 from jax_bvn.copula._functions import student, student_rows
 from jax_bvn.copula._functions.precision import of_probabilities
-from jax_bvn.multivariate_normal._arguments import read_standard
+from jax_bvn.multivariate_normal._arguments import read_df, read_standard
 from jax_bvn.multivariate_normal._censored import log_likelihood
 from jax_bvn.multivariate_normal._masks import missing_in, read_mask
 
@@ -88,7 +88,7 @@ def joint_logpdf(
     given = {new: given[old] for old, new in _NAMES.items() if old in given}
     mask = read_mask(u_lower is None if exact is None else exact, given)
     is_missing = missing_in(given, *_WHOLE_LINE[scale])
-    degrees = [] if df is None else [as_operand(df)]
+    degrees = [] if df is None else [read_df(df, given)]
     given["cov"] = unit_or_nan(given["cov"], float_dtype(*given.values(), *degrees))
     if scale == "uniform":
         given |= {name: _score(given[name]) for name in given.keys() - {"cov"}}

@@ -15,8 +15,9 @@ from jax_bvn._student import tail
 from jax_bvn._student.boxes import finished, log_rectangle
 from jax_bvn._student.density import log_constant
 from jax_bvn._student.elementary import exp, log
-from jax_bvn._student.limits import Limit, conditional, energy, raised, shrunk, stretch
-from jax_bvn._student.orthant import joint_energy, log_orthant, log_slope_in_rho, over_mass
+from jax_bvn._student.geometry import conditional, energy, joint_energy, shrunk, stretch
+from jax_bvn._student.limits import Limit, raised
+from jax_bvn._student.orthant import log_orthant, log_slope_in_rho, over_mass
 from jax_bvn._student.quantile import from_normal, quantile
 from jax_bvn.copula._functions.closed_forms import density_of, within_bounds
 

@@ -14,7 +14,8 @@ from jax_bvn._multivariate.scaling import RawBox
 from jax_bvn._numerics.arrays import float_dtype, infinity, promote, row_sums, stacked, unstacked
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._student.density import log_pdf, log_peak
-from jax_bvn._student.limits import Limit, inverse, log_growth, raised
+from jax_bvn._student.geometry import log_growth
+from jax_bvn._student.limits import Limit, inverse, raised
 from jax_bvn._student.quantile import from_normal
 from jax_bvn.copula._functions.student import VAST
 from jax_bvn.multivariate_normal._arguments import Given

@@ -12,7 +12,7 @@ from jax import Array
 from jax_bvn._fitting.ascent import Point
 from jax_bvn._fitting.host import at_any_length
 from jax_bvn._student.density import log_pdf
-from jax_bvn._student.limits import energy, shrunk
+from jax_bvn._student.geometry import energy, shrunk
 from jax_bvn._student.quantile import quantile
 
 _STEP = 1e-4
