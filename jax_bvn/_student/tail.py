@@ -86,7 +86,8 @@ class Mass(NamedTuple):
 
     def hazard(self, x: Array) -> Array:
         """Return e^(-energy/2)/F(x)."""
-        return jnp.where(~self.is_central & (x < 0), 1 / self.scaled, exp(-0.5 * self.energy) / self.cdf(x))
+        is_lower = ~self.is_central & (x < 0)
+        return jnp.where(is_lower, 1, exp(-0.5 * self.energy)) / jnp.where(is_lower, self.scaled, self.cdf(x))
 
 
 def _with_edges(

@@ -49,7 +49,7 @@ def ordinary():
 def careful(lower, upper, corr):
     if upper.shape[-1] == 3:
         return trivariate.careful_log_mass(Variables.of(lower, upper, corr))
-    return first.log_masses(lower, upper, corr, jax.numpy.full((1, 4), 0.3), 1024)[0]
+    return first.log_masses(lower, upper, corr, None, jax.numpy.full((1, 4), 0.3), 1024)[0]
 
 
 def hard():

@@ -29,7 +29,7 @@ def test_four_dimensions_match_the_reference():
 )
 def test_the_sampler_alone_matches_the_reference_in_four_dimensions(count):
     case, shifts = cases(4, count), replicates.shifts(None, 1, np.zeros(4))
-    found = jax.jit(first.log_masses, static_argnums=4)(case.lower.clip(-1e9), *case[1:3], shifts, 1024)
+    found = jax.jit(first.log_masses, static_argnums=5)(case.lower.clip(-1e9), *case[1:3], None, shifts, 1024)
     np.testing.assert_allclose(found[0][:, 0], case.log_p, rtol=0, atol=LIMITS[4])
 
 
