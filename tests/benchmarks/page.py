@@ -15,7 +15,7 @@ TARGET = Path(__file__).parents[2] / "docs" / "speed.md"
 PAGE = """\
 # Speed
 
-`python -m tests.benchmarks.page` writes this page in about 25 minutes, and each table comes from the
+`python -m tests.benchmarks.page` writes this page in about 20 minutes, and each table comes from the
 module of `tests/benchmarks/` that is named above it. It ran on {machine}.
 
 **Figures are for AVX2**, which is all that many laptops and servers have, under
