@@ -10,6 +10,7 @@ from jax import Array
 
 from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._multivariate.matrices import slack
+from jax_bvn._numerics.arrays import infinity
 from jax_bvn._univariate.scores import standardise
 
 # How far the diagonal of a correlation matrix may be from 1.
@@ -64,7 +65,6 @@ class RawBox(NamedTuple):
 
         def score(end: Array) -> Array:
             z = standardise(end, self.mean, scale, far=far)
-            infinite = jnp.full_like(z, jnp.inf)
-            return jnp.where(is_constant & ~jnp.isnan(z), jnp.where(z >= 0, jnp.inf, -infinite), z)
+            return jnp.where(is_constant & ~jnp.isnan(z), infinity(z >= 0, z), z)
 
         return jax.tree.map(score, self.lower), score(self.upper), corr

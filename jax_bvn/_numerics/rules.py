@@ -90,9 +90,12 @@ def undefined_slopes(where: Array | bool, value: Array, arguments: Any, *, eleme
 
 
 def undefined_one(where: Array, arguments: Any) -> Array:
-    """Return a scalar 1 with `undefined_slopes`. As a factor in a rule, it makes the next derivative NaN."""
+    """Return 1 with `undefined_slopes`. As a factor in a rule, it makes the next derivative NaN.
+
+    A scalar `where` stands for all of the arguments, and an array for their elements.
+    """
     one = jnp.ones_like(where, jax.tree.leaves(arguments)[0].dtype)
-    return undefined_slopes(where, one, arguments, elementwise=False)
+    return undefined_slopes(where, one, arguments, elementwise=one.ndim > 0)
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
@@ -127,6 +130,4 @@ def first_order_only(where: Array, value: Array, arguments: Any) -> Array:
 
 @first_order_only.defjvp
 def _first_order_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    where, value, arguments = primals
-    one = undefined_slopes(where, jnp.ones_like(where, value.dtype), arguments, elementwise=where.ndim > 0)
-    return first_order_only(*primals), tangents[1] * one
+    return first_order_only(*primals), tangents[1] * undefined_one(primals[0], primals[2])

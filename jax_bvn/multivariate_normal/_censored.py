@@ -20,7 +20,7 @@ from jax_bvn._multivariate.sampler.estimates import Job
 from jax_bvn._multivariate.sampler.lattice import Lattice
 from jax_bvn._multivariate.scaling import RawBox, correlations
 from jax_bvn._multivariate.truncated import draws, moments
-from jax_bvn._numerics.arrays import ArrayLike, row_sums, sample_shape, zeros_like_all
+from jax_bvn._numerics.arrays import ArrayLike, infinity, row_sums, sample_shape, zeros_like_all
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rows import in_turn, sharded_like
 from jax_bvn._numerics.rules import undefined_slopes
@@ -55,7 +55,7 @@ def infinite_if_far(value: Array, found: Conditioned) -> Array:
     """What grows with an infinite score has an infinite limit. An infinite log has gradient 0."""
     is_infinite = jnp.isinf(value)
     is_infinite |= (found.log_margins == -jnp.inf).any(axis=-1) & (abs(value) > far_score(value))
-    return jnp.where(is_infinite, jnp.where(value > 0, jnp.inf, -jnp.inf).astype(value.dtype), value)
+    return jnp.where(is_infinite, infinity(value > 0, value), value)
 
 
 def log_likelihood(

@@ -12,21 +12,23 @@ def t_rows(size, rho, df, seed=0):
     return stats.t.cdf(normals / scale, df)
 
 
+def scipys_conditional(u, v, rho, df):
+    x, y = stats.t.ppf(u, df), stats.t.ppf(v, df)
+    return stats.t.cdf((y - rho * x) / np.sqrt((df + x * x) * (1 - rho**2) / (df + 1)), df + 1)
+
+
+def scipys_logpdf(u, corr, df):
+    x = stats.t.ppf(u, df)
+    return stats.multivariate_t.logpdf(x, shape=corr, df=df) - stats.t.logpdf(x, df).sum(axis=-1)
+
+
 def log_density(points, rho, df):
-    x = stats.t.ppf(points, df)
-    joint = stats.multivariate_t.logpdf(x, shape=[[1, rho], [rho, 1]], df=df)
-    return joint - stats.t.logpdf(x, df).sum(axis=1)
+    return scipys_logpdf(points, [[1, rho], [rho, 1]], df)
 
 
 def both(p, q, rho, df):
     """Integrate the conditional distribution function of the second variable over the first."""
-    y = stats.t.ppf(q, df)
-
-    def given(u):
-        x = stats.t.ppf(u, df)
-        return stats.t.cdf((y - rho * x) * np.sqrt((df + 1) / (df + x * x) / (1 - rho**2)), df + 1)
-
-    return integrate.tanhsinh(given, 1e-20 * p, p, rtol=1e-13).integral
+    return integrate.tanhsinh(lambda u: scipys_conditional(u, q, rho, df), 1e-20 * p, p, rtol=1e-13).integral
 
 
 def joint_probabilities(marginals, corr, df):

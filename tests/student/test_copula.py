@@ -6,6 +6,7 @@ import pyvinecopulib as vine
 from scipy import integrate, stats
 
 from jax_bvn import copula
+from tests.copula.student import scipys_conditional, scipys_logpdf
 from tests.student.support import assert_logs_close, differences, in_one_batch
 
 INF, NAN = np.inf, np.nan
@@ -30,16 +31,6 @@ def with_df(name):
 cdf, logpdf, conditional_cdf, conditional_ppf = (
     in_one_batch(with_df(name)) for name in ("cdf", "logpdf", "conditional_cdf", "conditional_ppf")
 )
-
-
-def scipys_conditional(u, v, rho, df):
-    x, y = stats.t.ppf(u, df), stats.t.ppf(v, df)
-    return stats.t.cdf((y - rho * x) / np.sqrt((df + x * x) * (1 - rho**2) / (df + 1)), df + 1)
-
-
-def scipys_logpdf(u, corr, df):
-    x = stats.t.ppf(u, df)
-    return stats.multivariate_t.logpdf(x, shape=corr, df=df) - stats.t.logpdf(x, df).sum(axis=-1)
 
 
 def scipys_cell(u_lower, u, v_lower, v, rho, df):
