@@ -1,7 +1,7 @@
 """Closed-form derivative rules of any order."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial, reduce
+from functools import partial, reduce, wraps
 from itertools import combinations_with_replacement
 from operator import add
 from typing import Any
@@ -10,6 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+
+from jax_bvn._numerics.arrays import zeros_like_all
+from jax_bvn._numerics.batching import batched_like
 
 Slopes = tuple[Array, ...]
 ValueAndSlopes = tuple[Array, Slopes]
@@ -28,20 +31,33 @@ def dot(slopes: Sequence[Array], tangents: Sequence[Any]) -> Array:
 
 
 class custom_jvp(jax.custom_jvp):
-    """A `jax.custom_jvp` that keeps its rule inside a `scan`, where second derivatives need it.
+    """A `jax.custom_jvp` whose rule also holds inside a `scan` and around a `vmap`.
 
     Reverse mode through a `scan` inlines each `custom_jvp` that is not under a checkpoint, and each
     checkpoint that is not under a `custom_jvp`. So the rule is given twice, with a checkpoint between.
+
+    Under `vmap` the function and its rule must batch their results alike, so both use `batched_like`.
     """
 
     def __init__(self, function: Callable[..., Any], nondiff_argnums: tuple[int, ...] = ()) -> None:
-        self.inner = jax.custom_jvp(function, nondiff_argnums)
+        @wraps(function, updated=())
+        def batched(*arguments: Any) -> Any:
+            arrays = [argument for i, argument in enumerate(arguments) if i not in nondiff_argnums]
+            return batched_like(function(*arguments), arrays)
+
+        self.inner = jax.custom_jvp(batched, nondiff_argnums)
         guarded = jax.checkpoint(self.inner, prevent_cse=False, static_argnums=nondiff_argnums)
         super().__init__(guarded, nondiff_argnums)
 
     def defjvp(self, jvp: Callable[..., Any], symbolic_zeros: bool = False) -> Callable[..., Any]:
-        self.inner.defjvp(jvp, symbolic_zeros)
-        return super().defjvp(jvp, symbolic_zeros)
+        @wraps(jvp, updated=())
+        def batched(*arguments: Any) -> tuple[Any, Any]:
+            *_, primals, _ = arguments
+            results, tangents = jvp(*arguments)
+            return batched_like(results, primals), tangents
+
+        self.inner.defjvp(batched, symbolic_zeros)
+        return super().defjvp(batched, symbolic_zeros)
 
 
 def with_rule(
@@ -94,8 +110,11 @@ def undefined_one(where: Array, arguments: Any) -> Array:
 
     A scalar `where` stands for all of the arguments, and an array for their elements.
     """
-    one = jnp.ones_like(where, jax.tree.leaves(arguments)[0].dtype)
-    return undefined_slopes(where, one, arguments, elementwise=one.ndim > 0)
+    leaves, elementwise = jax.tree.leaves(arguments), jnp.ndim(where) > 0
+    one = jnp.ones_like(where, leaves[0].dtype)
+    if elementwise:
+        one += zeros_like_all(*leaves)
+    return undefined_slopes(where, one, arguments, elementwise=elementwise)
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
