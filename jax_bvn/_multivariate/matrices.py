@@ -96,7 +96,8 @@ def cholesky_of(corr: Array, factor: Array) -> Array:
 def _rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     factor = cholesky_of(*primals)
     eye = jnp.eye(len(factor), dtype=factor.dtype)
-    inverse = solve(jnp.where(factor == 0, eye, factor), eye)
+    # Only a pivot may be replaced: a zero off the diagonal has a derivative, which the next order needs.
+    inverse = solve(jnp.where((factor == 0) & (eye == 1), 1, factor), eye)
     return factor, matmul(factor, _relative_change(inverse, tangents[0]))
 
 

@@ -7,7 +7,7 @@ from jax import Array
 from jax_bvn import multivariate_normal
 from jax_bvn._functions import log_rectangle, logcdf
 from jax_bvn._multivariate.scaling import unit_or_nan
-from jax_bvn._numerics.arrays import ArrayLike, as_operand, elementwise, float_dtype, promote
+from jax_bvn._numerics.arrays import ArrayLike, as_operand, elementwise, float_dtype, promote, select
 from jax_bvn._univariate.normal import log_ndtr
 from jax_bvn.multivariate_normal._arguments import read_standard
 
@@ -34,7 +34,10 @@ def _partial(eta1: Array, eta2: Array, y: Array, rho: Array) -> Array:
     second = _binary(eta1, eta2, 1, y, rho)
     first = log_ndtr(-eta1)
     only_second = (y == 1) | (first == -jnp.inf)
-    return jnp.where(only_second, second, jnp.logaddexp(jnp.where(only_second, 0, first), second))
+    first = jnp.where(only_second, 0, first)
+    # Inside a `scan`, `jnp.logaddexp` loses its rule, and with it its second derivative where the two tie.
+    larger, smaller = select(first > second, (first, second), (second, first))
+    return jnp.where(only_second, second, larger + jnp.log1p(jnp.exp(smaller - larger)))
 
 
 def _error_limits(eta: Array, y: Array, cuts: Array) -> list[Array]:
