@@ -10,7 +10,6 @@ from jax import Array, lax
 from jax_bvn._bivariate.geometry import inverse_spread, is_singular, residual
 from jax_bvn._multivariate.matrices import least_variance, slack
 from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.rules import undefined_slopes
 
 
 def noise(rho: Array) -> Array:
@@ -82,11 +81,3 @@ def settled(rho: Array) -> tuple[Array, Array, Array]:
     twins = links(is_singular(rho))
     shared = jnp.where(jnp.logical_and(*twins), 0.5 * jnp.sign(rho), 0)
     return rho, stored(jnp.where(jnp.logical_or(*twins), shared, partial)), _normal(flat)
-
-
-def undefined_one(where: Array, rho: Array) -> Array:
-    """Return 1 for each correlation, with NaN for its derivatives `where` asked.
-
-    As a factor it spoils the derivatives in the correlations, and leaves those in the limits alone.
-    """
-    return undefined_slopes(where, jnp.ones_like(jnp.where(where, rho, 0)), rho, elementwise=True)

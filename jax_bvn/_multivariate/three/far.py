@@ -18,13 +18,12 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jax_bvn._bivariate.geometry import inverse_spread, is_singular, residual
-from jax_bvn._multivariate.three.correlations import undefined_one
 from jax_bvn._multivariate.three.panels import bumps
 from jax_bvn._multivariate.three.slices import Slices
 from jax_bvn._multivariate.variables import Variables
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rows import RowFunction, on_rows
-from jax_bvn._numerics.rules import undefined_slopes
+from jax_bvn._numerics.rules import undefined_one, undefined_slopes
 from jax_bvn._rectangle.geometry import Box
 from jax_bvn._univariate.interval import expm1
 from jax_bvn._univariate.normal import log_pdf
@@ -153,7 +152,7 @@ def _in_correlations(slices: Slices, faces: Array, mixed: Array, within: Array) 
 
 @jax.jit
 def _of_rows(rows: Array, _: None) -> Array:
-    """Return the slopes of `packed` boxes. Then tell whether they hold, have a kink, and have twins."""
+    """Return the slopes of `packed` boxes, and four flags: they hold, a kink, twins, a thin box."""
     box = Variables.unpacked(3, rows)
     face = _steepest_face(lax.stop_gradient(Slices.of(box)))
     seen, pull_back, slices = jax.vjp(partial(_seen_from, face), box, has_aux=True)
@@ -177,19 +176,22 @@ def _of_rows(rows: Array, _: None) -> Array:
     (in_box,) = pull_back((in_faces, in_ends, _in_correlations(slices, faces, mixed, means[1])))
 
     holds = (face.rate > _LEAST_RATE) & jnp.isfinite(means[0])
-    flags = jnp.stack([holds, has_kink, is_singular(slices.leading_rho()).any(axis=0)], axis=1)
+    # Across a thin box `mixed` cancels, by up to (rate·length)². The closed forms lose only `size`.
+    is_thin = (face.rate * length[0]) ** 2 * size[0] < 1
+    flags = jnp.stack([holds, has_kink, is_singular(slices.leading_rho()).any(axis=0), is_thin], axis=1)
     return jnp.where(holds[:, None], jnp.concatenate([in_box.packed(), flags.astype(rows.dtype)], axis=1), 0)
 
 
 def refined(slopes: Variables, wanted: Array, box: Variables) -> Variables:
     """Return `slopes`, with those of the `wanted` boxes replaced if their mass hugs a face."""
     rows = box.packed()
-    found = on_rows(RowFunction(_of_rows, rows.shape[-1] + 3, _CHUNK), wanted, rows, None)
-    *ends, rho, flags = jnp.split(jnp.moveaxis(found, -1, 0), found.shape[-1] // 3)
-    holds, has_kink, has_twins = jnp.split(wanted[None] & (flags > 0), 3)
+    width = rows.shape[-1]
+    found = jnp.moveaxis(on_rows(RowFunction(_of_rows, width + 4, _CHUNK), wanted, rows, None), -1, 0)
+    *ends, rho = jnp.split(found[:width], width // 3)
+    holds, has_kink, has_twins, is_thin = jnp.split(wanted[None] & (found[width:] > 0), 4)
     # The slices miss how a kink rounds off, and how twins part, as the matrix leaves the singular ones.
     one = undefined_one(has_kink | has_twins, box.rho).prod(axis=0, keepdims=True)
-    rho = jnp.where(holds & ~has_kink, one * rho, slopes.rho)
+    rho = jnp.where(holds & ~has_kink & ~is_thin, one * rho, slopes.rho)
     return Variables(
         jnp.where(holds[None], one[None] * jnp.stack(ends), slopes.ends),
         undefined_slopes(has_kink, rho, jnp.unstack(rows[None], axis=-1), elementwise=True),
