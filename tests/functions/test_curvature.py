@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jax_bvn as bvn
-from jax_bvn import multivariate_normal, skew_normal
+from jax_bvn import copula, multivariate_normal, skew_normal
 from tests.reference import quadrature
 from tests.reference.derivatives import derivatives
 
@@ -51,6 +52,14 @@ BOXES = [
     (-1, 2, -0.5, 0.3, 0.6),
 ]
 INTERVALS = [(-INF, -1000), (-INF, -5.9), (6.1, INF), (999, 1000), (-300.01, -300), (40, 40.001), (-2, 700)]
+UNIFORMS = [
+    (1e-8, 1e-9, -0.9999),
+    (1e-4, 1e-3, -0.99),
+    (1e-12, 0.4, 0.5),
+    (0.05, 0.7, -0.99),
+    (0.3, 0.6, 0),
+    (1e-6, 1e-6, 0.9999),
+]
 SKEWED = [(-1000, 1000), (-1000, 0), (-1000, -3), (-55.5, 22), (-300, 0.002), (-0.1, 900), (-7, 1), (-6.6, 1)]
 
 
@@ -82,6 +91,14 @@ def of_box(*point):
 
 def of_interval(lower, upper):
     return of_box(lower, upper, -INF, INF, 0)
+
+
+def of_copula(u, v, rho):
+    """Use the chain rule: a normal score x has the derivatives 1/φ(x) and x/φ(x)²."""
+    scores = stats.norm.ppf([u, v])
+    gradient, hessian = (own[(slice(2),) * own.ndim] for own in of_corner(*scores, rho))
+    scales = 1 / stats.norm.pdf(scores)
+    return gradient * scales, (hessian + np.diag(gradient * scores)) * np.outer(scales, scales)
 
 
 @mp.workdps(quadrature.DIGITS)
@@ -124,6 +141,7 @@ def check(function, reference, points, limits, dtype=np.float32, tolerance=TOLER
     [
         pytest.param(bvn.logcdf, of_corner, CORNERS, 2, id="logcdf"),
         pytest.param(bvn.log_rectangle, of_box, BOXES, 4, id="log_rectangle"),
+        pytest.param(copula.logcdf, of_copula, UNIFORMS, 2, id="copula", marks=pytest.mark.slow),
         pytest.param(interval, of_interval, INTERVALS, 2, id="interval"),
         pytest.param(skew_normal.logcdf, of_skew_cdf, SKEWED, 1, id="skew logcdf"),
         pytest.param(skew_normal.logpdf, of_skew_pdf, SKEWED, 1, id="skew logpdf"),
@@ -132,7 +150,6 @@ def check(function, reference, points, limits, dtype=np.float32, tolerance=TOLER
         ),
     ],
 )
-@pytest.mark.accuracy
 def test_far_out(function, reference, points, limits):
     check(function, reference, points, limits)
 

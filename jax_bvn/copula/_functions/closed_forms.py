@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 import jax_bvn._functions as normal
+from jax_bvn._bivariate.cdf import logcdf_and_slopes
 from jax_bvn._bivariate.geometry import (
     conditional,
     is_singular,
@@ -15,7 +16,7 @@ from jax_bvn._bivariate.geometry import (
     spread,
 )
 from jax_bvn._numerics.rules import Slopes, with_rule
-from jax_bvn._univariate.normal import log_ndtr, ndtr
+from jax_bvn._univariate.normal import log_ndtr, log_pdf, ndtr
 from jax_bvn._univariate.quantile import normal_score
 
 
@@ -80,11 +81,17 @@ def _logcdf(u: Array, v: Array, rho: Array) -> Array:
 
 
 def _logcdf_and_slopes(u: Array, v: Array, rho: Array) -> tuple[Array, Slopes]:
-    value = logcdf(u, v, rho)
-    is_zero = value == -jnp.inf
-    return value, tuple(
-        jnp.exp(jnp.where(is_zero, -jnp.inf, log - _tamed(value))) for log in _log_slopes(u, v, rho)
-    )
+    value, scores = logcdf(u, v, rho), (normal_score(u), normal_score(v))
+    *in_scores, in_rho = logcdf_and_slopes(*scores, rho)[1]
+
+    def in_margin(score: Array, in_score: Array, log_conditional: Array) -> Array:
+        # The conditional probability over the copula holds at 0 and 1 too, but in a tail it is a ratio of
+        # huge logs, whose derivative cancels. That of the kernel's own slope does not.
+        is_steep = (in_score > 1) & (u < 1) & (v < 1)
+        ratio = jnp.exp(jnp.where(is_steep | (value == -jnp.inf), -jnp.inf, log_conditional - _tamed(value)))
+        return jnp.where(is_steep, in_score * jnp.exp(-log_pdf(jnp.where(is_steep, score, 0))), ratio)
+
+    return value, (*map(in_margin, scores, in_scores, _log_slopes(u, v, rho)), in_rho)
 
 
 cdf: Callable[..., Array] = with_rule(_cdf, _cdf_and_slopes)
