@@ -172,6 +172,16 @@ def truncated_moments(
     return on_box(_moments, points, 0, key, given, layout_of(given, mask))
 
 
+def _as_threefry(key: Array) -> Array:
+    """Return a key of JAX's default kind. Under `vmap` an `rbg` generator uses only the first row's key.
+
+    Once that row had all its draws, its key would stop changing, and the other rows would repeat theirs.
+    """
+    if jax.random.key_impl(key) == "threefry2x32":
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+
+
 def _sample(shape: tuple[int, ...], key: Array, moving: RawBox, layout: Layout) -> Array:
     box = lax.stop_gradient(moving)
     found = conditioned(box, layout)
@@ -181,7 +191,7 @@ def _sample(shape: tuple[int, ...], key: Array, moving: RawBox, layout: Layout) 
     each = tuple(length if boxes == 1 else 1 for length, boxes in zip(shape, batch, strict=True))
     count = math.prod(each)
     most = max(_POINTS_AT_ONCE // draws.block_size(count), 1)
-    keys = jax.random.split(key, own)
+    keys = jax.random.split(_as_threefry(key), own)
     points = in_turn(partial(draws.draws, max(count, 1)), most, len(own), keys, found.box)
 
     size, rank = points.shape[-1], len(shape)

@@ -160,6 +160,14 @@ def test_a_concrete_mask_leaves_a_small_box():
     )
 
 
+def test_a_row_that_is_done_early_makes_no_other_repeat_its_draws():
+    """Under `vmap` an rbg generator takes all its bits from the first row's key."""
+    upper = np.stack([np.full(20, INF), np.zeros(20)])
+    key = jax.random.key(0, impl="rbg")
+    points = mvn.sample_truncated(key, upper, cov=equicorrelated(20, 0.5), shape=(1000, 2))
+    assert [len(np.unique(own)) for own in np.array(points)[..., 0].T] == [1000, 1000]
+
+
 @pytest.mark.sweep
 def test_float32():
     lower, upper, corr, *_ = cases(3)
