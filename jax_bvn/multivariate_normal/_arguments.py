@@ -98,7 +98,11 @@ def read(
     spelling: Spelling = _NORMAL,
 ) -> Given:
     """Check the arguments, and leave out the defaults, which would have to be sent to the device."""
-    cov = getattr(cov, "covariance", cov)  # That of a `scipy.stats.Covariance`.
+    matrix = getattr(cov, "covariance", None)  # That of a `scipy.stats.Covariance`.
+    if matrix is not None:
+        cov = matrix
+        if mean is not None and np.shape(as_operand(mean)) in ((), (1,)):  # Here SciPy repeats a scalar mean.
+            mean = jnp.broadcast_to(as_operand(mean), np.shape(cov)[-1:])
     is_default = {
         "mean": mean is None,
         "cov": cov is None or (type(cov) is int and cov == 1),

@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable
 from functools import wraps
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, NamedTuple, ParamSpec, TypedDict, TypeVar
 
 import jax
@@ -33,14 +33,25 @@ class SciPyOptions(TypedDict, total=False):
 
 
 def in_scipys_order(function: Callable[_Parameters, _Returned]) -> Callable[_Parameters, _Returned]:
-    """Take a bool in the fourth place as SciPy's `allow_singular`, and what follows it as SciPy does."""
+    """Take a bool in the fourth place as SciPy's `allow_singular`, and what follows it as SciPy does.
+
+    A number there is our `lower_limit`, unless more follows, which only SciPy's order allows.
+    """
 
     @wraps(function)
     def call(*arguments: Any, **options: Any) -> _Returned:
         fourth: Any = arguments[3] if len(arguments) > 3 else None
-        if isinstance(fourth, bool) or (getattr(fourth, "dtype", None) == bool and np.ndim(fourth) == 0):  # noqa: E721
+        is_bool = isinstance(fourth, bool) or (getattr(fourth, "dtype", None) == bool and not np.ndim(fourth))  # noqa: E721
+        is_zero_or_one = isinstance(fourth, Integral) and fourth in (0, 1)
+        if is_bool or (is_zero_or_one and len(arguments) > 4):
             named = dict(zip(SciPyOptions.__annotations__, arguments[3:7], strict=False))
             return function(*arguments[:3], *arguments[7:], **named, **options)
+        if is_zero_or_one:
+            warn(
+                f"The fourth argument, {fourth}, is taken as the lower limit, whereas SciPy would take it as "
+                f"allow_singular. Pass lower_limit={fourth} or allow_singular={bool(fourth)} by name.",
+                UserWarning,
+            )
         return function(*arguments, **options)
 
     return call
@@ -66,7 +77,8 @@ def _checked_number(name: str, value: Any) -> float:
 def _key_of(rng: Any) -> Array:
     if isinstance(rng, jax.Array):
         return jax.random.key(rng) if rng.ndim == 0 and rng.dtype.name.startswith(("int", "uint")) else rng
-    generator = rng if isinstance(rng, np.random.RandomState) else np.random.default_rng(rng)
+    is_legacy = rng is np.random or isinstance(rng, np.random.RandomState)
+    generator = rng if is_legacy else np.random.default_rng(rng)
     return jax.random.key(int.from_bytes(generator.bytes(4)) >> 1)
 
 
@@ -84,6 +96,8 @@ class Effort(NamedTuple):
             known = listing(["points", "key", *SciPyOptions.__annotations__])
             raise TypeError(f"There is no option {listing(sorted(unknown))}. The options are {known}.")
         given = {name: value for name, value in options.items() if value is not None}
+        if "maxpts" in given and _checked_number("maxpts", given["maxpts"]) == 0:
+            del given["maxpts"]  # SciPy takes 0 to mean its default.
         for own, name, other in ((points, "points", "maxpts"), (key, "key", "rng")):
             if own is not None and other in given:
                 theirs = rng_name if other == "rng" else other

@@ -21,10 +21,10 @@ _SPELLING = Spelling("multivariate_t", mean="loc", cov="shape")
 
 
 def _read(
-    x: ArrayLike, loc: ArrayLike | None, shape: ArrayLike, df: ArrayLike, lower_limit: ArrayLike | None
+    x: ArrayLike, loc: ArrayLike | None, shape: ArrayLike, df: ArrayLike | None, lower_limit: ArrayLike | None
 ) -> tuple[Given, Array]:
     given = read(x, loc, shape, lower_limit, _SPELLING)
-    return given, read_df(df, given)
+    return given, read_df(1 if df is None else df, given)
 
 
 def _law(given: Given, df: Array) -> tuple[RawBox, Array]:
@@ -55,7 +55,9 @@ def _effort(
     return Job(effort.points, is_outside=False), effort.key
 
 
-def logpdf(x: ArrayLike, loc: ArrayLike | None = None, shape: ArrayLike = 1, df: ArrayLike = 1) -> Array:
+def logpdf(
+    x: ArrayLike, loc: ArrayLike | None = None, shape: ArrayLike = 1, df: ArrayLike | None = 1
+) -> Array:
     """The log density at x, for the arguments of `cdf`.
 
     It stays accurate for any `df` up to inf, and where the square of x overflows. It is NaN if `shape` is
@@ -73,7 +75,7 @@ def cdf(
     x: ArrayLike,
     loc: ArrayLike | None = None,
     shape: ArrayLike = 1,
-    df: ArrayLike = 1,
+    df: ArrayLike | None = 1,
     allow_singular: bool = False,
     *,
     lower_limit: ArrayLike | None = None,
@@ -95,6 +97,7 @@ def cdf(
         variables, and `shape` may be singular, a vector or a scalar.
     df : array_like, shape (...)
         Degrees of freedom: any real number above 0, or inf for the normal. Otherwise the result is NaN.
+        None means 1, as in SciPy.
     lower_limit : array_like, shape (..., d), optional
         Lower limits, -inf by default, or one for all. Reversed limits give 0, where SciPy changes the sign.
     points : int, optional
@@ -129,7 +132,7 @@ def logcdf(
     x: ArrayLike,
     loc: ArrayLike | None = None,
     shape: ArrayLike = 1,
-    df: ArrayLike = 1,
+    df: ArrayLike | None = 1,
     allow_singular: bool = False,
     *,
     lower_limit: ArrayLike | None = None,

@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 from jax_bvn import multivariate_normal as mvn
+from jax_bvn import multivariate_t
 from tests.reference import structured
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -21,6 +22,8 @@ HALVES = 0.5 + 0.5 * np.eye(5)
         (([1.0, 2], None, COV), {"lower_limit": -1}),
         (([1.0, 2], [0, 1], COV, True, 10**6, 1e-8, 1e-8), {"lower_limit": [-1, 0]}),
         (([1.0, 2], None, stats.Covariance.from_cholesky(np.linalg.cholesky(COV))), {"rng": 3}),
+        (([1.0, 2], 0.5, stats.Covariance.from_cholesky(np.linalg.cholesky(COV))), {"rng": np.random}),
+        (([1.0, 2], [0, 1], COV, 1, 10**6), {}),
         (([1.0, 2], [0, 1], None), {"allow_singular": True, "maxpts": None, "rng": np.random.default_rng(0)}),
     ],
 )
@@ -29,8 +32,29 @@ def test_the_same_call_gives_the_same_result(arguments, options):
     np.testing.assert_allclose(mvn.cdf(*arguments, **options), expected, rtol=1e-12)
 
 
-def test_a_number_in_the_fourth_place_is_still_the_lower_limit():
-    np.testing.assert_allclose(mvn.cdf([1.0], None, 1.0, 0), special.ndtr(1) - 0.5)
+@pytest.mark.parametrize("number", [0, 1, np.int64(1)])
+def test_a_bare_zero_or_one_in_the_fourth_place_is_the_lower_limit_with_a_warning(number):
+    with pytest.warns(UserWarning, match=f"lower_limit={number} or allow_singular={bool(number)}") as caught:
+        found = mvn.cdf([2.0], None, 1.0, number)
+    assert caught[0].filename == __file__
+    np.testing.assert_allclose(found, special.ndtr(2) - special.ndtr(number))
+
+
+@pytest.mark.parametrize("number", [0.0, 1.0, -1, [0]])
+def test_any_other_number_there_is_the_lower_limit(number):
+    np.testing.assert_allclose(mvn.cdf([2.0], None, 1.0, number), special.ndtr(2) - special.ndtr(number))
+
+
+def test_a_maxpts_of_zero_is_the_default():
+    def program(**options):
+        return str(jax.make_jaxpr(lambda x: mvn.cdf(x, cov=HALVES, **options))(np.zeros(5)))
+
+    assert program(maxpts=0) == program()
+
+
+def test_the_t_takes_scipys_none_and_global_generator():
+    found = multivariate_t.cdf([1.0], df=None, random_state=np.random)
+    np.testing.assert_allclose(found, stats.cauchy.cdf(1), rtol=1e-12)
 
 
 @pytest.mark.parametrize(
