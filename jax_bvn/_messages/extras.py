@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-_FIT = '"formulaic<1.3"', "pandas", "tqdm"
+_FIT = '"formulaic<1.3"', "jinja2", "pandas", "tqdm"
 
 
 def require(module: str) -> Any:

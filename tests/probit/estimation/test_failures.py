@@ -165,4 +165,4 @@ probit.fit("a ~ 1", "b ~ 1", {})
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
     assert run.stdout == "-1.386 True\n"
-    assert 'pip install "formulaic<1.3" pandas tqdm' in run.stderr.splitlines()[-1]
+    assert 'pip install "formulaic<1.3" jinja2 pandas tqdm' in run.stderr.splitlines()[-1]
