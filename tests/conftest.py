@@ -1,28 +1,27 @@
 import gc
 import os
+from functools import partial
+from pathlib import Path
+
+# Nearly all the time goes to tracing and compiling. These shorten it, and change no result. JAX reads them on
+# import, and as environment variables they reach the subprocesses too.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
+gc.set_threshold(100_000, 20, 100)  # Tracing makes many objects that stay alive.
 jax.config.update("jax_num_cpu_devices", 2)  # For the sharding tests.
-
-# Nearly all the time goes to tracing and compiling. These two shorten it, and change no result.
-jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
-
-def pytest_configure(config):
-    """Use XLA's older code generator, which compiles much sooner, where JAX still has it.
-
-    Any XLA_FLAGS, even an empty one, keeps the code that users get. So does `-m` with one of those below.
-    """
-    as_users_run = config.option.markexpr.startswith(("accuracy", "manual", "sweep"))
-    if jax.__version_info__ < (0, 11) and not as_users_run:
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# By default NaN is close to NaN, so a comparison passes if both sides fail. To expect NaN, pass `equal_nan`.
+np.testing.assert_allclose = partial(np.testing.assert_allclose, equal_nan=False)
 
 
 @pytest.fixture

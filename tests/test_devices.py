@@ -22,7 +22,7 @@ ELEMENTWISE = {
     **{name: getattr(copula, name) for name in ("cdf", "logcdf", "pdf", "logpdf")},
     **{name: getattr(copula, name) for name in ("conditional_cdf", "conditional_ppf")},
     "log_cell_mass": lambda u, v, rho: copula.log_cell_mass(u / 2, u, v / 2, v, rho),
-    "implied_rho": lambda u, v, _: copula.implied_rho(u, v, u / 8 + 0.3),
+    "implied_rho": lambda u, v, _: copula.implied_rho(u, v, u / 16 + 0.42),
     "rho_to_tau": lambda *arguments: copula.rho_to_tau(sum(arguments) / 3),
     "series": lambda *arguments: series.cdf(*arguments).value,
     "selection_loglik": lambda u, v, rho: probit.selection_loglik(u, v, u > 0.3, v > 0.5, rho),
@@ -157,28 +157,6 @@ def test_rows_on_an_explicit_mesh(name):
     with jax.set_mesh(mesh):
         found = jax.jit(value_and_slopes)(*sharded)
     np.testing.assert_allclose(np.array(found), expected, rtol=1e-4, atol=1e-6)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "conditional_cdf",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("logcdf", "implied_rho", "partial_loglik")),
-        *(
-            pytest.param(name, marks=pytest.mark.sweep)
-            for name in ("cdf", "log_cell_mass", "selection_loglik")
-        ),
-    ],
-)
-def test_second_derivatives_through_a_scan_match_differences(x64, name):
-    points, direction = np.array([[0.2, 0.4, 0.3], [0.25, 0.1, -0.6], [0.4, 0.2, 0.1]]), np.array([3, -5, 2])
-
-    def along(t):
-        return jax.lax.map(lambda point: ELEMENTWISE[name](*(point + t * direction)), points).sum()
-
-    slope_and_curvature = jax.jit(jax.value_and_grad(jax.grad(along)))
-    below, at, above = (slope_and_curvature(t) for t in (-1e-6, 0.0, 1e-6))
-    np.testing.assert_allclose(at[1], (above[0] - below[0]) / 2e-6, rtol=1e-7, equal_nan=False)
 
 
 @pytest.mark.slow

@@ -59,7 +59,7 @@ def test_example_passes_its_own_checks(tmp_path, name):
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
 def test_code_blocks_run(tmp_path, page):
     (tmp_path / "page.py").write_text("\n".join(python_blocks(page)), encoding="utf-8")
-    run(tmp_path, "-W", "error", "page.py")
+    run(tmp_path, "-W", "error", "-W", "ignore:Error reading persistent compilation cache", "page.py")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

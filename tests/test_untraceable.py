@@ -51,7 +51,7 @@ def test_the_bound_of_a_series_has_a_nan_slope_that_masking_removes():
 
     in_value = -np.exp(-2) / np.sqrt(2 * np.pi) * 0.3413447  # Eq. 32.
     np.testing.assert_allclose(
-        jax.grad(total)(jnp.full(2, 2.0), jnp.arange(2) == 1), [in_value, np.nan], 1e-5
+        jax.grad(total)(jnp.full(2, 2.0), jnp.arange(2) == 1), [in_value, np.nan], 1e-5, equal_nan=True
     )
 
 

@@ -93,7 +93,9 @@ def test_an_outcome_is_as_its_column_also_as_a_regressor(term, data):
     assert_same_fit(result, expected)
     np.testing.assert_allclose(result.treatment_effect(), expected.treatment_effect(), rtol=1e-6)
     plain = data.astype({"grade": str})[:20]
-    np.testing.assert_allclose(result.predict(plain), expected.predict(stored[:20]), rtol=1e-6)
+    np.testing.assert_allclose(
+        result.predict(plain), expected.predict(stored[:20]), rtol=1e-6, equal_nan=True
+    )
 
 
 def test_an_outcome_that_is_a_statistic_of_the_sample_is_not_recomputed(data):

@@ -112,7 +112,7 @@ def learnt(code):
 )
 def test_a_row_has_its_value_whichever_gaps_come_with_it(code, rows):
     predict, expected = learnt(code)
-    np.testing.assert_allclose(predict(DATA.iloc[rows])[1], expected[rows], atol=1e-12)
+    np.testing.assert_allclose(predict(DATA.iloc[rows])[1], expected[rows], atol=1e-12, equal_nan=True)
 
 
 @pytest.mark.sweep

@@ -17,7 +17,6 @@ from tests.reference.errors import (
     single_errors,
 )
 
-pytestmark = pytest.mark.accuracy
 PUBLIC = tables.SHARED / "public"
 
 
@@ -92,4 +91,4 @@ def test_survival_function_is_the_upper_orthant(x64):
 def test_tables_of_other_libraries(x64, file, rtol, atol):
     *arguments, expected = np.loadtxt(PUBLIC / f"{file}.csv", delimiter=",", skiprows=1).T
     function = bvn.owens_t if len(arguments) == 2 else bvn.cdf
-    np.testing.assert_allclose(function(*arguments), expected, rtol=rtol, atol=atol)
+    np.testing.assert_allclose(function(*arguments), expected, rtol=rtol, atol=atol, equal_nan=True)

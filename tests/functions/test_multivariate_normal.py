@@ -46,7 +46,9 @@ def test_gradient_matches_differences_of_scipy():
 
 def test_singular_and_invalid_covariances():
     cov = [[[2, 2], [2, 2]], [[3, 3], [3, 3]], [[1, 2], [2, 1]], [[-1, 0], [0, 1]], [[0, 0], [0, 1]]]
-    np.testing.assert_allclose(mvn.cdf([0, 0], cov=cov), [0.5, 0.5, np.nan, np.nan, 0.5], atol=1e-16)
+    np.testing.assert_allclose(
+        mvn.cdf([0, 0], cov=cov), [0.5, 0.5, np.nan, np.nan, 0.5], atol=1e-16, equal_nan=True
+    )
 
 
 @pytest.mark.parametrize(

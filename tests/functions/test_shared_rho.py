@@ -32,7 +32,7 @@ def test_the_reference_values_hold(x64):
 @pytest.mark.parametrize("rho", [-1.5, -1, -1 + 1e-7, -0.9951, -0.995, -0.99, 1, np.nan])
 def test_edges_are_those_of_a_vector(rho):
     shared, own = (both(X, GAPS - X, given) for given in (np.float32(rho), np.full(len(X), rho, "float32")))
-    np.testing.assert_allclose(shared, own, rtol=2e-5)
+    np.testing.assert_allclose(shared, own, rtol=2e-5, equal_nan=True)
 
 
 def test_sharded_points_need_no_communication():

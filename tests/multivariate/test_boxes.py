@@ -49,7 +49,7 @@ def value_and_slope(upper, corr):
 
 def test_values_at_the_edges(size):
     found = on_rows(logcdf, *edge_boxes(size))
-    np.testing.assert_allclose(found, EDGES[:, 2], rtol=1e-14, atol=1e-14)
+    np.testing.assert_allclose(found, EDGES[:, 2], rtol=1e-14, atol=1e-14, equal_nan=True)
     assert not (found > 0).any()
 
 
@@ -66,7 +66,9 @@ def test_only_a_matrix_that_is_not_positive_semidefinite_gives_nan(size):
     rhos = 0.5, 1, 1.5, -1 / (size - 1), -0.6, NAN
     cov = [*(equicorrelated(size, rho) for rho in rhos), *(np.diag([v] + [1] * (size - 1)) for v in (0, -1))]
     expected = [-np.log(size + 1), np.log(0.5), NAN, -INF, NAN, NAN, (size - 1) * np.log(0.5), NAN]
-    np.testing.assert_allclose(on_rows(logcdf, -INF, np.zeros((len(cov), size)), cov), expected, atol=1e-6)
+    np.testing.assert_allclose(
+        on_rows(logcdf, -INF, np.zeros((len(cov), size)), cov), expected, atol=1e-6, equal_nan=True
+    )
     assert (np.isnan(on_rows(logcdf, 1.0, np.zeros((len(cov), size)), cov)) == np.isnan(expected)).all()
 
 

@@ -114,7 +114,7 @@ def of_pair(x, lower, exact, cov=0.5):
 )
 def test_edges(x, lower, exact, cov, expected):
     value, slopes = of_pair(x, lower, exact, cov)
-    np.testing.assert_allclose(value, expected, rtol=1e-14)
+    np.testing.assert_allclose(value, expected, rtol=1e-14, equal_nan=True)
     slopes = np.concatenate(slopes, axis=None)
     assert np.isnan(slopes).any() == np.isnan(expected)
     assert expected != -INF or not slopes.any()

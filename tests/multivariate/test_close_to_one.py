@@ -48,7 +48,9 @@ def test_the_outside_at_the_edges(size):
     lower[:8, 0], upper[:8, 0] = np.transpose(ends)
     far = special.log_ndtr(-60)
     found = logccdf(lower, upper, np.tile(equicorrelated(size, 0.4), (12, 1, 1)))[:8]
-    np.testing.assert_allclose(found, [-INF, far, far, 0, 0, 0, special.log_ndtr(1), np.nan], rtol=1e-12)
+    np.testing.assert_allclose(
+        found, [-INF, far, far, 0, 0, 0, special.log_ndtr(1), np.nan], rtol=1e-12, equal_nan=True
+    )
 
 
 def test_ccdf_and_its_slope_down_to_1e_300():

@@ -45,7 +45,6 @@ def adversaries(size, count, is_box):
 
 @pytest.mark.parametrize("is_box", [pytest.param(False, marks=slow), True])
 @pytest.mark.parametrize("count", [BATCH, pytest.param(500_000, marks=sweep)])
-@pytest.mark.accuracy
 def test_certified_rows_match_the_careful_rule_in_three_dimensions(count, is_box):
     case = adversaries(3, count, is_box)
     found, is_certified = in_batches(fast.log_mass, *case)
@@ -88,7 +87,6 @@ def by_slices(lower, upper, corr, panels):
 
 
 @pytest.mark.parametrize("count", [pytest.param(50, marks=slow), pytest.param(5000, marks=sweep)])
-@pytest.mark.accuracy
 def test_certified_rows_match_slices_of_the_careful_rule_in_four_dimensions(count):
     case = adversaries(4, 6 * count, True)
     found, is_certified = in_batches(fast.log_mass, *case)

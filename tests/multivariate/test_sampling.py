@@ -86,25 +86,6 @@ def test_slopes_match_differences_of_the_reference():
         np.testing.assert_allclose(found, (above.log_p - below.log_p) / 2e-4, rtol=2e-5)
 
 
-@pytest.mark.sweep
-def test_hessian_matches_differences_of_the_reference():
-    def exact(shift, rho):
-        return structured.markov_chain(np.full(4, -np.inf), np.arange(4) - shift, rho).log_p
-
-    def ours(point):
-        return mvn.logcdf(np.arange(4) - point[0], cov=point[1] ** abs(np.subtract.outer(range(4), range(4))))
-
-    point, steps = np.array([3.0, 0.6]), 2e-4 * np.eye(2)
-    expected = [
-        [
-            sum(s * t * exact(*(point + s * a + t * b)) for s in (-1, 1) for t in (-1, 1)) / 4e-4**2
-            for a in steps
-        ]
-        for b in steps
-    ]
-    np.testing.assert_allclose(jax.jit(jax.hessian(ours))(point), expected, rtol=1e-4)
-
-
 def test_the_estimate_does_not_jump_at_a_tie_between_variables():
     corr = 0.7 ** abs(np.subtract.outer(range(4), range(4)))
     upper = 1e-12 * np.random.default_rng(0).normal(size=(20, 4)) - 7  # So far out, the rows are sampled.

@@ -17,13 +17,11 @@ IS_SINGULAR = np.char.startswith(REGION, "near_singular")
 LIMITS = np.where(IS_SINGULAR, 1e-11, 1e-14)
 
 
-@pytest.mark.accuracy
 def test_boxes_match_the_reference():
     np.testing.assert_array_less(scaled_error(on_rows(logcdf, *TABLE[:3]), TABLE.log_p), LIMITS)
 
 
 @pytest.mark.slow
-@pytest.mark.accuracy
 def test_orthants_match_the_reference():
     rows = np.isinf(TABLE.lower).all(axis=1)
     errors = scaled_error(mvn.logcdf(TABLE.upper, cov=TABLE.corr), TABLE.log_p)

@@ -71,7 +71,6 @@ def assert_close(found, expected):
         pytest.param(100, True, marks=pytest.mark.sweep),
     ],
 )
-@pytest.mark.accuracy
 def test_derivatives_hold_three_digits(count, is_box):
     lower, upper, loadings = draw(count, is_box)
     own = slice(0 if is_box else 3, 6)

@@ -189,7 +189,7 @@ def test_cdf_edges(method):
         )
     )
     result = series.cdf(*arguments, method=method)
-    assert_allclose(result.value, expected, rtol=0, atol=1e-14)
+    assert_allclose(result.value, expected, rtol=0, atol=1e-14, equal_nan=True)
     assert not result.capped.any()
     assert not result.iterations[np.isnan(expected)].any()
 
@@ -199,7 +199,7 @@ def test_owens_t_edges(method):
     h, a = filled([0, 0, 1e-308, 2, 2, inf, -1e300, nan, 1], [inf, -inf, inf, inf, 0, 1, 1e300, 1, nan])
     (expected,) = filled([0.25, -0.25, 0.25, special.ndtr(-2) / 2, 0, 0, 0, nan, nan])
     result = series.owens_t(h, a, method=method)
-    assert_allclose(result.value, expected, rtol=0, atol=1e-16)
+    assert_allclose(result.value, expected, rtol=0, atol=1e-16, equal_nan=True)
     assert not result.capped.any()
 
 
@@ -241,7 +241,7 @@ def test_gradients_at_the_edges_are_those_of_the_default_function():
         jax.jit(jax.vmap(jax.grad(function, argnums=(0, 1, 2))))(*points.T)
         for function in (lambda *point: series.cdf(*point).value, bvn.cdf)
     )
-    assert_allclose(ours, default, rtol=1e-14)
+    assert_allclose(ours, default, rtol=1e-14, equal_nan=True)
 
 
 @pytest.mark.slow

@@ -24,7 +24,6 @@ def on_rows(function, *arguments):
     return np.array(function(*(np.resize(column, 64) for column in columns)))[..., : len(columns[0])]
 
 
-@pytest.mark.accuracy
 def test_logs_match_the_reference():
     x, a, expected = np.loadtxt(reference.TABLE, delimiter=",", unpack=True)
     found = skew_normal.logcdf(x, a)
@@ -33,7 +32,6 @@ def test_logs_match_the_reference():
 
 
 @pytest.mark.slow
-@pytest.mark.accuracy
 def test_float32():
     table = np.loadtxt(reference.TABLE, delimiter=",")
     x, a, expected = table[abs(table[:, 1]) < 1e30].T.astype("float32")
@@ -82,7 +80,7 @@ def test_the_quantile_inverts_the_cdf(exponent, a):
 
 def test_nan_stays_in_its_element():
     found = on_rows(skew_normal.logcdf, [NAN, NAN, 0, -INF, INF, 0], [0, INF, NAN, NAN, NAN, 0])
-    np.testing.assert_allclose(found, [NAN] * 5 + [np.log(0.5)])
+    np.testing.assert_allclose(found, [NAN] * 5 + [np.log(0.5)], equal_nan=True)
 
 
 def test_the_ends_of_the_quantile():

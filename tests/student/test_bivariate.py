@@ -31,7 +31,6 @@ log_and_slopes = in_one_batch(jax.value_and_grad(_log_orthant, range(4)))
 log_box = in_one_batch(_log_box)
 
 
-@pytest.mark.accuracy
 def test_orthants_against_polar_coordinates():
     value, slopes = log_and_slopes(*ORTHANTS)
     assert_logs_close(value, LOG[IS_ORTHANT], 1e-14)
@@ -101,14 +100,13 @@ def test_two_orthants_make_a_margin(x, y, rho, df):
 
 
 @pytest.mark.slow
-@pytest.mark.accuracy
 def test_boxes_against_polar_coordinates_and_the_normal(x64):
     assert_logs_close(log_box(*BOXES), LOG, 3e-13)
     fresh = boxes(ROWS, seed=1)[:5]
     assert_logs_close(log_box(*fresh, INF), bvn.log_rectangle(*fresh), 1e-13)
     found = log_box([1, 2, 0, 0, 1, NAN], [1, 1, 2, 2, 1, 1], [0, 0, 1, 1, 0, 0], 3, [0, 0, 1, -1, 2, 0], 4)
     np.testing.assert_allclose(
-        np.exp(found), [0, 0, np.diff(stats.t.cdf([1, 2], 4))[0], 0, NAN, NAN], rtol=1e-14
+        np.exp(found), [0, 0, np.diff(stats.t.cdf([1, 2], 4))[0], 0, NAN, NAN], rtol=1e-14, equal_nan=True
     )
 
 

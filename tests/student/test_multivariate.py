@@ -152,7 +152,9 @@ def test_density_with_scipys_arguments(x64):
     x = np.array([*[UPPER] * 4, LOWER, [np.nan, INF, 0]])
     expected = stats.multivariate_t.logpdf(UPPER, LOADINGS, shape[0], 2.5)
     found = mvt.logpdf(x, LOADINGS, shape, [2.5, 3, 3, 0, 3, 3])
-    np.testing.assert_allclose(found, [expected, np.nan, np.nan, np.nan, -INF, np.nan], rtol=1e-14)
+    np.testing.assert_allclose(
+        found, [expected, np.nan, np.nan, np.nan, -INF, np.nan], rtol=1e-14, equal_nan=True
+    )
 
 
 @pytest.mark.parametrize("df", [3, 3.0, np.int64(3), np.array([3, 4]), jnp.int32(3)])

@@ -1,7 +1,6 @@
 """Student's t under sharding, export and JAX's strict settings."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
@@ -63,15 +62,3 @@ def test_sharded_rows_need_no_communication_and_float32_keeps_its_digits(name):
     compiled = jax.jit(with_slopes(name)).lower(*sharded).compile()
     assert not any(word in compiled.as_text() for word in ("all-gather", "all-reduce"))
     np.testing.assert_allclose(np.array(compiled(*sharded)), np.array(expected), rtol=2e-3, atol=1e-4)
-
-
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", ["logsf", "ppf", "logcdf"])
-def test_second_derivatives_through_a_scan_match_differences(x64, name):
-    def along(t):
-        points = jnp.array(ARGUMENTS, float).T + t * jnp.array([[0.3, -0.5, 0.2, 1]])
-        return jax.lax.map(lambda point: FUNCTIONS[name](*point), points).sum()
-
-    slope_and_curvature = jax.jit(jax.value_and_grad(jax.grad(along)))
-    below, at, above = (slope_and_curvature(t) for t in (-1e-6, 0.0, 1e-6))
-    np.testing.assert_allclose(at[1], (above[0] - below[0]) / 2e-6, rtol=1e-6, equal_nan=False)

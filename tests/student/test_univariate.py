@@ -17,7 +17,6 @@ cdf, ppf = in_one_batch(student_t.cdf), in_one_batch(student_t.ppf)
 log_and_slopes = in_one_batch(jax.value_and_grad(student_t.logcdf, (0, 1)))
 
 
-@pytest.mark.accuracy
 def test_the_log_and_its_slopes_against_mpmath():
     value, (in_x, in_df) = log_and_slopes(X, DF)
     assert_logs_close(value, LOG, 4e-15)
@@ -96,7 +95,7 @@ def test_it_agrees_with_scipy_and_is_symmetric(x, df):
 def test_a_location_and_a_scale_as_in_scipy(name):
     arguments = [[0.01], [0.7]], [0.5, 4, 30], 1.5, [[2.0], [-1.0]]
     found = getattr(student_t, name)(*arguments)
-    np.testing.assert_allclose(found, getattr(stats.t, name)(*arguments), rtol=2e-5)
+    np.testing.assert_allclose(found, getattr(stats.t, name)(*arguments), rtol=2e-5, equal_nan=True)
 
 
 @pytest.mark.slow

@@ -1,14 +1,12 @@
 import jax
 import mpmath as mp
 import numpy as np
-import pytest
 from scipy import special
 
 from jax_bvn._univariate import interval, normal
 from tests.reference import quadrature
 
 
-@pytest.mark.accuracy
 def test_univariate_helpers(x64):
     z = np.linspace(-37, 37, 741)
     exact = [float(mp.ncdf(value)) for value in z]

@@ -7,7 +7,6 @@ from jax_bvn._univariate.quantile import normal_score
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.accuracy
 def test_the_quantile_is_within_a_few_roundings(x64, dtype):
     info = np.finfo(dtype)
     small = np.geomspace(info.tiny, 0.4, 150)

@@ -145,7 +145,7 @@ def test_a_full_matrix_for_targets_that_are_met_that_are_not_and_that_are_bad(x6
     is_open = np.isin(np.arange(25), [1, 5]).reshape(5, 5)
     slopes, found = fit(np.where(is_open, np.nan, NOISY))(np.zeros(2))
     expected = np.where(is_open.reshape(25, 1), np.nan, fit(NOISY)(np.zeros(2))[0][:25])
-    np.testing.assert_allclose(slopes[:25], expected, atol=1e-8)
+    np.testing.assert_allclose(slopes[:25], expected, atol=1e-8, equal_nan=True)
 
     bad = [np.tril(NOISY), NOISY * 10, *(np.where(is_open, own, NOISY) for own in (0, 0.02, np.inf))]
     for targets in [*bad, np.where(np.eye(5), NOISY, np.nan)]:

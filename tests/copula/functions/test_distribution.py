@@ -210,7 +210,7 @@ def test_conversions_invert_each_other_and_keep_the_ends(dtype):
     ):
         returned = back(there(rho))
         assert (returned[0], returned[4], returned.dtype) == (-1, 1, dtype)
-        np.testing.assert_allclose(returned, [*rho[:5], np.nan], rtol=4 * np.finfo(dtype).eps)
+        np.testing.assert_allclose(returned, [*rho[:5], np.nan], rtol=4 * np.finfo(dtype).eps, equal_nan=True)
     assert jax.grad(copula.spearman_to_rho)(dtype(1)) == pytest.approx(np.pi / np.sqrt(12))
 
 
@@ -231,7 +231,7 @@ def test_implied_rho_against_closed_forms():
 def test_implied_rho_on_and_beyond_the_frechet_bounds():
     upper, lower = ndtr(0.5), ndtr(0.5) - ndtr(-1)
     found = call(copula.implied_rho, 0.5, 1, [lower - 1e-9, lower, upper, upper + 1e-9, -1, np.nan])
-    np.testing.assert_allclose(found, [np.nan, -1, 1, np.nan, np.nan, np.nan], atol=0.01)
+    np.testing.assert_allclose(found, [np.nan, -1, 1, np.nan, np.nan, np.nan], atol=0.01, equal_nan=True)
     np.testing.assert_array_equal(
         call(copula.implied_rho, [-1, -1, np.inf, np.nan], 0, [0, -1e-300, 0.5, 0.1]),
         [-1, np.nan, np.nan, np.nan],
@@ -276,4 +276,4 @@ def test_implied_rho_in_float32_under_vmap():
             *np.float32([[0, -2, 0], [0, -2, 0], [1 / 3, 3.73865e-21, 0.6]])
         )
     assert found.dtype == np.float32
-    np.testing.assert_allclose(found, [0.5, -0.9, np.nan], atol=1e-6)
+    np.testing.assert_allclose(found, [0.5, -0.9, np.nan], atol=1e-6, equal_nan=True)

@@ -46,7 +46,7 @@ def test_two_variables_have_the_edges_of_logpdf(x64, dtype):
     corr = np.where(np.eye(2), 1, rho[:, None, None])
     found = copula.joint_logpdf(np.column_stack([u, v]), corr)
     assert found.dtype == dtype
-    np.testing.assert_allclose(found, copula.logpdf(u, v, rho), rtol=1e-5)
+    np.testing.assert_allclose(found, copula.logpdf(u, v, rho), rtol=1e-5, equal_nan=True)
 
 
 @pytest.mark.sweep
@@ -140,6 +140,6 @@ def test_normal_scores_in_float32():
 )
 def test_edges_of_normal_scores(x64, logcdf, logsf, expected):
     found, slopes = scores_and_slopes(*np.array([logcdf, logsf], float))
-    np.testing.assert_allclose(found, expected, rtol=1e-14)
+    np.testing.assert_allclose(found, expected, rtol=1e-14, equal_nan=True)
     assert np.isnan(slopes).any() == np.isnan(expected)
     assert not (np.isinf(expected) and np.any(slopes))

@@ -41,15 +41,18 @@ def test_a_higher_likelihood_at_the_boundary_is_not_passed_over(copies):
     assert result.llf / copies >= profile(data, "selection", -0.999) > -468.22
 
 
-@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore::jax_bvn.probit.ConvergenceWarning")
 @pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.parametrize("seed", range(40))
-def test_no_rho_has_a_higher_likelihood_than_a_converged_fit(kind, seed):
-    data = without_exclusion(seed, 300)
-    result = probit.fit(*MODELS[kind], data, kind=kind)
-    highest = max(profile(data, kind, rho) for rho in np.tanh(np.linspace(-3.8, 3.8, 14)))
-    assert result.llf > highest - 1e-4 or not result.converged
+@pytest.mark.parametrize(
+    "count", [pytest.param(4, marks=pytest.mark.slow), pytest.param(40, marks=pytest.mark.sweep)]
+)
+def test_most_fits_converge_and_then_no_rho_has_a_higher_likelihood(kind, count):
+    samples = [without_exclusion(seed, 300) for seed in range(count)]
+    results = [probit.fit(*MODELS[kind], data, kind=kind) for data in samples]
+    assert sum(result.converged for result in results) >= count / 2
+    for data, result in zip(samples, results, strict=True):
+        highest = max(profile(data, kind, rho) for rho in np.tanh(np.linspace(-3.8, 3.8, 14)))
+        assert result.llf > highest - 1e-4 or not result.converged
 
 
 @pytest.mark.slow

@@ -91,7 +91,7 @@ def test_missing_outcomes_drop_out_of_the_multivariate_likelihood(x64):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         found = probit.multivariate_loglik(eta, y, corr)
     first = stats.multivariate_normal.logcdf([0.3, 1.2], cov=abs(corr))
-    np.testing.assert_allclose(found, [first, stats.norm.logcdf(-2), 0, np.nan], atol=1e-12)
+    np.testing.assert_allclose(found, [first, stats.norm.logcdf(-2), 0, np.nan], atol=1e-12, equal_nan=True)
     for gaps in pd.DataFrame(y).astype("Int64"), np.ma.array(np.nan_to_num(y), mask=np.isnan(y), dtype=int):
         np.testing.assert_array_equal(probit.multivariate_loglik(eta, gaps, corr), found)
     assert np.isnan(probit.multivariate_loglik(eta, y, 2 * corr)).all()

@@ -103,6 +103,7 @@ def test_the_tidy_table(clean):
     assert list(table.index) == [*clean.params.index, "rho"]
     np.testing.assert_allclose(table.estimate, estimates(clean))
     np.testing.assert_allclose(table.upper[:-1], clean.params + 1.6448536269514722 * clean.bse)
+    assert "\nrho & " in table.to_latex()
 
 
 def test_effects_print_whole_and_a_structural_zero_is_no_failure(clean, capsys):
@@ -144,8 +145,8 @@ def test_the_limits_of_a_margin_are_those_of_its_predictor_far_into_both_tails(c
     limits = np.transpose([eta - margin, eta + margin])
     linear, table = (clean.prediction_intervals(new, which, 0.1) for which in ("linear", "marginal"))
     assert table.loc["a=1"].index.equals(new.index)
-    np.testing.assert_allclose(linear.loc["a"][["lower", "upper"]], limits)
-    np.testing.assert_allclose(table.loc["a=1"][["lower", "upper"]], ndtr(limits), rtol=1e-9)
+    np.testing.assert_allclose(linear.loc["a"][["lower", "upper"]], limits, equal_nan=True)
+    np.testing.assert_allclose(table.loc["a=1"][["lower", "upper"]], ndtr(limits), rtol=1e-9, equal_nan=True)
 
 
 def test_intervals_of_a_conditional_probability(clean, data):
