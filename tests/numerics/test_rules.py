@@ -1,4 +1,7 @@
-"""The helpers for derivative rules hold around `vmap` and inside `scan`, whichever arguments are batched."""
+"""The helpers for derivative rules hold around `vmap` and inside `scan`, whichever arguments are batched.
+
+A `jit` between the derivative and `vmap` has JAX batch a function first, and its rule only later.
+"""
 
 from itertools import product
 
@@ -27,6 +30,7 @@ def _(primals, tangents):
 
 @pytest.mark.parametrize("mode", MODES)
 def test_a_result_that_ignores_the_batch_is_not_counted_once_for_each_row(mode):
+    @jax.jit
     def total(x):
         return jax.vmap(lambda row: square_of_first(x * jnp.ones(3), row).sum())(x * ROWS).sum()
 
@@ -37,6 +41,7 @@ def test_a_result_that_ignores_the_batch_is_not_counted_once_for_each_row(mode):
 def test_a_batch_axis_that_is_not_the_first_stays_in_its_place(mode):
     matrix, weights = np.arange(18, dtype="float32").reshape(2, 3, 3)
 
+    @jax.jit
     def total(matrix):
         return (weights * jax.vmap(square_of_first, (1, 0))(matrix, matrix)).sum()
 
@@ -57,6 +62,7 @@ def test_undefined_one_is_a_plain_one_where_it_is_not_asked_for(axes, shape, mod
     def scaled(flag, x):
         return (undefined_one(jnp.full(shape, flag), x * jnp.ones(3)) * jnp.full(3, x)).sum()
 
+    @jax.jit
     def total(x, flag):
         arguments = (
             own if axis is None else jnp.full(3, own) for own, axis in zip((flag, x), axes, strict=True)

@@ -99,3 +99,18 @@ def test_missing_outcomes_drop_out_of_the_multivariate_likelihood(x64):
     np.testing.assert_allclose(slopes[1:], [[-stats.norm.pdf(2) / stats.norm.sf(2), 0], [0, 0]])
     with pytest.raises(ValueError, match="corr has 2 variables, but y has shape"):
         probit.multivariate_loglik(eta, y.T, corr)
+
+
+@pytest.mark.slow
+def test_curvature_in_a_scan_where_the_two_ways_to_fail_are_equally_likely():
+    """Among these neighbouring floats the two logs tie exactly. At ρ = 0 the mass is 1 - Φ(η₁)·Φ(η₂)."""
+    share = stats.norm.sf(1) / stats.norm.cdf(1)
+    eta2 = stats.norm.isf(share) + 2.0**-53 * np.arange(-20, 20)
+
+    def total(eta1):
+        return jax.lax.map(lambda row: probit.partial_loglik(*row, 0, 0.0), (eta1, eta2)).sum()
+
+    with jax.enable_x64():
+        found = jax.jit(jax.grad(lambda eta1: jax.grad(total)(eta1).sum()))(np.ones(40))
+    slope = stats.norm.pdf(1) * (1 - share) / (2 * stats.norm.sf(1))
+    np.testing.assert_allclose(found, slope - slope**2, rtol=1e-12)
