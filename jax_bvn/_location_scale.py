@@ -5,8 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import nan_unless
-from jax_bvn._numerics.arrays import ArrayLike, elementwise
+from jax_bvn._numerics.arrays import ArrayLike, elementwise, nan_unless
 
 
 def compiled(kernel: Callable[..., Array]) -> Callable[..., Array]:

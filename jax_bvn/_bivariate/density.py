@@ -6,15 +6,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import (
-    exponent,
-    finite,
-    inverse_spread,
-    is_singular,
-    is_valid,
-    nan_unless,
-    residual,
-)
+from jax_bvn._bivariate.geometry import exponent, finite, inverse_spread, is_singular, is_valid, residual
+from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, with_rule
 from jax_bvn._univariate.normal import bounded
 

@@ -19,12 +19,6 @@ def is_valid(rho: Array, *limits: Array) -> Array:
     return valid
 
 
-def nan_unless(valid: Array, value: Array) -> Array:
-    """Make `value` NaN where not `valid`, and by the product its derivatives too."""
-    # A NaN constant would trip `jax_debug_nans` on any input.
-    return value * (1 + 0 * jnp.where(valid, jnp.zeros_like(value), jnp.inf))
-
-
 def is_singular(rho: Array) -> Array:
     """Tell where all the mass lies on a line. Counting |ρ| > 1 too keeps the arithmetic finite."""
     return abs(rho) >= 1

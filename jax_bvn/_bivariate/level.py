@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import conditional, density_factor, is_valid, least_exponent, nan_unless
+from jax_bvn._bivariate.geometry import conditional, density_factor, is_valid, least_exponent
 from jax_bvn._bivariate.orthant import from_orthant
+from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.elementary import exp, log
 from jax_bvn._numerics.fusion import own_pass
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, is_central, scaled_tail

@@ -119,3 +119,9 @@ def elementwise(kernel: Callable[..., Array]) -> Callable[..., Array]:
             return compiled(*map(as_operand, values))
 
     return call
+
+
+def nan_unless(valid: Array, value: Array) -> Array:
+    """Make `value` NaN where not `valid`, and by the product its derivatives too."""
+    # A NaN constant would trip `jax_debug_nans` on any input.
+    return value * (1 + 0 * jnp.where(valid, jnp.zeros_like(value), jnp.inf))

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._bivariate.centre import series
-from jax_bvn._bivariate.geometry import is_valid, nan_unless, residual
+from jax_bvn._bivariate.geometry import is_valid, residual
 from jax_bvn._bivariate.orthant import negate_where, orthant, owen_pairs
-from jax_bvn._numerics.arrays import select, zeros_like_all
+from jax_bvn._numerics.arrays import nan_unless, select, zeros_like_all
 from jax_bvn._numerics.fusion import own_pass
 from jax_bvn._rectangle.geometry import Box, crest_slip, relative_density
 from jax_bvn._rectangle.strip import strip_mass, thin_sides

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._bivariate.geometry import is_valid, nan_unless, spread
-from jax_bvn._numerics.arrays import select, stacked, zeros_like_all
+from jax_bvn._bivariate.geometry import is_valid, spread
+from jax_bvn._numerics.arrays import nan_unless, select, stacked, zeros_like_all
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import first_order_only, undefined_slopes
 from jax_bvn._student.density import log_pdf

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._bivariate.geometry import nan_unless
-from jax_bvn._numerics.arrays import infinity
+from jax_bvn._numerics.arrays import infinity, nan_unless
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._student.elementary import exp, log
 

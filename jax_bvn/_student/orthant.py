@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import density_factor, is_singular, is_valid, nan_unless
-from jax_bvn._numerics.arrays import select
+from jax_bvn._bivariate.geometry import density_factor, is_singular, is_valid
+from jax_bvn._numerics.arrays import nan_unless, select
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.jets import with_jets
 from jax_bvn._numerics.rules import Slopes

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._bivariate.geometry import nan_unless
-from jax_bvn._numerics.arrays import zeros_like_all
+from jax_bvn._numerics.arrays import nan_unless, zeros_like_all
 from jax_bvn._numerics.fusion import repeat, stored
 from jax_bvn._numerics.jets import value_and_slope
 from jax_bvn._numerics.rules import custom_jvp, dot

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import nan_unless
+from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.jets import value_and_slope, with_jets
 from jax_bvn._numerics.polynomial import horner

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import finite, nan_unless
+from jax_bvn._bivariate.geometry import finite
 from jax_bvn._bivariate.level import log_level
+from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.elementary import exp
 from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, with_rule
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, gaussian, log_ndtr, log_pdf, ndtr, scaled_tail

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._bivariate.geometry import nan_unless
+from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.elementary import log
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import ValueAndSlopes, with_rule

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from scipy import stats
 
-from jax_bvn._multivariate.sampler import first
-from jax_bvn._multivariate.three import trivariate
-from jax_bvn._multivariate.variables import Variables
+from jax_bvn._multivariate.qmc import tilted
+from jax_bvn._multivariate.quadrature import trivariate
+from jax_bvn._multivariate.quadrature.variables import Variables
 from tests.benchmarks.multivariate import compiled, logcdf
 from tests.benchmarks.timing import best_times, figure, markdown
 
@@ -49,7 +49,7 @@ def ordinary():
 def careful(lower, upper, corr):
     if upper.shape[-1] == 3:
         return trivariate.careful_log_mass(Variables.of(lower, upper, corr))
-    return first.log_masses(lower, upper, corr, None, jax.numpy.full((1, 4), 0.3), 1024)[0]
+    return tilted.log_masses(lower, upper, corr, None, jax.numpy.full((1, 4), 0.3), 1024)[0]
 
 
 def hard():

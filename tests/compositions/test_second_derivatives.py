@@ -14,7 +14,8 @@ import pytest
 
 import jax_bvn as bvn
 from jax_bvn import multivariate_normal as mvn
-from jax_bvn._multivariate.sampler import first, replicates
+from jax_bvn._multivariate.qmc import tilted
+from jax_bvn._multivariate.qmc.lattice import random_shifts
 from tests.compositions.table import TABLE
 from tests.multivariate.support import equicorrelated
 from tests.reference import degenerate, finite_boxes
@@ -264,7 +265,7 @@ def test_curvature_matches_the_reference(name, size, shift, tolerance):
 def test_curvature_of_a_hard_row_matches_the_reference():
     lower, upper = np.array([-1.2, -1, -1.1, -0.9]), np.array([0.9, 1.3, 1, 0.8])
     path = one_factor_path(lower, upper, 1 - np.array([1e-2, 1e-3, 3e-3, 1e-3]))
-    sample = partial(first.log_masses, student=None, shifts=replicates.shifts(None, 1, upper), points=1024)
+    sample = partial(tilted.log_masses, student=None, shifts=random_shifts(None, 1, upper), points=1024)
     _, is_settled = jax.jit(sample)(lower[None], upper[None], path(0).corr[None])
     assert not is_settled.any()  # The row gets a second estimate.
     assert_curvature_matches("multivariate_normal.logcdf 4 box", path, 1e-3, 1e-2)

@@ -8,9 +8,8 @@ import pytest
 from scipy import special, stats
 
 from jax_bvn import multivariate_normal as mvn
-from jax_bvn._multivariate import fast, plackett
-from jax_bvn._multivariate.three import trivariate
-from jax_bvn._multivariate.variables import Variables
+from jax_bvn._multivariate.quadrature import plackett, trivariate
+from jax_bvn._multivariate.quadrature.variables import Variables
 from tests.multivariate import adversarial
 from tests.multivariate.support import ROWS, equicorrelated, gradient, logcdf, on_rows, scaled_error
 from tests.reference import structured
@@ -47,7 +46,7 @@ def adversaries(size, count, is_box):
 @pytest.mark.parametrize("count", [BATCH, pytest.param(500_000, marks=sweep)])
 def test_certified_rows_match_the_careful_rule_in_three_dimensions(count, is_box):
     case = adversaries(3, count, is_box)
-    found, is_certified = in_batches(fast.log_mass, *case)
+    found, is_certified = in_batches(plackett.log_mass, *case)
     errors = scaled_error(found, in_batches(trivariate.careful_log_mass, *case))
     # The careful rule itself loses digits to a nearly singular matrix.
     limits = np.where(np.linalg.eigvalsh(case[2])[:, 0] > 0.01, 1e-13, 1e-9)
@@ -63,9 +62,9 @@ def test_certified_rows_match_many_more_nodes(monkeypatch, size, dtype, is_box):
     case = jax.tree.map(
         lambda part: part.astype(dtype), adversaries(size, 500_000 if size == 3 else 100_000, is_box)
     )
-    found, is_certified = in_batches(fast.log_mass, *case)
+    found, is_certified = in_batches(plackett.log_mass, *case)
     monkeypatch.setitem(plackett._NODES["float64"], size, 48)
-    expected, is_known = in_batches(fast.log_mass, *jax.tree.map(lambda part: part.astype(float), case))
+    expected, is_known = in_batches(plackett.log_mass, *jax.tree.map(lambda part: part.astype(float), case))
     fixed, scaled = LIMITS[dtype][size]
     limits, rows = fixed + scaled * np.maximum(1, -expected), is_certified & is_known
     assert rows.sum() > 0.999 * is_certified.sum() > 0.2 * len(rows)
@@ -89,7 +88,7 @@ def by_slices(lower, upper, corr, panels):
 @pytest.mark.parametrize("count", [pytest.param(50, marks=slow), pytest.param(5000, marks=sweep)])
 def test_certified_rows_match_slices_of_the_careful_rule_in_four_dimensions(count):
     case = adversaries(4, 6 * count, True)
-    found, is_certified = in_batches(fast.log_mass, *case)
+    found, is_certified = in_batches(plackett.log_mass, *case)
     rows = np.flatnonzero(is_certified)[:count]
     coarse, fine = (by_slices(*(part[rows] for part in case), panels) for panels in (8, 12))
     is_known = abs(coarse - fine) < 2e-11
@@ -111,7 +110,7 @@ def test_nearly_all_rows_of_a_likelihood_are_certified(size, is_box):
     )
     cuts = np.array([-np.inf, -1.5, -0.6, 0, 0.5, 1.5, np.inf] if is_box else [-np.inf, 0, np.inf])
     level = np.digitize(index + errors, cuts)
-    _, is_certified = in_batches(fast.log_mass, cuts[level - 1] - index, cuts[level] - index, corr)
+    _, is_certified = in_batches(plackett.log_mass, cuts[level - 1] - index, cuts[level] - index, corr)
     assert is_certified.mean() > 0.995
 
 
@@ -174,7 +173,7 @@ def test_slopes_in_four_dimensions_match_the_careful_rule_on_each_face():
     lower, upper, corr = adversaries(4, 100_000, True)
 
     def both(box):
-        value, pull_back, is_certified = jax.vjp(fast.log_mass, box, has_aux=True)
+        value, pull_back, is_certified = jax.vjp(plackett.log_mass, box, has_aux=True)
         face = jax.tree.map(lambda part: part[..., -1, :], box.on_faces())
         face = face._replace(ends=face.ends.clip(-1e10, 1e10))
         expected = jax.numpy.exp(

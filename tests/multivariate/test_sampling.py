@@ -6,7 +6,8 @@ import pytest
 from scipy import special, stats
 
 from jax_bvn import multivariate_normal as mvn
-from jax_bvn._multivariate.sampler import first, lattice, one_variable, replicates
+from jax_bvn._multivariate.qmc import lattice, tilted, truncated_normal
+from jax_bvn._multivariate.qmc.lattice import random_shifts
 from tests.multivariate.support import equicorrelated, gradient, logcdf, on_rows
 from tests.reference import structured, trivariate
 
@@ -28,8 +29,10 @@ def test_four_dimensions_match_the_reference():
     "count", [pytest.param(6, marks=pytest.mark.slow), pytest.param(200, marks=pytest.mark.sweep)]
 )
 def test_the_sampler_alone_matches_the_reference_in_four_dimensions(count):
-    case, shifts = cases(4, count), replicates.shifts(None, 1, np.zeros(4))
-    found = jax.jit(first.log_masses, static_argnums=5)(case.lower.clip(-1e9), *case[1:3], None, shifts, 1024)
+    case, shifts = cases(4, count), random_shifts(None, 1, np.zeros(4))
+    found = jax.jit(tilted.log_masses, static_argnums=5)(
+        case.lower.clip(-1e9), *case[1:3], None, shifts, 1024
+    )
     np.testing.assert_allclose(found[0][:, 0], case.log_p, rtol=0, atol=LIMITS[4])
 
 
@@ -103,7 +106,7 @@ def test_truncated_quantiles_match_scipy():
         ..., None
     ]
     shares = np.array([[1e-9, 0.2, 0.5, 0.999]])
-    found = jax.jit(one_variable.draw)(lower, upper, np.minimum(upper - lower, 1e9), shares).point
+    found = jax.jit(truncated_normal.draw)(lower, upper, np.minimum(upper - lower, 1e9), shares).point
     np.testing.assert_allclose(found, stats.truncnorm.ppf(shares, lower, upper), rtol=0, atol=5e-8)
 
 

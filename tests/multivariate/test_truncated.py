@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 from jax_bvn import multivariate_normal as mvn
-from jax_bvn._multivariate.truncated.medians import missing_medians
+from jax_bvn._multivariate.conditional.moments import missing_medians
 from tests.multivariate.support import equicorrelated
 from tests.reference import degenerate, truncated
 

@@ -7,14 +7,8 @@ from jax import Array
 
 import jax_bvn._functions as normal
 from jax_bvn._bivariate.cdf import logcdf_and_slopes
-from jax_bvn._bivariate.geometry import (
-    conditional,
-    is_singular,
-    is_valid,
-    nan_unless,
-    residual,
-    spread,
-)
+from jax_bvn._bivariate.geometry import conditional, is_singular, is_valid, residual, spread
+from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.rules import Slopes, with_rule
 from jax_bvn._univariate.normal import log_ndtr, log_pdf, ndtr
 from jax_bvn._univariate.quantile import normal_score

@@ -6,8 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._bivariate.geometry import nan_unless
-from jax_bvn._numerics.arrays import ArrayLike, elementwise
+from jax_bvn._numerics.arrays import ArrayLike, elementwise, nan_unless
 
 
 def _conversion(formula: Callable[[Array], Array]) -> Callable[..., Array]:

@@ -7,30 +7,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._bivariate.geometry import nan_unless
 from jax_bvn._messages.options import check_choice
-from jax_bvn._multivariate.exits import log_rest
-from jax_bvn._multivariate.matrices import cholesky_of, is_singular, root, triangular
-from jax_bvn._multivariate.scaling import unit_or_nan
+from jax_bvn._multivariate.arguments import read_df, read_standard
+from jax_bvn._multivariate.box import unit_or_nan
+from jax_bvn._multivariate.conditional.masks import missing_in, read_mask
 from jax_bvn._numerics.arrays import (
     ArrayLike,
     as_operand,
     elementwise,
     float_dtype,
+    nan_unless,
     over_batch,
     promote,
     sample_shape,
 )
 from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.linalg import cholesky_of, is_singular, root, triangular
+from jax_bvn._numerics.logsumexp import log_rest
 from jax_bvn._numerics.rules import undefined_slopes
 from jax_bvn._student.limits import Limit, inverse
 from jax_bvn._univariate.normal import ndtr
 from jax_bvn._univariate.quantile import LOG_HALF, normal_score, score_of_log
 from jax_bvn.copula._functions import student, student_rows
 from jax_bvn.copula._functions.precision import of_probabilities
-from jax_bvn.multivariate_normal._arguments import read_df, read_standard
-from jax_bvn.multivariate_normal._censored import log_likelihood
-from jax_bvn.multivariate_normal._masks import missing_in, read_mask
+from jax_bvn.multivariate_normal import log_likelihood
 
 _NAMES = {"u": "x", "corr": "cov", "u_lower": "lower_limit"}
 _WHOLE_LINE = {"uniform": (0, 1), "normal": (-np.inf, np.inf)}

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import density_factor, is_singular, is_valid, nan_unless, spread
-from jax_bvn._numerics.arrays import infinity, select, stacked, unstacked
+from jax_bvn._bivariate.geometry import density_factor, is_singular, is_valid, spread
+from jax_bvn._numerics.arrays import infinity, nan_unless, select, stacked, unstacked
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.jets import with_jets

@@ -5,22 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._bivariate.geometry import nan_unless
-from jax_bvn._multivariate import boxes
-from jax_bvn._multivariate.conditioning import conditioned
-from jax_bvn._multivariate.regression import Layout
-from jax_bvn._multivariate.sampler.estimates import Job
-from jax_bvn._multivariate.scaling import RawBox
-from jax_bvn._numerics.arrays import float_dtype, infinity, promote, row_sums, stacked, unstacked
+from jax_bvn._multivariate import dispatch
+from jax_bvn._multivariate.arguments import Given
+from jax_bvn._multivariate.box import RawBox
+from jax_bvn._multivariate.conditional.conditioning import Layout, conditioned
+from jax_bvn._multivariate.conditional.masks import Mask, by_size
+from jax_bvn._multivariate.qmc.estimates import Job
+from jax_bvn._numerics.arrays import float_dtype, infinity, nan_unless, promote, row_sums, stacked, unstacked
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._student.density import log_pdf, log_peak
 from jax_bvn._student.geometry import log_growth
 from jax_bvn._student.limits import Limit, inverse, raised
 from jax_bvn._student.quantile import from_normal
 from jax_bvn.copula._functions.student import VAST
-from jax_bvn.multivariate_normal._arguments import Given
-from jax_bvn.multivariate_normal._censored import infinite_if_far, on_box
-from jax_bvn.multivariate_normal._masks import Mask, by_size
+from jax_bvn.multivariate_normal import infinite_if_far, on_box
 
 
 @jax.jit
@@ -60,7 +58,7 @@ def _log_likelihood(job: Job, inverse_df: Array, box: RawBox, layout: Layout) ->
     square = stored(row_sums(found.whitened**2))
     widening = (1 + inverse_df * square) / (1 + count * inverse_df)
     rest = found.box._replace(cov=found.box.cov * widening[..., None, None])
-    mass = boxes.mass(True, job, None, rest, raised(inverse_df, count))
+    mass = dispatch.mass(True, job, None, rest, raised(inverse_df, count))
 
     fall = 0.5 * (1 + count * inverse_df) * log_growth(square, inverse_df)
     density = log_peak(box.upper.shape[-1], inverse_df, count) + found.log_determinant - fall

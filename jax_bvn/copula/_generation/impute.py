@@ -10,7 +10,7 @@ from jax import Array
 from jax_bvn._fitting.host import either_way, in_parallel
 from jax_bvn._messages.alerts import listing
 from jax_bvn._messages.progress import progress_bar
-from jax_bvn._multivariate.truncated.medians import missing_medians
+from jax_bvn._multivariate.conditional.moments import missing_medians
 from jax_bvn.copula._generation.containers import assembled, picked
 from jax_bvn.copula._generation.empirical import Fit, Margin, Margins
 from jax_bvn.copula._generation.latent import latent_root

@@ -6,10 +6,10 @@ from jax import Array
 
 from jax_bvn import multivariate_normal
 from jax_bvn._functions import log_rectangle, logcdf
-from jax_bvn._multivariate.scaling import unit_or_nan
+from jax_bvn._multivariate.arguments import read_standard
+from jax_bvn._multivariate.box import unit_or_nan
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, elementwise, float_dtype, promote, select
 from jax_bvn._univariate.normal import log_ndtr
-from jax_bvn.multivariate_normal._arguments import read_standard
 
 
 def sign_of(outcome: Array) -> Array:

@@ -1,0 +1,152 @@
+"""How hard to sample: our options and SciPy's, and the search for a requested accuracy."""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import wraps
+from numbers import Integral, Real
+from typing import Any, NamedTuple, ParamSpec, TypedDict, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jax_bvn._messages.alerts import listing, warn
+from jax_bvn._multivariate.qmc.estimates import SECOND_POINTS, default_points
+from jax_bvn._numerics.tracing import is_traced
+
+_FEWEST_POINTS, _MOST_POINTS = 32, 2**20
+# The relative error where nothing is sampled, in up to three dimensions and in four.
+_ROUNDING = {"float32": (2e-6, 1e-5), "float64": (1e-13, 1e-10)}
+_Parameters = ParamSpec("_Parameters")
+_Returned = TypeVar("_Returned")
+
+
+class SciPyOptions(TypedDict, total=False):
+    """In SciPy's order."""
+
+    allow_singular: bool
+    maxpts: float | None
+    abseps: float | None
+    releps: float | None
+    rng: Any
+
+
+def in_scipys_order(function: Callable[_Parameters, _Returned]) -> Callable[_Parameters, _Returned]:
+    """Take a bool in the fourth place as SciPy's `allow_singular`, and what follows it as SciPy does.
+
+    A number there is our `lower_limit`, unless more follows, which only SciPy's order allows.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> _Returned:
+        fourth: Any = arguments[3] if len(arguments) > 3 else None
+        is_bool = isinstance(fourth, bool) or (getattr(fourth, "dtype", None) == bool and not np.ndim(fourth))  # noqa: E721
+        is_zero_or_one = isinstance(fourth, Integral) and fourth in (0, 1)
+        if is_bool or (is_zero_or_one and len(arguments) > 4):
+            named = dict(zip(SciPyOptions.__annotations__, arguments[3:7], strict=False))
+            return function(*arguments[:3], *arguments[7:], **named, **options)
+        if is_zero_or_one:
+            warn(
+                f"The fourth argument, {fourth}, is taken as the lower limit, whereas SciPy would take it as "
+                f"allow_singular. Pass lower_limit={fourth} or allow_singular={bool(fourth)} by name.",
+                UserWarning,
+            )
+        return function(*arguments, **options)
+
+    return call
+
+
+def _checked_points(points: Any) -> int:
+    if is_traced(points) or not hasattr(points, "__index__"):
+        raise TypeError(f"points must be an integer, and static under jit, but got {points!r}.")
+    if not _FEWEST_POINTS <= points <= _MOST_POINTS:
+        raise ValueError(f"points must be from {_FEWEST_POINTS} to {_MOST_POINTS}, but got {points}.")
+    return operator.index(points)
+
+
+def _checked_number(name: str, value: Any) -> float:
+    number = value if is_traced(value) or np.ndim(value) else np.asarray(value).item()
+    if not isinstance(number, Real):
+        raise TypeError(f"{name} must be a number, and static under jit, but got {value!r}.")
+    if not float(number) >= 0:
+        raise ValueError(f"{name} must be 0 or more, but got {value}.")
+    return float(number)
+
+
+def _key_of(rng: Any) -> Array:
+    if isinstance(rng, jax.Array):
+        return jax.random.key(rng) if rng.ndim == 0 and rng.dtype.name.startswith(("int", "uint")) else rng
+    is_legacy = rng is np.random or isinstance(rng, np.random.RandomState)
+    generator = rng if is_legacy else np.random.default_rng(rng)
+    return jax.random.key(int.from_bytes(generator.bytes(4)) >> 1)
+
+
+class Effort(NamedTuple):
+    points: int | None  # to start with
+    most: int
+    key: Array | None
+    tolerances: tuple[float, float] | None  # absolute and relative
+
+    @classmethod
+    def of(
+        cls, points: int | None, key: Array | None, options: SciPyOptions, rng_name: str = "rng"
+    ) -> "Effort":
+        if unknown := options.keys() - SciPyOptions.__annotations__.keys():
+            known = listing(["points", "key", *SciPyOptions.__annotations__])
+            raise TypeError(f"There is no option {listing(sorted(unknown))}. The options are {known}.")
+        given = {name: value for name, value in options.items() if value is not None}
+        if "maxpts" in given and _checked_number("maxpts", given["maxpts"]) == 0:
+            del given["maxpts"]  # SciPy takes 0 to mean its default.
+        for own, name, other in ((points, "points", "maxpts"), (key, "key", "rng")):
+            if own is not None and other in given:
+                theirs = rng_name if other == "rng" else other
+                raise TypeError(f"{name} and SciPy's {theirs} set the same thing. Pass only one of them.")
+
+        key = _key_of(given["rng"]) if "rng" in given else key
+        points = most = None if points is None else _checked_points(points)
+        if "maxpts" in given:
+            most = int(min(max(_checked_number("maxpts", given["maxpts"]), _FEWEST_POINTS), _MOST_POINTS))
+        if not given.keys() & {"abseps", "releps"}:
+            return cls(most, most or _MOST_POINTS, key, None)
+        absolute, relative = (_checked_number(name, given.get(name, 0)) for name in ("abseps", "releps"))
+        start = most if most and most < SECOND_POINTS else points
+        return cls(start, most or _MOST_POINTS, key, (absolute, relative))
+
+    def warn_if_unchecked(self, size: int, dtype: np.dtype) -> None:
+        """Say so if traced code, which cannot look at its errors, may miss the tolerances."""
+        if self.tolerances is not None and (size > 3 or max(self.tolerances) < _ROUNDING[dtype.name][0]):
+            warn(
+                "Under jit, vmap or grad, abseps and releps can be neither pursued nor checked, and may be "
+                "missed. Leave them out, set points, and read the error from logcdf_with_error.",
+                UserWarning,
+            )
+
+    def refine(self, size: int, estimate: Callable[[int | None], tuple[Array, Array]]) -> tuple[Array, Array]:
+        """Raise the points until three standard errors of every mass are within a tolerance, or warn."""
+        points = self.points
+        while True:
+            found, used = estimate(points), points or default_points(size)
+            curable, total = self._excess(size, *jax.device_get(found))
+            if curable <= 1 or used >= self.most:
+                break
+            # Each new number of points is compiled, so there are few to choose from.
+            points = min(used * 8 ** math.ceil(math.log(min(curable, 1e9), 5)), self.most)
+        if total > 1:
+            cause = f"at most {used} lattice points" if curable > 1 else f"the precision of {found[0].dtype}"
+            warn(
+                f"The error may be {total:.3g} times what abseps and releps allow, with {cause}. Ask for "
+                "less, raise maxpts or points, or use float64.",
+                UserWarning,
+            )
+        return found
+
+    def _excess(self, size: int, logs: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
+        """Return the worst error over its tolerance: of those that more points would cure, and of all."""
+        absolute, relative = self.tolerances or (math.inf, math.inf)
+        unit, is_finite = _ROUNDING[logs.dtype.name][size == 4], np.isfinite(logs)
+        logs, errors = logs[is_finite].astype(float), 3 * errors[is_finite].astype(float)
+        with np.errstate(all="ignore"):
+            allowed, rounding = np.fmax(relative, absolute * np.exp(-logs)), unit * np.maximum(1, -logs)
+            ratios = errors / np.maximum(allowed, 2 * rounding), np.maximum(errors, rounding) / allowed
+        return float(ratios[0].max(initial=0)), float(ratios[1].max(initial=0))

@@ -1,0 +1,147 @@
+"""Shifted rank-1 lattice rules on the unit cube: the points (k·z/n + shift) mod 1, for k below a prime n."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_bvn._numerics.rules import undefined_slopes
+
+
+def _is_prime(n: int) -> bool:
+    return all(n % divisor for divisor in range(2, math.isqrt(n) + 1))
+
+
+def _residues(prime: int) -> np.ndarray:
+    """Return 1, ..., prime - 1 as the successive powers of one of them."""
+    factors = [n for n in range(2, prime) if (prime - 1) % n == 0 and _is_prime(n)]
+    root = next(g for g in range(2, prime) if all(pow(g, (prime - 1) // n, prime) != 1 for n in factors))
+    powers = np.ones(1, np.int64)
+    while len(powers) < prime - 1:
+        powers = np.append(powers, powers * pow(root, len(powers), prime) % prime)
+    return powers[: prime - 1]
+
+
+@lru_cache(maxsize=64)
+def generating_vector(prime: int, size: int, weight: float) -> tuple[int, ...]:
+    """Choose z one component at a time, for the least worst-case error in a weighted Korobov space.
+
+    In the order of `_residues` the errors of all candidates are one convolution (Nuyens and Cools, 2006).
+    """
+    residues = _residues(prime)
+    x = residues / prime
+    kernel = 2 * math.pi**2 * (x * x - x + 1 / 6)
+    spectrum, product, chosen = np.fft.rfft(kernel), np.ones_like(x), [0]
+    while len(chosen) < size:
+        product *= 1 + weight * np.roll(kernel, -chosen[-1])
+        errors = np.fft.irfft(spectrum * np.fft.rfft(product).conj(), prime - 1)
+        # Rounding must not be what breaks a tie.
+        chosen.append(int(np.argmax(errors <= errors.min() + 1e-12 * np.ptp(errors))))
+    return tuple(residues[chosen].tolist())
+
+
+def _spread(vector: tuple[int, ...], prime: int) -> tuple[int, ...]:
+    """Return a multiple of z. It has the same points, in an order in which a block spans every axis."""
+    multiples = np.outer(np.linspace(1, prime // 2, 100, dtype=np.int64), vector) % prime
+    return tuple(multiples[np.argmax(np.minimum(multiples, prime - multiples).min(axis=1))].tolist())
+
+
+def tent(x: Array) -> Array:
+    return 1 - abs(2 * x - 1)
+
+
+def smooth(x: Array) -> tuple[Array, Array]:
+    """Return the columns of `x` under a map whose slope is 2·sin²(πx), and its Jacobian."""
+    return x - jnp.sin(2 * math.pi * x) / (2 * math.pi), (2 * jnp.sin(math.pi * x) ** 2).prod(axis=0)
+
+
+def inside(shares: Array) -> Array:
+    eps = float(jnp.finfo(shares.dtype).eps)
+    return jnp.clip(shares, eps, 1 - eps)
+
+
+class Lattice(NamedTuple):
+    """A lattice, and a map of the cube onto itself that makes the integrand periodic.
+
+    The smooth map gives a high order, but its Jacobian has a variance that grows like 1.5^size. So it pays
+    only with many points for the size. Otherwise the tent map serves.
+    """
+
+    prime: int
+    vector: tuple[int, ...]
+    is_smooth: bool
+    block: int  # Points come this many at a time, which bounds the memory that a row takes.
+
+    @classmethod
+    def of(cls, size: int, points: int, block: int = 64, has_kinks: bool = False) -> "Lattice":
+        """Return a lattice for `size` variables, of which the last is integrated exactly."""
+        prime = next(filter(_is_prime, range(points, 2, -1)))
+        is_smooth = points >= 5 ** (size - 1) and not has_kinks
+        vector = generating_vector(prime, size, 0.3 if is_smooth else 0.02)
+        return cls(prime, _spread(vector, prime) if has_kinks else vector, is_smooth, block)
+
+    def blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each block's first k, and its k·z mod n. That product would overflow in traced code."""
+        first = np.arange(0, self.prime, self.block)
+        return first.astype(np.int32), (np.outer(first, self.vector) % self.prime).astype(np.int32)
+
+    def block_at(self, number: Array) -> tuple[Array, Array]:
+        first, start = self.blocks()
+        return jnp.asarray(first)[number], jnp.asarray(start)[number]
+
+    def in_cube(self, block: tuple[Array, Array], shift: Array) -> tuple[Array, Array]:
+        """Return a block's points before any map, one in each column, and their weights."""
+        first, start = block
+        steps = (np.outer(self.vector, range(self.block)) % self.prime).astype(np.int32)
+        x = ((start[:, None] + steps) % self.prime).astype(shift.dtype) / self.prime + shift[:, None]
+        weights = (first + np.arange(self.block, dtype=np.int32) < self.prime).astype(x.dtype) / self.prime
+        return x - jnp.floor(x), weights
+
+    def points(self, block: tuple[Array, Array], shift: Array) -> tuple[Array, Array]:
+        """Return a block's points inside the cube, one in each column, and their weights.
+
+        The last variable needs no draw. Its row is spare under the tent map, and ½ under the smooth one.
+        """
+        x, weights = self.in_cube(block, shift)
+        if not self.is_smooth:
+            return inside(tent(x)), weights
+        x, jacobian = smooth(x[:-1])
+        return inside(jnp.pad(x, [(0, 1), (0, 0)], constant_values=0.5)), weights * jacobian
+
+
+REPLICATES = 16
+# What the approximate quantile may add to the relative error of a sampled mass.
+_BIAS = 1e-7
+
+
+def random_shifts(key: Array | None, count: int, like: Array, extra: int = 0) -> Array:
+    """Return those of the first `count` replicates, for limits `like` these and so many `extra` variables."""
+    shape = REPLICATES, like.shape[-1] + extra
+    if key is None:  # NumPy never changes this generator's stream.
+        return jnp.asarray(np.random.RandomState(0).random_sample(shape)[:count], like.dtype)
+    return jax.random.uniform(key, shape, like.dtype)[:count]
+
+
+def with_error(is_pooled: bool, estimates: Array, is_exact: Array | bool) -> tuple[Array, Array]:
+    """Return the first of the logs on the last axis, or their mean, and its standard error.
+
+    That is 0 for an exact one. Otherwise its derivatives are NaN: it depends on the tilt, which has none.
+    """
+    value = estimates.mean(axis=-1) if is_pooled else estimates[..., 0]
+    is_void, info = jnp.isinf(estimates), jnp.finfo(estimates.dtype)
+    is_exact = is_void.all(axis=-1) | is_exact
+    estimates = jnp.where(is_void, 0, lax.stop_gradient(estimates))
+    # Close to 1 the log is P - 1, whose errors are relative, and whose square may underflow.
+    size = abs(estimates).max(axis=-1)
+    unit = jnp.clip(30 * size, float(info.tiny), 1)
+    floor = _BIAS + 4 * float(info.eps) * (1 + size - jnp.log(unit))
+    deviations = (estimates - estimates.mean(axis=-1, keepdims=True)) / unit[..., None]
+    variance = (deviations**2).sum(axis=-1) / ((REPLICATES - 1) * (REPLICATES if is_pooled else 1))
+    error = unit * jnp.sqrt(variance + floor**2)
+    # If only some of the lattices met the box, nothing is known of the error.
+    error = jnp.where(is_exact, 0 * error, jnp.where(is_void.any(axis=-1), jnp.inf, error))
+    return value, undefined_slopes(~is_exact, error, value, elementwise=True)

@@ -1,0 +1,206 @@
+"""The correlations of three variables, when rounding blurs whether their matrix is singular.
+
+The first axis holds, for each variable, the correlation of the other two.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_bvn._bivariate.cdf import logcdf
+from jax_bvn._bivariate.geometry import conditional, inverse_spread, is_singular, residual
+from jax_bvn._multivariate.quadrature.variables import Variables
+from jax_bvn._numerics.elementary import log
+from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.linalg import least_variance, slack
+from jax_bvn._rectangle.geometry import Box
+from jax_bvn._rectangle.rules import log_rectangle
+from jax_bvn._univariate.normal import huge, log_pdf
+
+
+def noise(rho: Array) -> Array:
+    """Return the conditional variance under which it counts as 0."""
+    return least_variance(rho, 1)
+
+
+def links(rho: Array) -> tuple[Array, Array]:
+    """Return the correlations of each variable with the next one, and with the one after that."""
+    return jnp.roll(rho, -2, axis=0), jnp.roll(rho, -1, axis=0)
+
+
+def _variance(rho: Array) -> Array:
+    return (1 - rho) * (1 + rho)
+
+
+def _covariance(rho: Array) -> Array:
+    """Return that of the other two given each variable."""
+    second, third = links(rho)
+    return residual(second, rho, third)
+
+
+def _partial(rho: Array) -> Array:
+    return _covariance(rho) * jnp.multiply(*links(inverse_spread(rho)))
+
+
+def _is_greatest(values: Array) -> Array:
+    return jnp.stack([jnp.argmax(values, axis=0) == i for i in range(3)])
+
+
+def is_semidefinite(rho: Array) -> Array:
+    """Tell where adding the `slack` to the diagonal makes the matrix positive definite."""
+    rho = rho / (1 + slack(rho, 3))
+    return (abs(rho) < 1).all(axis=0) & (abs(_partial(rho)[0]) < 1)
+
+
+def _flattened(rho: Array) -> tuple[Array, Array]:
+    """Return the correlations with any conditional variance that is noise taken out, and where one was."""
+    rho = jnp.clip(rho, -1, 1)
+    covariance, variances = _covariance(rho), jnp.multiply(*links(_variance(rho)))
+    # The determinant over the largest variance of a pair is the least conditional variance.
+    is_flat = (variances - covariance**2)[:1] <= noise(rho) * _variance(rho).max(axis=0, keepdims=True)
+    flat = rho + (jnp.where(covariance < 0, -1, 1) * jnp.sqrt(variances) - covariance)
+    rho = stored(jnp.where(is_flat & _is_greatest(abs(rho)), flat, rho))  # That pair has the least way to go.
+    is_twin = _variance(rho) < noise(rho)
+    is_twin |= jnp.logical_and(*links(is_twin))
+    return jnp.where(is_twin, jnp.sign(rho), rho), is_flat
+
+
+def _normal(rho: Array) -> Array:
+    """Return the longest row of the adjugate. If the rank is two, it is at right angles to all the mass."""
+    is_last, is_next = links(_is_greatest(_variance(rho)))
+    with_next, with_last = links(_covariance(rho))
+    return stored(jnp.where(is_next, -with_next, jnp.where(is_last, -with_last, _variance(rho))))
+
+
+@jax.jit
+def settled(rho: Array) -> tuple[Array, Array, Array]:
+    """Return the correlations and the partial ones, exactly ±1 where rounding hides it, and the `_normal`.
+
+    Every face of a box must see one and the same matrix, or their slopes would not add up.
+    """
+    fixed = lax.stop_gradient(rho)
+    flat, is_flat = _flattened(fixed)
+    rho = stored(flat + (rho - fixed))
+    partial = jnp.where(is_flat, jnp.sign(_partial(rho)), jnp.clip(_partial(rho), -1, 1))
+    # A twin of the given variable has the score 0 where their limits tie. These correlations then give each
+    # of two tied faces Φ(0) = 1/2 of the slope, and each of three Φ₂(0, 0; 1/2) = 1/3.
+    twins = links(is_singular(rho))
+    shared = jnp.where(jnp.logical_and(*twins), 0.5 * jnp.sign(rho), 0)
+    return rho, stored(jnp.where(jnp.logical_or(*twins), shared, partial)), _normal(flat)
+
+
+class Slices(NamedTuple):
+    """For each variable along the first axis, its limits and the correlations of the other two."""
+
+    lower: Array | None
+    upper: Array
+    rho: Array
+    partial: Array  # given that variable
+    normal: Array  # to the plane that holds the mass, if one does
+
+    @classmethod
+    def of(cls, box: Variables) -> "Slices":
+        *lower, upper = jnp.unstack(box.ends)
+        return cls(lower[0] if lower else None, upper, *settled(box.rho[::-1]))
+
+    def rolled(self, first: int) -> "Slices":
+        """Return the same boxes with variable `first` in front."""
+        return jax.tree.map(lambda part: jnp.roll(part, -first, axis=0), self)
+
+    def rolls(self) -> "Slices":
+        """Return the boxes with each variable in front, on a new first batch axis."""
+        return jax.tree.map(lambda *parts: jnp.stack(parts, 1), *map(self.rolled, range(3)))
+
+    def led_by(self, first: Array) -> "Slices":
+        """Do `rolled` with a choice for each box."""
+        return jax.tree.map(
+            lambda a, b, c: stored(jnp.where(first[None] == 0, a, jnp.where(first[None] == 1, b, c))),
+            *map(self.rolled, range(3)),
+        )
+
+    def ends(self) -> list[Array]:
+        return [self.upper] if self.lower is None else [self.lower, self.upper]
+
+    def limits(self, axis: int) -> tuple[Array, Array]:
+        upper = self.upper[axis]
+        return jnp.full_like(upper, -huge(upper)) if self.lower is None else self.lower[axis], upper
+
+    def leading_rho(self) -> Array:
+        """Return the correlations of X₂ and of X₃ with X₁."""
+        return self.rho[:0:-1]
+
+    def without_twins(self) -> tuple["Slices", Array, Array]:
+        """Lift the limits of any variable that is ±X₁, and return the interval to which they all hold X₁."""
+        links, far = jnp.concatenate([jnp.zeros_like(self.rho[:1]), self.leading_rho()]), huge(self.upper)
+        is_twin = is_singular(links)
+        lower = jnp.full_like(self.upper, -far) if self.lower is None else self.lower
+        signs = jnp.trunc(links.at[0].set(1))
+        start = jnp.where(signs == 0, -far, jnp.where(signs > 0, lower, -self.upper)).max(axis=0)
+        stop = jnp.where(signs == 0, far, jnp.where(signs > 0, self.upper, -lower)).min(axis=0)
+        lifted = (
+            None if self.lower is None else jnp.where(is_twin, -far, lower),
+            jnp.where(is_twin, far, self.upper),
+        )
+        return Slices(*lifted, *self[2:]), start, jnp.where(stop > start, stop, start)
+
+    def support(self, start: Array, stop: Array) -> tuple[Array, Array]:
+        """Narrow an interval to the t whose slices have mass, if that mass lies on a line."""
+        rho, sign = self.leading_rho(), self.partial[0]
+        scales = inverse_spread(rho)
+        y, z = (jnp.stack(self.limits(i + 1)) * scales[i][None] for i in (0, 1))
+        # The line meets the slice while speed·t is between the two gaps.
+        gaps = jnp.where(sign[None] > 0, y - z[::-1], y + z)
+        speed = residual(rho[1] * scales[1], rho[0] * scales[0], sign)
+        binds = is_singular(sign) & (speed != 0)
+        ends = jnp.clip(gaps / jnp.where(binds, speed, 1)[None], start[None], stop[None])
+        return jnp.where(binds, ends.min(axis=0), start), jnp.where(binds, ends.max(axis=0), stop)
+
+    def at(self, t: Array) -> Box:
+        """Return the slices at each t along the first axis, standardised."""
+        rho = self.leading_rho()[:, None]
+        limits = (conditional(t, end[None], rho[i]) for i in (0, 1) for end in self.limits(i + 1))
+        return Box._make([*limits, self.partial[:1]])
+
+    def side(self, *point: Array) -> Array:
+        """Return the sign of `normal`·point, rounded alike whichever variable is in front."""
+        terms = [own[(None,) * (x.ndim - own.ndim)] * x for own, x in zip(self.normal, point, strict=True)]
+        return jnp.sign(sum(jnp.maximum(x, 0) for x in terms) + sum(jnp.minimum(x, 0) for x in terms))
+
+    def widths(self) -> Array:
+        """Return those of every slice, with all their digits."""
+        rho, lower, upper = self.leading_rho(), self.ends()[0], self.upper
+        return jnp.where(is_singular(rho), huge(rho), (upper - lower)[1:] * inverse_spread(rho))
+
+    def mended_at(self, t: Array) -> tuple[Box, Array]:
+        """Do `at` so that rounding closes no slice, and return its true area over its own if it is thin."""
+        box = self.at(t)
+        if self.lower is None:
+            return box, jnp.ones_like(t)
+        widths = self.widths()
+        *x_limits, x_ratio = _mended(box.x_lower, box.x_upper, widths[:1])
+        *y_limits, y_ratio = _mended(box.y_lower, box.y_upper, widths[1:])
+        return Box._make([*x_limits, *y_limits, box.rho]), x_ratio * y_ratio
+
+    def log_mass_of(self, box: Box) -> Array:
+        """Return the log of the mass of a slice."""
+        return logcdf(box.x_upper, box.y_upper, box.rho) if self.lower is None else log_rectangle(*box)
+
+    def log_density(self, t: Array) -> Array:
+        """Return the log of φ(t) times the mass of the slice."""
+        box, ratio = self.mended_at(t)
+        return log_pdf(t) + self.log_mass_of(box) + (0 if self.lower is None else log(ratio))
+
+
+def _mended(lower: Array, upper: Array, width: Array) -> tuple[Array, Array, Array]:
+    """Return limits that rounding has not closed and, if they are close, the true width over theirs.
+
+    Shifting a thin interval costs digits of its width, to which its mass is proportional.
+    """
+    lower = stored(lower)  # Every pass must read the same rounding of the limits.
+    step = 2 * float(jnp.finfo(lower.dtype).eps) * abs(lower)
+    is_thin = (width * (1 + abs(lower)) < 0.1) | (width < 2 * step)
+    upper = stored(jnp.where(is_thin, lower + jnp.maximum(width, step), upper))
+    ratio = jnp.where(is_thin, width, 1) / jnp.where(is_thin, upper - lower, 1)
+    return lower, upper, lax.stop_gradient(ratio)

@@ -1,0 +1,154 @@
+"""Student's t in 1 to 200 dimensions, as SciPy spells it, with real and differentiable degrees of freedom."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_bvn._multivariate import dispatch
+from jax_bvn._multivariate.arguments import Given, Spelling, raw_box, read, read_df
+from jax_bvn._multivariate.box import RawBox
+from jax_bvn._multivariate.options import Effort
+from jax_bvn._multivariate.qmc.estimates import Job
+from jax_bvn._multivariate.t_density import log_density
+from jax_bvn._numerics.arrays import ArrayLike
+from jax_bvn._student.limits import inverse
+
+__all__ = ["cdf", "logcdf", "logpdf"]
+
+_SPELLING = Spelling("multivariate_t", mean="loc", cov="shape")
+
+
+def _read(
+    x: ArrayLike, loc: ArrayLike | None, shape: ArrayLike, df: ArrayLike | None, lower_limit: ArrayLike | None
+) -> tuple[Given, Array]:
+    given = read(x, loc, shape, lower_limit, _SPELLING)
+    return given, read_df(1 if df is None else df, given)
+
+
+def _law(given: Given, df: Array) -> tuple[RawBox, Array]:
+    """Return the box and 1/ν, with one dtype and with batch axes of one rank."""
+    box = raw_box(given | {"df": jnp.expand_dims(df, -1)})
+    df = jnp.asarray(df, box.upper.dtype)
+    return box, inverse(lax.expand_dims(df, range(box.upper.ndim - 1 - df.ndim)))
+
+
+@jax.jit
+def _log_density(given: Given, df: Array) -> Array:
+    return log_density(*_law(given, df))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _value(is_log: bool, job: Job, key: Array | None, given: Given, df: Array) -> Array:
+    return dispatch.mass(is_log, job, key, *_law(given, df))
+
+
+def _effort(
+    allow_singular: Any, points: int | None, key: Array | None, maxpts: float | None, random_state: Any
+) -> tuple[Job, Array | None]:
+    if np.ndim(allow_singular) or isinstance(allow_singular, float):
+        raise TypeError(
+            "The fifth argument is SciPy's allow_singular, and takes a bool. Pass lower_limit by name."
+        )
+    effort = Effort.of(points, key, {"maxpts": maxpts, "rng": random_state}, rng_name="random_state")
+    return Job(effort.points, is_outside=False), effort.key
+
+
+def logpdf(
+    x: ArrayLike, loc: ArrayLike | None = None, shape: ArrayLike = 1, df: ArrayLike | None = 1
+) -> Array:
+    """The log density at x, for the arguments of `cdf`.
+
+    It stays accurate for any `df` up to inf, and where the square of x overflows. It is NaN if `shape` is
+    singular, as there is then no density in d dimensions.
+
+    Examples
+    --------
+    >>> print(f"{logpdf([1, 2], shape=[[1, 0.5], [0.5, 2]], df=4.5):.4f}")
+    -3.4526
+    """
+    return _log_density(*_read(x, loc, shape, df, None))
+
+
+def cdf(
+    x: ArrayLike,
+    loc: ArrayLike | None = None,
+    shape: ArrayLike = 1,
+    df: ArrayLike | None = 1,
+    allow_singular: bool = False,
+    *,
+    lower_limit: ArrayLike | None = None,
+    points: int | None = None,
+    key: Array | None = None,
+    maxpts: float | None = None,
+    random_state: Any = None,
+) -> Array:
+    """P(lower_limit < X ≤ x) for a Student's t X in d dimensions. Leading axes of the arguments broadcast.
+
+    X is loc + Z/√(χ²/df), for a normal Z with covariance `shape`. Up to d = 2 the result is deterministic.
+    From d = 3 it is sampled on a lattice, with the same relative error in the tails as in the centre: by
+    default about 3e-4 at d = 5 and 1e-3 at d = 10 at worst. The same call always gives the same value.
+
+    Parameters
+    ----------
+    x, loc, shape : array_like
+        As `x`, `mean` and `cov` in `multivariate_normal.cdf`. So the last axis of x holds the 1 to 200
+        variables, and `shape` may be singular, a vector or a scalar.
+    df : array_like, shape (...)
+        Degrees of freedom: any real number above 0, or inf for the normal. Otherwise the result is NaN.
+        None means 1, as in SciPy.
+    lower_limit : array_like, shape (..., d), optional
+        Lower limits, -inf by default, or one for all. Reversed limits give 0, where SciPy changes the sign.
+    points : int, optional
+        From d = 3, the most lattice points to use, from 32 to 2²⁰. The default is that of the normal in
+        d + 1 dimensions. Static under `jit`.
+    key : jax.Array, optional
+        From d = 3, a PRNG key that shifts the lattice at random, which makes `cdf` unbiased.
+    allow_singular, maxpts, random_state : optional
+        SciPy's options. The first has no effect, `maxpts` gives the `points`, and `random_state` the `key`.
+
+    Raises
+    ------
+    TypeError
+        If `lower_limit` is passed by position, or an option under both of its names.
+    ValueError
+        If the shapes disagree, that of `df` included, or d or `points` is out of range.
+
+    References
+    ----------
+    Genz (2004), Stat. Comput. 14, 251-260. Botev and L'Ecuyer (2015), Proc. Winter Simul. Conf., 380-391.
+
+    Examples
+    --------
+    >>> print(f"{cdf([1, 2], loc=[1, 2], shape=[[4, 1], [1, 1]], df=2.5):.5f}")
+    0.33333
+    """
+    effort = _effort(allow_singular, points, key, maxpts, random_state)
+    return _value(False, *effort, *_read(x, loc, shape, df, lower_limit))
+
+
+def logcdf(
+    x: ArrayLike,
+    loc: ArrayLike | None = None,
+    shape: ArrayLike = 1,
+    df: ArrayLike | None = 1,
+    allow_singular: bool = False,
+    *,
+    lower_limit: ArrayLike | None = None,
+    points: int | None = None,
+    key: Array | None = None,
+    maxpts: float | None = None,
+    random_state: Any = None,
+) -> Array:
+    """The log of `cdf`, accurate in the tails. Where that is exactly 0 it is -inf, with gradient 0.
+
+    Examples
+    --------
+    >>> print(f"{logcdf([-1e20], df=1):.3f}")
+    -47.196
+    """
+    effort = _effort(allow_singular, points, key, maxpts, random_state)
+    return _value(True, *effort, *_read(x, loc, shape, df, lower_limit))
