@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jax_bvn._numerics.fusion import stored
@@ -21,6 +21,20 @@ from jax_bvn._numerics.rules import Slopes, custom_jvp, dot
 def value_and_slope(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:
     """Differentiate an elementwise function of one argument."""
     return jax.jvp(function, (at,), (jnp.ones_like(at),))
+
+
+def in_one_pass(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Wrap a long chain of arithmetic for forward mode, so that its value and its JVP are one pass each.
+
+    The JVP reads every link of the chain, and XLA would cut the chain into a pass for each link or two.
+    """
+    wrapped = custom_jvp(function)
+
+    @wrapped.defjvp
+    def rule(primals: Slopes, tangents: Slopes) -> tuple[Array, Array]:
+        return wrapped(*primals), stored(jax.jvp(function, lax.optimization_barrier(primals), tangents)[1])
+
+    return wrapped
 
 
 def _jet(order: int, function: Callable[[Array], Any], at: Array) -> list[Any]:

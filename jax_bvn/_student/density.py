@@ -9,7 +9,7 @@ from jax import Array
 
 from jax_bvn._numerics.arrays import row_sums
 from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.jets import with_jets
+from jax_bvn._numerics.jets import in_one_pass, with_jets
 from jax_bvn._student.elementary import log, log1p
 from jax_bvn._student.geometry import energy
 from jax_bvn._student.limits import Limit, raised
@@ -58,7 +58,7 @@ def _constant(inverse_df: Array) -> Array:
     )
 
 
-constant = with_jets(_constant)
+constant = with_jets(in_one_pass(_constant))
 
 
 def log_constant(inverse_df: Array) -> Array:

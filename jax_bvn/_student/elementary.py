@@ -1,5 +1,8 @@
 """The elementary functions of the t kernels: vector code, with derivatives that do not cancel."""
 
+from functools import partial
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,12 +23,22 @@ def is_small(q: Array) -> Array:
     return (q > -1 / 3) & (q < 0.5)
 
 
+@partial(custom_jvp, nondiff_argnums=(0,))
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    return polynomial(coefficients, x)
+
+
+@_polynomial.defjvp
+def _polynomial_jvp(coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    """The derivative is a polynomial of its own. XLA would cut one that shares terms into ten passes."""
+    derivative = tuple(power * coefficient for power, coefficient in enumerate(coefficients))[1:]
+    return _polynomial(coefficients, *primals), _polynomial(derivative, *primals) * tangents[0]
+
+
 def log1p_ratio(q: Array) -> Array:
     """Return log(1 + q)/q where `is_small(q)`, from log(1 + q) = 2·atanh(q/(2 + q))."""
-    half = 1 / (2 + q)
-    return (
-        2 * half * polynomial([1 / (2 * n + 1) for n in range(_ATANH_TERMS[q.dtype.name])], (q * half) ** 2)
-    )
+    half, series = 1 / (2 + q), tuple(1 / (2 * n + 1) for n in range(_ATANH_TERMS[q.dtype.name]))
+    return 2 * half * _polynomial(series, (q * half) ** 2)
 
 
 def log1p(q: Array) -> Array:

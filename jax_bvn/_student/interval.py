@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._numerics.arrays import select
+from jax_bvn._numerics.arrays import select, stacked
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._student.density import log_pdf
 from jax_bvn._student.elementary import exp, log, log1p
@@ -45,7 +45,8 @@ def log_interval(lower: Limit, upper: Limit, inverse_df: Array, width: Array | N
     is_empty = jnp.where(is_finite, width <= 0, is_empty)
 
     lower, upper = select(is_mirrored, (upper.times(-1), lower.times(-1)), (lower, upper))
-    bottom, top = logcdf(lower, inverse_df), logcdf(upper, inverse_df)
+    # One kernel serves both limits. Without the barrier, XLA would copy it into a scalar loop.
+    bottom, top = jnp.unstack(lax.optimization_barrier(logcdf(stacked(lower, upper), inverse_df[None])))
     middle, fixed = lax.stop_gradient((0.5 * start + 0.5 * end, inverse_df))
     unit, shrink = shrunk(middle, fixed)
     span = width * shrink * (1 + jnp.sqrt(fixed) + abs(unit))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._bivariate.geometry import density_factor, is_singular, is_valid
-from jax_bvn._numerics.arrays import nan_unless, select
+from jax_bvn._numerics.arrays import nan_unless, select, stacked
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.jets import with_jets
 from jax_bvn._numerics.rules import Slopes
@@ -61,12 +61,14 @@ def over_mass(log_slope: Array, log_mass: Array) -> Array:
 def _slopes(value: Array, *arguments: Array) -> Slopes:
     x, y, (rho, inverse_df) = Limit(*arguments[:2]), Limit(*arguments[2:4]), arguments[4:]
 
-    def in_limit(own: Limit, other: Limit) -> Slopes:
-        score = Limit.of(conditional(own.tamed(), other, rho, inverse_df))
-        log_slope = log_pdf(own.tamed(), inverse_df) + logcdf(score, raised(inverse_df))
-        return over_mass(jnp.where(jnp.isinf(own.value), -jnp.inf, log_slope), value), 0 * own.excess
-
-    return *in_limit(x, y), *in_limit(y, x), over_mass(log_slope_in_rho(x, y, rho, inverse_df), value)
+    limit, other, raised_df = stacked(x, y), stacked(y, x), raised(inverse_df)[None]
+    score = Limit.of(conditional(limit.tamed(), other, rho[None], inverse_df[None]))
+    log_slopes = log_pdf(limit.tamed(), inverse_df[None]) + logcdf(score, raised_df)
+    in_x, in_y = jnp.unstack(
+        stored(over_mass(jnp.where(jnp.isinf(limit.value), -jnp.inf, log_slopes), value[None]))
+    )
+    in_rho = over_mass(log_slope_in_rho(x, y, rho, inverse_df), value)
+    return in_x, 0 * x.excess, in_y, 0 * y.excess, in_rho
 
 
 def _value(*arguments: Array) -> Array:

@@ -15,7 +15,7 @@ from jax import Array
 
 from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.jets import value_and_slope, with_jets
+from jax_bvn._numerics.jets import in_one_pass, value_and_slope, with_jets
 from jax_bvn._numerics.polynomial import horner
 from jax_bvn._numerics.rules import Slopes, custom_jvp
 from jax_bvn._student.density import STEPS, constant, log_pdf, remainders, rising
@@ -31,23 +31,33 @@ _normal_tail = custom_jvp(scaled_tail)
 _normal_tail.defjvps(lambda dz, tail, z: -dz * tail * lower_excess(-z, 1 / (SQRT_2PI * tail)))
 
 
-def _outer(size: Array, energy: Array, peak: Array, inverse_df: Array) -> Array:
-    """Return the scaled tail, given the `size` of x once shrunk, and the density at 0."""
-    steps, s = STEPS[inverse_df.dtype.name], raised(inverse_df)
-    w = jnp.minimum(energy * inverse_df, 40)
-    fall = stored(exp(-w))
+@in_one_pass
+def _recurrence(fall: Array, s: Array) -> Array:
+    """Return the sum of the terms that the steps of the recurrence leave, over the first."""
     above = below = jnp.ones_like(s)
-    for k in reversed(range(steps - 1)):
+    for k in reversed(range(STEPS[s.dtype.name] - 1)):
         below *= 1 + (2 * k + 1) * s
         above = below + (1 + 2 * k * s) * fall * above
-    first_terms = peak * (inverse_df * size) * (above * (1 / below))
+    return above * (1 / below)
 
-    sums, z = remainders(inverse_df), jnp.sqrt(energy + (2 * steps - 0.5) * w)
+
+@in_one_pass
+def _series(w: Array, inverse_df: Array) -> Array:
+    """Return what the remainder adds to the normal tail at z, over z."""
+    sums = remainders(inverse_df)
     series = horner([own * (0.5 / SQRT_2PI / rising(0.5, j + 1)) for j, own in enumerate(sums)], w)
-    remainder = stored(_normal_tail(z)) + z * series * (1 / (1 + sums[0]))
-    return first_terms + exp((0.25 - steps) * w) * remainder
+    return series * (1 / (1 + sums[0]))
 
 
+def _outer(size: Array, energy: Array, peak: Array, inverse_df: Array) -> Array:
+    """Return the scaled tail, given the `size` of x once shrunk, and the density at 0."""
+    steps, w = STEPS[inverse_df.dtype.name], jnp.minimum(energy * inverse_df, 40)
+    first_terms = peak * (inverse_df * size) * _recurrence(stored(exp(-w)), raised(inverse_df))
+    z = jnp.sqrt(energy + (2 * steps - 0.5) * w)
+    return first_terms + exp((0.25 - steps) * w) * (stored(_normal_tail(z)) + z * _series(w, inverse_df))
+
+
+@in_one_pass
 def _inner(unit: Array, inverse_df: Array) -> Array:
     """Return the scaled mass from 0 to x over the density at 0, by its hypergeometric series."""
     total = jnp.ones_like(unit)
