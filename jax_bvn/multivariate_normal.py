@@ -1,46 +1,26 @@
 """The normal law in 1 to 200 dimensions: the mass of a box, as SciPy spells it, and partly observed rows."""
 
-import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jax_bvn._multivariate import dispatch
-from jax_bvn._multivariate.arguments import Given, batch_shape, dimension, raw_box, read
-from jax_bvn._multivariate.box import RawBox, correlations
-from jax_bvn._multivariate.conditional import draws, moments
-from jax_bvn._multivariate.conditional.conditioning import Conditioned, Layout, conditioned, far_score
+from jax_bvn._multivariate.arguments import batch_shape, on_box, read, with_rank
+from jax_bvn._multivariate.box import Box
+from jax_bvn._multivariate.conditional import draws, likelihood, moments
 from jax_bvn._multivariate.conditional.masks import (
     Mask,
-    by_size,
+    aligned,
     layout_of,
     missing_in,
     most_limited,
     read_mask,
 )
-from jax_bvn._multivariate.options import Effort, SciPyOptions, in_scipys_order
-from jax_bvn._multivariate.qmc import lattice
-from jax_bvn._multivariate.qmc.estimates import Job
-from jax_bvn._multivariate.qmc.lattice import Lattice, random_shifts
-from jax_bvn._numerics.arrays import (
-    ArrayLike,
-    float_dtype,
-    infinity,
-    nan_unless,
-    row_sums,
-    sample_shape,
-    zeros_like_all,
-)
-from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.linalg import lacks_rank
-from jax_bvn._numerics.rows import in_turn, sharded_like
-from jax_bvn._numerics.rules import undefined_slopes
-from jax_bvn._numerics.tracing import is_traced
+from jax_bvn._multivariate.options import Options, SciPyOptions, in_scipys_order, read_options
+from jax_bvn._numerics.arrays import ArrayLike, sample_shape
+from jax_bvn._numerics.eager import is_concrete, namespace
 
 __all__ = [
     "ccdf",
@@ -54,44 +34,36 @@ __all__ = [
 ]
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _value(is_log: bool, job: Job, key: Array | None, given: Given) -> Array:
-    return dispatch.mass(is_log, job, key, raw_box(given))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _log_and_error(is_pooled: bool, job: Job, key: Array | None, given: Given) -> tuple[Array, Array]:
-    box = raw_box(given).standard()
-    shifts = random_shifts(key, lattice.REPLICATES, box[1])
-    return lattice.with_error(is_pooled, *dispatch.log_masses(job, *box, shifts))
-
-
-def _refined(is_outside: bool, given: Given, effort: Effort) -> tuple[Array, Array] | None:
+def _within_tolerances(options: Options, box: Box, key: Array | None) -> tuple[Array, Array] | None:
     """Return a log and its error within the tolerances, if there are any and they can be checked."""
-    if effort.tolerances is None:
+    if options.tolerances is None:
         return None
-    size = dimension(given)
-    if is_traced((given, effort.key, jnp.zeros(()) + 0)):  # Under `jit` even a constant is traced.
-        effort.warn_if_unchecked(size, float_dtype(*given.values()))
+    if not is_concrete((box, key)):
+        options.warn_if_unchecked(box.size, box.upper.dtype)
         return None
-    return effort.refine(
-        size, lambda points: _log_and_error(True, Job(points, is_outside), effort.key, given)
+    return options.refine(
+        box.size, lambda points: dispatch.log_mass_with_error(True, options._replace(points=points), box, key)
     )
 
 
 def _mass(
-    given: Given,
+    box: Box,
     points: int | None,
     key: Array | None,
-    options: SciPyOptions,
+    scipy_options: SciPyOptions,
     *,
     is_log: bool,
     is_outside: bool,
 ) -> Array:
-    effort = Effort.of(points, key, options)
-    if found := _refined(is_outside, given, effort):
-        return found[0] if is_log else jnp.exp(found[0])
-    return _value(is_log, Job(effort.points, is_outside), effort.key, given)
+    options, key = read_options(points, key, scipy_options)
+    options = options._replace(is_outside=is_outside)
+
+    def of_box(box: Box, key: Array | None) -> Array:
+        if refined := _within_tolerances(options, box, key):
+            return refined[0] if is_log else namespace(refined).exp(refined[0])
+        return dispatch.mass(is_log, options, box, key)
+
+    return on_box(of_box, box, key)
 
 
 @in_scipys_order
@@ -198,11 +170,14 @@ def logcdf_with_error(
     >>> print(f"{jnp.exp(value):.3f}", error < 2e-4)
     0.100 True
     """
-    given = read(x, mean, cov, lower_limit)
-    effort = Effort.of(points, key, options)
-    return _refined(False, given, effort) or _log_and_error(
-        False, Job(effort.points, False), effort.key, given
-    )
+    box, (settings, key) = read(x, mean, cov, lower_limit), read_options(points, key, options)
+
+    def of_box(box: Box, key: Array | None) -> tuple[Array, Array]:
+        return _within_tolerances(settings, box, key) or dispatch.log_mass_with_error(
+            False, settings, box, key
+        )
+
+    return on_box(of_box, box, key)
 
 
 @in_scipys_order
@@ -249,49 +224,6 @@ def logccdf(
     return _mass(read(x, mean, cov, lower_limit), points, key, options, is_log=True, is_outside=True)
 
 
-# How many points, over all their rows, are worked on at a time.
-_POINTS_AT_ONCE, _BLOCK = 2048, 128
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def on_box(
-    function: Callable[..., Any], setting: Any, rank: int, extra: Any, given: Given, layout: Layout
-) -> Any:
-    """Call a function with a box that has as many batch axes as the mask. A result has `rank` or more."""
-    box = raw_box(given)
-    rows = layout.exact[..., 0]
-    box = jax.tree.map(lambda part: part[(None,) * (rows.ndim + 1 - box.upper.ndim)], box)
-    columns = [*jax.tree.leaves(box[:3]), box.cov[..., 0]]
-    batch = zeros_like_all(rows.astype(box.cov.dtype), *(own[..., 0] for own in columns))
-    return sharded_like(batch[(None,) * (rank - batch.ndim)], partial(function, setting))(extra, box, layout)
-
-
-def _log_likelihood(setting: tuple[bool, Job], key: Array | None, box: RawBox, layout: Layout) -> Array:
-    (has_margins, job), found = setting, conditioned(box, layout)
-    terms = found.log_margins + found.log_copula if has_margins else found.log_copula
-    return infinite_if_far(stored(dispatch.mass(True, job, key, found.box) + row_sums(terms)), found)
-
-
-def infinite_if_far(value: Array, found: Conditioned) -> Array:
-    """What grows with an infinite score has an infinite limit. An infinite log has gradient 0."""
-    is_infinite = jnp.isinf(value)
-    is_infinite |= (found.log_margins == -jnp.inf).any(axis=-1) & (abs(value) > far_score(value))
-    return jnp.where(is_infinite, infinity(value > 0, value), value)
-
-
-def log_likelihood(
-    has_margins: bool,
-    given: Given,
-    exact: Mask,
-    is_missing: np.ndarray,
-    points: int | None = None,
-    key: Array | None = None,
-) -> Array:
-    """Return `censored_logpdf`, or that less the log densities of the exact margins."""
-    of_rows = partial(on_box, _log_likelihood, (has_margins, Job(points, False)), 0, key)
-    return by_size(of_rows, given, exact, is_missing)
-
-
 def censored_logpdf(
     x: ArrayLike,
     mean: ArrayLike | None = None,
@@ -326,38 +258,9 @@ def censored_logpdf(
     >>> print(f"{value:.4f}")  # log(φ(1)/2)
     -2.1121
     """
-    given, effort = read(x, mean, cov, lower_limit), Effort.of(points, key, {})
-    return log_likelihood(True, given, read_mask(exact, given), missing_in(given), effort.points, key)
-
-
-def _completed(box: RawBox, layout: Layout, found: Conditioned, kept: Array) -> Array:
-    """Return whole rows, from the values of their kept variables. These may have more leading axes."""
-    whole = layout.restored(kept)
-    exact, x, is_valid = (
-        lax.expand_dims(own, range(whole.ndim - own.ndim))
-        for own in (layout.exact, box.upper, found.is_possible())
-    )
-    is_valid &= ~jnp.isnan(kept).any(axis=-1, keepdims=True)
-    return nan_unless(is_valid, jnp.where(exact, x, whole))
-
-
-def _moments(points: int, key: Array | None, box: RawBox, layout: Layout) -> tuple[Array, Array]:
-    rank = box.upper.ndim - 1
-    corr, _, is_constant = correlations(lax.stop_gradient(box.cov))
-    is_flat = lacks_rank(corr) | is_constant.any(axis=-1)
-    box = box._replace(cov=undefined_slopes(is_flat[..., None, None], box.cov, box.cov, elementwise=True))
-
-    found = conditioned(box, layout)
-    size = found.box.upper.shape[-1]
-    lattice = Lattice.of(size, points, min(points, _BLOCK))
-    of_row = partial(moments.moments, lattice, random_shifts(key, 1, found.box.upper)[0])
-    mean, cov = in_turn(of_row, _POINTS_AT_ONCE // (lattice.block if size > 1 else 1), rank, found.box)
-
-    mean, exact = _completed(box, layout, found, mean), layout.exact
-    for _ in ("columns", "rows"):
-        cov = jnp.moveaxis(layout.restored(jnp.moveaxis(cov, -2, 0)), 0, -1)
-    cov = jnp.where(exact[..., :, None] | exact[..., None, :], 0, cov)
-    return mean, nan_unless(~jnp.isnan(mean[..., None]), cov)
+    box, (options, key) = read(x, mean, cov, lower_limit), read_options(points, key, {})
+    of_box = partial(likelihood.log_likelihood, likelihood.split_normal, options, missing_in(box))
+    return on_box(of_box, box, read_mask(exact, box), key)
 
 
 def truncated_moments(
@@ -387,38 +290,15 @@ def truncated_moments(
     >>> print(f"{mean[0]:.3f} {mean[1]:.3f} {cov[0, 0]:.2e} {cov[1, 1]:.3f}")
     -100.010 -60.006 9.99e-05 0.640
     """
-    given, effort = read(x, mean, cov, lower_limit), Effort.of(points, key, {})
-    mask = read_mask(False if exact is None else exact, given)
-    points = effort.points or moments.default_points(most_limited(given, mask))
-    return on_box(_moments, points, 0, key, given, layout_of(given, mask))
+    box, (options, key) = read(x, mean, cov, lower_limit), read_options(points, key, {})
+    mask = read_mask(False if exact is None else exact, box)
+    lattice_points = options.points or moments.default_points(most_limited(box, mask))
 
+    def of_box(box: Box, mask: Mask, key: Array | None) -> tuple[Array, Array]:
+        box, mask = aligned(box, mask)
+        return moments.moments(lattice_points, box, layout_of(mask), key)
 
-def _as_threefry(key: Array) -> Array:
-    """Return a key of JAX's default kind. Under `vmap` an `rbg` generator uses only the first row's key.
-
-    Once that row had all its draws, its key would stop changing, and the other rows would repeat theirs.
-    """
-    if jax.random.key_impl(key) == "threefry2x32":
-        return key
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
-
-
-def _sample(shape: tuple[int, ...], key: Array, moving: RawBox, layout: Layout) -> Array:
-    box = lax.stop_gradient(moving)
-    found = conditioned(box, layout)
-    own = jnp.broadcast_shapes(*(part.shape[: box.upper.ndim - 1] for part in jax.tree.leaves(found.box)))
-    # Each box has its draws along the axes in which it does not vary.
-    batch = (1,) * (len(shape) - len(own)) + own
-    each = tuple(length if boxes == 1 else 1 for length, boxes in zip(shape, batch, strict=True))
-    count = math.prod(each)
-    most = max(_POINTS_AT_ONCE // draws.block_size(count), 1)
-    keys = jax.random.split(_as_threefry(key), own)
-    points = in_turn(partial(draws.draws, max(count, 1)), most, len(own), keys, found.box)
-
-    size, rank = points.shape[-1], len(shape)
-    axes = [*np.arange(2 * rank).reshape(2, rank).T.ravel().tolist(), 2 * rank]
-    points = points[..., :count, :].reshape(*batch, *each, size).transpose(axes).reshape(*shape, size)
-    return undefined_slopes(True, _completed(box, layout, found, points), moving, elementwise=False)
+    return on_box(of_box, box, mask, key)
 
 
 def sample_truncated(
@@ -453,14 +333,18 @@ def sample_truncated(
 
     Examples
     --------
+    >>> import jax
     >>> cov = 0.5 + 0.5 * jnp.eye(3)
     >>> points = sample_truncated(jax.random.key(0), jnp.inf, cov=cov, lower_limit=20, shape=1000)
     >>> print(points.shape, (points > 20).all())
     (1000, 3) True
     """
-    given = read(x, mean, cov, lower_limit)
-    mask = read_mask(False if exact is None else exact, given)
-    shape = sample_shape(
-        shape, "The batch of rows", jnp.broadcast_shapes(batch_shape(given), mask.shape[:-1])
-    )
-    return on_box(_sample, shape, len(shape), key, given, layout_of(given, mask))
+    box = read(x, mean, cov, lower_limit)
+    mask = read_mask(False if exact is None else exact, box)
+    batch = sample_shape(shape, "The batch of rows", jnp.broadcast_shapes(batch_shape(box), mask.shape[:-1]))
+
+    def of_box(box: Box, mask: Array, key: Array) -> Array:
+        box, mask = aligned(box, with_rank(mask, len(batch) + 1))
+        return draws.draws(batch, box, layout_of(mask), key)
+
+    return on_box(of_box, box, mask, key)

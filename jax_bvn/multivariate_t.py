@@ -3,19 +3,16 @@
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jax_bvn._multivariate import dispatch
-from jax_bvn._multivariate.arguments import Given, Spelling, raw_box, read, read_df
-from jax_bvn._multivariate.box import RawBox
-from jax_bvn._multivariate.options import Effort
-from jax_bvn._multivariate.qmc.estimates import Job
+from jax_bvn._multivariate.arguments import Spelling, on_box, read, read_df
+from jax_bvn._multivariate.box import Box
+from jax_bvn._multivariate.options import Options, read_options
 from jax_bvn._multivariate.t_density import log_density
 from jax_bvn._numerics.arrays import ArrayLike
-from jax_bvn._student.limits import inverse
+from jax_bvn._numerics.eager import by_rows
 
 __all__ = ["cdf", "logcdf", "logpdf"]
 
@@ -24,37 +21,23 @@ _SPELLING = Spelling("multivariate_t", mean="loc", cov="shape")
 
 def _read(
     x: ArrayLike, loc: ArrayLike | None, shape: ArrayLike, df: ArrayLike | None, lower_limit: ArrayLike | None
-) -> tuple[Given, Array]:
-    given = read(x, loc, shape, lower_limit, _SPELLING)
-    return given, read_df(1 if df is None else df, given)
+) -> tuple[Box, Array]:
+    box = read(x, loc, shape, lower_limit, _SPELLING)
+    return box, read_df(1 if df is None else df, box)
 
 
-def _law(given: Given, df: Array) -> tuple[RawBox, Array]:
-    """Return the box and 1/ν, with one dtype and with batch axes of one rank."""
-    box = raw_box(given | {"df": jnp.expand_dims(df, -1)})
-    df = jnp.asarray(df, box.upper.dtype)
-    return box, inverse(lax.expand_dims(df, range(box.upper.ndim - 1 - df.ndim)))
+def _mass(is_log: bool, options: Options, key: Array | None, box: Box, df: Array) -> Array:
+    return on_box(partial(dispatch.mass, is_log, options), box, key, df=df)
 
 
-@jax.jit
-def _log_density(given: Given, df: Array) -> Array:
-    return log_density(*_law(given, df))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _value(is_log: bool, job: Job, key: Array | None, given: Given, df: Array) -> Array:
-    return dispatch.mass(is_log, job, key, *_law(given, df))
-
-
-def _effort(
+def _read_options(
     allow_singular: Any, points: int | None, key: Array | None, maxpts: float | None, random_state: Any
-) -> tuple[Job, Array | None]:
+) -> tuple[Options, Array | None]:
     if np.ndim(allow_singular) or isinstance(allow_singular, float):
         raise TypeError(
             "The fifth argument is SciPy's allow_singular, and takes a bool. Pass lower_limit by name."
         )
-    effort = Effort.of(points, key, {"maxpts": maxpts, "rng": random_state}, rng_name="random_state")
-    return Job(effort.points, is_outside=False), effort.key
+    return read_options(points, key, {"maxpts": maxpts, "rng": random_state}, rng_name="random_state")
 
 
 def logpdf(
@@ -70,7 +53,8 @@ def logpdf(
     >>> print(f"{logpdf([1, 2], shape=[[1, 0.5], [0.5, 2]], df=4.5):.4f}")
     -3.4526
     """
-    return _log_density(*_read(x, loc, shape, df, None))
+    box, degrees = _read(x, loc, shape, df, None)
+    return on_box(lambda box: by_rows(log_density, box.rank, box), box, df=degrees)
 
 
 def cdf(
@@ -126,8 +110,8 @@ def cdf(
     >>> print(f"{cdf([1, 2], loc=[1, 2], shape=[[4, 1], [1, 1]], df=2.5):.5f}")
     0.33333
     """
-    effort = _effort(allow_singular, points, key, maxpts, random_state)
-    return _value(False, *effort, *_read(x, loc, shape, df, lower_limit))
+    options = _read_options(allow_singular, points, key, maxpts, random_state)
+    return _mass(False, *options, *_read(x, loc, shape, df, lower_limit))
 
 
 def logcdf(
@@ -150,5 +134,5 @@ def logcdf(
     >>> print(f"{logcdf([-1e20], df=1):.3f}")
     -47.196
     """
-    effort = _effort(allow_singular, points, key, maxpts, random_state)
-    return _value(True, *effort, *_read(x, loc, shape, df, lower_limit))
+    options = _read_options(allow_singular, points, key, maxpts, random_state)
+    return _mass(True, *options, *_read(x, loc, shape, df, lower_limit))

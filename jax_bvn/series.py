@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax_bvn._bivariate.cdf import cdf_slopes
 from jax_bvn._bivariate.geometry import is_valid
 from jax_bvn._bivariate.owens_t import owens_t_slopes
-from jax_bvn._numerics.arrays import ArrayLike, as_operand, promote
+from jax_bvn._numerics.arrays import ArrayLike, as_operand, mesh_of, promote
 from jax_bvn._numerics.rules import custom_jvp, dot, undefined_slopes
 from jax_bvn._paper import integrals
 from jax_bvn._paper.arithmetic import Estimate
@@ -251,7 +251,8 @@ def _operands(arguments: tuple[Any, ...], eps: Any, max_steps: int) -> tuple[lis
 def _compiled_result(
     function: _Function, method: str, arguments: list[Any], eps: Array, max_steps: int
 ) -> Result:
-    estimate = _estimate(function, method, arguments, eps, max_steps)
+    with mesh_of(arguments):
+        estimate = _estimate(function, method, arguments, eps, max_steps)
     bound = None
     if method in _BOUNDED_METHODS:
         bound, *point = promote(estimate.bound, *arguments)
@@ -261,7 +262,8 @@ def _compiled_result(
 
 @partial(jax.jit, static_argnums=0)
 def _compiled_bracket(function: _Function, arguments: list[Any], eps: Array, max_steps: int) -> Bracket:
-    middle, iterations, radius, capped = _estimate(function, "bracket", arguments, eps / 2, max_steps)
+    with mesh_of(arguments):
+        middle, iterations, radius, capped = _estimate(function, "bracket", arguments, eps / 2, max_steps)
     radius += _ROUNDING_ALLOWANCE * jnp.finfo(radius.dtype).eps
     lower, upper = (_finish(function, end, arguments) for end in (middle - radius, middle + radius))
     return Bracket(lower, upper, iterations, capped)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jax_bvn._fitting.backend import namespace, select, while_loop
+from jax_bvn._fitting.backend import select, while_loop
+from jax_bvn._numerics.eager import namespace
 
 _SHORTEST_STEP = 2.0**-20
 

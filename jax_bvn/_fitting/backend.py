@@ -12,14 +12,10 @@ import numpy as np
 import scipy.special
 from jax import lax
 
+from jax_bvn._numerics.eager import namespace
 from jax_bvn._univariate.quantile import normal_score
 
 State = TypeVar("State")
-
-
-def namespace(*values: Any) -> Any:
-    """Return `jax.numpy` if any leaf is a JAX array, else `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
 def ndtri(p: Any) -> Any:

@@ -15,10 +15,10 @@ from jax import Array
 
 from jax_bvn._bivariate.density import logpdf_slopes
 from jax_bvn._bivariate.geometry import conditional
-from jax_bvn._fitting.backend import namespace
 from jax_bvn._fitting.host import at_any_length, meanwhile
 from jax_bvn._fitting.indices import RowDerivatives, in_atanh
 from jax_bvn._functions import log_rectangle, logpdf
+from jax_bvn._numerics.eager import namespace
 from jax_bvn._numerics.rules import Slopes, upper_triangle
 from jax_bvn._univariate.interval import log_interval
 from jax_bvn._univariate.normal import bounded, log_pdf

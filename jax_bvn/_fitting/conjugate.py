@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._fitting.backend import namespace, while_loop
+from jax_bvn._fitting.backend import while_loop
+from jax_bvn._numerics.eager import namespace
 
 # Rounding takes away the promise of as many steps as there are unknowns.
 _MOST_STEPS = 5000

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_bvn._fitting.backend import namespace
+from jax_bvn._numerics.eager import namespace
 
 # Small enough to keep a chunk of the design in cache, large enough to hide the cost of a call.
 CHUNK = 8192

@@ -7,7 +7,7 @@ so the kernel never sees the number of parameters.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jax_bvn._fitting.backend import namespace
+from jax_bvn._numerics.eager import namespace
 from jax_bvn._numerics.rules import upper_triangle
 
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._fitting.backend import namespace, select
+from jax_bvn._fitting.backend import select
 from jax_bvn._fitting.host import either_way
+from jax_bvn._numerics.eager import namespace
 
 
 @cache

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from jax_bvn._fitting.ascent import Ascent, Objective, Point, ascend
-from jax_bvn._fitting.backend import namespace, only_if, select, while_loop
+from jax_bvn._fitting.backend import only_if, select, while_loop
 from jax_bvn._fitting.lbfgs import empty_memory, lbfgs_step
+from jax_bvn._numerics.eager import namespace
 
 MAXITER = 100
 # A search that fails with |rho| beyond this was heading for the boundary.

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_bvn._fitting.backend import namespace, select, while_loop
+from jax_bvn._fitting.backend import select, while_loop
+from jax_bvn._numerics.eager import namespace
 
 # Bisection alone would close the bracket in about 55 steps.
 _MOST_STEPS = 120

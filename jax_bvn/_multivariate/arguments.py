@@ -1,6 +1,11 @@
-"""From a caller's limits, mean and covariance to arrays that fit together."""
+"""From a caller's limits, mean and covariance to a `Box`.
 
-from typing import NamedTuple
+`read` checks the shapes, and leaves the arrays as they came. `on_box` then gives them one dtype and one
+number of batch axes, by NumPy where it can, since JAX would compile even that for each shape.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +13,17 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._messages.alerts import warn
-from jax_bvn._multivariate.box import RawBox
-from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote
+from jax_bvn._multivariate.box import Box
+from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype
+from jax_bvn._numerics.eager import by_rows, namespace, on_host
 from jax_bvn._numerics.tracing import is_known
+from jax_bvn._student.limits import inverse
 
 _MOST_DIMENSIONS = 200
 # How far the two triangles may differ without a warning, as a correlation.
 _ASYMMETRY = 0.01
-Given = dict[str, Array]
+
+_inverse = jax.jit(inverse)
 
 
 class Spelling(NamedTuple):
@@ -29,32 +37,39 @@ class Spelling(NamedTuple):
 _NORMAL = Spelling("multivariate_normal", "mean", "cov")
 
 
-def dimension(given: Given) -> int:
+def dimension(box: Box) -> int:
     """Return d. A scalar x stands for all the variables, so then the mean or the covariance tells."""
-    return next((given[name].shape[-1] for name in ("x", "mean", "cov") if np.ndim(given.get(name, 0))), 1)
+    shapes = map(np.shape, jax.tree.leaves((box.upper, box.mean, box.cov)))
+    return next((shape[-1] for shape in shapes if shape), 1)
 
 
-def batch_shape(given: Given) -> tuple[int, ...]:
-    return jnp.broadcast_shapes(
-        *(np.shape(own)[: -2 if name == "cov" else -1] for name, own in given.items())
-    )
+def batch_shape(box: Box) -> tuple[int, ...]:
+    vectors = jax.tree.leaves((box.lower, box.upper, box.mean))
+    shapes = [np.shape(part)[:-1] for part in vectors] + list(map(np.shape, jax.tree.leaves(box.inverse_df)))
+    return jnp.broadcast_shapes(np.shape(box.cov)[:-2], *shapes)
 
 
-def _check_shapes(given: Given, spelling: Spelling) -> None:
-    size = dimension(given)
+def _check_shapes(box: Box, spelling: Spelling) -> None:
+    size = dimension(box)
     if not 1 <= size <= _MOST_DIMENSIONS:
         raise ValueError(
             f"jax_bvn.{spelling.module} is for 1 to {_MOST_DIMENSIONS} dimensions, but got {size}. The "
             "last axis of x holds the variables: for points in one dimension, pass x[..., None]."
         )
-    for name, value in given.items():
+    named: dict[str, Any] = {
+        "x": box.upper,
+        spelling.mean: box.mean,
+        spelling.cov: box.cov,
+        "lower_limit": box.lower,
+    }
+    for name, value in named.items():
         shape = np.shape(value)
-        expected = (size,) * (2 if name == "cov" and len(shape) > 1 else 1)
+        expected = (size,) * (2 if name == spelling.cov and len(shape) > 1 else 1)
         # SciPy would take a scalar mean to say that d = 1, and x for many points.
-        if (shape or name == "mean") and (shape or (1,))[-len(expected) :] != expected:
-            label = getattr(spelling, name, name)
+        is_checked = shape or (name == spelling.mean and value is not None)
+        if is_checked and (shape or (1,))[-len(expected) :] != expected:
             raise ValueError(
-                f"The last axis gives the dimension {size}, but {label} has shape {shape}. "
+                f"The last axis gives the dimension {size}, but {name} has shape {shape}. "
                 f"Its shape must end in {expected}."
             )
 
@@ -96,27 +111,21 @@ def read(
     cov: ArrayLike,
     lower_limit: ArrayLike | None,
     spelling: Spelling = _NORMAL,
-) -> Given:
-    """Check the arguments, and leave out the defaults, which would have to be sent to the device."""
+) -> Box:
+    """Check the arguments. The result may hold scalars, and is only fit for `on_box` or `promoted`."""
     matrix = getattr(cov, "covariance", None)  # That of a `scipy.stats.Covariance`.
+    lower, mean = (None if part is None else as_operand(part) for part in (lower_limit, mean))
     if matrix is not None:
         cov = matrix
-        if mean is not None and np.shape(as_operand(mean)) in ((), (1,)):  # Here SciPy repeats a scalar mean.
-            mean = jnp.broadcast_to(as_operand(mean), np.shape(cov)[-1:])
-    is_default = {
-        "mean": mean is None,
-        "cov": cov is None or (type(cov) is int and cov == 1),
-        "lower_limit": lower_limit is None,
-    }
-    named = {"x": x, "mean": mean, "cov": cov, "lower_limit": lower_limit}
-    given = {name: as_operand(value) for name, value in named.items() if not is_default.get(name)}
-    _check_shapes(given, spelling)
-    if "cov" in given:
-        _warn_if_asymmetric(given["cov"], spelling.cov)
-    return given
+        if mean is not None and np.shape(mean) in ((), (1,)):  # Here SciPy repeats a scalar mean.
+            mean = as_vectors(mean, np.shape(cov)[-1], float_dtype(mean))
+    box = Box(lower, as_operand(x), as_operand(1 if cov is None else cov), mean)
+    _check_shapes(box, spelling)
+    _warn_if_asymmetric(box.cov, spelling.cov)
+    return box
 
 
-def read_standard(corr: ArrayLike, **vectors: ArrayLike | None) -> Given:
+def read_standard(corr: ArrayLike, **vectors: ArrayLike | None) -> dict[str, Any]:
     """Check a correlation matrix, and the vectors that go with it. Those that are None are left out."""
     given = {
         name: as_operand(value) for name, value in (vectors | {"corr": corr}).items() if value is not None
@@ -137,9 +146,9 @@ def read_standard(corr: ArrayLike, **vectors: ArrayLike | None) -> Given:
     return given
 
 
-def read_df(df: ArrayLike, given: Given) -> Array:
+def read_df(df: ArrayLike, box: Box) -> Array:
     """Check the degrees of freedom of a Student's t against the batch."""
-    degrees, batch = as_operand(df), batch_shape(given)
+    degrees, batch = as_operand(df), batch_shape(box)
     try:
         jnp.broadcast_shapes(batch, np.shape(degrees))
     except ValueError:
@@ -150,14 +159,39 @@ def read_df(df: ArrayLike, given: Given) -> Array:
     return degrees
 
 
-def raw_box(given: Given) -> RawBox:
-    """Return the arguments in one dtype, with their defaults filled in and `cov` a symmetric matrix."""
-    size, dtype = dimension(given), float_dtype(*given.values())
-    arrays = {name: jnp.asarray(value, dtype) for name, value in ({"mean": 0, "cov": 1} | given).items()}
-    cov = arrays.pop("cov")
+def as_dtype(value: Any, dtype: np.dtype) -> Array:
+    """Convert `value`. Unless it is a JAX array, the result is a NumPy array."""
+    with np.errstate(over="ignore"):  # 1e300 becomes inf in float32, which gives the same result.
+        return namespace(value).asarray(value, dtype)
+
+
+def as_vectors(value: Any, size: int, dtype: np.dtype) -> Array:
+    """Convert `value`, and repeat a scalar for each of `size` variables."""
+    array = as_dtype(value, dtype)
+    is_full = array.shape[-1:] == (size,)
+    return array if is_full else namespace(array).broadcast_to(array, (*array.shape[:-1], size))
+
+
+def with_rank(array: Array, rank: int) -> Array:
+    """Add leading axes of length 1, up to `rank` axes in all."""
+    return array if array.ndim == rank else array[(None,) * (rank - array.ndim)]
+
+
+def promoted(box: Box, dtype: np.dtype, df: Array | None = None) -> Box:
+    """Return what was `read` in one dtype, with a mean, a matrix, and the same number of batch axes."""
+    size, rank = dimension(box), max(len(batch_shape(box)), 0 if df is None else np.ndim(df))
+    cov = as_dtype(box.cov, dtype)
     if cov.ndim < 2:
-        cov = jnp.diag(jnp.broadcast_to(cov, (size,)))
-    rows = {name: jnp.broadcast_to(a, (*a.shape[:-1], size))[..., None, :] for name, a in arrays.items()}
-    cov, *promoted = promote(0.5 * (cov + cov.mT), *rows.values())
-    vectors = {name: row[..., 0, :] for name, row in zip(rows, promoted, strict=True)}
-    return RawBox(vectors.get("lower_limit"), vectors["x"], vectors["mean"], cov)
+        cov = namespace(cov).diag(as_vectors(cov, size, dtype))
+    lower, upper, mean = jax.tree.map(
+        lambda part: with_rank(as_vectors(part, size, dtype), rank + 1),
+        (box.lower, box.upper, 0.0 if box.mean is None else box.mean),
+    )
+    inverse_df = None if df is None else by_rows(_inverse, rank, with_rank(as_dtype(df, dtype), rank))
+    return Box(lower, upper, with_rank(cov, rank + 2), mean, inverse_df)
+
+
+def on_box(function: Callable[..., Any], box: Box, *others: Any, df: Array | None = None) -> Any:
+    """Return `function(box, *others)` for the `promoted` box, on the host if it can be."""
+    dtype = float_dtype(*jax.tree.leaves((box, df)))
+    return on_host(lambda box, df, others: function(promoted(box, dtype, df), *others), box, df, others)

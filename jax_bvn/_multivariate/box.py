@@ -1,24 +1,76 @@
-"""A normal vector with its limits, and the same in standard units."""
+"""The `Box`: the event lower < X ≤ upper, for a normal or Student's t vector X.
 
-from functools import partial, reduce
-from typing import NamedTuple
+Standardising it gives the limits (limit - mean)/√diag(cov) and a correlation matrix, which all methods take.
+"""
+
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jax_bvn._numerics.arrays import infinity, nan_unless
 from jax_bvn._numerics.linalg import slack
+from jax_bvn._numerics.rows import row_type
+from jax_bvn._numerics.rules import undefined_slopes
 from jax_bvn._univariate.scores import standardise
 
 # How far the diagonal of a correlation matrix may be from 1.
 _DIAGONAL_ERROR = 1e-3
 
+# Derivatives in some fields of a `Box`, or tangents of them, by name.
+Gradient = dict[str, Array]
+
+
+class Box(NamedTuple):
+    """A batch of boxes. All fields have the same number of batch axes in front, which broadcast."""
+
+    lower: Array | None  # (..., d), or None for an orthant, which costs less.
+    upper: Array  # (..., d)
+    cov: Array  # (..., d, d)
+    mean: Array | None = None  # (..., d), or None once standardised. Then `cov` holds correlations.
+    inverse_df: Array | None = None  # (...): 1/ν for Student's t, or None for the normal.
+
+    @property
+    def size(self) -> int:
+        return self.upper.shape[-1]
+
+    @property
+    def rank(self) -> int:
+        """The number of batch axes."""
+        return self.upper.ndim - 1
+
+    def standardised(self) -> "Box":
+        """Return the same event with mean 0 and variances 1. A constant gets infinite limits."""
+        if (mean := self.mean) is None:
+            return self
+        corr, scale, is_constant = correlations(self.cov)
+        # Limits beyond this have no derivatives. The t has mass wherever there are floats.
+        far = None if self.inverse_df is None else float(jnp.finfo(corr.dtype).max)
+
+        def score(limit: Array) -> Array:
+            z = standardise(limit, mean, scale, far=far)
+            return jnp.where(is_constant & ~jnp.isnan(z), infinity(z >= 0, z), z)
+
+        return Box(jax.tree.map(score, self.lower), score(self.upper), corr, None, self.inverse_df)
+
+    def fields(self, names: Any) -> Gradient:
+        return {name: getattr(self, name) for name in names}
+
+    def row_types(self, names: Any) -> dict[str, jax.ShapeDtypeStruct]:
+        """Return the types of one row of a gradient in these fields."""
+        return {name: row_type(part, *part.shape[self.rank :]) for name, part in self.fields(names).items()}
+
 
 def correlations(cov: Array) -> tuple[Array, Array, Array]:
-    """Return the correlations, the deviations, and the variables that are constant, whose deviation is 1."""
-    size = cov.shape[-1]
+    """Return the correlations, the standard deviations, and which variables are constant.
+
+    The matrix is averaged with its transpose. A constant gets deviation 1, and is independent of the others.
+    """
+    cov, size = 0.5 * (cov + cov.mT), cov.shape[-1]
     variances = jnp.diagonal(cov, axis1=-2, axis2=-1)
     # XLA is slow to reduce a short axis.
     largest = reduce(jnp.maximum, jnp.unstack(variances, axis=-1)) if size <= 4 else variances.max(axis=-1)
@@ -38,41 +90,46 @@ def correlations(cov: Array) -> tuple[Array, Array, Array]:
     return jnp.where(is_noise, eye, jnp.where(has_constant, 2, corr)), scale, is_constant
 
 
-@partial(jax.jit, static_argnums=1)
-def unit_or_nan(corr: Array, dtype: np.dtype) -> Array:
+@jax.jit
+def unit_or_nan(corr: Array) -> Array:
     """Return a correlation matrix with its diagonal rounded to 1, or NaN if that is no rounding."""
-    corr = 0.5 * (corr.astype(dtype) + corr.mT.astype(dtype))
     is_unit = (abs(jnp.diagonal(corr, axis1=-2, axis2=-1) - 1) <= _DIAGONAL_ERROR).all(axis=-1)
     return correlations(nan_unless(is_unit[..., None, None], corr))[0]
 
 
-class RawBox(NamedTuple):
-    """The event lower < X ≤ upper, for a normal X. The batch axes of the parts have one rank."""
-
-    lower: Array | None
-    upper: Array
-    mean: Array
-    cov: Array
-
-    def standard(self, far: float | None = None) -> tuple[Array | None, Array, Array]:
-        """Return the standardised limits and the correlations.
-
-        A constant becomes an independent variable with infinite limits. Limits beyond `far`, which
-        by default suits the normal, have no derivatives.
-        """
-        corr, scale, is_constant = correlations(self.cov)
-
-        def score(end: Array) -> Array:
-            z = standardise(end, self.mean, scale, far=far)
-            return jnp.where(is_constant & ~jnp.isnan(z), infinity(z >= 0, z), z)
-
-        return jax.tree.map(score, self.lower), score(self.upper), corr
-
-
-def handicap(values: Array) -> Array:
+def break_ties(values: Array) -> Array:
     """Add a little to each value on the last axis before they are ranked.
 
     An estimate jumps where the order changes. This moves the jumps off exact ties, which are common.
     """
     steps = (np.sqrt(np.arange(values.shape[-1])) / 1000).astype(values.dtype)
     return values + steps[(None,) * (values.ndim - 1)]
+
+
+def nonzero_tangents(tangent: Box) -> Gradient:
+    """Return the fields in which a JVP is asked for."""
+    fields = tangent._asdict().items()
+    return {name: part for name, part in fields if part is not None and not isinstance(part, SymbolicZero)}
+
+
+@jax.jit
+def directional_derivative(
+    box: Box, gradient: Gradient, tangents: Gradient, is_undefined: Array | None = None
+) -> Array:
+    """Return Σ gradient·tangent for each row.
+
+    `is_undefined` broadcasts to `cov`, and marks the entries in which there is no derivative. A tangent in
+    one of those gives NaN, and so does the derivative of the result in one.
+    """
+    terms = (gradient[name] * tangent for name, tangent in tangents.items())
+    total = reduce(jnp.add, (term.sum(range(box.rank, term.ndim)) for term in terms))
+    if is_undefined is None:
+        return total
+
+    def zero(cov: Array) -> Array:
+        zeros = jnp.zeros_like(is_undefined, cov.dtype) + jnp.zeros_like(cov)
+        return undefined_slopes(is_undefined, zeros, cov, elementwise=True).sum(axis=(-2, -1))
+
+    if "cov" in tangents:
+        total += jax.jvp(zero, (box.cov,), (tangents["cov"],))[1]
+    return total * (1 + zero(box.cov))

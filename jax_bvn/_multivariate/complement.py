@@ -1,7 +1,12 @@
-"""The outside of a box, cut into disjoint boxes: in each, one limit is passed and all nearer ones are kept.
+"""The mass outside a box, as a sum over disjoint boxes called exits.
 
-Each such exit is a tail problem, whose mass has a small relative error. So their sum has one too, however
-close to 1 the mass of the box is.
+Order the limits by their distance from the mean. Exit k is the event that limit k is passed and all nearer
+ones are kept, so
+
+    1 - P(box) = Σₖ P(exit k).
+
+Each exit is a tail problem, whose mass has a small relative error. So their sum has one too, however close
+to 1 the mass of the box is. An orthant has d exits and any other box 2d. All boxes here are standardised.
 """
 
 from collections.abc import Callable
@@ -10,66 +15,82 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._multivariate.box import handicap
-from jax_bvn._multivariate.quadrature.variables import Variables
-from jax_bvn._numerics.logsumexp import log_rest
+from jax_bvn._multivariate.box import Box, break_ties
+from jax_bvn._numerics.arrays import select, zeros_like_all
+from jax_bvn._numerics.logsumexp import log1mexp, log_sum
 from jax_bvn._univariate.normal import bounded, huge
 
-# With every limit further out than this, a rule for the inside leaves few digits of 1 - P.
-_CLOSE_TO_ONE = {"float32": 3, "float64": 5}
-Limits = tuple[Array | None, Array]
 
-
-def reaches(lower: Array | None, upper: Array) -> Array:
+def _distances(box: Box) -> Array:
     """Return on the last axis how far each limit is from the mean, counted outwards."""
-    return upper if lower is None else jnp.concatenate([upper, -lower], axis=-1)
+    return box.upper if box.lower is None else jnp.concatenate([box.upper, -box.lower], axis=-1)
 
 
-def exit_count(lower: Array | None, upper: Array, far: float | None = None) -> Array:
-    """Return how many exits are not empty. Those come first. A limit is infinite from `far` on."""
-    return (reaches(lower, upper) < (far or huge(upper))).sum(axis=-1, dtype=jnp.int32)
+def exit_count(box: Box, infinite: float) -> Array:
+    """Return how many exits are not empty. Those come first. A limit from `infinite` on has none."""
+    return (_distances(box) < infinite).sum(axis=-1, dtype=jnp.int32)
 
 
-def exit_limits(lower: Array | None, upper: Array, number: Array) -> tuple[Limits, Array]:
-    """Return the limits of an exit, and the signs of its variables. Those of an orthant are orthants."""
-    size, reach = upper.shape[-1], reaches(lower, upper)
-    ranks = handicap(lax.stop_gradient(reach))
-    is_earlier = jnp.tri(reach.shape[-1], k=-1, dtype=bool)[(None,) * (reach.ndim - 1)]
-    own, other = ranks[..., :, None], ranks[..., None, :]
-    places = jnp.where(is_earlier, other <= own, other < own).sum(axis=-1, dtype=jnp.int32)
-    kept, is_passed = jnp.where(places < number, reach, jnp.inf), places == number
-    is_above, is_below = is_passed[..., :size], is_passed[..., -size:]
-    signs = jnp.where(is_above, -1, jnp.ones_like(upper))
-    if lower is None:
-        return (None, jnp.where(is_above, -upper, kept)), signs
-    upper = jnp.where(is_above, -upper, jnp.where(is_below, lower, kept[..., :size]))
-    return (jnp.where(is_above | is_below, -jnp.inf, -kept[..., size:]), upper), signs
+def exit_box(box: Box, number: Array) -> tuple[Box, Array]:
+    """Return an exit, and the signs by which its variables were multiplied.
 
-
-def exit_box(
-    lower: Array | None, upper: Array, corr: Array, number: Array
-) -> tuple[Array | None, Array, Array]:
-    """Return the limits and the correlations of an exit."""
-    limits, signs = exit_limits(lower, upper, number)
-    return *limits, corr * signs[..., :, None] * signs[..., None, :]
-
-
-def by_either_side(rule: Callable[[Variables], Array], box: Variables) -> Array:
-    """Return the log masses that `rule` gives, for one batch axis, but from the exits where close to 1.
-
-    One loop makes all the calls, so the rule is compiled once. It has no reverse mode.
+    A variable that passes its upper limit is negated, so the exits of an orthant are orthants.
     """
-    lower, upper, corr = box.arrays()
-    is_close = reaches(lower, upper).min(axis=-1) > _CLOSE_TO_ONE[upper.dtype.name]
+    size, distances = box.size, _distances(box)
+    keys = break_ties(lax.stop_gradient(distances))
+    is_earlier = jnp.tri(distances.shape[-1], k=-1, dtype=bool)[(None,) * (distances.ndim - 1)]
+    key, other = keys[..., :, None], keys[..., None, :]
+    places = jnp.where(is_earlier, other <= key, other < key).sum(axis=-1, dtype=jnp.int32)
+    kept, is_passed = jnp.where(places < number, distances, jnp.inf), places == number
+    is_above, is_below = is_passed[..., :size], is_passed[..., -size:]
+    if box.lower is None:
+        lower, upper = None, jnp.where(is_above, -box.upper, kept)
+    else:
+        lower = jnp.where(is_above | is_below, -jnp.inf, -kept[..., size:])
+        upper = jnp.where(is_above, -box.upper, jnp.where(is_below, box.lower, kept[..., :size]))
+    signs = jnp.where(is_above, -1, jnp.ones_like(box.upper))
+    corr = box.cov * signs[..., :, None] * signs[..., None, :]
+    return box._replace(lower=lower, upper=upper, cov=corr), signs
+
+
+# All exits at once, as a larger batch. This is differentiable in both modes.
+
+
+def all_exits(least_distance: float, box: Box) -> tuple[Box, Array]:
+    """Return the exits on a new last batch axis, and where all limits are beyond `least_distance`.
+
+    Elsewhere the first "exit" is the box itself, and the others are empty.
+    """
+    zeros = zeros_like_all(*jax.tree.leaves((box.lower, box.upper, box.cov[..., 0])))
+    lower, upper = jax.tree.map(lambda limit: (limit + zeros)[..., None, :], (box.lower, box.upper))
+    box = Box(lower, upper, box.cov[..., None, :, :])
+    distances = _distances(box)
+    is_close = (distances > least_distance).all(axis=-1, keepdims=True)
+    numbers = jnp.arange(distances.shape[-1], dtype=jnp.int32).reshape(*[1] * (box.rank - 1), -1, 1)
+    exits = exit_box(box, numbers)[0]
+    limits = select(is_close, exits[:2], (lower, jnp.where(numbers == 0, upper, -jnp.inf)))
+    return Box(limits[0], limits[1], jnp.where(is_close[..., None], exits.cov, box.cov)), is_close[..., 0]
+
+
+def sum_of_exits(logs: Array, is_close: Array) -> Array:
+    """Return the log of the mass outside, from the `logs` of `all_exits`, with axes (..., exits, shifts)."""
+    total = log_sum(jnp.moveaxis(logs, -2, 0))
+    return jnp.where(is_close, total, log1mexp(total))
+
+
+# One exit after another, so that a rule is compiled once. This has no reverse mode.
+
+
+def by_either_side(log_mass: Callable[[Box], Array], least_distance: float, box: Box) -> Array:
+    """Return `log_mass` for one batch axis, but from the exits if all limits are beyond `least_distance`."""
+    is_close = _distances(box).min(axis=-1) > least_distance
     # Even a box with no exit is tried once, for the sake of an invalid matrix.
-    counts = jnp.where(is_close, exit_count(lower, upper), 1)
+    counts = jnp.where(is_close, exit_count(box, huge(box.upper)), 1)
 
     def add(number: Array, total: Array) -> Array:
-        own = Variables.of(*jax.tree.map(bounded, exit_box(lower, upper, corr, number)))
-        is_exit = is_close & (number < counts)
-        value = rule(jax.tree.map(lambda a, b: jnp.where(is_exit[(None,) * (a.ndim - 1)], a, b), own, box))
+        is_exit, outside = is_close & (number < counts), jax.tree.map(bounded, exit_box(box, number)[0])
+        value = log_mass(jax.tree.map(lambda a, b: jnp.where(is_exit, a.T, b.T).T, outside, box))
         return jnp.where((number < counts) | jnp.isnan(value), jnp.logaddexp(total, value), total)
 
-    start = jnp.zeros_like(counts).max(initial=0)
-    total = lax.fori_loop(start, counts.max(initial=1), add, jnp.full_like(upper[:, 0], -jnp.inf))
-    return jnp.where(is_close, log_rest(total), total)
+    total = lax.fori_loop(jnp.int32(0), counts.max(initial=1), add, jnp.full_like(box.upper[:, 0], -jnp.inf))
+    return jnp.where(is_close, log1mexp(total), total)

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._messages.alerts import listing, warn
-from jax_bvn._multivariate.qmc.estimates import SECOND_POINTS, default_points
 from jax_bvn._numerics.tracing import is_traced
 
 _FEWEST_POINTS, _MOST_POINTS = 32, 2**20
+# The default for a hard row.
+HARD_ROW_POINTS = 2**15
 # The relative error where nothing is sampled, in up to three dimensions and in four.
 _ROUNDING = {"float32": (2e-6, 1e-5), "float64": (1e-13, 1e-10)}
 _Parameters = ParamSpec("_Parameters")
@@ -82,36 +83,43 @@ def _key_of(rng: Any) -> Array:
     return jax.random.key(int.from_bytes(generator.bytes(4)) >> 1)
 
 
-class Effort(NamedTuple):
-    points: int | None  # to start with
-    most: int
-    key: Array | None
-    tolerances: tuple[float, float] | None  # absolute and relative
+def default_points(size: int) -> int:
+    """Return the points of the lattice for an ordinary row, if it has `size` axes."""
+    return {4: 1024, 5: 2048}.get(size, 4096 * min(max(size, 10), 20) // 10)
 
-    @classmethod
-    def of(
-        cls, points: int | None, key: Array | None, options: SciPyOptions, rng_name: str = "rng"
-    ) -> "Effort":
-        if unknown := options.keys() - SciPyOptions.__annotations__.keys():
-            known = listing(["points", "key", *SciPyOptions.__annotations__])
-            raise TypeError(f"There is no option {listing(sorted(unknown))}. The options are {known}.")
-        given = {name: value for name, value in options.items() if value is not None}
-        if "maxpts" in given and _checked_number("maxpts", given["maxpts"]) == 0:
-            del given["maxpts"]  # SciPy takes 0 to mean its default.
-        for own, name, other in ((points, "points", "maxpts"), (key, "key", "rng")):
-            if own is not None and other in given:
-                theirs = rng_name if other == "rng" else other
-                raise TypeError(f"{name} and SciPy's {theirs} set the same thing. Pass only one of them.")
 
-        key = _key_of(given["rng"]) if "rng" in given else key
-        points = most = None if points is None else _checked_points(points)
-        if "maxpts" in given:
-            most = int(min(max(_checked_number("maxpts", given["maxpts"]), _FEWEST_POINTS), _MOST_POINTS))
-        if not given.keys() & {"abseps", "releps"}:
-            return cls(most, most or _MOST_POINTS, key, None)
-        absolute, relative = (_checked_number(name, given.get(name, 0)) for name in ("abseps", "releps"))
-        start = most if most and most < SECOND_POINTS else points
-        return cls(start, most or _MOST_POINTS, key, (absolute, relative))
+def read_options(
+    points: int | None, key: Array | None, options: SciPyOptions, rng_name: str = "rng"
+) -> tuple["Options", Array | None]:
+    """Check our options and SciPy's, and return them with the key."""
+    if unknown := options.keys() - SciPyOptions.__annotations__.keys():
+        known = listing(["points", "key", *SciPyOptions.__annotations__])
+        raise TypeError(f"There is no option {listing(sorted(unknown))}. The options are {known}.")
+    given = {name: value for name, value in options.items() if value is not None}
+    maxpts = _checked_number("maxpts", given.get("maxpts", 0))  # SciPy takes 0 to mean its default.
+    if points is not None and maxpts:
+        raise TypeError("points and SciPy's maxpts set the same thing. Pass only one of them.")
+    if key is not None and "rng" in given:
+        raise TypeError(f"key and SciPy's {rng_name} set the same thing. Pass only one of them.")
+
+    key = _key_of(given["rng"]) if "rng" in given else key
+    points = most = None if points is None else _checked_points(points)
+    if maxpts:
+        most = int(min(max(maxpts, _FEWEST_POINTS), _MOST_POINTS))
+    if not given.keys() & {"abseps", "releps"}:
+        return Options(most), key
+    absolute, relative = (_checked_number(name, given.get(name, 0)) for name in ("abseps", "releps"))
+    start = most if most and most < HARD_ROW_POINTS else points
+    return Options(start, most or _MOST_POINTS, (absolute, relative)), key
+
+
+class Options(NamedTuple):
+    """What a call asks for besides its box and its key. All of it is static."""
+
+    points: int | None = None  # None gives each sampler its default.
+    most_points: int = _MOST_POINTS  # How far `refine` may raise them.
+    tolerances: tuple[float, float] | None = None  # Absolute and relative.
+    is_outside: bool = False  # Whether the mass outside the box is meant.
 
     def warn_if_unchecked(self, size: int, dtype: np.dtype) -> None:
         """Say so if traced code, which cannot look at its errors, may miss the tolerances."""
@@ -126,20 +134,20 @@ class Effort(NamedTuple):
         """Raise the points until three standard errors of every mass are within a tolerance, or warn."""
         points = self.points
         while True:
-            found, used = estimate(points), points or default_points(size)
-            curable, total = self._excess(size, *jax.device_get(found))
-            if curable <= 1 or used >= self.most:
+            result, used = estimate(points), points or default_points(size)
+            curable, total = self._excess(size, *jax.device_get(result))
+            if curable <= 1 or used >= self.most_points:
                 break
             # Each new number of points is compiled, so there are few to choose from.
-            points = min(used * 8 ** math.ceil(math.log(min(curable, 1e9), 5)), self.most)
+            points = min(used * 8 ** math.ceil(math.log(min(curable, 1e9), 5)), self.most_points)
         if total > 1:
-            cause = f"at most {used} lattice points" if curable > 1 else f"the precision of {found[0].dtype}"
+            cause = f"at most {used} lattice points" if curable > 1 else f"the precision of {result[0].dtype}"
             warn(
                 f"The error may be {total:.3g} times what abseps and releps allow, with {cause}. Ask for "
                 "less, raise maxpts or points, or use float64.",
                 UserWarning,
             )
-        return found
+        return result
 
     def _excess(self, size: int, logs: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
         """Return the worst error over its tolerance: of those that more points would cure, and of all."""

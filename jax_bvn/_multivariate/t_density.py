@@ -1,11 +1,15 @@
-"""The log density."""
+"""The log density of Student's t in d dimensions: log f(0) - (ν + d)/2·log(1 + r²/ν).
 
+Here r is the Mahalanobis distance. It is kept as a unit and a multiple, since its square may overflow.
+"""
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._multivariate.box import RawBox, correlations
+from jax_bvn._multivariate.box import Box, correlations
 from jax_bvn._numerics.arrays import nan_unless, over_batch, row_sums
-from jax_bvn._numerics.linalg import whitener
+from jax_bvn._numerics.linalg import inverse_cholesky
 from jax_bvn._student.density import log_peak
 from jax_bvn._student.elementary import is_small, log1p_ratio
 
@@ -20,14 +24,18 @@ def _fall(size: int, unit: Array, square: Array, inverse_df: Array) -> Array:
     return (1 + size * inverse_df) * jnp.where(is_near, of_near, of_far)
 
 
-def log_density(box: RawBox, inverse_df: Array) -> Array:
+@jax.jit
+def log_density(box: Box) -> Array:
     """Return it at the upper limits. It is NaN unless the matrix is positive definite."""
+    mean, inverse_df = box.mean, box.inverse_df
+    assert mean is not None
+    assert inverse_df is not None
     corr, scale, is_constant = correlations(box.cov)
-    inverse_root, size = over_batch(whitener, corr.ndim - 2)(corr), corr.shape[-1]
+    inverse_root, size = over_batch(inverse_cholesky, corr.ndim - 2)(corr), corr.shape[-1]
     log_scales = jnp.log(nan_unless(~is_constant, jnp.diagonal(inverse_root, axis1=-2, axis2=-1) / scale))
 
-    is_infinite = jnp.isinf((box.upper - box.mean) / scale)
-    gap = jnp.where(is_infinite, 0, box.upper - box.mean)
+    is_infinite = jnp.isinf((box.upper - mean) / scale)
+    gap = jnp.where(is_infinite, 0, box.upper - mean)
     unit = lax.stop_gradient(abs(gap / scale).max(axis=-1, keepdims=True, initial=1))
     square = row_sums(row_sums(inverse_root * (gap / unit / scale)[..., None, :]) ** 2)
     value = log_peak(size, inverse_df) + row_sums(log_scales) - _fall(size, unit[..., 0], square, inverse_df)

@@ -1,6 +1,7 @@
 """Turning what a caller passes into floating-point arrays that broadcast together."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial, reduce, wraps
 from operator import add
 from typing import Any, TypeAlias
@@ -106,13 +107,24 @@ def over_batch(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
     return over_batch(jax.vmap(function), rank - 1) if rank else function
 
 
+def mesh_of(arrays: Any) -> AbstractContextManager[Any]:
+    """Set the explicit mesh that traced `arrays` are on, in case the caller has not.
+
+    Constants would otherwise be on no mesh, and `vmap` over a sharded axis could not give them that axis.
+    """
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays) if isinstance(leaf, Array))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    return nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
+
+
 def elementwise(kernel: Callable[..., Array]) -> Callable[..., Array]:
     """Wrap a kernel on promoted arrays as a compiled function of anything array-like."""
 
     @jax.jit
     @wraps(kernel, updated=())
     def compiled(*values: Any) -> Array:
-        return kernel(*promote(*values))
+        with mesh_of(values):
+            return kernel(*promote(*values))
 
     def call(*values: Any) -> Array:
         with np.errstate(over="ignore"):  # 1e300 becomes inf in float32, which gives the same result.

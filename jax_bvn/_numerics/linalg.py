@@ -1,4 +1,4 @@
-"""What the samplers need of one correlation matrix: a root, a common factor, and linear algebra.
+"""Cholesky factors and solves for one small correlation matrix, which may be singular.
 
 `jnp.linalg` would call LAPACK, which does not export to every platform.
 """
@@ -14,7 +14,6 @@ from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.rules import custom_jvp
 
 matmul = partial(jnp.matmul, precision="highest")
-_FACTOR_STEPS = 12
 
 
 def least_variance(like: Array, known: int | np.ndarray) -> Array:
@@ -38,7 +37,7 @@ def solve(matrix: Array, columns: Array) -> Array:
     return lax.fori_loop(0, size, eliminate, jnp.column_stack([matrix, columns]))[:, size:]
 
 
-def root(corr: Array) -> tuple[Array, Array]:
+def pivoted_cholesky(corr: Array) -> tuple[Array, Array]:
     """Return A with A·Aᵀ = `corr`, and whether that holds but for `slack`. Columns past the rank are 0.
 
     This is Cholesky's method with the largest variance first, which unlike other orders is stable.
@@ -57,17 +56,19 @@ def root(corr: Array) -> tuple[Array, Array]:
 
 
 def is_singular(factor: Array) -> Array:
-    """Tell it of the matrix that has this `root`."""
+    """Tell whether a `pivoted_cholesky` factor ends in a zero column."""
     return ~factor[:, -1].any()
 
 
 def lacks_rank(corr: Array) -> Array:
     """Tell which of a batch of correlation matrices are singular."""
-    return over_batch(lambda own: is_singular(root(own)[0]), corr.ndim - 2)(lax.stop_gradient(corr))
+    return over_batch(lambda matrix: is_singular(pivoted_cholesky(matrix)[0]), corr.ndim - 2)(
+        lax.stop_gradient(corr)
+    )
 
 
-def triangular(factor: Array) -> Array:
-    """Turn a root into the lower triangular one, by Gram and Schmidt's method, which needs no pivoting."""
+def lower_triangular(factor: Array) -> Array:
+    """Turn any factor A of A·Aᵀ into the lower triangular one. Gram-Schmidt needs no pivoting."""
 
     def take(rest: Array, k: Array) -> tuple[Array, Array]:
         variance = (rest[k] ** 2).sum()
@@ -80,19 +81,19 @@ def triangular(factor: Array) -> Array:
 
 
 def _relative_change(inverse: Array, change: Array) -> Array:
-    """Return L⁻¹·dL for the root L. With dC = dL·Lᵀ + L·dLᵀ, it is the lower half of L⁻¹·dC·L⁻ᵀ."""
+    """Return L⁻¹·dL for the factor L. With dC = dL·Lᵀ + L·dLᵀ, it is the lower half of L⁻¹·dC·L⁻ᵀ."""
     half = 0.5 * np.tri(len(inverse)) - 0.25 * np.eye(len(inverse))
     return matmul(matmul(inverse, change + change.T), inverse.T) * half.astype(inverse.dtype)
 
 
 @custom_jvp
 def cholesky_of(corr: Array, factor: Array) -> Array:
-    """Return the lower triangular root `factor` of `corr`, with its derivatives. They need full rank."""
+    """Return the given Cholesky `factor` of `corr`, with its derivatives. They need full rank."""
     return factor
 
 
 @cholesky_of.defjvp
-def _rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _cholesky_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     factor = cholesky_of(*primals)
     eye = jnp.eye(len(factor), dtype=factor.dtype)
     # Only a pivot may be replaced: a zero off the diagonal has a derivative, which the next order needs.
@@ -101,8 +102,8 @@ def _rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[
 
 
 @custom_jvp
-def whitener(corr: Array) -> Array:
-    """Return the inverse of the lower triangular root. It is NaN unless `corr` is positive definite."""
+def inverse_cholesky(corr: Array) -> Array:
+    """Return the inverse of the Cholesky factor. It is NaN unless `corr` is positive definite."""
     size, indices = len(corr), np.arange(len(corr), dtype=np.int32)
 
     def eliminate(k: Array, rows: Array) -> Array:
@@ -113,21 +114,4 @@ def whitener(corr: Array) -> Array:
     return lax.fori_loop(np.int32(0), np.int32(size), eliminate, start, unroll=size <= 2)[:, size:]
 
 
-whitener.defjvps(lambda change, inverse, _: -matmul(_relative_change(inverse, change), inverse))
-
-
-def common_factor(corr: Array) -> Array:
-    """Return the loadings of one factor that leaves the variables nearly independent, or else zeros."""
-    is_off, least = ~np.eye(len(corr), dtype=bool), least_variance(corr, 0)
-    off = jnp.where(is_off, corr, 0)
-
-    def refine(loadings: Array, _: None) -> tuple[Array, None]:
-        fitted = (matmul(off, loadings) + loadings**3) / ((loadings**2).sum() + least)
-        return 0.5 * (loadings + fitted), None
-
-    loadings = lax.scan(refine, corr[jnp.argmax((off * off).sum(axis=0))], length=_FACTOR_STEPS)[0]
-    left = jnp.maximum(1 - loadings**2, least)
-    misfit = jnp.where(is_off, corr - loadings[:, None] * loadings[None, :], 0) ** 2
-    # The first test also keeps what is left positive definite.
-    fits = ((misfit / (left[:, None] * left[None, :])).sum() < 0.5) & (misfit.sum() < 0.01 * (off**2).sum())
-    return jnp.where(fits & (left.min() > slack(corr, len(corr))), loadings, 0)
+inverse_cholesky.defjvps(lambda change, inverse, _: -matmul(_relative_change(inverse, change), inverse))

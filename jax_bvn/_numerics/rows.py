@@ -1,193 +1,249 @@
-"""Running a costly function on just the rows of a batch that need it, under any transformation."""
+"""`map_rows`: a costly kernel applied to the rows of a batch, or to some of them, a chunk at a time.
+
+It is a JAX primitive, whose kernel is traced only when the program is lowered. That has three effects.
+
+- The kernel sees plain arrays with one batch axis. It never meets a mesh or `shard_map`.
+- `vmap` only adds a batch axis, so rows that do not need the kernel still skip it.
+- A call whose result goes unused, such as the value inside a `custom_jvp` under `grad`, is never traced.
+
+`row_loop` has the program that it is lowered to. The operands are `wanted`, the shared arrays, the rows, and
+then any directions (tangents or cotangents). All have the same number of batch axes in front. `wanted` has
+the shape and the sharding of the whole batch.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
-from jax_bvn._numerics.arrays import over_batch
-from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.rules import custom_jvp
-
-
-class RowFunction(NamedTuple):
-    """A function from a matrix of rows, and what they all share, to a matrix of their results."""
-
-    call: Callable[[Array, Any], Array]
-    width: int  # of a row of results
-    chunk: int  # The rows of one call: enough to outweigh its overhead, since a single row pays for them all.
+from jax_bvn._numerics import eager
+from jax_bvn._numerics.batches import no_rows
+from jax_bvn._numerics.row_loop import Chunks, Spec, block_counts, compiled, in_blocks, is_float
 
 
-def sharded_like(batch: Array, function: Callable[..., Any]) -> Callable[..., Any]:
-    """Let XLA shard the work of a function whose reshapes and gathers have no rule on an explicit mesh."""
-    sharding = jax.typeof(batch).sharding
-    if not any(sharding.spec):
-        return function
-    return jax.sharding.auto_axes(function, axes=sharding.mesh.explicit_axes, out_sharding=sharding)
+class Kernel(NamedTuple):
+    """`function(*settings, *rows, *directions, *shared)`. Rows and directions have a row axis."""
+
+    function: Callable[..., Any]
+    settings: tuple[Hashable, ...]
+    chunks: Chunks
 
 
-def _block_counts(wanted: Array) -> list[int]:
-    """Return how many blocks to cut each axis into, so that none can straddle two devices."""
-    devices = jax.typeof(wanted).sharding.mesh.size or jax.device_count()
-    return [1 if jax.export.is_symbolic_dim(size) else math.gcd(size, devices) for size in wanted.shape]
-
-
-def _even_chunk(length: int, most: int) -> int:
-    """Return a chunk of about `most` rows at most, which fills whole vectors and nearly divides `length`."""
-    if jax.export.is_symbolic_dim(length):
-        return jax.core.min_dim(length, most)
-    return min(length, 8 * math.ceil(length / math.ceil(length / most) / 8))
-
-
-def _in_chunks(function: RowFunction, wanted: Array, rows: Array, shared: Any) -> Array:
-    """Have each block sort its wanted rows to the front, and work through them a chunk at a time."""
-    counts, rank = _block_counts(wanted), wanted.ndim
-    cut = [n for size, count in zip(wanted.shape, counts, strict=True) for n in (count, size // count)]
-    axes, length = [*range(0, 2 * rank, 2), *range(1, 2 * rank, 2), 2 * rank], math.prod(cut[1::2])
-    blocks = [count for count in counts if count > 1]
-    chunk = _even_chunk(length, math.ceil(function.chunk / math.prod(blocks)))
-
-    def in_blocks(array: Array) -> Array:
-        return array.reshape(*cut, -1).transpose(axes).reshape(*blocks, length, -1)
-
-    is_wanted, given = in_blocks(wanted)[..., 0], in_blocks(rows)
-    places = jnp.arange(length, dtype=jnp.int32)[(None,) * len(blocks)]
-    order = jnp.sort(places - length * is_wanted.astype(jnp.int32), stable=False)  # Negative indices wrap.
-
-    def fill(chosen: Array, own: Array, results: Array) -> Array:
-        found = function.call(stored(own.at[chosen].get(mode="promise_in_bounds")), shared)
-        return results.at[chosen].set(found, unique_indices=True, mode="promise_in_bounds")
-
-    fill_all = fill
-    for _ in blocks:
-        fill_all = jax.vmap(fill_all)
-
-    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, results = state
-        return start + chunk, fill_all(lax.dynamic_slice_in_dim(order, start, chunk, -1), given, results)
-
-    most = is_wanted.sum(axis=-1, dtype=jnp.int32).max()
-    empty = jnp.zeros_like(given[..., :1]) + jnp.zeros(function.width, rows.dtype)[(None,) * is_wanted.ndim]
-    _, results = lax.while_loop(lambda state: state[0] < most, advance, (jnp.zeros_like(most), empty))
-    return results.reshape(*counts, *cut[1::2], -1).transpose(np.argsort(axes)).reshape(*wanted.shape, -1)
-
-
-@partial(custom_jvp, nondiff_argnums=(0,))
-def on_rows(function: RowFunction, wanted: Array, rows: Array, shared: Any) -> Array:
-    """Return the results of the `wanted` rows. Those of the others are to be ignored.
-
-    The last axis holds a row, and there is no derivative in what is `shared`. Sharded rows stay in place, at
-    the cost of one all-reduce of a count.
-    """
-
-    def plain(wanted: Array, rows: Array, shared: Any) -> Array:
-        if 0 in wanted.shape:
-            return jnp.zeros((*wanted.shape, function.width), rows.dtype)
-        return sharded_like(wanted, partial(_in_chunks, function))(wanted, rows, shared)
-
-    gathering = custom_vmap(plain)
-
-    @gathering.def_vmap
-    def as_one_batch(_: int, is_mapped: list[Any], *arguments: Any) -> tuple[Array, bool]:
-        if all(is_mapped[:2]) and not any(jax.tree.leaves(is_mapped[2])):
-            return gathering(*arguments), True
-        return jax.vmap(plain, jax.tree.map(lambda own: 0 if own else None, tuple(is_mapped)))(
-            *arguments
-        ), True
-
-    return gathering(wanted, rows, shared)
-
-
-@on_rows.defjvp
-def _rule(function: RowFunction, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """A loop of unknown length has no reverse mode, so it returns each row's Jacobian with its results."""
-    (wanted, rows, _), width = primals, function.width
-    size = rows.shape[-1]
-
-    def with_jacobian(chunk: Array, shared: Any) -> Array:
-        def moved(step: Array) -> tuple[Array, Array]:
-            results = function.call(chunk + step[None], shared)
-            return results, results
-
-        jacobian, results = jax.jacfwd(moved, has_aux=True)(jnp.zeros_like(chunk[0]))
-        return jnp.concatenate([results, jacobian.reshape(chunk.shape[0], -1)], axis=-1)
-
-    both = on_rows(RowFunction(jax.jit(with_jacobian), width * (1 + size), function.chunk), *primals)
-    jacobian = jnp.where(wanted[..., None], both[..., width:], 0).reshape(*wanted.shape, width, size)
-    return both[..., :width], (jacobian * tangents[1][..., None, :]).sum(axis=-1)
-
-
-def each_row(
-    function: Callable[[Any, Any], Any],
-    like: Callable[[Any, Any], Any],
-    wanted: Array,
-    rows: Any,
-    shared: Any,
+def map_rows(
+    kernel: Kernel,
+    rank: int,
+    rows: tuple[Any, ...],
+    result_types: Any,
+    *,
+    shared: tuple[Any, ...] = (),
+    directions: tuple[Any, ...] = (),
+    where: Array | None = None,
 ) -> Any:
-    """Do `on_rows` for trees of arrays, one row at a time. The results of the other rows are 0.
+    """Return the kernel's results for each row, or only `where` asked and 0 elsewhere.
 
-    `like` takes the same arguments as the function, and cheaply returns results of the same shapes.
+    The `rows` are trees of arrays with `rank` batch axes in front, which broadcast. `result_types` is a tree
+    of `ShapeDtypeStruct` for the results of one row. `directions` are like rows, but a `vmap` over them alone
+    shares the work on the rows. What is `shared` has no derivatives.
     """
-    one = jax.tree.map(lambda part: np.zeros(part.shape[wanted.ndim :], part.dtype), rows)
-    results = jax.eval_shape(like, one, shared)
-
-    def packed(tree: Any, batch: tuple[int, ...]) -> Array:
-        leaves = jax.tree.leaves(tree)
-        return jnp.concatenate([a.reshape(*batch, math.prod(a.shape[len(batch) :])) for a in leaves], axis=-1)
-
-    def unpacked(flat: Array, model: Any) -> Any:
-        leaves, structure = jax.tree.flatten(model)
-        parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
-        pairs = zip(parts, leaves, strict=True)
-        return jax.tree.unflatten(structure, [a.reshape((*flat.shape[:-1], *b.shape)) for a, b in pairs])
-
-    def of_chunk(chunk: Array, shared: Any) -> Array:
-        return lax.map(lambda row: packed(function(unpacked(row, one), shared), ()), chunk)
-
-    width = sum(leaf.size for leaf in jax.tree.leaves(results))
-    found = on_rows(RowFunction(jax.jit(of_chunk), width, 1), wanted, packed(rows, wanted.shape), shared)
-    return unpacked(jnp.where(wanted[..., None], found, 0), results)
+    leaves, structure = jax.tree.flatten((shared, rows, directions))
+    types, result_structure = jax.tree.flatten(result_types)
+    spec = Spec(
+        _Flat(kernel, structure),
+        kernel.chunks,
+        tuple(types),
+        shared_count=len(jax.tree.leaves(shared)),
+        primal_count=len(jax.tree.leaves((shared, rows))),
+        is_sparse=where is not None,
+    )
+    evaluate = partial(_evaluate, spec, rank)
+    # Under `grad` outside `jit`, a derivative rule has concrete JAX arrays.
+    is_concrete = eager.namespace(leaves[spec.shared_count :]) is jnp and eager.is_concrete((leaves, where))
+    results = eager.on_host(evaluate, where, leaves) if is_concrete else evaluate(where, leaves)
+    return jax.tree.unflatten(result_structure, results)
 
 
-@custom_vmap
-def in_every_row(condition: Array) -> Array:
-    """Return a scalar condition, which under `vmap` must hold in all the batch. So a `cond` stays one."""
-    return condition
+def row_type(like: Any, *shape: int) -> Any:
+    """Return the `ShapeDtypeStruct` of one row's result, with the dtype of `like`."""
+    return jax.ShapeDtypeStruct(shape, np.dtype(like) if isinstance(like, type) else like.dtype)
 
 
-in_every_row.def_vmap(lambda _, __, conditions: (in_every_row(conditions.all()), False))
+@dataclass(frozen=True)
+class _Flat:
+    """A kernel as a function from arrays to a list of arrays."""
+
+    kernel: Kernel
+    structure: Any
+
+    def __call__(self, *operands: Array) -> list[Array]:
+        shared, rows, directions = jax.tree.unflatten(self.structure, operands)
+        if self.kernel.chunks.shares_matrices:
+            length = jax.tree.leaves(rows)[0].shape[0]
+            rows = jax.tree.map(lambda part: jnp.broadcast_to(part, (length, *part.shape[1:])), rows)
+        return jax.tree.leaves(self.kernel.function(*self.kernel.settings, *rows, *directions, *shared))
 
 
-def in_turn(function: Callable[..., Any], most: int, rank: int, *arguments: Any) -> Any:
-    """Map `function` over the first `rank` axes of the arguments, which broadcast, `most` rows at a time.
+@dataclass(frozen=True)
+class _Derivative:
+    """The JVP or VJP of a flat kernel in its `moving` operands. Directions follow its `arity` operands."""
 
-    That bounds the memory, in reverse mode too, and the rows that wait for a slow one. Sharded rows stay in
-    place, and go all at once.
-    """
-    leaves, structure = jax.tree.flatten(arguments)
-    batch = jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
-    count, places = math.prod(batch), [i for i, leaf in enumerate(leaves) if leaf.shape[:rank] != (1,) * rank]
+    function: Callable[..., list[Array]]
+    arity: int
+    moving: tuple[int, ...]
+    is_reverse: bool
 
-    def of_row(*own: Array) -> Any:
-        given = dict(zip(places, own, strict=True))
-        row = [given[i] if i in given else leaf[(0,) * rank] for i, leaf in enumerate(leaves)]
-        return function(*jax.tree.unflatten(structure, row))
+    def __call__(self, *operands: Array) -> list[Array]:
+        primals, directions = operands[: self.arity], list(operands[self.arity :])
 
-    if not places:
-        return jax.tree.map(lambda result: result[(None,) * rank], of_row())
-    rows = [jnp.broadcast_to(leaves[i], batch + leaves[i].shape[rank:]) for i in places]
-    is_sharded = any(jax.typeof(row).sharding.mesh.auto_axes for row in rows)
-    if is_sharded or jax.export.is_symbolic_dim(count) or count <= most:
-        return over_batch(of_row, rank)(*rows)
+        def of_moving(values: list[Array]) -> list[Array]:
+            moved = dict(enumerate(primals)) | dict(zip(self.moving, values, strict=True))
+            return list(filter(is_float, compiled(self.function)(*moved.values())))
 
-    turns = math.ceil(count / most)
-    numbers = np.arange(turns * math.ceil(count / turns), dtype=np.int32).reshape(turns, -1) % count
-    chunks = [row.reshape(count, *row.shape[rank:])[numbers] for row in rows]
-    results = lax.map(jax.checkpoint(lambda chunk: jax.vmap(of_row)(*chunk)), chunks)
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count].reshape(batch + a.shape[2:]), results)
+        point = [primals[i] for i in self.moving]
+        if self.is_reverse:
+            return jax.vjp(of_moving, point)[1](directions)[0]
+        return jax.jvp(of_moving, (point,), (directions,))[1]
+
+
+@contextmanager
+def _kernel_settings(operands: Sequence[Any]) -> Iterator[None]:
+    """Settings may have changed by the time a kernel is traced. It needs float64 only if it is given some."""
+    is_x64 = jax.enable_x64.value or any(operand.dtype == np.float64 for operand in operands)
+    with jax.enable_x64(is_x64), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def _evaluate(spec: Spec, rank: int, where: Any, leaves: list[Any]) -> list[Any]:
+    shared, rows = leaves[: spec.shared_count], leaves[spec.shared_count :]
+    if not eager.is_on_host((rows, where), shared):
+        shared = [jnp.asarray(leaf)[(None,) * rank] for leaf in shared]
+        nothing = no_rows(rank, (shared, rows))
+        wanted = ~nothing if where is None else nothing | where
+        return _map_rows.bind(wanted, *shared, *map(jnp.asarray, rows), spec=spec)
+
+    batch = np.broadcast_shapes(np.shape(where), *(leaf.shape[:rank] for leaf in rows))
+    wanted = np.broadcast_to(True if where is None else where, batch)
+    results = [np.zeros(batch + result.shape, result.dtype) for result in spec.result_types]
+    if wanted.any():  # Otherwise the kernel is never compiled.
+        function, (*_, lengths, shares_matrices) = partial(compiled(spec.function), *shared), spec.chunks
+        with _kernel_settings(leaves):
+            eager.by_wanted_rows(function, lengths, rows, wanted, results, shares_matrices=shares_matrices)
+    return results
+
+
+# The rules of the primitive.
+
+_map_rows = Primitive("map_rows")
+_map_rows.multiple_results = True
+
+
+def _zeros_for(wanted: Array, row: Any) -> Array:
+    """Return zeros with the batch axes and the sharding of `wanted`, and the type of one `row`."""
+    batch = jnp.zeros_like(wanted, row.dtype)[(..., *[None] * len(row.shape))]
+    return batch + np.zeros(row.shape, row.dtype)[(None,) * wanted.ndim]
+
+
+@partial(jax.jit, static_argnums=0)
+def _in_one_program(spec: Spec, *operands: Array) -> list[Array]:
+    return _map_rows.bind(*operands, spec=spec)
+
+
+@_map_rows.def_impl
+def _run_now(wanted: Array, *operands: Array, spec: Spec) -> list[Array]:
+    with jax.transfer_guard("allow"), jax.disable_jit(False):
+        if spec.is_sparse and not wanted.any():
+            return [_zeros_for(jnp.asarray(wanted), result) for result in spec.result_types]
+        return _in_one_program(spec, wanted, *operands)
+
+
+@_map_rows.def_abstract_eval
+def _result_types(wanted: Any, *_: Any, spec: Spec) -> list[Any]:
+    def of_result(row: jax.ShapeDtypeStruct) -> Any:
+        sharding = wanted.sharding.update(spec=jax.P(*wanted.sharding.spec, *[None] * row.ndim))
+        return wanted.update(shape=wanted.shape + row.shape, dtype=row.dtype, sharding=sharding)
+
+    return list(map(of_result, spec.result_types))
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, spec: Spec) -> tuple[list[Array], list[Any]]:
+    (wanted, *operands), tangents = primals, tangents[1:]
+    results = _map_rows.bind(*primals, spec=spec)
+    moving = tuple(
+        i
+        for i in range(spec.shared_count, len(operands))
+        if is_float(operands[i]) and not isinstance(tangents[i], ad.Zero)
+    )
+    derivative = replace(
+        spec,
+        function=_Derivative(spec.function, len(operands), moving, is_reverse=False),
+        result_types=tuple(filter(is_float, spec.result_types)),
+    )
+    # Each row gets a tangent of its own. Transposing this broadcast adds up the cotangents of the rows.
+    directions = [
+        tangents[i] + _zeros_for(wanted, row_type(operands[i], *operands[i].shape[wanted.ndim :]))
+        for i in moving
+    ]
+    changes = iter(_map_rows.bind(*primals, *directions, spec=derivative) if moving else ())
+    return results, [
+        next(changes) if moving and is_float(result) else ad.Zero(jax.typeof(result).to_tangent_aval())
+        for result in results
+    ]
+
+
+def _transpose(cotangents: Sequence[Any], wanted: Array, *operands: Any, spec: Spec) -> list[Any]:
+    """Only the maps that `_jvp` makes are linear. A JVP and a VJP are each other's transposes."""
+    derivative = spec.function
+    assert isinstance(derivative, _Derivative)
+    primals, directions = operands[: derivative.arity], operands[derivative.arity :]
+    types = [part.aval if ad.is_undefined_primal(part) else part for part in directions]
+    transposed = replace(
+        spec,
+        function=replace(derivative, is_reverse=not derivative.is_reverse),
+        result_types=tuple(row_type(part, *part.shape[wanted.ndim :]) for part in types),
+    )
+    results = _map_rows.bind(wanted, *primals, *map(ad.instantiate_zeros, cotangents), spec=transposed)
+    pairs = zip(results, directions, strict=True)
+    return [None] * (1 + len(primals)) + [a if ad.is_undefined_primal(b) else None for a, b in pairs]
+
+
+def _add_batch_axis(
+    axis: Any, operands: Sequence[Array], batch_axes: Sequence[int | None], *, spec: Spec
+) -> tuple[list[Array], list[int | None]]:
+    if all(batch_axis is None for batch_axis in batch_axes):
+        return _map_rows.bind(*operands, spec=spec), [None] * len(spec.result_types)
+    in_front = partial(batching.bdim_at_front, size=axis.size, mesh_axis=axis.explicit_mesh_axis)
+    operands = [
+        operand[None] if batch_axis is None and 0 < i <= spec.primal_count else in_front(operand, batch_axis)
+        for i, (operand, batch_axis) in enumerate(zip(operands, batch_axes, strict=True))
+    ]
+    direction_axes = tuple(old + 1 for old in spec.direction_axes)
+    if all(batch_axis is None for batch_axis in batch_axes[: 1 + spec.primal_count]):
+        direction_axes = direction_axes if axis.explicit_mesh_axis else (0, *direction_axes)
+    results = _map_rows.bind(*operands, spec=replace(spec, direction_axes=direction_axes))
+    return results, [0] * len(results)
+
+
+def _lower(platform: str, context: mlir.LoweringRuleContext, *operands: Any, spec: Spec) -> Any:
+    """Only now is it known how many devices the program runs on. Under `shard_map` each has its own rows."""
+    wanted, devices = context.avals_in[0], getattr(context.module_context.axis_context, "num_devices", 1)
+    blocks = block_counts(wanted, devices, spec.direction_axes)
+    rows_per_block = math.ceil(getattr(spec.chunks, platform) / max(math.prod(blocks) // devices, 1))
+    plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]  # type: ignore[attr-defined]
+    with _kernel_settings(plain), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        lower = mlir.lower_fun(partial(in_blocks, spec, blocks, rows_per_block))
+        return lower(context.replace(avals_in=plain), *operands)
+
+
+ad.primitive_jvps[_map_rows] = _jvp
+ad.primitive_transposes[_map_rows] = _transpose
+batching.fancy_primitive_batchers[_map_rows] = _add_batch_axis
+mlir.register_lowering(_map_rows, partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_map_rows, partial(_lower, "accelerator"))

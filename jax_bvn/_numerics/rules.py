@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jax_bvn._numerics.arrays import zeros_like_all
 from jax_bvn._numerics.batching import batched_like
+from jax_bvn._numerics.eager import is_concrete
 
 Slopes = tuple[Array, ...]
 ValueAndSlopes = tuple[Array, Slopes]
@@ -48,6 +49,11 @@ class custom_jvp(jax.custom_jvp):
         self.inner = jax.custom_jvp(batched, nondiff_argnums)
         guarded = jax.checkpoint(self.inner, prevent_cse=False, static_argnums=nondiff_argnums)
         super().__init__(guarded, nondiff_argnums)
+        self.plain = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Concrete arguments have no derivatives, and the function may want to see their values."""
+        return self.plain(*arguments) if is_concrete(arguments) else super().__call__(*arguments)
 
     def defjvp(self, jvp: Callable[..., Any], symbolic_zeros: bool = False) -> Callable[..., Any]:
         @wraps(jvp, updated=())

@@ -9,9 +9,6 @@ import jax
 import numpy as np
 from scipy import stats
 
-from jax_bvn._multivariate.qmc import tilted
-from jax_bvn._multivariate.quadrature import trivariate
-from jax_bvn._multivariate.quadrature.variables import Variables
 from tests.benchmarks.multivariate import compiled, logcdf
 from tests.benchmarks.timing import best_times, figure, markdown
 
@@ -29,6 +26,7 @@ def ordinary():
         "d = 3, orthant": (logcdf, draw(3)),
         "the same under `vmap`": (jax.vmap(logcdf, (None, 0, None)), draw(3)),
         "d = 3, box 2 wide": (logcdf, draw(3, 2)),
+        "the same on 16,384 rows": (logcdf, draw(3, 2, 16384)),
         "d = 4, orthant": (logcdf, draw(4)),
         "the same with the gradient in `x` and `cov`": (with_gradient, draw(4)),
         "d = 4, box 2 wide": (logcdf, draw(4, 2)),
@@ -41,27 +39,44 @@ def ordinary():
         calls = [partial(cdf, upper[i], lower_limit=None if lower is None else lower[i]) for i in few]
         both = {"ours": partial(program, *arguments), "SciPy": lambda calls=calls: [call() for call in calls]}
         ours, peer = best_times(both, rounds=5).values()
-        ratio = figure(peer / SCIPY_ROWS / (ours / ROWS))
-        rows.append([name, f"{seconds:.1f}", figure(1e6 * ours / ROWS), f"{ratio}×"])
+        ratio = figure(peer / SCIPY_ROWS / (ours / len(upper)))
+        rows.append([name, f"{seconds:.1f}", figure(1e6 * ours / len(upper)), f"{ratio}×"])
     return markdown([f"{ROWS:,} rows", "compile, s", "µs per point", "SciPy, over ours"], rows)
-
-
-def careful(lower, upper, corr):
-    if upper.shape[-1] == 3:
-        return trivariate.careful_log_mass(Variables.of(lower, upper, corr))
-    return tilted.log_masses(lower, upper, corr, None, jax.numpy.full((1, 4), 0.3), 1024)[0]
 
 
 def hard():
     rows = []
     for size, width in ((3, None), (3, 2), (4, None), (4, 2)):
         lower, upper = jax.tree.map(lambda end: end - 7, draw(size, width, ROWS // 2)[:2])
-        arguments = jax.device_put((lower, upper, np.tile(1.25 * np.eye(size) - 0.25, (len(upper), 1, 1))))
-        calls = {function: partial(jax.jit(function), *arguments) for function in (logcdf, careful)}
-        ours, alone = best_times(calls, rounds=5).values()
+        cases = {"hard": (lower, upper, 1.25 * np.eye(size) - 0.25), "ordinary": draw(size, width, ROWS // 2)}
+        calls = {name: partial(jax.jit(logcdf), *jax.device_put(case)) for name, case in cases.items()}
+        seconds, of_ordinary = best_times(calls, rounds=3).values()
         name = f"d = {size}, {'box' if width else 'orthant'}"
-        rows.append([name, figure(1e6 * ours / len(upper)), f"{ours / alone:.2f}×"])
-    return markdown([f"{ROWS // 2:,} hard rows", "µs per point", "over the careful rule alone"], rows)
+        rows.append([name, figure(1e6 * seconds / len(upper)), f"{figure(seconds / of_ordinary)}×"])
+    return markdown([f"{ROWS // 2:,} hard rows", "µs per point", "over an ordinary row"], rows)
+
+
+def lengths():
+    rows = []
+    for size in 3, 4:
+        few, many = (jax.device_put(draw(size, rows=count)) for count in (2000, 200_000))
+        programs = [compiled(logcdf, *arguments)[0] for arguments in (few, many)]
+        calls = {
+            "few": partial(programs[0], *few),
+            "many": partial(programs[1], *many),
+            "eager": partial(logcdf, *many),
+        }
+        seconds = best_times(calls, rounds=3)
+        ratios = seconds["many"] / (100 * seconds["few"]), seconds["eager"] / seconds["many"]
+        scratch = programs[1].memory_analysis().temp_size_in_bytes / 200_000
+        rows.append([f"d = {size}", *(f"{ratio:.2f}×" for ratio in ratios), figure(scratch)])
+    header = [
+        "200,000 orthants",
+        "time per point, over that among 2,000",
+        "outside `jit`, over inside",
+        "scratch bytes per point",
+    ]
+    return markdown(header, rows)
 
 
 def probit_gradient(size, rows=1000):
@@ -89,6 +104,6 @@ def in_use():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    tables = {table.__name__: table for table in (ordinary, hard, in_use)}
+    tables = {table.__name__: table for table in (ordinary, lengths, hard, in_use)}
     for name in sys.argv[1:] or tables:
         print(tables[name](), end="\n\n", flush=True)

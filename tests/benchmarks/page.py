@@ -74,6 +74,15 @@ temporary memory, beyond arguments and results.
 
 {kernel compiled_code}
 
+## The first answer past two dimensions
+
+From `first_answer`: tracing, compiling and running, in float64 with no compilation cache on disk. A row that
+starts with "then" follows the one above it in the same process. SciPy compiles nothing, so it is the quicker
+for a few numbers. The gradient is in every argument, on 512 rows.
+[The cache](jax.md#waiting-for-the-compiler) spares a later process most of this.
+
+{first_answer}
+
 ## Three and four dimensions
 
 From `few_dimensions`, in float64. The correlations are 0.6^|i - j| and the upper limits uniform on
@@ -82,8 +91,11 @@ accuracy of 1e-5, and gives values only.
 
 {few_dimensions ordinary}
 
-Rows far out under negative correlations are all hard. Against the careful rule run directly on them, they
-show what the first try and the gathering cost.
+Rows go through in chunks, so a long batch costs no more for each.
+
+{few_dimensions lengths}
+
+Rows far out under negative correlations are all hard. At d = 4 they are sampled one at a time.
 
 {few_dimensions hard}
 

@@ -4,7 +4,7 @@ Compiling one can take a minute. So all compositions are traced and lowered, but
 of a rule is run: reverse mode twice, around a `scan` of two `vmap`s. The tests of a function share it.
 """
 
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -14,8 +14,6 @@ import pytest
 
 import jax_bvn as bvn
 from jax_bvn import multivariate_normal as mvn
-from jax_bvn._multivariate.qmc import tilted
-from jax_bvn._multivariate.qmc.lattice import random_shifts
 from tests.compositions.table import TABLE
 from tests.multivariate.support import equicorrelated
 from tests.reference import degenerate, finite_boxes
@@ -130,6 +128,15 @@ def test_every_composition_traces_and_lowers(name):
     shapes = limits.shape, parameters[0].shape
     expected = [front + own for front in ((), limits.shape, limits.shape) for own in shapes]
     assert [own.shape for own in found] == 2 * expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in TABLE if name.startswith("multivariate_normal.logcdf ")])
+def test_the_outer_derivative_may_be_in_fewer_arguments_than_the_inner(name):
+    (values, _), (limits, parameters) = on_rows(name), batches(name)
+    for argument, own in enumerate((limits, parameters[0])):
+        second = jax.grad(summed(jax.grad(summed(in_scan(values)), (0, 1))), argument)
+        assert jax.eval_shape(second, limits, parameters[0]).shape == own.shape
 
 
 class Found(NamedTuple):
@@ -265,10 +272,7 @@ def test_curvature_matches_the_reference(name, size, shift, tolerance):
 def test_curvature_of_a_hard_row_matches_the_reference():
     lower, upper = np.array([-1.2, -1, -1.1, -0.9]), np.array([0.9, 1.3, 1, 0.8])
     path = one_factor_path(lower, upper, 1 - np.array([1e-2, 1e-3, 3e-3, 1e-3]))
-    sample = partial(tilted.log_masses, student=None, shifts=random_shifts(None, 1, upper), points=1024)
-    _, is_settled = jax.jit(sample)(lower[None], upper[None], path(0).corr[None])
-    assert not is_settled.any()  # The row gets a second estimate.
-    assert_curvature_matches("multivariate_normal.logcdf 4 box", path, 1e-3, 1e-2)
+    assert_curvature_matches("multivariate_normal.logcdf 4 box", path, 1e-3, 1e-3)
 
 
 @pytest.mark.slow

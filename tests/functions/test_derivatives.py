@@ -127,3 +127,23 @@ def test_density_to_third_order(is_log):
         expected = [_exact_partials(exact, point, len(modes)) for point in POINTS]
         got = tensors(bvn.logpdf if is_log else bvn.pdf, POINTS, *modes)
         assert_close(got, expected, POINTS, 1e-11, floor=1e-15 if is_log else 1e-300)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_the_rules_survive_a_checkpointed_scan_at_second_order(outer):
+    """Partial evaluation must not inline a kernel, whose own derivative is meaningless."""
+    xs = np.array([-3.0, 0.2])
+
+    def total(rho):
+        def step(carry, x):
+            return carry + bvn.logcdf(x, 0.5, rho) + bvn.log_rectangle(x, 1.0, -1.0, 0.5, rho), None
+
+        return jax.lax.scan(jax.checkpoint(step), 0.0, xs)[0]
+
+    expected = sum(
+        derivatives((x, 0.5, 0.3), 2, quadrature.logcdf(x, 0.5, 0.3))[1][2, 2]
+        + derivatives((x, 1, -1, 0.5, 0.3), 2, quadrature.log_rectangle(x, 1, -1, 0.5, 0.3))[1][4, 4]
+        for x in xs
+    )
+    np.testing.assert_allclose(jax.jit(outer(jax.grad(total)))(0.3), expected, rtol=1e-11)

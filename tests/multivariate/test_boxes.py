@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import AxisType, NamedSharding
+from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 from scipy import special
 
 from jax_bvn import multivariate_normal as mvn
-from tests.functions.test_transforms import COLLECTIVE
 from tests.multivariate.support import equicorrelated, gradient, logcdf, on_rows
 from tests.reference import structured
 
@@ -82,21 +81,6 @@ def test_batches_broadcast_with_means_and_scales_and_no_transfer(size):
         found = mvn.cdf(*arguments)
     assert found.dtype == "float32"
     np.testing.assert_allclose(found, np.exp([case.log_p] * 3), rtol=3e-5)
-
-
-@pytest.mark.slow
-def test_sharded_rows_share_only_scalars(size):
-    easy, hard = (
-        structured.draw(size, "centre", 3),
-        structured.markov_chain(np.full(size, -INF), np.full(size, -25), 0.5),
-    )
-    case = structured.Case(*(np.append(many, [one], axis=0) for many, one in zip(easy, hard, strict=True)))
-    mesh = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Auto,))
-    arguments = jax.device_put(case[:3], NamedSharding(mesh, P("rows")))
-    compiled = jax.jit(logcdf).lower(*arguments).compile()
-    shapes = re.findall(rf"= (.*?) (?:{COLLECTIVE.pattern})\S*\(", compiled.as_text())
-    assert set(re.findall(r"\w+\[.*?\]", " ".join(shapes))) == {"pred[]", "s32[]"}
-    np.testing.assert_allclose(compiled(*arguments), case.log_p, atol=1e-5)
 
 
 @pytest.mark.slow

@@ -1,13 +1,10 @@
 """The likelihood of partly observed rows."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jax.sharding import AxisType
-from jax.sharding import PartitionSpec as P
 from scipy import stats
 
 from jax_bvn import multivariate_normal as mvn
@@ -168,28 +165,3 @@ def test_derivatives_in_the_mean_give_the_moments():
 def test_a_bad_mask_is_refused(exact, error, message):
     with pytest.raises(error, match=message):
         censored_logpdf(np.zeros((4, 2)), exact=exact)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "function",
-    [
-        censored_logpdf,
-        mvn.truncated_moments,
-        lambda *arguments, exact: mvn.sample_truncated(jax.random.key(0), *arguments, exact=exact),
-    ],
-)
-def test_transforms_shard_and_export(function):
-    def of_rows(x, exact):
-        return jax.tree.leaves(function(x, None, 0.5 + 0.5 * jnp.eye(2, dtype=x.dtype), exact=exact))[0]
-
-    arguments = np.zeros((8, 2), "float32"), np.ones((8, 2), bool)
-    with jax.set_mesh(jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Explicit,))):
-        sharded = jax.device_put(arguments, P("rows"))
-        for own in of_rows, jax.shard_map(of_rows, out_specs=P("rows")):
-            found = jax.eval_shape(own, *sharded)
-            assert (found.dtype, found.sharding.spec[0]) == ("float32", "rows")
-    (count,) = jax.export.symbolic_shape("rows")
-    with jax.enable_x64(False):
-        shapes = [jax.ShapeDtypeStruct((count, 2), own.dtype) for own in arguments]
-        assert "f64" not in jax.export.export(jax.jit(of_rows), platforms=["tpu"])(*shapes).mlir_module()

@@ -8,8 +8,8 @@ import pytest
 from scipy import special, stats
 
 from jax_bvn import multivariate_normal as mvn
+from jax_bvn._multivariate.box import Box
 from jax_bvn._multivariate.quadrature import plackett, trivariate
-from jax_bvn._multivariate.quadrature.variables import Variables
 from tests.multivariate import adversarial
 from tests.multivariate.support import ROWS, equicorrelated, gradient, logcdf, on_rows, scaled_error
 from tests.reference import structured
@@ -23,9 +23,7 @@ LIMITS = {"float32": {3: (0, 2e-6), 4: (1e-5, 2e-6)}, "float64": {3: (0, 1e-13),
 
 def in_batches(function, lower, upper, corr):
     """Call function(box) on BATCH rows at a time."""
-    compiled = jax.jit(
-        lambda lower, upper, corr: function(Variables.of(*jax.tree.map(finite, (lower, upper)), corr))
-    )
+    compiled = jax.jit(lambda lower, upper, corr: function(Box(*jax.tree.map(finite, (lower, upper)), corr)))
     parts = [
         compiled(*jax.tree.map(lambda part, at=start: part[at : at + BATCH], (lower, upper, corr)))
         for start in range(0, len(upper), BATCH)
@@ -46,8 +44,8 @@ def adversaries(size, count, is_box):
 @pytest.mark.parametrize("count", [BATCH, pytest.param(500_000, marks=sweep)])
 def test_certified_rows_match_the_careful_rule_in_three_dimensions(count, is_box):
     case = adversaries(3, count, is_box)
-    found, is_certified = in_batches(plackett.log_mass, *case)
-    errors = scaled_error(found, in_batches(trivariate.careful_log_mass, *case))
+    found, is_certified = in_batches(plackett.certified_log_mass, *case)
+    errors = scaled_error(found, in_batches(trivariate.sliced_log_mass, *case))
     # The careful rule itself loses digits to a nearly singular matrix.
     limits = np.where(np.linalg.eigvalsh(case[2])[:, 0] > 0.01, 1e-13, 1e-9)
     assert 0.1 < is_certified.mean() < 0.9
@@ -62,9 +60,11 @@ def test_certified_rows_match_many_more_nodes(monkeypatch, size, dtype, is_box):
     case = jax.tree.map(
         lambda part: part.astype(dtype), adversaries(size, 500_000 if size == 3 else 100_000, is_box)
     )
-    found, is_certified = in_batches(plackett.log_mass, *case)
+    found, is_certified = in_batches(plackett.certified_log_mass, *case)
     monkeypatch.setitem(plackett._NODES["float64"], size, 48)
-    expected, is_known = in_batches(plackett.log_mass, *jax.tree.map(lambda part: part.astype(float), case))
+    expected, is_known = in_batches(
+        plackett.certified_log_mass, *jax.tree.map(lambda part: part.astype(float), case)
+    )
     fixed, scaled = LIMITS[dtype][size]
     limits, rows = fixed + scaled * np.maximum(1, -expected), is_certified & is_known
     assert rows.sum() > 0.999 * is_certified.sum() > 0.2 * len(rows)
@@ -81,14 +81,14 @@ def by_slices(lower, upper, corr, panels):
     spread = np.sqrt(1 - links**2)
     limits = [((end[:, None, 1:] - links * t[..., None]) / spread).reshape(-1, 3) for end in (lower, upper)]
     inner = (corr[:, 1:, 1:] - links.mT * links) / (spread.mT * spread)
-    logs = in_batches(trivariate.careful_log_mass, *limits, inner.repeat(t.shape[1], axis=0)).reshape(t.shape)
+    logs = in_batches(trivariate.sliced_log_mass, *limits, inner.repeat(t.shape[1], axis=0)).reshape(t.shape)
     return special.logsumexp(logs + stats.norm.logpdf(t), axis=1, b=np.tile(weights, panels) * step / 2)
 
 
 @pytest.mark.parametrize("count", [pytest.param(50, marks=slow), pytest.param(5000, marks=sweep)])
 def test_certified_rows_match_slices_of_the_careful_rule_in_four_dimensions(count):
     case = adversaries(4, 6 * count, True)
-    found, is_certified = in_batches(plackett.log_mass, *case)
+    found, is_certified = in_batches(plackett.certified_log_mass, *case)
     rows = np.flatnonzero(is_certified)[:count]
     coarse, fine = (by_slices(*(part[rows] for part in case), panels) for panels in (8, 12))
     is_known = abs(coarse - fine) < 2e-11
@@ -110,7 +110,9 @@ def test_nearly_all_rows_of_a_likelihood_are_certified(size, is_box):
     )
     cuts = np.array([-np.inf, -1.5, -0.6, 0, 0.5, 1.5, np.inf] if is_box else [-np.inf, 0, np.inf])
     level = np.digitize(index + errors, cuts)
-    _, is_certified = in_batches(plackett.log_mass, cuts[level - 1] - index, cuts[level] - index, corr)
+    _, is_certified = in_batches(
+        plackett.certified_log_mass, cuts[level - 1] - index, cuts[level] - index, corr
+    )
     assert is_certified.mean() > 0.995
 
 
@@ -174,12 +176,14 @@ def test_slopes_in_four_dimensions_match_the_careful_rule_on_each_face():
 
     def both(box):
         value, pull_back, is_certified = jax.vjp(plackett.log_mass, box, has_aux=True)
-        face = jax.tree.map(lambda part: part[..., -1, :], box.on_faces())
-        face = face._replace(ends=face.ends.clip(-1e10, 1e10))
-        expected = jax.numpy.exp(
-            trivariate.careful_log_mass(face) + jax.scipy.stats.norm.logpdf(box.ends[1, 0]) - value
+        links, first = box.cov[:, 0, 1:], box.upper[:, :1]
+        spread = (1 - links**2) ** 0.5
+        limits = (finite((end[:, 1:] - links * first) / spread) for end in box[:2])
+        inner = (box.cov[:, 1:, 1:] - links[:, None] * links[..., None]) / (
+            spread[:, None] * spread[..., None]
         )
-        return pull_back(value * 0 + 1)[0].ends[1, 0], expected, is_certified
+        on_face = trivariate.sliced_log_mass(Box(*limits, inner)) + jax.scipy.stats.norm.logpdf(first[:, 0])
+        return pull_back(value * 0 + 1)[0].upper[:, 0], jax.numpy.exp(on_face - value), is_certified
 
     found, expected, is_certified = in_batches(both, lower, upper, corr)
     rows = is_certified & (np.linalg.eigvalsh(corr)[:, 0] > 1e-4) & np.isfinite(upper[:, 0])

@@ -6,7 +6,8 @@ import pytest
 from scipy import special, stats
 
 from jax_bvn import multivariate_normal as mvn
-from jax_bvn._multivariate.qmc import lattice, tilted, truncated_normal
+from jax_bvn._multivariate.box import Box
+from jax_bvn._multivariate.qmc import hard_rows, lattice, t_scale, tilted, truncated_normal
 from jax_bvn._multivariate.qmc.lattice import random_shifts
 from tests.multivariate.support import equicorrelated, gradient, logcdf, on_rows
 from tests.reference import structured, trivariate
@@ -25,15 +26,15 @@ def test_four_dimensions_match_the_reference():
     np.testing.assert_allclose(on_rows(logcdf, *case[:3]), case.log_p, rtol=0, atol=LIMITS[4])
 
 
-@pytest.mark.parametrize(
-    "count", [pytest.param(6, marks=pytest.mark.slow), pytest.param(200, marks=pytest.mark.sweep)]
-)
-def test_the_sampler_alone_matches_the_reference_in_four_dimensions(count):
-    case, shifts = cases(4, count), random_shifts(None, 1, np.zeros(4))
-    found = jax.jit(tilted.log_masses, static_argnums=5)(
-        case.lower.clip(-1e9), *case[1:3], None, shifts, 1024
-    )
-    np.testing.assert_allclose(found[0][:, 0], case.log_p, rtol=0, atol=LIMITS[4])
+@pytest.mark.parametrize("count", [20, pytest.param(200, marks=pytest.mark.sweep)])
+def test_the_sampler_matches_the_reference_in_four_dimensions(count):
+    """These are ordinary boxes, which it meets if they are far out or thin."""
+    case, shifts = cases(4, count), random_shifts(None, 1, 4, np.dtype(float))
+    settings = hard_rows.Settings(2**15, False, 0.85, tilted.Settings(1024, False, 0.97, 2.5, 1.4))
+    route = tilted.Route(*np.array([[True], [True], [False]]))
+    box = Box(*np.clip(case[:2], -1e130, 1e130), case.corr)
+    found = hard_rows.log_masses(settings, box, route, t_scale.UnitScale(), shifts)
+    np.testing.assert_allclose(found[:, 0], case.log_p, rtol=0, atol=LIMITS[4])
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import jax
 import mpmath as mp
 import numpy as np
 import pytest
@@ -72,3 +73,19 @@ def test_slopes_match_differences_of_the_reference():
         step = mp.mpf(1e-8)
         expected = [float((exact(row, step) - exact(row, -step)) / (2 * step)) for row in range(len(rows))]
     np.testing.assert_allclose(found, expected, rtol=1e-11)
+
+
+@pytest.mark.slow
+def test_second_derivatives_obey_the_heat_equation():
+    """∂P/∂Σ is half the Hessian of P in the limits. The `scan` is there because one can lose rules."""
+    row = 14
+
+    def log_mass(upper, cov):
+        return jax.lax.map(lambda row: mvn.logcdf(row, cov=cov), upper[None])[0]
+
+    def slopes(upper):
+        both = jax.grad(log_mass, (0, 1))(upper, TABLE.corr[row])
+        return both[0], both
+
+    hessian, (in_upper, in_cov) = jax.jit(jax.jacfwd(slopes, has_aux=True))(TABLE.upper[row])
+    np.testing.assert_allclose(hessian + np.outer(in_upper, in_upper), 2 * in_cov, rtol=1e-10)

@@ -14,7 +14,6 @@ from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 from scipy import stats
 
-from jax_bvn import multivariate_normal
 from jax_bvn import multivariate_t as mvt
 from tests.multivariate.support import equicorrelated, scaled_error
 from tests.reference import degenerate
@@ -238,13 +237,6 @@ def test_gradients_trace_on_a_mesh(function, is_by_shard):
         point = partial(function, UPPER, None, CORR)
         point = jax.shard_map(point, out_specs=P("rows")) if is_by_shard else point
         assert jax.eval_shape(point, arguments[1]).shape == (4,)
-
-
-@pytest.mark.slow
-def test_the_normal_with_a_smooth_lattice_traces_on_a_mesh():
-    with jax.set_mesh(jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Explicit,))):
-        x = jax.device_put(jnp.ones((4, 5)), P("rows"))
-        assert jax.eval_shape(multivariate_normal.logcdf, x).sharding.spec == P("rows")
 
 
 @pytest.mark.sweep

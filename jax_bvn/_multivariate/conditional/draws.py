@@ -3,27 +3,38 @@
 The log weight of a proposal is a sum of concave functions, one for each variable: the log of the mass between
 its limits, given those before it. Each lies under its tangent, and the tilt is such that the tangents add up
 to a constant. That holds for any multipliers, so a poor saddle point costs time but no exactness.
+
+A first kernel prepares the proposal of each box, and a second one draws from it. A block of proposals has the
+shape (variables, points).
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jax_bvn._multivariate.box import RawBox
-from jax_bvn._multivariate.conditional.law import Law
+from jax_bvn._multivariate import chunks
+from jax_bvn._multivariate.box import Box
+from jax_bvn._multivariate.conditional.conditioning import Completion, Layout, free_variables
+from jax_bvn._multivariate.conditional.law import Law, Units
 from jax_bvn._multivariate.qmc.lattice import inside
 from jax_bvn._multivariate.qmc.saddle import saddle
 from jax_bvn._multivariate.qmc.truncated_normal import Interval, draw_precisely, moments
 from jax_bvn._numerics.arrays import nan_unless
+from jax_bvn._numerics.eager import by_rows, is_concrete, is_staging, namespace
 from jax_bvn._numerics.linalg import matmul
+from jax_bvn._numerics.rows import Kernel, map_rows, row_type
+from jax_bvn._numerics.rules import undefined_slopes
 from jax_bvn._univariate.interval import near_end, scaled_interval
 from jax_bvn._univariate.normal import bounded, huge
 
 # A box may have this many proposals at first, and earns so many more with each draw.
 PATIENCE, REWARD = 2**18, 2**12
-_FEWEST_AT_ONCE, _MOST_AT_ONCE = 8, 2**16
+# Each key of a box's stream gives this many proposals. The stream does not depend on how many go at a time.
+_PER_KEY, _MOST_AT_ONCE = 8, 2**14
 _BISECTIONS, _NEWTON_STEPS = 20, 100
 _SOFTNESS = tuple(4.0**-n for n in range(2, 9))
 
@@ -51,8 +62,10 @@ class _Tangent(NamedTuple):
     def excess(self, limits: Interval) -> Array:
         """Return the log of the mass less the tangent. The large terms of the two cancel on paper."""
         near = near_end(limits.lower, limits.upper)
-        own, other = jnp.maximum(near, 0), jnp.maximum(self.lower, 0)
-        linear = self.slope * (limits.lower - self.lower) - 0.5 * (own - other) * (own + other)
+        distance, touching = jnp.maximum(near, 0), jnp.maximum(self.lower, 0)
+        linear = self.slope * (limits.lower - self.lower) - 0.5 * (distance - touching) * (
+            distance + touching
+        )
         return _rest(near, limits.width) - self.rest + linear
 
 
@@ -71,46 +84,46 @@ class _Proposal(NamedTuple):
     tangents: _Tangent
 
     @classmethod
-    def of(cls, limits: Interval, factor: Array, pulls: Array) -> "_Proposal":
+    def of(cls, limits: Interval, factor: Array, multipliers: Array) -> "_Proposal":
         # A variable with no variance left is given that of rounding, so that its limits simply reject.
         deviations = jnp.maximum(jnp.diagonal(factor), float(jnp.finfo(factor.dtype).eps))
-        pulls = _sharpened(limits, factor, pulls)
-        signs = jnp.where(pulls < 0, -1, jnp.ones_like(pulls))
+        multipliers = _sharpened(limits, factor, multipliers)
+        signs = jnp.where(multipliers < 0, -1, jnp.ones_like(multipliers))
         columns = factor.T * signs[:, None]
-        tangents = _Tangent.of(abs(pulls) * deviations, _bounded(limits.scaled(1 / deviations)).width)
-        return cls(limits, columns, signs / deviations, matmul(jnp.triu(columns, 1), pulls), tangents)
+        tangents = _Tangent.of(abs(multipliers) * deviations, _bounded(limits.scaled(1 / deviations)).width)
+        return cls(limits, columns, signs / deviations, matmul(jnp.triu(columns, 1), multipliers), tangents)
 
-    def draw(self, shares: Array) -> tuple[Array, Array]:
-        """Return for each column of `shares` the log of the chance to accept a point, and the point."""
+    def draw(self, uniforms: Array) -> tuple[Array, Array]:
+        """Return for each column of `uniforms` the log of the chance to accept a point, and the point."""
 
         def step(state: tuple[Array, Array], variable: tuple[Array, _Proposal, Array]) -> tuple[tuple, None]:
-            (total, points), (k, own, share) = state, variable
-            limits = _bounded(own.limits.moved(points[k]).scaled(own.scales).moved(own.tilt))
-            z = own.tilt + draw_precisely(*limits, share).point
-            return (total + own.tangents.excess(limits), points + own.columns[:, None] * z[None, :]), None
+            (total, points), (k, row, uniform) = state, variable
+            limits = _bounded(row.limits.moved(points[k]).scaled(row.scales).moved(row.tilt))
+            z = row.tilt + draw_precisely(*limits, uniform).point
+            return (total + row.tangents.excess(limits), points + row.columns[:, None] * z[None, :]), None
 
-        zeros = jnp.zeros_like(shares * self.tilt[:, None])
-        return lax.scan(step, (zeros[0], zeros), (jnp.arange(len(shares)), self, shares))[0]
+        zeros = jnp.zeros_like(uniforms * self.tilt[:, None])
+        return lax.scan(step, (zeros[0], zeros), (jnp.arange(len(uniforms)), self, uniforms))[0]
 
 
-def _sharpened(limits: Interval, factor: Array, pulls: Array) -> Array:
+def _sharpened(limits: Interval, factor: Array, multipliers: Array) -> Array:
     """Return better multipliers, where the plan has softened the limits of variables with little variance.
 
     Each of those loosens the bound by a factor. Newton's method follows the saddle point as they harden.
     """
     deviations = jnp.diagonal(factor)
 
-    def harden(pulls: Array, softness: Array) -> tuple[Array, None]:
+    def harden(multipliers: Array, softness: Array) -> tuple[Array, None]:
         scales = 1 / jnp.maximum(deviations, softness)
-        own = _bounded(limits.scaled(scales))
-        near = _Tangent.of(abs(pulls) / scales, own.width).lower
-        start = jnp.where(pulls > 0, own.lower - near, own.upper + near)
-        start = jnp.where(pulls == 0, jnp.clip(0, own.lower - near, own.upper + near), start)
+        scaled = _bounded(limits.scaled(scales))
+        near = _Tangent.of(abs(multipliers) / scales, scaled.width).lower
+        start = jnp.where(multipliers > 0, scaled.lower - near, scaled.upper + near)
+        start = jnp.where(multipliers == 0, jnp.clip(0, scaled.lower - near, scaled.upper + near), start)
         is_soft = (limits.is_limited() & (deviations < 4 * softness)).any()
-        found = saddle(*own, factor * scales[:, None], jnp.where(is_soft, _NEWTON_STEPS, 0), start)
-        return jnp.where(found.is_found, found.means * scales, pulls), None
+        point = saddle(*scaled, factor * scales[:, None], jnp.where(is_soft, _NEWTON_STEPS, 0), start)
+        return jnp.where(point.is_found, point.means * scales, multipliers), None
 
-    return lax.scan(harden, pulls, jnp.asarray(_SOFTNESS, pulls.dtype))[0]
+    return lax.scan(harden, multipliers, jnp.asarray(_SOFTNESS, multipliers.dtype))[0]
 
 
 def _bounded(limits: Interval) -> Interval:
@@ -119,30 +132,112 @@ def _bounded(limits: Interval) -> Interval:
     )
 
 
-def block_size(count: int) -> int:
+class _Prepared(NamedTuple):
+    proposal: _Proposal
+    places: Array  # Where each variable stands in the order of the draws.
+    units: Units
+
+    @classmethod
+    def of(cls, box: Box) -> "_Prepared":
+        law = Law.of(box)
+        plan = law.plan(jnp.asarray(jnp.inf, box.upper.dtype))
+        proposal = _Proposal.of(law.limits.taken(plan.order), plan.factor, plan.multipliers)
+        return cls(proposal, jnp.argsort(plan.order).astype(np.int32), law.units)
+
+    @classmethod
+    def row_types(cls, box: Box) -> "_Prepared":
+        vector: Any = row_type(box.upper, box.size)
+        matrix: Any = row_type(box.upper, box.size, box.size)
+        proposal = _Proposal(
+            Interval._make([vector] * 3), matrix, vector, vector, _Tangent._make([vector] * 3)
+        )
+        return cls._make(
+            [proposal, row_type(np.int32, box.size), Units._make([*[vector] * 4, row_type(bool)])]
+        )
+
+
+def _prepare_chunk(box: Box) -> _Prepared:
+    return jax.vmap(_Prepared.of)(box)
+
+
+def _block_size(capacity: int) -> int:
     """Return how many proposals a box makes at a time."""
-    return min(max(count, _FEWEST_AT_ONCE), _MOST_AT_ONCE)
+    return min(_PER_KEY * math.ceil(capacity / 8 / _PER_KEY), _MOST_AT_ONCE)
 
 
-def draws(count: int, key: Array, box: RawBox) -> Array:
-    """Return a row for each of `count` draws from one box: the first that a stream of proposals yields."""
-    law, size, block = Law.of(box), len(box.upper), block_size(count)
-    plan = law.plan(jnp.asarray(jnp.inf, box.upper.dtype))
-    proposal = _Proposal.of(law.limits.taken(plan.order), plan.factor, plan.pulls)
+def _draw_chunk(
+    capacity: int, prepared: _Prepared, completion: Completion, numbers: Array, key_data: Array, count: Array
+) -> Array:
+    """Return (rows, capacity, d): for each box, at least the first `count` proposals that it accepts."""
+    block, key = _block_size(capacity), jax.random.wrap_key_data(key_data, impl="threefry2x32")
     State = tuple[Array, Array, Array, Array]
 
-    def propose(state: State) -> State:
-        number, filled, credit, points = state
-        shares = inside(jax.random.uniform(jax.random.fold_in(key, number), (size + 1, block), points.dtype))
-        log_chances, proposed = proposal.draw(shares[1:])
-        is_accepted = jnp.log(shares[0]) < log_chances
-        ranks = jnp.cumsum(is_accepted, dtype=jnp.int32)
-        points = points.at[jnp.where(is_accepted, filled + ranks - 1, count)].set(proposed.T, mode="drop")
-        return number + 1, filled + ranks[-1], jnp.minimum(credit + REWARD * ranks[-1], 2**30) - block, points
+    def of_row(prepared: _Prepared, completion: Completion, number: Array) -> Array:
+        size, dtype, stream = len(prepared.places), completion.x.dtype, jax.random.fold_in(key, number)
 
-    zero = jnp.zeros_like(plan.order[0]) + 0 * jax.random.bits(key, dtype=jnp.uint8).astype(jnp.int32)
-    empty = jnp.zeros((count, size), plan.pulls.dtype) + zero.astype(plan.pulls.dtype)
-    start = zero, zero, zero + PATIENCE, empty
-    _, filled, _, points = lax.while_loop(lambda state: (state[1] < count) & (state[2] > 0), propose, start)
-    is_drawn = jnp.arange(count, dtype=jnp.int32) < filled
-    return nan_unless(is_drawn[:, None], law.unscaled(points[:, jnp.argsort(plan.order)]))
+        def uniforms_at(place: Array) -> Array:
+            return jax.random.uniform(jax.random.fold_in(stream, place), (size + 1, _PER_KEY), dtype)
+
+        def propose(state: State) -> State:
+            places, filled, credit, points = state
+            uniforms = inside(jax.vmap(uniforms_at, out_axes=1)(places).reshape(size + 1, block))
+            log_chances, proposed = prepared.proposal.draw(uniforms[1:])
+            is_accepted = jnp.log(uniforms[0]) < log_chances
+            ranks = jnp.cumsum(is_accepted, dtype=jnp.int32)
+            points = points.at[jnp.where(is_accepted, filled + ranks - 1, capacity)].set(
+                proposed.T, mode="drop"
+            )
+            credit = jnp.minimum(credit + REWARD * ranks[-1], 2**30) - block
+            return places + len(places), filled + ranks[-1], credit, points
+
+        places = jnp.arange(block // _PER_KEY, dtype=np.uint32)
+        start = places, jnp.int32(0), jnp.int32(PATIENCE), jnp.zeros((capacity, size), dtype)
+        _, filled, _, points = lax.while_loop(
+            lambda state: (state[1] < count) & (state[2] > 0), propose, start
+        )
+        # Places past `count` are cut off later, and NaN in them would trip `jax_debug_nans`.
+        is_drawn = (jnp.arange(capacity, dtype=jnp.int32) < filled) | (filled >= count)
+        return completion.vectors(
+            nan_unless(is_drawn[:, None], prepared.units.of_points(points[:, prepared.places]))
+        )
+
+    return jax.vmap(of_row)(prepared, completion, numbers)
+
+
+@jax.jit
+def _threefry_data(key: Array) -> Array:
+    """Return the data of a key of JAX's default kind. Under `vmap`, `rbg` would use just one row's key."""
+    is_threefry = jax.random.key_impl(key) == "threefry2x32"
+    return jax.random.key_data(key) if is_threefry else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def _capacity(count: int) -> int:
+    """Return the number of draws to compile for. Outside `jit` that is one of a few."""
+    if is_staging() or count <= 1:
+        return max(count, 1)
+    bits = (count - 1).bit_length()
+    return 2 ** (bits if bits > 12 else 3 * math.ceil(bits / 3))
+
+
+def draws(shape: tuple[int, ...], box: Box, layout: Layout, key: Array) -> Array:
+    """Return (*shape, d) draws of partly observed rows, whose batch has as many axes as `shape`."""
+    fixed = box if is_concrete(box) else lax.stop_gradient(box)
+    free, completion = by_rows(free_variables, box.rank, fixed, layout)
+    prepared = map_rows(
+        Kernel(_prepare_chunk, (), chunks.PROPOSALS), box.rank, (free,), _Prepared.row_types(free)
+    )
+
+    # Each box has its draws along the axes in which the boxes do not vary.
+    batch = jnp.broadcast_shapes(*(part.shape[: box.rank] for part in jax.tree.leaves((box, layout))))
+    draw_axes = [axis for axis, length in enumerate(batch) if length == 1]
+    draw_shape = [shape[axis] for axis in draw_axes]
+    count, xp = math.prod(draw_shape), namespace(prepared)
+    capacity, numbers = _capacity(count), xp.arange(math.prod(batch), dtype=np.uint32).reshape(batch)
+    kernel = Kernel(_draw_chunk, (capacity,), chunks.with_points(_block_size(capacity)))
+    rows, shared = (prepared, completion, numbers), (_threefry_data(key), np.int32(count))
+    points = map_rows(kernel, box.rank, rows, row_type(box.upper, capacity, box.size), shared=shared)
+
+    points = points[(*(0 if axis in draw_axes else slice(None) for axis in range(box.rank)), slice(count))]
+    points = points.reshape((*points.shape[:-2], *draw_shape, box.size))
+    points = namespace(points).moveaxis(points, range(box.rank - len(draw_axes), box.rank), draw_axes)
+    return points if is_concrete(box) else undefined_slopes(True, points, box, elementwise=False)

@@ -6,12 +6,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._multivariate.box import RawBox, correlations
+from jax_bvn._multivariate.box import Box, correlations
 from jax_bvn._multivariate.qmc import near_singular
 from jax_bvn._multivariate.qmc.truncated_normal import Interval
-from jax_bvn._numerics import linalg
 from jax_bvn._numerics.arrays import nan_unless
+from jax_bvn._numerics.linalg import pivoted_cholesky
 from jax_bvn._univariate.normal import bounded, huge
+
+
+class Units(NamedTuple):
+    """The caller's limits, mean and standard deviations, each of shape (d,)."""
+
+    lower: Array
+    upper: Array
+    mean: Array
+    scale: Array  # 0 for a constant.
+    is_valid: Array
+
+    def of_points(self, points: Array) -> Array:
+        """Convert standardised points, which have the variables on their last axis."""
+        x = self.mean + self.scale * points
+        fixed, lower, upper = lax.stop_gradient((x, self.lower, self.upper))
+        # Rounding may leave the box.
+        inside = jnp.minimum(jnp.maximum(fixed, jnp.nextafter(lower, upper)), upper)
+        return nan_unless(self.is_valid, inside + (x - fixed))
 
 
 class Law(NamedTuple):
@@ -19,40 +37,27 @@ class Law(NamedTuple):
 
     limits: Interval
     corr: Array
-    root: Array
-    is_valid: Array
-    box: RawBox
-    scale: Array  # 0 for a constant.
+    factor: Array  # The pivoted Cholesky factor.
+    units: Units
 
     @classmethod
-    def of(cls, box: RawBox) -> "Law":
+    def of(cls, box: Box) -> "Law":
         below = jnp.full_like(box.upper, -jnp.inf) if box.lower is None else box.lower
-        box = box._replace(lower=below)
-        *ends, corr = box.standard()
-        lower, upper = jax.tree.map(bounded, ends)
+        standard = box._replace(lower=below).standardised()
+        (lower, upper), corr = jax.tree.map(bounded, standard[:2]), standard.cov
         _, scale, is_constant = correlations(box.cov)
         is_closed = jnp.maximum(abs(lower), abs(upper)) < huge(upper)
         width = jnp.where(is_closed, jnp.where(is_closed, box.upper - below, 0) / scale, upper - lower)
 
-        root, is_definite = linalg.root(lax.stop_gradient(corr))
+        factor, is_definite = pivoted_cholesky(lax.stop_gradient(corr))
         is_valid = is_definite & (width > 0).all()
         limits = Interval(lower, upper, width).or_everything(is_valid)
-        corr, root = (jnp.where(is_valid, own, jnp.eye(len(corr), dtype=corr.dtype)) for own in (corr, root))
-        return cls(limits, corr, root, is_valid, box, jnp.where(is_constant, 0, scale))
+        corr, factor = (
+            jnp.where(is_valid, part, jnp.eye(box.size, dtype=corr.dtype)) for part in (corr, factor)
+        )
+        units = Units._make([below, box.upper, box.mean, jnp.where(is_constant, 0, scale), is_valid])
+        return cls(limits, corr, factor, units)
 
     def plan(self, steep: Array) -> near_singular.Plan:
-        return near_singular.plan(
-            lax.stop_gradient(self.limits), self.root, jnp.ones_like(self.is_valid), steep
-        )
-
-    def unscaled(self, points: Array) -> Array:
-        """Return points, which have the variables on their last axis, in the caller's units."""
-        lower, upper, mean, scale = (
-            lax.expand_dims(own, range(points.ndim - 1))
-            for own in (*jax.tree.leaves(self.box[:3]), self.scale)
-        )
-        x = mean + scale * points
-        fixed, lower, upper = lax.stop_gradient((x, lower, upper))
-        # Rounding may leave the box.
-        inside = jnp.minimum(jnp.maximum(fixed, jnp.nextafter(lower, upper)), upper)
-        return nan_unless(self.is_valid, inside + (x - fixed))
+        """Order and tilt the variables, and fold those that are steeper than `steep`."""
+        return near_singular.plan(lax.stop_gradient(self.limits), self.factor, jnp.array(True), steep)

@@ -1,6 +1,13 @@
-"""A truncated normal vector as a weighted mixture over the points of a lattice.
+"""The mean, the covariance and the medians of a normal vector inside a box.
 
-A point fixes the variables that have limits. The others are then normal, and are never drawn.
+The vector is taken as a weighted mixture over the points of a lattice. A point fixes the variables that have
+limits. The others are then normal, and are never drawn. By the law of total variance,
+
+    Cov[X] = Cov[E[X | point]] + E[Cov[X | point]].
+
+Every sum is centred and has positive terms. Derivatives of the mass would give the moments too, but by a
+difference that leaves no digits of the variance in a thin or far box. A block of draws is (variables,
+points).
 """
 
 import math
@@ -11,18 +18,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._multivariate.box import RawBox
-from jax_bvn._multivariate.conditional.conditioning import Layout, conditioned
+from jax_bvn._multivariate import chunks
+from jax_bvn._multivariate.box import Box, correlations
+from jax_bvn._multivariate.conditional.conditioning import Completion, Layout, conditioned, free_variables
 from jax_bvn._multivariate.conditional.law import Law
 from jax_bvn._multivariate.qmc.lattice import Lattice, inside, random_shifts, smooth, tent
 from jax_bvn._multivariate.qmc.near_singular import STEEP, Folded, Plan, walk
 from jax_bvn._multivariate.qmc.truncated_normal import Interval, draw_precisely
 from jax_bvn._numerics.arrays import nan_unless
+from jax_bvn._numerics.batches import with_auto_sharding
+from jax_bvn._numerics.eager import by_rows
 from jax_bvn._numerics.elementary import inverse_sqrt
-from jax_bvn._numerics.linalg import least_variance, matmul
+from jax_bvn._numerics.linalg import lacks_rank, least_variance, matmul
 from jax_bvn._numerics.logsumexp import log_sum
-from jax_bvn._numerics.rows import in_turn
-from jax_bvn._numerics.rules import first_order_only
+from jax_bvn._numerics.rows import Kernel, map_rows, row_type
+from jax_bvn._numerics.rules import first_order_only, undefined_slopes
 from jax_bvn._univariate.interval import mean_and_variance
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, centred_ndtr, ndtr
 
@@ -32,6 +42,8 @@ _FOR_NORMAL, _FOR_SMOOTH = 18, 5
 _RESOLVED, _STEEPEST = 13, 25
 # Beyond this many deviations there is less than the rounding of float64.
 _REACH = 8.3
+# The points of a row that are worked on at a time.
+_BLOCK = 128
 
 
 class Component(NamedTuple):
@@ -45,8 +57,8 @@ class Component(NamedTuple):
 def _mapped(x: Array, axes: int, points: int) -> tuple[Array, Array]:
     """Map the cube onto itself, as suits an integrand on its first `axes`. Return the log Jacobian too.
 
-    With points to spare, the shares are Φ of an even grid. The integrand then falls off like a normal
-    density, on which the error falls exponentially.
+    With points to spare, the uniform variates are Φ of an even grid. The integrand then falls off like a
+    normal density, on which the error falls exponentially.
     """
     each, head = points ** (1 / axes), x[:axes]
     if each >= _FOR_NORMAL:
@@ -70,7 +82,7 @@ class Mixture(NamedTuple):
         # A fold leaves kinks, so it is kept for what the lattice cannot resolve.
         each = lattice.prime ** (1 / np.maximum(np.arange(-1, len(law.corr)), 1))
         plan = law.plan(jnp.asarray(np.clip(each / _RESOLVED, STEEP, _STEEPEST), law.corr.dtype)[count])
-        factor = plan.root_of(law.corr)
+        factor = plan.factor_of(law.corr)
         columns = factor[jnp.argsort(plan.order)][:, plan.draws()]
         return cls(plan, Folded.of(law.limits, factor, plan), columns, jnp.maximum(count - 1, 0))
 
@@ -85,14 +97,14 @@ class Mixture(NamedTuple):
         maps = [_mapped(x, axes, lattice.prime) for axes in range(1, most + 1)] + [(tent(x), 0 * weights)]
         coordinates, draws = self.plan.coordinates(), self.plan.draws()
         choice = jnp.clip(coordinates[self.last] + extra - 1, 0, most)
-        shares, logs = (jnp.stack(options)[choice] for options in zip(*maps, strict=True))
+        uniforms, logs = (jnp.stack(options)[choice] for options in zip(*maps, strict=True))
 
         is_pivot, tilt = self.plan.is_pivot[draws], self.plan.tilt()[draws]
-        found = walk(self.folded, is_pivot, tilt, inside(shares)[coordinates], False, draw_precisely)
+        points = walk(self.folded, is_pivot, tilt, inside(uniforms)[coordinates], False, draw_precisely)
         return Component(
-            found.log_weights + (logs + jnp.log(weights)),
-            jnp.where((self.places() <= 0)[:, None], found.draws, 0),
-            found.limits.taken(self.last),
+            points.log_weights + (logs + jnp.log(weights)),
+            jnp.where((self.places() <= 0)[:, None], points.draws, 0),
+            points.limits.taken(self.last),
         )
 
 
@@ -103,7 +115,7 @@ class _Part(NamedTuple):
     total: Array
     mean: Array
     cov: Array
-    last_variance: Array  # The mean variance of the last draw, whose share `cov` leaves out.
+    last_variance: Array  # The mean variance of the last draw, whose part `cov` leaves out.
 
 
 def default_points(limited: int) -> int:
@@ -112,18 +124,18 @@ def default_points(limited: int) -> int:
 
 
 def _pooled(logs: Array, totals: Array | float, means: Array, last_variances: Array) -> tuple[_Part, Array]:
-    """Pool points by the law of total variance. Return their shares too."""
+    """Pool points by the law of total variance. Return their fractions of the weight too."""
     heaviest = jnp.argmax(logs)
     peak = lax.stop_gradient(jnp.maximum(logs[heaviest], float(jnp.finfo(logs.dtype).min)))
     weights = jnp.exp(logs - peak) * totals
     total = weights.sum()
-    shares = weights / jnp.where(total > 0, total, 1)
+    fractions = weights / jnp.where(total > 0, total, 1)
     origin = lax.stop_gradient(means[:, heaviest])
     offsets = means - origin[:, None]
-    shift = matmul(offsets, shares)
+    shift = matmul(offsets, fractions)
     offsets -= shift[:, None]
-    cov = matmul(offsets * shares[None, :], offsets.T)
-    return _Part(peak, total, origin + shift, cov, matmul(last_variances, shares)), shares
+    cov = matmul(offsets * fractions[None, :], offsets.T)
+    return _Part(peak, total, origin + shift, cov, matmul(last_variances, fractions)), fractions
 
 
 def _of_interval(limits: Interval) -> tuple[Array, Array]:
@@ -142,21 +154,21 @@ def _in_standard_units(law: Law, lattice: Lattice, shift: Array) -> tuple[Array,
         mean, variance = _of_interval(last)
         points = matmul(mixture.columns, jnp.where((places == 0)[:, None], mean[None, :], draws))
         both = jax.tree.map(
-            lambda *own: jnp.stack(own, axis=-1), total, _pooled(logs, 1, points, variance)[0]
+            lambda *part: jnp.stack(part, axis=-1), total, _pooled(logs, 1, points, variance)[0]
         )
-        pooled, shares = _pooled(both.peak, both.total, both.mean, both.last_variance)
-        return pooled._replace(cov=pooled.cov + (both.cov * shares[None, None, :]).sum(axis=-1)), None
+        pooled, fractions = _pooled(both.peak, both.total, both.mean, both.last_variance)
+        return pooled._replace(cov=pooled.cov + (both.cov * fractions[None, None, :]).sum(axis=-1)), None
 
-    zeros = jnp.zeros_like(mixture.columns + shift[0])
+    zeros = jnp.zeros_like(mixture.columns)
     void = _Part(zeros[0, 0] + float(jnp.finfo(zeros.dtype).min), zeros[0, 0], zeros[0], zeros, zeros[0, 0])
-    found = lax.scan(add_block, void, lattice.blocks())[0]
-    variances = jnp.where(places == 0, found.last_variance, (places > 0).astype(zeros.dtype))
-    cov = found.cov + matmul(mixture.columns * variances[None, :], mixture.columns.T)
-    mean, cov = (nan_unless(found.total > 0, own) for own in (found.mean, 0.5 * (cov + cov.T)))
+    whole = lax.scan(add_block, void, lattice.blocks())[0]
+    variances = jnp.where(places == 0, whole.last_variance, (places > 0).astype(zeros.dtype))
+    cov = whole.cov + matmul(mixture.columns * variances[None, :], mixture.columns.T)
+    mean, cov = (nan_unless(whole.total > 0, part) for part in (whole.mean, 0.5 * (cov + cov.T)))
     return mean, cov, ~mixture.plan.is_pivot.all()
 
 
-def moments(lattice: Lattice, shift: Array, box: RawBox) -> tuple[Array, Array]:
+def _of_box(lattice: Lattice, shift: Array, box: Box) -> tuple[Array, Array]:
     """Return those of one box. Their derivatives in `cov` need it to have full rank."""
     law = Law.of(box)
     if len(law.corr) == 1:
@@ -164,37 +176,76 @@ def moments(lattice: Lattice, shift: Array, box: RawBox) -> tuple[Array, Array]:
         cov = variance[:, None]
     else:
         mean, cov, has_kinks = _in_standard_units(law, lattice, shift)
-        mean, cov = (first_order_only(has_kinks, own, (law.limits, law.corr)) for own in (mean, cov))
-    return law.unscaled(mean), nan_unless(law.is_valid, cov * (law.scale[:, None] * law.scale[None, :]))
+        mean, cov = (first_order_only(has_kinks, part, (law.limits, law.corr)) for part in (mean, cov))
+    units = law.units
+    return units.of_points(mean), nan_unless(units.is_valid, cov * jnp.outer(units.scale, units.scale))
 
 
-_POINTS, _STEPS, _ROWS_AT_ONCE = 256, 4, 32
+def _of_chunk(lattice: Lattice, box: Box, completion: Completion, shift: Array) -> tuple[Array, Array]:
+    def of_row(box: Box, completion: Completion) -> tuple[Array, Array]:
+        (mean, cov), layout = _of_box(lattice, shift, box), completion.layout
+        mean, cov = completion.vectors(mean), layout.restored(layout.restored(cov).T)
+        cov = jnp.where(layout.exact[:, None] | layout.exact[None, :], 0, cov)
+        return mean, nan_unless(~jnp.isnan(mean[:, None]), cov)
+
+    return jax.vmap(of_row)(box, completion)
 
 
-def _of_box(box: RawBox) -> Array:
+@jax.jit
+def _free_variables(box: Box, layout: Layout) -> tuple[Box, Completion]:
+    """The moments of a singular matrix cannot follow a change that raises its rank."""
+    corr, _, is_constant = correlations(lax.stop_gradient(box.cov))
+    is_flat = with_auto_sharding(lacks_rank, box.rank, corr) | is_constant.any(axis=-1)
+    cov = undefined_slopes(is_flat[..., None, None], box.cov, box.cov, elementwise=True)
+    return free_variables(box._replace(cov=cov), layout)
+
+
+def moments(points: int, box: Box, layout: Layout, key: Array | None) -> tuple[Array, Array]:
+    """Return the mean (..., d) and the covariance (..., d, d) of partly observed rows."""
+    free, completion = by_rows(_free_variables, box.rank, box, layout)
+    lattice = Lattice.of(free.size, points, min(points, _BLOCK))
+    kernel = Kernel(_of_chunk, (lattice,), chunks.with_points(lattice.block if free.size > 1 else 1))
+    types = row_type(box.upper, box.size), row_type(box.upper, box.size, box.size)
+    shift = random_shifts(key, 1, free.size, box.upper.dtype)[0]
+    return map_rows(kernel, box.rank, (free, completion), types, shared=(shift,))
+
+
+# The points and the Newton steps of a median.
+_POINTS, _STEPS = 256, 4
+
+
+def _medians_of_box(box: Box) -> Array:
     law, lattice = Law.of(box), Lattice.of(len(box.upper), _POINTS, _POINTS)
-    mixture, shift = Mixture.of(law, lattice), random_shifts(None, 1, box.upper)[0]
+    mixture, shift = (
+        Mixture.of(law, lattice),
+        jnp.asarray(random_shifts(None, 1, box.size, box.upper.dtype)[0]),
+    )
     logs, draws, _ = mixture.component(lattice, lattice.block_at(jnp.int32(0)), shift, 1)
-    shares, centres = jnp.exp(logs - log_sum(logs)), matmul(mixture.columns, draws)
+    fractions, centres = jnp.exp(logs - log_sum(logs)), matmul(mixture.columns, draws)
     noise = jnp.where((mixture.places() > 0)[None, :], mixture.columns**2, 0).sum(axis=1)
     scales = inverse_sqrt(noise + least_variance(noise, 0))
-    mean = matmul(centres, shares)
-    deviation = jnp.sqrt(noise + matmul((centres - mean[:, None]) ** 2, shares))
+    mean = matmul(centres, fractions)
+    deviation = jnp.sqrt(noise + matmul((centres - mean[:, None]) ** 2, fractions))
 
     def improve(_: Array, median: Array) -> Array:
         """Newton's step, with the density of a normal. That of a log-concave law is within a factor of 2."""
-        excess = matmul(centred_ndtr((median[:, None] - centres) * scales[:, None]), shares)
+        excess = matmul(centred_ndtr((median[:, None] - centres) * scales[:, None]), fractions)
         return median - SQRT_2PI * deviation * excess
 
     medians = jnp.where(law.limits.is_limited().any(), lax.fori_loop(0, _STEPS, improve, mean), 0)
-    return law.unscaled(medians)
+    return law.units.of_points(medians)
+
+
+def _medians_of_chunk(box: Box, exact: Array) -> Array:
+    def of_row(box: Box, exact: Array) -> Array:
+        given = conditioned(box, Layout(exact))
+        return nan_unless(given.is_possible(), _medians_of_box(given.box))
+
+    return jax.vmap(of_row)(box, exact)
 
 
 def missing_medians(lower: Array, upper: Array, exact: Array, corr: Array) -> Array:
     """Return in each row of standard normals the medians of the variables that have no limits."""
-
-    def of_row(lower: Array, upper: Array, exact: Array) -> Array:
-        found = conditioned(RawBox(lower, upper, jnp.zeros_like(upper), corr), Layout(exact))
-        return nan_unless(found.is_possible(), _of_box(found.box))
-
-    return in_turn(of_row, _ROWS_AT_ONCE, 1, lower, upper, exact)
+    box = Box(lower, upper, corr[None], jnp.zeros_like(upper[:1]))
+    kernel = Kernel(_medians_of_chunk, (), chunks.MEDIANS)
+    return map_rows(kernel, 1, (box, exact), row_type(upper, box.size))

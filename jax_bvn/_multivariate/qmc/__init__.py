@@ -1,6 +1,6 @@
-"""Importance sampling on a lattice, from four dimensions on.
+"""Quasi-Monte Carlo: importance sampling of a box on a shifted `lattice`.
 
-`estimates` joins the two samplers. The `first` takes a whole batch, after the `separation` of its variables.
-The `second` takes one hard row at a time, after the `folding` of those that are nearly fixed by the others.
-For a Student's t, both draw its scale by the `radial` law, around the one of the `peaks`.
+`tilted` takes all rows of a batch. `hard_rows` takes those that it leaves, one at a time, with the variables
+arranged by `near_singular`. Both are handed a scale mixture from `t_scale`, find their tilt by `saddle`, and
+draw each variable by `truncated_normal`.
 """

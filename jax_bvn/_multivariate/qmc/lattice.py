@@ -1,8 +1,13 @@
-"""Shifted rank-1 lattice rules on the unit cube: the points (k·z/n + shift) mod 1, for k below a prime n."""
+"""Shifted rank-1 lattice rules on the unit cube: the points (k·z/n + shift) mod 1, for k below a prime n.
+
+The generating vector z is built component by component. A random shift makes the rule unbiased, and the
+spread over several shifts gives its standard error. A block of points has the shape (axes of the cube,
+points).
+"""
 
 import math
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,13 +60,13 @@ def tent(x: Array) -> Array:
 
 
 def smooth(x: Array) -> tuple[Array, Array]:
-    """Return the columns of `x` under a map whose slope is 2·sin²(πx), and its Jacobian."""
+    """Return the columns of `x` under a map whose derivative is 2·sin²(πx), and its Jacobian."""
     return x - jnp.sin(2 * math.pi * x) / (2 * math.pi), (2 * jnp.sin(math.pi * x) ** 2).prod(axis=0)
 
 
-def inside(shares: Array) -> Array:
-    eps = float(jnp.finfo(shares.dtype).eps)
-    return jnp.clip(shares, eps, 1 - eps)
+def inside(uniforms: Array) -> Array:
+    eps = float(jnp.finfo(uniforms.dtype).eps)
+    return jnp.clip(uniforms, eps, 1 - eps)
 
 
 class Lattice(NamedTuple):
@@ -118,15 +123,25 @@ REPLICATES = 16
 _BIAS = 1e-7
 
 
-def random_shifts(key: Array | None, count: int, like: Array, extra: int = 0) -> Array:
-    """Return those of the first `count` replicates, for limits `like` these and so many `extra` variables."""
-    shape = REPLICATES, like.shape[-1] + extra
-    if key is None:  # NumPy never changes this generator's stream.
-        return jnp.asarray(np.random.RandomState(0).random_sample(shape)[:count], like.dtype)
-    return jax.random.uniform(key, shape, like.dtype)[:count]
+def random_shifts(key: Array | None, count: int, axes: int, dtype: np.dtype) -> Any:
+    """Return `count` shifts, one in each row. Without a key they are fixed, and a NumPy array."""
+    return (_fixed_shifts if key is None else partial(_uniform_shifts, key))(count, axes, dtype)
 
 
-def with_error(is_pooled: bool, estimates: Array, is_exact: Array | bool) -> tuple[Array, Array]:
+@lru_cache(maxsize=64)
+def _fixed_shifts(count: int, axes: int, dtype: np.dtype) -> np.ndarray:
+    # NumPy never changes this generator's stream.
+    return np.random.RandomState(0).random_sample((count, axes)).astype(dtype)
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _uniform_shifts(key: Array, count: int, axes: int, dtype: np.dtype) -> Array:
+    # The first shift is the same however many are asked for.
+    return jax.random.uniform(key, (REPLICATES, axes), dtype)[:count]
+
+
+@partial(jax.jit, static_argnums=0)
+def with_error(is_pooled: bool, estimates: Array, is_exact: Array) -> tuple[Array, Array]:
     """Return the first of the logs on the last axis, or their mean, and its standard error.
 
     That is 0 for an exact one. Otherwise its derivatives are NaN: it depends on the tilt, which has none.

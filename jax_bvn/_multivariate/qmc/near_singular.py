@@ -1,8 +1,15 @@
 """The separation of variables for one box whose matrix is singular, or nearly so.
 
-A variable with no variance left is one more pair of limits on the last pivot that it depends on (Genz and
-Kwong, 2000). One with little left is folded into a pivot's limits too, once its own noise has been drawn. The
-integrand then has a kink where it had a step.
+Write X = L·Z for the Cholesky factor L. A variable with no variance left, Lₖₖ = 0, is one more pair of limits
+on the last Z that it depends on, its *pivot* (Genz and Kwong, 2000). One with little variance left is
+*folded* into a pivot's limits too: its noise Zₖ is drawn first and freely, and the pivot j is then drawn
+within
+
+    maxₖ (lowerₖ - Σᵢ Lₖᵢ·Zᵢ)/Lₖⱼ < Zⱼ ≤ minₖ (upperₖ - Σᵢ Lₖᵢ·Zᵢ)/Lₖⱼ,    i ≠ j,
+
+over itself and those folded into it. The integrand then has a kink where it had a step. `plan` chooses the
+order, the folds and the tilt, and `walk` draws. Arrays have the variables on their first axis, and points on
+their second.
 """
 
 import math
@@ -12,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._multivariate.box import handicap
+from jax_bvn._multivariate.box import break_ties
 from jax_bvn._multivariate.qmc.saddle import saddle
 from jax_bvn._multivariate.qmc.truncated_normal import Drawer, Interval, draw, moments
 from jax_bvn._numerics.arrays import select
@@ -36,19 +43,30 @@ class Plan(NamedTuple):
     """The variables in an order where each pivot is followed by those that are folded into it."""
 
     order: Array
-    factor: Array  # The lower triangular root in that order.
+    factor: Array  # The Cholesky factor in that order.
     is_pivot: Array
-    pulls: Array  # The multiplier of each variable's limits at the saddle point.
+    multipliers: Array  # The multiplier of each variable's limits at the saddle point.
+    spreads: Array  # The deviation of each draw there, or inf if no saddle point was found.
 
-    def root_of(self, corr: Array) -> Array:
+    def steepness(self, limits: Interval) -> Array:
+        """Return by how many deviations one variable moves the `limits` of a later one, as in `tilted`.
+
+        It is inf if anything is folded, or if the tilt was softened.
+        """
+        deviations, is_limited = jnp.diagonal(self.factor), limits.is_limited()[self.order]
+        moves = abs(jnp.tril(self.factor, -1)) * self.spreads[None, :] / deviations[:, None]
+        is_plain = (self.is_pivot & (deviations > 0.8 * SOFTNESS) & (self.spreads < jnp.inf)).all()
+        return jnp.where(is_plain, jnp.where(is_limited[:, None], moves, 0).max(), jnp.inf)
+
+    def factor_of(self, corr: Array) -> Array:
         """Return the `factor`, with its derivatives in `corr`."""
         return cholesky_of(corr[self.order][:, self.order], self.factor)
 
     def tilt(self) -> Array:
         """Return the means to draw with."""
-        return bounded(matmul(self.pulls, jnp.where(self.is_lever(), 0, self.factor)))
+        return bounded(matmul(self.multipliers, jnp.where(self.is_pivot_entry(), 0, self.factor)))
 
-    def is_lever(self) -> Array:
+    def is_pivot_entry(self) -> Array:
         """Tell which entry in each row of the factor belongs to the row's pivot."""
         return self._pivots()[:, None] == np.arange(len(self.order), dtype=np.int32)[None, :]
 
@@ -66,62 +84,62 @@ class Plan(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    rest: Array  # The root of the covariance, given the variables taken so far.
+    rest: Array  # A factor of the covariance, given the variables taken so far.
     mean: Array
     is_left: Array
-    lever: Array  # The column of the last pivot.
+    pivot_column: Array  # The column of the last pivot.
     spread: Array  # That pivot's deviation between its limits.
 
 
-def _ordered(limits: Interval, root: Array, precisions: Array, is_tilted: Array, steep: Array) -> Plan:
-    """Take next a variable to fold, or else a pivot. The root is by Gram and Schmidt, so stable in any order.
+def _ordered(limits: Interval, any_factor: Array, precisions: Array, is_tilted: Array, steep: Array) -> Plan:
+    """Take next a variable to fold, or else a pivot. Gram and Schmidt's method is stable in any order.
 
     The pivot is the variable on which the limits have most to say, by their `precisions`, or without a tilt
     the least likely one.
     """
-    indices, info = np.arange(len(root), dtype=np.int32), jnp.finfo(root.dtype)
+    indices, info = np.arange(len(any_factor), dtype=np.int32), jnp.finfo(any_factor.dtype)
     is_limited, tiny = limits.is_limited(), float(info.tiny)
 
     def take(state: _Progress, _: None) -> tuple[_Progress, tuple[Array, Array, Array]]:
-        rest, lever, matters = state.rest, abs(state.lever), state.is_left & is_limited
+        rest, pivot_column, matters = state.rest, abs(state.pivot_column), state.is_left & is_limited
         variances = (rest * rest).sum(axis=1)
-        is_spent = variances <= least_variance(root, 0)
+        is_spent = variances <= least_variance(any_factor, 0)
         scales = inverse_sqrt(jnp.where(is_spent, 1, variances))
 
-        steepness = jnp.where(matters, jnp.where(is_spent, jnp.inf, lever * state.spread * scales), 0)
+        steepness = jnp.where(matters, jnp.where(is_spent, jnp.inf, pivot_column * state.spread * scales), 0)
         steepest = jnp.argmax(steepness)
         # To draw its noise first must not leave the limits of another variable about as steep in that.
         along = matmul(rest, rest[steepest]) * scales[steepest]
-        harm = along**2 / jnp.maximum(jnp.maximum(variances - along**2, lever**2), tiny)
+        harm = along**2 / jnp.maximum(jnp.maximum(variances - along**2, pivot_column**2), tiny)
         least = jnp.maximum(steep, _GAIN * jnp.sqrt(jnp.where(matters, harm, 0).max()))
         is_folded = (steepness[steepest] == jnp.inf) | (steepness[steepest] > least)
 
         log_masses, means, spreads = moments(*limits.moved(state.mean).scaled(scales))
         scores = jnp.nan_to_num(jnp.where(is_tilted, -jnp.log(precisions * variances + tiny), log_masses))
-        scores = jnp.where(matters, handicap(scores), jnp.where(state.is_left, info.max, jnp.inf))
-        own = jnp.where(is_folded, steepest, jnp.argmin(scores)).astype(np.int32)
+        scores = jnp.where(matters, break_ties(scores), jnp.where(state.is_left, info.max, jnp.inf))
+        chosen = jnp.where(is_folded, steepest, jnp.argmin(scores)).astype(np.int32)
 
         # Far out, the tilt presses a pivot against its limit.
-        pressure = jnp.maximum(precisions[own] - _PRESSED, 0) * variances[own] / SOFTNESS**2
-        axis = jnp.where(is_spent[own], 0, rest[own] * scales[own])
+        pressure = jnp.maximum(precisions[chosen] - _PRESSED, 0) * variances[chosen] / SOFTNESS**2
+        axis = jnp.where(is_spent[chosen], 0, rest[chosen] * scales[chosen])
         column = jnp.where(state.is_left, matmul(rest, axis), 0)
         following = _Progress(
             rest - column[:, None] * axis[None, :],
-            state.mean + jnp.where(is_folded, 0, column * means[own]),
-            state.is_left & (indices != own),
-            jnp.where(is_folded, state.lever, column),
-            jnp.where(is_folded, state.spread, inverse_sqrt(1 / spreads[own] + pressure)),
+            state.mean + jnp.where(is_folded, 0, column * means[chosen]),
+            state.is_left & (indices != chosen),
+            jnp.where(is_folded, state.pivot_column, column),
+            jnp.where(is_folded, state.spread, inverse_sqrt(1 / spreads[chosen] + pressure)),
         )
-        return following, (own, column, ~is_folded)
+        return following, (chosen, column, ~is_folded)
 
-    zeros = jnp.zeros_like(limits.upper + root[0] + precisions)
-    start = _Progress(root + zeros[None], zeros, zeros == 0, zeros, zeros[0])
-    order, columns, is_pivot = lax.scan(take, start, length=len(root))[1]
-    return Plan(order, columns.T[order], is_pivot, zeros)
+    zeros = jnp.zeros_like(limits.upper)
+    start = _Progress(any_factor, zeros, zeros == 0, zeros, zeros[0])
+    order, columns, is_pivot = lax.scan(take, start, length=len(any_factor))[1]
+    return Plan(order, columns.T[order], is_pivot, zeros, zeros + jnp.inf)
 
 
-def plan(limits: Interval, root: Array, is_tilted: Array, steep: Array) -> Plan:
-    """Plan how to sample the box of `limits` on root·Z. A variable is folded if it is spent or over `steep`.
+def plan(limits: Interval, any_factor: Array, is_tilted: Array, steep: Array) -> Plan:
+    """Plan how to sample the box of `limits` on any_factor·Z, and to fold what is steeper than `steep`.
 
     One saddle point gives the order, and a second one in that order the tilt. A loop compiles them once.
     """
@@ -130,17 +148,15 @@ def plan(limits: Interval, root: Array, is_tilted: Array, steep: Array) -> Plan:
     def revise(number: Array, last: Plan) -> Plan:
         deviations = jnp.where(number == 0, 0, jnp.diagonal(last.factor))
         scales = 1 / jnp.maximum(deviations, SOFTNESS)
-        found = saddle(*limits.taken(last.order).scaled(scales), last.factor * scales[:, None], steps)
-        ordered = _ordered(limits, root, 1 / found.variances - 1, is_tilted, steep)
-        tilted = last._replace(pulls=bounded(jnp.nan_to_num(found.means * scales)))
+        point = saddle(*limits.taken(last.order).scaled(scales), last.factor * scales[:, None], steps)
+        ordered = _ordered(limits, any_factor, 1 / point.variances - 1, is_tilted, steep)
+        spreads = jnp.where(point.is_found, jnp.sqrt(point.variances), jnp.inf)
+        tilted = last._replace(multipliers=bounded(jnp.nan_to_num(point.means * scales)), spreads=spreads)
         return select(number == 0, ordered, tilted)
 
-    zeros = jnp.zeros_like(limits.upper + root[0]) + jnp.zeros_like(steps, root.dtype)
-    start = Plan(
-        zeros.astype(jnp.int32) + np.arange(len(root), dtype=np.int32), root + zeros[None], zeros == 0, zeros
-    )
-    rounds = 1 + is_tilted.astype(jnp.int32)
-    return lax.fori_loop(jnp.zeros_like(rounds), rounds, revise, start)
+    zeros = jnp.zeros_like(limits.upper)
+    start = Plan(jnp.arange(len(any_factor), dtype=np.int32), any_factor, zeros == 0, zeros, zeros)
+    return lax.fori_loop(jnp.int32(0), 1 + is_tilted.astype(jnp.int32), revise, start)
 
 
 # The width of the kernels that stand in for a kink, in deviations of the distance to it, up to ½.
@@ -148,24 +164,24 @@ _BANDWIDTH = 0.05
 
 
 class Folded(NamedTuple):
-    """Variables in the order of their draws, each with limits on the next pivot's Z + links·Z."""
+    """Variables in the order of their draws, each with limits on the next pivot's Z + coefficients·Z."""
 
     limits: Interval
-    links: Array
+    coefficients: Array
 
     @classmethod
     def of(cls, limits: Interval, factor: Array, plan: Plan) -> "Folded":
-        is_lever, draws = plan.is_lever(), plan.draws()
-        levers = jnp.where(is_lever, factor, 0).sum(axis=1)
-        scales = 1 / jnp.where(levers == 0, 1, levers)
-        links = jnp.where(is_lever, 0, factor) * scales[:, None]
+        is_pivot_entry, draws = plan.is_pivot_entry(), plan.draws()
+        pivot_entries = jnp.where(is_pivot_entry, factor, 0).sum(axis=1)
+        scales = 1 / jnp.where(pivot_entries == 0, 1, pivot_entries)
+        coefficients = jnp.where(is_pivot_entry, 0, factor) * scales[:, None]
         limits = limits.taken(plan.order).scaled(scales)
-        return cls(limits.taken(draws), links[draws][:, draws])
+        return cls(limits.taken(draws), coefficients[draws][:, draws])
 
-    def steepest(self) -> Array:
-        """Return the largest link of a variable that has limits."""
-        is_limited = jnp.minimum(-self.limits.lower, self.limits.upper) < 0.1 * huge(self.links)
-        return jnp.where(is_limited[:, None], abs(self.links), 0).max()
+    def largest_coefficient(self) -> Array:
+        """Return the largest of those of the variables that have limits."""
+        is_limited = jnp.minimum(-self.limits.lower, self.limits.upper) < 0.1 * huge(self.coefficients)
+        return jnp.where(is_limited[:, None], abs(self.coefficients), 0).max()
 
 
 class Walk(NamedTuple):
@@ -177,7 +193,7 @@ class Walk(NamedTuple):
 
 
 def _kink(gap: Array, is_seen: Array, is_one_sided: bool = False) -> Array:
-    """Return 0, with slope 0 and the mean curvature of max(gap, 0), which no single point would show.
+    """Return 0, with derivative 0 and the mean curvature of max(gap, 0), which no single point would show.
 
     That is the density of the gap at 0, estimated by a kernel from the points that are seen.
     """
@@ -197,41 +213,41 @@ def _kink(gap: Array, is_seen: Array, is_one_sided: bool = False) -> Array:
 
 
 def walk(
-    box: Folded, is_pivot: Array, tilt: Array, shares: Array, is_curved: bool, draw: Drawer = draw
+    box: Folded, is_pivot: Array, tilt: Array, uniforms: Array, has_kink_curvature: bool, draw: Drawer = draw
 ) -> Walk:
-    """Draw a point for each column of `shares`. Second derivatives count the kinks only if `is_curved`.
+    """Draw a point for each column of `uniforms`. The limits and the tilt may have such columns too.
 
-    The limits and the tilt may have such columns too.
+    Second derivatives count the kinks only if `has_kink_curvature`.
     """
     State = tuple[Array, Array, Interval]
 
     def step(
         state: State, variable: tuple[Array, Interval, Array, Array, Array, Array]
     ) -> tuple[State, tuple[Array, Interval]]:
-        (total, shifts, gathered), (k, own, links, is_pivot, mean, share) = state, variable
+        (total, shifts, gathered), (k, row, coefficients, is_pivot, mean, uniform) = state, variable
         is_seen = total > -jnp.inf
 
-        def joined(own: Interval) -> Interval:
-            both = own.within(gathered)
-            if not is_curved:
+        def joined(row: Interval) -> Interval:
+            both = row.within(gathered)
+            if not has_kink_curvature:
                 return both
-            below, above = (_kink(a - b, is_seen) for a, b in zip(own[:2], gathered[:2], strict=True))
+            below, above = (_kink(a - b, is_seen) for a, b in zip(row[:2], gathered[:2], strict=True))
             return Interval(both.lower + below, both.upper - above, both.width)
 
-        own = own.moved(shifts[k])
-        limits = joined(own).moved(mean)
+        row = row.moved(shifts[k])
+        limits = joined(row).moved(mean)
         is_open = is_pivot & (limits.width > 0)
-        log_mass, point = draw(*limits.or_everything(is_open), share)[:2]
-        if is_curved:  # Close to where the limits meet, the mass is proportional to the width.
+        log_mass, point = draw(*limits.or_everything(is_open), uniform)[:2]
+        if has_kink_curvature:  # Close to where the limits meet, the mass is proportional to the width.
             closing = _kink(limits.upper - limits.lower, is_seen & is_open, is_one_sided=True)
             log_mass += closing / lax.stop_gradient(jnp.where(is_open, limits.width, 1))
         total += jnp.where(is_open | ~is_pivot, log_mass - mean * (0.5 * mean + point), -jnp.inf)
         z = mean + point
-        gathered = joined(own.moved(links[k] * z)).or_everything(~is_pivot)
-        return (total, shifts + links[:, None] * z[None, :], gathered), (z, limits)
+        gathered = joined(row.moved(coefficients[k] * z)).or_everything(~is_pivot)
+        return (total, shifts + coefficients[:, None] * z[None, :], gathered), (z, limits)
 
-    zeros = jnp.zeros_like(lax.expand_dims(tilt, range(tilt.ndim, 2)) * shares + box.links[:, :1])
+    zeros = jnp.zeros_like(uniforms)
     start = zeros[0], zeros, Interval.of(zeros[0], zeros[0]).or_everything(zeros[0] > 0)
-    variables = jnp.arange(len(shares)), box.limits, box.links.T, is_pivot, tilt, shares
+    variables = jnp.arange(len(uniforms)), box.limits, box.coefficients.T, is_pivot, tilt, uniforms
     (logs, *_), drawn = lax.scan(step, start, variables)
     return Walk(logs, *drawn)

@@ -1,4 +1,9 @@
-"""The saddle point of Botev's (2017) minimax tilt, by Newton's method with backtracking."""
+"""The saddle point of Botev's (2017) minimax tilt, by Newton's method with backtracking.
+
+For the box lower < F·Z ≤ upper, let m(s) be the means of standard normals between lower - s and upper - s.
+The shifts s solve s + m(s) = F·Fᵀ·m(s), and the tilt follows from m. For one box: F is (d, d), and the rest
+(d,).
+"""
 
 from typing import NamedTuple
 
@@ -40,10 +45,10 @@ def saddle(
     most: Array | int,
     start: Array | None = None,
 ) -> Saddle:
-    """Solve s + m(s) = F·Fᵀ·m(s) for the shifts s, in at `most` so many trials.
+    """Solve for the shifts in at `most` so many trials.
 
-    Here m(s) are the `means`, and F is the `factor` in lower < F·Z ≤ upper. The equation says that a convex
-    function of m, the merit, is least. It has no solution if the limits contradict each other.
+    The equation says that a convex function of m, the merit, is least. It has no solution if the limits
+    contradict each other.
     """
     gram, eps = matmul(factor, factor.T), float(jnp.finfo(upper.dtype).eps)
     bottom = jnp.full_like(upper, -jnp.inf) if lower is None else lower
@@ -77,7 +82,7 @@ def saddle(
     def is_unfinished(state: tuple[Array, _Search]) -> Array:
         return (state[0] < most) & ~state[1].point.is_found & jnp.isfinite(state[1].step.sum())
 
-    zeros = jnp.zeros_like(upper + gram[0])
+    zeros = jnp.zeros_like(upper)
     first = Saddle(jnp.clip(zeros, bottom, upper) if start is None else start, zeros, zeros + 1, zeros[0] > 0)
     search = _Search(first, zeros[0] + jnp.inf, zeros, first.is_found)
     return lax.while_loop(is_unfinished, advance, (zeros[0].astype(jnp.int32), search))[1].point

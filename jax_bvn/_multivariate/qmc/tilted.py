@@ -1,6 +1,20 @@
-"""Genz's (1992) separation of variables, in a greedy order, with Botev's (2017) minimax tilt."""
+"""Genz's (1992) separation of variables with Botev's (2017) minimax tilt, for all rows of a batch.
 
-from collections.abc import Callable
+Write X = L·Z, for the Cholesky factor L and independent standard normals Z. Divided by the diagonal of L, the
+box is lower < Z + C·Z ≤ upper with C strictly lower triangular, so the limits of Zₖ depend only on the Z
+before it. Each Zₖ is drawn from N(μₖ, 1) between those limits aₖ and bₖ, and
+
+    P = E[ Πₖ (Φ(bₖ - μₖ) - Φ(aₖ - μₖ))·exp(μₖ²/2 - μₖ·Zₖ) ].
+
+That holds for any order and any tilt μ, so neither has derivatives. The least likely variable goes first, and
+the tilt makes the greatest weight least. Z₀ is an extra variable without limits: a common factor, if one
+fits.
+
+Below `log_masses`, every function is for one box. Vectors have the d + 1 variables on their first axis, and
+the points of one block of the lattice on their second. The derivatives are those of the estimate.
+"""
+
+import math
 from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -9,35 +23,141 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
-from jax_bvn._multivariate.box import handicap
+from jax_bvn._multivariate import chunks
+from jax_bvn._multivariate.box import Box, Gradient, break_ties, directional_derivative, nonzero_tangents
+from jax_bvn._multivariate.qmc import t_scale
 from jax_bvn._multivariate.qmc.lattice import Lattice
 from jax_bvn._multivariate.qmc.saddle import saddle
-from jax_bvn._multivariate.qmc.t_scale import Peak, Radial, Student, as_normal, farthest
+from jax_bvn._multivariate.qmc.t_scale import Proposal, Scale
 from jax_bvn._multivariate.qmc.truncated_normal import Draw, draw, moments
-from jax_bvn._numerics.arrays import over_batch
+from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.fusion import on_all_threads
-from jax_bvn._numerics.linalg import cholesky_of, common_factor, least_variance, matmul
-from jax_bvn._numerics.logsumexp import Terms, scaled_sums
+from jax_bvn._numerics.linalg import cholesky_of, least_variance, matmul, slack
+from jax_bvn._numerics.logsumexp import Terms, log1mexp, scaled_sums
+from jax_bvn._numerics.rows import Kernel, map_rows, row_type
 from jax_bvn._numerics.rules import custom_jvp
 from jax_bvn._univariate.normal import huge
 
-_NEWTON_STEPS = 32
+_NEWTON_STEPS, _FACTOR_STEPS = 32, 12
+_Pair = tuple[Array, Array]
 _Triple = tuple[Array, Array, Array]
-_Limits = tuple[Array | None, Array, Array]
+_Limits = tuple[Array | None, Array, Array]  # The lower ones, the upper ones, and their distance.
 
 
-class Separated(NamedTuple):
-    """The box lower < Z + links·Z ≤ upper, for independent standard Z and strictly lower triangular links.
+class Settings(NamedTuple):
+    points: int
+    is_outside: bool
+    most_mass: float  # A row with more is left to its exits.
+    steepest: float  # A steeper row is left to the second sampler,
+    steepest_for_hessian: (
+        float  # and under the tent map so is the Hessian of a row that is steeper than this.
+    )
 
-    The first Z is a common factor, and has no limits.
-    """
+
+class Route(NamedTuple):
+    """What each row needs of the second sampler."""
+
+    is_hard: Array  # Its value, and all its derivatives.
+    needs_hessian: Array  # Its second derivatives, as every hard row does.
+    is_close: Array  # It is known to be close to 1, so that its inside can be skipped.
+
+
+class Sampled(NamedTuple):
+    logs: Array  # (..., shifts). Whatever is left to the second sampler is 0 here.
+    route: Route
+    scale: Scale  # So that the second sampler need not search for its peak again.
+
+
+@partial(custom_jvp, nondiff_argnums=(0,))
+def log_masses(settings: Settings, box: Box, shifts: Array) -> Sampled:
+    """Return an estimate of each box from each row of `shifts`. All have the derivatives of the first."""
+    return _of_batch(settings, (), box, shifts)[0]
+
+
+@partial(log_masses.defjvp, symbolic_zeros=True)
+def _log_masses_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Sampled, Sampled]:
+    (box, shifts), moving = primals, nonzero_tangents(tangents[0])
+    sampled, gradient = _of_batch(settings, tuple(moving), box, shifts)
+    sampled = sampled._replace(scale=lax.stop_gradient(sampled.scale))
+    gradient = _frozen(sampled.route.needs_hessian, gradient)
+    change = directional_derivative(box, gradient, moving)[..., None] + jnp.zeros_like(sampled.logs)
+    zeros = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), sampled)
+    return sampled, zeros._replace(logs=change)
+
+
+@jax.jit
+def _frozen(where: Array, gradient: Gradient) -> Gradient:
+    """Return `gradient`, but with derivative 0 in the rows `where` asked."""
+    return {
+        name: jnp.where(jnp.expand_dims(where, range(where.ndim, part.ndim)), lax.stop_gradient(part), part)
+        for name, part in gradient.items()
+    }
+
+
+def _of_batch(
+    settings: Settings, moving: tuple[str, ...], box: Box, shifts: Array
+) -> tuple[Sampled, Gradient]:
+    types = Sampled(
+        row_type(box.upper, len(shifts)), Route._make([row_type(bool)] * 3), t_scale.row_types(box)
+    )
+    kernel = Kernel(_of_chunk, (settings, moving), chunks.TILTED)
+    return map_rows(kernel, box.rank, (box,), (types, box.row_types(moving)), shared=(shifts,))
+
+
+def _of_chunk(
+    settings: Settings, moving: tuple[str, ...], box: Box, shifts: Array
+) -> tuple[Sampled, Gradient]:
+    lattice = Lattice.of(shifts.shape[-1], settings.points)
+
+    def of_row(box: Box) -> tuple[Sampled, Gradient]:
+        scale = t_scale.find_scale(lax.stop_gradient(box))
+        plan = _Plan.of(lax.stop_gradient(box), scale, lattice, settings)
+
+        def first_log(moved: Gradient) -> tuple[Array, _Pair]:
+            # An untrusted row must not bring NaN into the derivatives of the estimate that replaces it.
+            moved_box = box._replace(**select(plan.is_trusted, moved, lax.stop_gradient(moved)))
+            estimate = partial(
+                _estimate, lattice, plan.separated(moved_box, scale), scale.proposal(moved_box)
+            )
+            if len(shifts) == 1:
+                logs = estimate(plan.tilt, shifts[0])[None]
+            else:
+                logs = lax.map(partial(estimate, plan.tilt), shifts)
+            is_close = plan.is_trusted & (logs[0] > math.log(settings.most_mass))
+            logs = jnp.where(plan.is_trusted & ~is_close, log1mexp(logs) if settings.is_outside else logs, 0)
+            return logs[0], (logs, is_close)
+
+        gradient, (logs, is_close) = jax.grad(first_log, has_aux=True)(box.fields(moving))
+        is_hard = ~plan.is_trusted | is_close
+        return Sampled(logs, Route(is_hard, is_hard | plan.has_noisy_hessian, is_close), scale), gradient
+
+    return jax.vmap(of_row)(box)
+
+
+# The set-up: a common factor, the order, the Cholesky factor and the tilt.
+
+
+class _Separated(NamedTuple):
+    """The box lower < Z + coefficients·Z ≤ upper."""
 
     lower: Array | None
     upper: Array
-    width: Array
-    links: Array
+    width: Array  # upper - lower, with all its digits
+    coefficients: Array
+
+    @classmethod
+    def of(cls, limits: _Limits, order: Array, factor: Array, loadings: Array) -> "_Separated":
+        infinite, scales = huge(factor), 1 / jnp.diagonal(factor)
+
+        def placed(part: Array | None, of_factor: float) -> Array | None:
+            return None if part is None else jnp.pad(part[order] * scales, (1, 0), constant_values=of_factor)
+
+        coefficients = jnp.tril(jnp.column_stack([loadings[order], factor]) * scales[:, None])
+        limits_with_factor = map(placed, limits, (-infinite, infinite, 2 * infinite))
+        return cls._make([*limits_with_factor, jnp.pad(coefficients, [(1, 0), (0, 0)])])
 
     def ends(self) -> list[Array]:
         return jax.tree.leaves(self[:2])
@@ -46,19 +166,68 @@ class Separated(NamedTuple):
         return None if self.lower is None else self.lower - shift, self.upper - shift
 
 
-def _limits(lower: Array | None, upper: Array, peak: Peak | None) -> _Limits:
+class _Plan(NamedTuple):
+    """How to sample a box. The integral does not depend on it."""
+
+    loadings: Array  # On the common factor.
+    order: Array
+    factor: Array  # The Cholesky factor, in that order, of what the common factor leaves.
+    tilt: Array
+    is_trusted: Array
+    has_noisy_hessian: Array
+
+    @classmethod
+    def of(cls, box: Box, scale: Scale, lattice: Lattice, settings: Settings) -> "_Plan":
+        # The smooth map leaves little error for a common factor to remove.
+        loadings = jnp.zeros_like(box.upper) if lattice.is_smooth else _common_factor(box.cov)
+        limits = scale.as_normal(_centred_limits(box, scale))
+        order, factor, is_definite = _ordered_cholesky(limits, box.cov - jnp.outer(loadings, loadings))
+        tilt, in_factor, in_others = _minimax_tilt(_Separated.of(limits, order, factor, loadings))
+        # The common factor has a coordinate of the lattice to itself, which resolves a far steeper integrand.
+        # That is no help to the derivatives in single correlations, which leave the factor model.
+        is_trusted = is_definite & (jnp.maximum(0.1 * in_factor, in_others) <= settings.steepest)
+        is_noisy = (jnp.maximum(in_factor, in_others) > settings.steepest_for_hessian) & (
+            not lattice.is_smooth
+        )
+        factor = jnp.where(is_trusted, factor, np.eye(box.size, dtype=factor.dtype))
+        return cls(loadings, order, factor, jnp.where(is_trusted, tilt, 0), is_trusted, is_noisy)
+
+    def separated(self, box: Box, scale: Scale) -> _Separated:
+        """Return the box in independent variables, with its derivatives."""
+        rest = box.cov - jnp.outer(self.loadings, self.loadings)
+        factor = cholesky_of(rest[self.order][:, self.order], self.factor)
+        return _Separated.of(_centred_limits(box, scale), self.order, factor, self.loadings)
+
+
+def _centred_limits(box: Box, scale: Scale) -> _Limits:
     """Return them with their width, which is taken before centring can round it."""
-    far = huge(upper) if peak is None else farthest(upper)
-    limits = lower, upper, upper + 2 * far if lower is None else upper - lower
-    return limits if peak is None else peak.centred(limits)
+    width = box.upper + 2 * scale.infinite(box.upper) if box.lower is None else box.upper - box.lower
+    return scale.centred((box.lower, box.upper, width))
 
 
-def _ordered(lower: Array | None, upper: Array, width: Array, cov: Array) -> _Triple:
+def _common_factor(corr: Array) -> Array:
+    """Return the loadings of one factor that leaves the variables nearly independent, or else zeros."""
+    is_off, least = ~np.eye(len(corr), dtype=bool), least_variance(corr, 0)
+    off = jnp.where(is_off, corr, 0)
+
+    def refine(loadings: Array, _: None) -> tuple[Array, None]:
+        fitted = (matmul(off, loadings) + loadings**3) / ((loadings**2).sum() + least)
+        return 0.5 * (loadings + fitted), None
+
+    loadings = lax.scan(refine, corr[jnp.argmax((off * off).sum(axis=0))], length=_FACTOR_STEPS)[0]
+    left = jnp.maximum(1 - loadings**2, least)
+    misfit = jnp.where(is_off, corr - loadings[:, None] * loadings[None, :], 0) ** 2
+    # The first test also keeps what is left positive definite.
+    fits = ((misfit / (left[:, None] * left[None, :])).sum() < 0.5) & (misfit.sum() < 0.01 * (off**2).sum())
+    return jnp.where(fits & (left.min() > slack(corr, len(corr))), loadings, 0)
+
+
+def _ordered_cholesky(limits: _Limits, cov: Array) -> _Triple:
     """Factor `cov`, taking next the variable with the least mass given the means of those before it.
 
-    Return the order, the triangular root, and whether the matrix is positive definite.
+    Return the order, the factor, and whether the matrix is positive definite.
     """
-    size = len(upper)
+    (lower, upper, width), size = limits, len(cov)
     indices = np.arange(size, dtype=np.int32)
 
     def eliminate(state: _Triple, _: None) -> tuple[_Triple, _Triple]:
@@ -67,14 +236,10 @@ def _ordered(lower: Array | None, upper: Array, width: Array, cov: Array) -> _Tr
         is_positive = variances > least_variance(cov, size)
         scales = inverse_sqrt(jnp.where(is_positive, variances, 1))
         below, above = jax.tree.map(lambda end: (end - mean) * scales, (lower, upper))
-        log_masses, means = moments(below, above, width * scales)[:2]
-        pivot = jnp.argmin(jnp.where(is_left, handicap(log_masses), jnp.inf)).astype(np.int32)
+        logs, means = moments(below, above, width * scales)[:2]
+        pivot = jnp.argmin(jnp.where(is_left, break_ties(logs), jnp.inf)).astype(np.int32)
         column = jnp.where(is_left, cov[pivot] * scales[pivot], 0)
-        state = (
-            cov - column[:, None] * column[None, :],
-            mean + column * means[pivot],
-            is_left & (indices != pivot),
-        )
+        state = cov - jnp.outer(column, column), mean + column * means[pivot], is_left & (indices != pivot)
         return state, (pivot, column, is_positive[pivot])
 
     start = cov, jnp.zeros_like(upper), jnp.ones_like(upper, bool)
@@ -82,177 +247,117 @@ def _ordered(lower: Array | None, upper: Array, width: Array, cov: Array) -> _Tr
     return order, columns.T[order], is_positive.all()
 
 
-def _separated(limits: _Limits, order: Array, factor: Array, loadings: Array) -> Separated:
-    far, scales = huge(factor), 1 / jnp.diagonal(factor)
+def _minimax_tilt(box: _Separated) -> _Triple:
+    """Return the tilt, and the steepness in the common factor and in the other variables.
 
-    def placed(part: Array | None, first: float) -> Array | None:
-        return None if part is None else jnp.pad(part[order] * scales, (1, 0), constant_values=first)
-
-    links = jnp.tril(jnp.column_stack([loadings[order], factor]) * scales[:, None])
-    return Separated._make([*map(placed, limits, (-far, far, 2 * far)), jnp.pad(links, [(1, 0), (0, 0)])])
-
-
-def _tilt(box: Separated) -> tuple[Array, Array]:
-    """Return the means to draw Z with, so that the greatest weight is least, and the steepness.
-
-    That is how many of its own deviations one variable can move the limits of a later one. The integrand of
-    a steep box is nearly a step. It is infinite if no tilt is found, as the points can miss all the mass.
+    That is by how many deviations one variable moves the limits of a later one. The integrand of a steep box
+    is nearly a step. If no tilt is found the steepness is infinite, since the points could miss all the mass.
     """
-    factor = box.links + np.eye(len(box.links), dtype=box.links.dtype)
+    factor = box.coefficients + np.eye(len(box.upper), dtype=box.upper.dtype)
     _, means, variances, is_found = saddle(*box[:3], factor, _NEWTON_STEPS)
     is_limited = jnp.stack([abs(end) < huge(end) for end in box.ends()]).any(axis=0)
-    # The common factor has a coordinate of the lattice to itself, which resolves far steeper slopes.
-    spreads = jnp.sqrt(variances).at[0].multiply(0.1)
-    steepness = jnp.where(is_limited[:, None], abs(box.links) * spreads[None, :], 0).max()
-    return matmul(means, box.links), jnp.where(is_found, steepness, jnp.inf)
+    steepness = jnp.where(is_limited[:, None], abs(box.coefficients) * jnp.sqrt(variances), 0).max(axis=0)
+    return matmul(means, box.coefficients), steepness[0], jnp.where(is_found, steepness[1:].max(), jnp.inf)
 
 
-def separate(
-    lower: Array | None, upper: Array, corr: Array, loadings: Array, steepest: float, peak: Peak | None
-) -> tuple[Separated, Array, Array]:
-    """Return the box in independent variables, their tilt, and whether it is no steeper than `steepest`.
-
-    If it is steeper, it has no derivatives, so that it cannot poison those of another estimate. With
-    a `peak` its limits are centred on that.
-    """
-    given = lower, upper, corr - loadings[:, None] * loadings[None, :]
-    fixed = lax.stop_gradient(given)  # The integral does not depend on how it is sampled.
-    limits = _limits(*fixed[:2], peak)
-    limits = limits if peak is None else as_normal(*limits)
-    order, factor, is_definite = _ordered(*limits, fixed[2])
-    tilt, steepness = _tilt(_separated(limits, order, factor, loadings))
-    is_tame = is_definite & (steepness <= steepest)
-
-    lower, upper, cov = jax.tree.map(lambda a, b: jnp.where(is_tame, a, b), given, fixed)
-    factor = cholesky_of(cov[order][:, order], jnp.where(is_tame, factor, np.eye(len(cov), dtype=cov.dtype)))
-    box = _separated(_limits(lower, upper, peak), order, factor, loadings)
-    return box, jnp.where(is_tame, tilt, 0), is_tame
+# The estimate, and its adjoint.
 
 
-# A steeper box needs more care than this sampler takes.
-STEEPEST = 2.5
-_Pair = tuple[Array, Array]
-
-
-def _limited(box: Separated, tilt: Array, shares: Array) -> tuple[Array, Separated, Array, Array]:
+def _limited_variables(
+    box: _Separated, tilt: Array, uniforms: Array
+) -> tuple[Array, _Separated, Array, Array]:
     """Return what a scan needs of each variable but the common factor."""
-    return jnp.arange(1, len(tilt)), jax.tree.map(lambda part: part[1:], box), tilt[1:], shares
+    return jnp.arange(1, len(tilt)), jax.tree.map(lambda part: part[1:], box), tilt[1:], uniforms
 
 
-def _draw(box: Separated, tilt: Array, shares: Array) -> tuple[Array, Array, Draw]:
-    """Draw each Z_k in turn from N(tilt_k, 1) between its limits, with a column for each point.
+def _draw_points(box: _Separated, tilt: Array, uniforms: Array) -> tuple[Array, Array, Draw]:
+    """Draw each Zₖ in turn. Return the log weights, the Z, and the record of each draw.
 
-    The limits and the tilt may have such columns too. Return the log weights, the Z, and the record of each
-    draw.
+    The limits and the tilt may differ from point to point.
     """
 
-    def step(state: _Pair, variable: tuple[Array, Separated, Array, Array]) -> tuple[_Pair, Draw]:
-        (total, draws), (k, own, mean, share) = state, variable
-        found = draw(*own.shifted(matmul(own.links, draws) + mean), own.width, share)
-        total += found.log_mass - mean * (0.5 * mean + found.point)
+    def step(state: _Pair, variable: tuple[Array, _Separated, Array, Array]) -> tuple[_Pair, Draw]:
+        (log_weights, z), (k, row, mean, uniform) = state, variable
+        drawn = draw(*row.shifted(matmul(row.coefficients, z) + mean), row.width, uniform)
+        log_weights += drawn.log_mass - mean * (0.5 * mean + drawn.point)
         return (
-            total,
-            lax.dynamic_update_index_in_dim(draws, mean + found.point, on_all_threads(k), 0),
-        ), found
+            log_weights,
+            lax.dynamic_update_index_in_dim(z, mean + drawn.point, on_all_threads(k), 0),
+        ), drawn
 
-    # The common factor has the share that the last variable can spare. All rows have the same point for it.
-    far = jnp.full_like(shares[-1], huge(shares))
-    mean, point = tilt[0], draw(None, far, far, shares[-1]).point
-    zeros = jnp.zeros_like(lax.expand_dims(tilt, range(tilt.ndim, 2)) * shares[:1])
-    start = -mean * (0.5 * mean + point), zeros.at[0].set(mean + point)
-    (total, draws), record = lax.scan(step, start, _limited(box, tilt, shares))
-    return total, draws, record
+    # The last variable is integrated exactly, so its lattice coordinate is free. Use it for the common
+    # factor.
+    infinite = jnp.full_like(uniforms[-1], huge(uniforms))
+    mean, point = tilt[0], draw(None, infinite, infinite, uniforms[-1]).point
+    z = jnp.zeros((len(tilt), len(point)), point.dtype).at[0].set(mean + point)
+    start = -mean * (0.5 * mean + point), z
+    (log_weights, z), record = lax.scan(step, start, _limited_variables(box, tilt, uniforms))
+    return log_weights, z, record
 
 
-def _slopes(
-    box: Separated, tilt: Array, shares: Array, draws: Array, record: Draw, weights: Array
+def _adjoint(
+    box: _Separated, tilt: Array, uniforms: Array, z: Array, record: Draw, weights: Array
 ) -> list[Array]:
-    """Return the slopes of Σ weight·log weight in the box's links and `ends`, by going back over the draws.
+    """Return the gradient of Σ weights·log weights in the coefficients and the `ends`, for fixed `weights`.
 
-    Reverse mode would do the same, but keep a copy of all the draws for each of them.
+    Reverse mode would go back over the draws in the same way, but keep a copy of all the Z for each of them.
     """
 
-    def step(
-        in_shifts: Array, variable: tuple[Array, Separated, Array, Array, Draw]
-    ) -> tuple[Array, list[Array]]:
-        k, own, mean, share, found = variable
-        in_draw = matmul(own.links, in_shifts) - mean * weights
-        in_ends = [of_mass * weights + of_point * in_draw for of_mass, of_point in found.slopes(share)]
+    def step(in_shifts: Array, variable: tuple[Array, _Separated, Array, Array, Draw]) -> tuple[Array, Any]:
+        k, column, mean, uniform, drawn = variable
+        in_z = matmul(column.coefficients, in_shifts) - mean * weights
+        in_ends = [of_log * weights + of_point * in_z for of_log, of_point in drawn.derivatives(uniform)]
         in_shifts = lax.dynamic_update_index_in_dim(in_shifts, -reduce(add, in_ends), on_all_threads(k), 0)
-        return in_shifts, [slope if own.upper.ndim else slope.sum() for slope in in_ends]
+        return in_shifts, [in_end if column.upper.ndim else in_end.sum() for in_end in in_ends]
 
-    variables = *_limited(box._replace(links=box.links.T), tilt, shares), record
-    in_shifts, in_ends = lax.scan(step, jnp.zeros_like(draws), variables, reverse=True)
+    variables = *_limited_variables(box._replace(coefficients=box.coefficients.T), tilt, uniforms), record
+    in_shifts, in_ends = lax.scan(step, jnp.zeros_like(z), variables, reverse=True)
     padding = [(1, 0), (0, 0)][: box.upper.ndim]
-    return [matmul(in_shifts, draws.T), *(jnp.pad(slope, padding) for slope in in_ends)]
+    return [matmul(in_shifts, z.T), *(jnp.pad(in_end, padding) for in_end in in_ends)]
 
 
-def _terms(box: Separated, tilt: Array, shares: Array) -> Terms:
-    """Return the log weights, and the map from their values to the slopes in the links and `ends`."""
-    logs, draws, record = _draw(box, tilt, shares)
-    return logs, partial(_slopes, box, tilt, shares, draws, record)
+def _log_weights(box: _Separated, proposal: Proposal, tilt: Array, uniforms: Array) -> Terms:
+    """Return those of a block of points, and the map from weights to the gradient in `_differentiable`."""
+    limits, tilts, of_scale = proposal.draw(box[:3], tilt, uniforms)
+    scaled, rest = _Separated._make([*limits, box.coefficients]), uniforms[-(len(tilt) - 1) :]
+    of_normal, z, record = _draw_points(scaled, tilts, rest)
+
+    def gradient(weights: Array) -> list[Array]:
+        in_coefficients, *in_limits = _adjoint(scaled, tilts, rest, z, record, weights)
+        pull_back = jax.vjp(lambda proposal, ends: proposal.draw(ends, tilt, uniforms), proposal, box.ends())[
+            1
+        ]
+        in_proposal, in_ends = pull_back((in_limits, jnp.zeros_like(tilts), weights))
+        return [in_coefficients, *in_ends, *in_proposal]
+
+    return of_normal + of_scale, gradient
 
 
-def _student_terms(radial: Radial, box: Separated, tilt: Array, shares: Array) -> Terms:
-    """Do `_terms` with the first share spent on the scale. The slopes in the `radial` law come last."""
-    limits, tilts, log_weights = radial.draw(box[:3], tilt, shares[0])
-    logs, slopes_of = _terms(Separated._make([*limits, box.links]), tilts, shares[1:])
-
-    def slopes(weights: Array) -> list[Array]:
-        in_links, *in_columns = slopes_of(weights)
-        pull_back = jax.vjp(partial(Radial.draw, tilt=tilt, share=shares[0]), radial, box.ends())[1]
-        in_radial, in_ends = pull_back((in_columns, jnp.zeros_like(tilts), weights))
-        return [in_links, *in_ends, *in_radial]
-
-    return logs + log_weights, slopes
-
-
-def _sampler(radial: Radial | None) -> Callable[[Separated, Array, Array], Terms]:
-    return _terms if radial is None else partial(_student_terms, radial)
+def _differentiable(box: _Separated, proposal: Proposal) -> list[Array]:
+    return [box.coefficients, *box.ends(), *proposal]
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
-def _estimate(lattice: Lattice, box: Separated, radial: Radial | None, tilt: Array, shift: Array) -> Array:
+def _estimate(lattice: Lattice, box: _Separated, proposal: Proposal, tilt: Array, shift: Array) -> Array:
+    """Return the log of the mean weight."""
+
     def terms(block: _Pair) -> Terms:
-        shares, weights = lattice.points(block, shift)
-        return _sampler(radial)(box, tilt, shares)[0], lambda values: (weights * values).sum()
+        uniforms, rule = lattice.points(block, shift)
+        return _log_weights(box, proposal, tilt, uniforms)[0], lambda weights: (rule * weights).sum()
 
     peak, total = scaled_sums(terms, lattice.blocks(), tilt[0])
     return peak + jnp.log(total)
 
 
 @_estimate.defjvp
-def _rule(lattice: Lattice, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> _Pair:
-    box, radial, tilt, shift = primals
-
-    def moving(box: Separated, radial: Radial | None) -> list[Array]:
-        return [box.links, *box.ends(), *(radial or ())]
+def _estimate_jvp(lattice: Lattice, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> _Pair:
+    box, proposal, tilt, shift = primals
 
     def terms(block: _Pair) -> Terms:
-        shares, weights = lattice.points(block, shift)
-        logs, slopes_of = _sampler(radial)(box, tilt, shares)
-        return logs, lambda values: [(weights * values).sum(), *slopes_of(weights * values)]
+        uniforms, rule = lattice.points(block, shift)
+        logs, gradient = _log_weights(box, proposal, tilt, uniforms)
+        return logs, lambda weights: [(rule * weights).sum(), *gradient(rule * weights)]
 
-    peak, (total, *slopes) = scaled_sums(terms, lattice.blocks(), [tilt[0], *moving(box, radial)])
-    pairs = zip(slopes, moving(*tangents[:2]), strict=True)
-    return peak + jnp.log(total), jnp.stack([(slope / total * part).sum() for slope, part in pairs]).sum()
-
-
-def log_masses(
-    lower: Array | None, upper: Array, corr: Array, student: Student | None, shifts: Array, points: int
-) -> _Pair:
-    """Return for each box an estimate from each row of `shifts`, and whether it is tame enough for them."""
-    lattice = Lattice.of(shifts.shape[-1], points)
-
-    def of_one(lower: Array | None, upper: Array, corr: Array, student: Student | None) -> _Pair:
-        radial = Radial.of(student, (lower, upper)) if student else None
-        # The smooth map leaves little error for a common factor to remove.
-        loadings = jnp.zeros_like(upper) if lattice.is_smooth else common_factor(lax.stop_gradient(corr))
-        if jax.typeof(upper).sharding.mesh.explicit_axes:  # There a gather needs its operand to be mapped.
-            loadings += 0 * lax.stop_gradient(corr[0])
-        box, tilt, is_tame = separate(
-            lower, upper, corr, loadings, STEEPEST, student.peak if student else None
-        )
-        return lax.map(partial(_estimate, lattice, box, radial, tilt), shifts), is_tame
-
-    return over_batch(of_one, upper.ndim - 1)(lower, upper, corr, student)
+    peak, (total, *sums) = scaled_sums(terms, lattice.blocks(), [tilt[0], *_differentiable(box, proposal)])
+    pairs = zip(sums, _differentiable(*tangents[:2]), strict=True)
+    return peak + jnp.log(total), reduce(add, ((part / total * tangent).sum() for part, tangent in pairs))

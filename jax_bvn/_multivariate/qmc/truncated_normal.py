@@ -1,4 +1,9 @@
-"""Limits that can be moved, scaled and intersected without losing the digits of their width."""
+"""The standard normal cut to an interval (a, b]: its mass, moments and quantiles, however far out it is.
+
+A uniform variate u gives the point z = Φ⁻¹(Φ(a) + u·(Φ(b) - Φ(a))). Masses are kept in units of e^(-m²/2),
+where m is the point of the interval nearest to 0, so nothing underflows. The width b - a is carried beside
+the limits, since shifting them would round it. Everything is elementwise.
+"""
 
 import math
 from collections.abc import Callable
@@ -78,20 +83,20 @@ def moments(lower: Array | None, upper: Array, width: Array) -> tuple[Array, Arr
 
 
 class Draw(NamedTuple):
-    """The log of an interval's mass, the point with a given share of it below, and parts of their slopes."""
+    """The log of an interval's mass, the point for a uniform variate, and parts of their derivatives."""
 
     log_mass: Array
     point: Array
     hazards: list[Array]  # φ over the mass: at the lower end, if there is one, and at the upper.
     stretch: Array  # The mass over φ at the point.
 
-    def slopes(self, share: Array) -> list[_Pair]:
-        """Return those of the log and of the point, in each end."""
-        ends = zip(self.hazards, [(-1, 1 - share), (1, share)][-len(self.hazards) :], strict=True)
+    def derivatives(self, uniform: Array) -> list[_Pair]:
+        """Return those of the log and of the point, in each limit."""
+        ends = zip(self.hazards, [(-1, 1 - uniform), (1, uniform)][-len(self.hazards) :], strict=True)
         return [(sign * hazard, pull * (hazard * self.stretch)) for hazard, (sign, pull) in ends]
 
 
-def _from_below(is_precise: bool, upper: Array, width: Array | None, share: Array) -> Draw:
+def _from_below(is_precise: bool, upper: Array, width: Array | None, uniform: Array) -> Draw:
     """Do `draw` where the upper end is nearer to 0, with masses in units of e^(-peak²/2)."""
     peak = jnp.minimum(upper, 0)
     top = exp(-0.5 * jnp.maximum(upper, 0) ** 2)
@@ -105,18 +110,18 @@ def _from_below(is_precise: bool, upper: Array, width: Array | None, share: Arra
         mass = jnp.where(is_thin, width * (bottom + top) * (0.5 / SQRT_2PI), mass - below)
         mass, densities = stored(mass), [bottom, top]
 
-    below, above = below + share * mass, tail + (1 - share) * mass
+    below, above = below + uniform * mass, tail + (1 - uniform) * mass
     is_positive = (upper > 0) & (above < below)
     is_far = peak < -_FAR  # There Q(z) = φ(z)/|peak| is closer than the fit.
     rest = jnp.where(is_positive, above, below)
-    root = jnp.sqrt(peak * peak - 2 * log(rest * jnp.where(is_far, -SQRT_2PI * peak, 1)))
-    t = jnp.minimum(root - math.sqrt(2 * math.log(2)), 2 * _FAR)
+    radius = jnp.sqrt(peak * peak - 2 * log(rest * jnp.where(is_far, -SQRT_2PI * peak, 1)))
+    t = jnp.minimum(radius - math.sqrt(2 * math.log(2)), 2 * _FAR)
     # A quantile to full precision would take most of the sampler's time.
-    size = root - jnp.where(is_far, 0, polynomial(GAP["float64"][0], t) / polynomial(GAP["float64"][1], t))
+    size = radius - jnp.where(is_far, 0, polynomial(GAP["float64"][0], t) / polynomial(GAP["float64"][1], t))
     if is_precise:  # One step of Newton's method on log Q.
         size = stored(abs(size))
-        own = scaled_tail(size)
-        size += SQRT_2PI * own * (log(own / rest) - 0.5 * (size + peak) * (size - peak))
+        tail_at_size = scaled_tail(size)
+        size += SQRT_2PI * tail_at_size * (log(tail_at_size / rest) - 0.5 * (size + peak) * (size - peak))
     point = stored(jnp.where(is_positive, size, -size))
     hazards = [density * (1 / (SQRT_2PI * mass)) for density in densities]
     return Draw(
@@ -125,37 +130,37 @@ def _from_below(is_precise: bool, upper: Array, width: Array | None, share: Arra
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
-def _draw(is_precise: bool, lower: Array | None, upper: Array, width: Array, share: Array) -> Draw:
-    """Draw the point that has 0 < `share` < 1 of the mass below it.
+def _draw(is_precise: bool, lower: Array | None, upper: Array, width: Array, uniform: Array) -> Draw:
+    """Draw the point that has the fraction 0 < `uniform` < 1 of the mass below it.
 
     The width repeats upper - lower with all its digits, and has no derivative of its own.
     """
     if lower is None:
-        return _from_below(is_precise, bounded(upper), None, share)
+        return _from_below(is_precise, bounded(upper), None, uniform)
     lower, upper = bounded(lower), bounded(upper)
     is_mirrored = lower + upper > 0
-    share = jnp.where(is_mirrored, 1 - share, share)
-    found = _from_below(is_precise, jnp.minimum(upper, -lower), width, share)
-    hazards = [jnp.where(is_mirrored, a, b) for a, b in (found.hazards[::-1], found.hazards)]
-    return found._replace(point=jnp.where(is_mirrored, -found.point, found.point), hazards=hazards)
+    uniform = jnp.where(is_mirrored, 1 - uniform, uniform)
+    drawn = _from_below(is_precise, jnp.minimum(upper, -lower), width, uniform)
+    hazards = [jnp.where(is_mirrored, a, b) for a, b in (drawn.hazards[::-1], drawn.hazards)]
+    return drawn._replace(point=jnp.where(is_mirrored, -drawn.point, drawn.point), hazards=hazards)
 
 
 @_draw.defjvp
-def _rule(is_precise: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Draw, Draw]:
-    (lower, upper, width, share), changes = primals, jax.tree.leaves(tangents[:2])
-    found = _draw(is_precise, *primals)
-    d_log_mass, d_point = (dot(slopes, changes) for slopes in zip(*found.slopes(share), strict=True))
+def _draw_jvp(is_precise: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Draw, Draw]:
+    (lower, upper, width, uniform), changes = primals, jax.tree.leaves(tangents[:2])
+    drawn = _draw(is_precise, *primals)
+    d_log_mass, d_point = (dot(factors, changes) for factors in zip(*drawn.derivatives(uniform), strict=True))
 
-    def d_hazard(near: Array, d_near: Array, own: Array, other: Array, d_far: Array) -> Array:
+    def d_hazard(near: Array, d_near: Array, hazard: Array, other: Array, d_far: Array) -> Array:
         """Far out the hazard at the near end is nearly that end, so their difference comes from the tails."""
-        rise = jnp.where(is_far_tail(near), far_excess(near, bounded(width), other) + other, own - near)
-        return own * (rise * d_near - other * d_far)
+        rise = jnp.where(is_far_tail(near), far_excess(near, bounded(width), other) + other, hazard - near)
+        return hazard * (rise * d_near - other * d_far)
 
-    zero = jnp.zeros_like(found.point)
-    (below, above), (d_lower, d_upper) = [zero, *found.hazards][-2:], [zero, *changes][-2:]
+    zero = jnp.zeros_like(drawn.point)
+    (below, above), (d_lower, d_upper) = [zero, *drawn.hazards][-2:], [zero, *changes][-2:]
     d_hazards = [] if lower is None else [d_hazard(bounded(lower), d_lower, below, above, d_upper)]
     d_hazards.append(d_hazard(-bounded(upper), -d_upper, above, below, -d_lower))
-    return found, Draw(d_log_mass, d_point, d_hazards, found.stretch * (d_log_mass + found.point * d_point))
+    return drawn, Draw(d_log_mass, d_point, d_hazards, drawn.stretch * (d_log_mass + drawn.point * d_point))
 
 
 Drawer = Callable[[Array | None, Array, Array, Array], Draw]

@@ -1,4 +1,4 @@
-"""Orthants in three and four dimensions by Plackett's identity, with an estimate of the error.
+"""Boxes in three and four dimensions by Plackett's identity, with an estimate of the error.
 
 The variables are cut into two blocks, and the correlations between the blocks are multiplied by t. At t = 0
 the mass is a product. From there to t = 1, each such ρ of variables X and Y adds the term
@@ -7,11 +7,13 @@ the mass is a product. From there to t = 1, each such ρ of variables X and Y ad
 
 The matrix turns singular at t = 1/m, where m is the largest canonical correlation of the blocks. Putting
 t = 2v/((1 + v²)·m) takes out that square root, and leaves every singularity on the circle |v| = 1.
+
+A box is the signed sum of the orthants at its corners. A row is *certified* if the estimated error is within
+`_TOLERANCE`. The integrands have the axes (nodes, terms, rows).
 """
 
 import math
-from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from itertools import accumulate, combinations
 from operator import add
 from typing import Any, NamedTuple
@@ -20,14 +22,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
 from jax_bvn._bivariate.geometry import inverse_spread, residual
 from jax_bvn._bivariate.level import probability
+from jax_bvn._multivariate import chunks
+from jax_bvn._multivariate.box import Box, Gradient, directional_derivative, nonzero_tangents
 from jax_bvn._multivariate.quadrature.variables import Variables
 from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.elementary import exp, inverse_sqrt
 from jax_bvn._numerics.fusion import own_pass, stored
-from jax_bvn._numerics.rows import RowFunction, on_rows
+from jax_bvn._numerics.rows import Kernel, map_rows, row_type
 from jax_bvn._numerics.rules import custom_jvp
 from jax_bvn._univariate.normal import log_pdf, scaled_tail
 
@@ -76,7 +81,7 @@ def _terms(box: Variables) -> Variables:
     return jax.tree.map(choose, *(box.in_orders(np.take(cut, _TERMS[box.size])) for cut in _CUTS[box.size]))
 
 
-class _Links(NamedTuple):
+class _Correlations(NamedTuple):
     """The correlations of X, Y, and what is left of their partners X' and Y' once X and Y explain them."""
 
     rho: Array  # of X and Y
@@ -85,7 +90,7 @@ class _Links(NamedTuple):
     partners: Array  # of X' and Y'
 
     @classmethod
-    def of(cls, rho: Array) -> "_Links":
+    def of(cls, rho: Array) -> "_Correlations":
         if len(rho) == 3:
             r, a, e = jnp.unstack(rho)
             return cls(r, [a], [_partial(r, e, a)], jnp.zeros_like(r))
@@ -105,40 +110,40 @@ def _partial(x: Array, y: Array, rho: Array) -> Array:
     return residual(x, y, rho) * inverse_spread(rho)
 
 
-def _last_v(links: _Links) -> tuple[Array, Array]:
+def _last_v(correlations: _Correlations) -> tuple[Array, Array]:
     """Return v at t = 1, and whether the matrix is far enough from singular for the error to be known."""
-    m = links.canonical()
+    m = correlations.canonical()
     left = (1 - m) * (1 + m)
-    least = left * reduce(jnp.minimum, [(1 - rho) * (1 + rho) for rho in links.within])
+    least = left * reduce(jnp.minimum, [(1 - rho) * (1 + rho) for rho in correlations.within])
     is_regular = (left > 1 - _LARGEST_SQUARE) & (least > 100 * float(jnp.finfo(m.dtype).eps))
     return m / (1 + jnp.sqrt(abs(left))), is_regular
 
 
 def _along_path(
-    upper: tuple[Array, ...], links: _Links, last: Array, share: np.ndarray
+    upper: tuple[Array, ...], correlations: _Correlations, last: Array, node: np.ndarray
 ) -> tuple[Array, list[Array]]:
-    """Return ρ·φ₂·dt/d(share) at v = share·last, and the limits and correlation of the other variables.
+    """Return ρ·φ₂·dt/d(node) at v = node·last, and the limits and correlation of the other variables.
 
-    With t = top/bottom, each result has one root of its own, and so needs one pass.
+    With t = top/bottom, each result has one square root of its own, and so needs one pass.
     """
-    top, bottom = (1 + last * last) * share, 1 + (last * share) ** 2
-    rho, across = top * links.rho, [top * link for link in links.across]
+    top, bottom = (1 + last * last) * node, 1 + (last * node) ** 2
+    rho, across = top * correlations.rho, [top * entry for entry in correlations.across]
     variance = (bottom - rho) * (bottom + rho)
     gaps = bottom * upper[1] - rho * upper[0], bottom * upper[0] - rho * upper[1]
-    lefts = [variance - link * link for link in across]
+    lefts = [variance - entry * entry for entry in across]
     others = [
-        (_partial(upper[i], upper[2 + i], links.within[i]) * variance - across[i] * gaps[i])
+        (_partial(upper[i], upper[2 + i], correlations.within[i]) * variance - across[i] * gaps[i])
         * inverse_sqrt(variance * left)
         for i, left in enumerate(lefts)
     ]
     if len(others) == 2:
-        covariance = top * links.partners * variance + across[0] * across[1] * rho
+        covariance = top * correlations.partners * variance + across[0] * across[1] * rho
         others.append(covariance * inverse_sqrt(bottom * bottom * lefts[0] * lefts[1]))
-    factor = links.rho * (1 + last * last) * (2 - bottom) * inverse_sqrt(variance * bottom * bottom)
+    factor = correlations.rho * (1 + last * last) * (2 - bottom) * inverse_sqrt(variance * bottom * bottom)
     return exp(-0.5 * (upper[0] ** 2 + gaps[0] ** 2 * (1 / variance))) * (factor * (0.5 / math.pi)), others
 
 
-def _rule(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def _gauss_rule(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Return Gauss's nodes on (0, 1), and weights for the integral and its last two Legendre moments."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     moments = weights * np.polynomial.legendre.legvander(nodes, count - 1).T[[0, -2, -1]]
@@ -146,22 +151,22 @@ def _rule(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _integrands(
-    upper: tuple[Array, ...], links: _Links, last: Array, shares: np.ndarray
+    upper: tuple[Array, ...], correlations: _Correlations, last: Array, nodes: np.ndarray
 ) -> tuple[Array, Array]:
     """Return the mass at t = 0, and the integrands, with an axis for the nodes and one for the terms."""
     batch = [1] * (last.ndim - 2)
     if len(upper) == 3:
-        density, (limit,) = _along_path(upper, links, last, shares.reshape(-1, 1, *batch))
-        pair = own_pass(probability, upper[0][0, 0], upper[2][0, 0], links.within[0][0, 0])
+        density, (limit,) = _along_path(upper, correlations, last, nodes.reshape(-1, 1, *batch))
+        pair = own_pass(probability, upper[0][0, 0], upper[2][0, 0], correlations.within[0][0, 0])
         return stored(pair * _ndtr(upper[1][0, 0])), density * _ndtr(limit)
     # The two blocks go to an extra node, so that the bivariate kernel is compiled once.
-    shares, is_first = (
-        np.pad(shares, (0, 1)).reshape(-1, 1, *batch),
+    nodes, is_first = (
+        np.pad(nodes, (0, 1)).reshape(-1, 1, *batch),
         (np.arange(4) == 0).reshape(1, -1, *batch),
     )
-    density, others = _along_path(upper, links, last, shares)
-    blocks = [jnp.where(is_first, a, b) for a, b in (upper[:2], upper[2:], links.within)]
-    rest = _bivariate(*(stored(jnp.where(shares == 0, a, b)) for a, b in zip(blocks, others, strict=True)))
+    density, others = _along_path(upper, correlations, last, nodes)
+    blocks = [jnp.where(is_first, a, b) for a, b in (upper[:2], upper[2:], correlations.within)]
+    rest = _bivariate(*(stored(jnp.where(nodes == 0, a, b)) for a, b in zip(blocks, others, strict=True)))
     return rest[-1, 0] * rest[-1, 1], (density * rest)[:-1]
 
 
@@ -174,13 +179,15 @@ def orthant(box: Variables) -> Estimate:
         return Estimate(mass, eps * mass)
 
     count, terms = _NODES[dtype.name][box.size], _terms(box)
-    (shares, weights), links = _rule(count, dtype), _Links.of(terms.rho[:, None])
-    last, is_regular = _last_v(jax.tree.map(lambda link: link[:, :1], links))
-    start, integrands = _integrands(jnp.unstack(terms.ends[0, :, None]), links, last, shares)
+    (nodes, weights), correlations = _gauss_rule(count, dtype), _Correlations.of(terms.rho[:, None])
+    last, is_regular = _last_v(jax.tree.map(lambda part: part[:, :1], correlations))
+    start, integrands = _integrands(jnp.unstack(terms.ends[0, :, None]), correlations, last, nodes)
+    # XLA would flatten the axes inside the loop, which halves its speed if their length is a power of two.
+    integrands = lax.optimization_barrier(integrands)
     integrals, *moments = jnp.unstack(jnp.tensordot(weights, integrands, 1, precision="highest"))
 
-    # The error is the moment of twice the degree. The fall to it is no faster than that seen so far, nor than
-    # the singularity at v = 1 allows.
+    # An n-point Gauss rule errs by about Legendre coefficient 2n. Extrapolate that from the last two, at the
+    # slower of the decay seen so far and the one that the singularity at v = 1 allows.
     tail = abs(moments[0]) + abs(moments[1])
     fall = (last[0] / (1 + jnp.sqrt(abs(1 - last[0]))) ** 2) ** count
     misses = tail * jnp.maximum(fall, tail / jnp.maximum(abs(integrals), tiny))
@@ -192,12 +199,10 @@ def orthant(box: Variables) -> Estimate:
 
 # The error allowed in the log is a + b·max(1, |log|).
 _TOLERANCE = {"float32": {3: (0, 1.6e-6), 4: (8e-6, 1.6e-6)}, "float64": {3: (0, 5e-14), 4: (1e-10, 0)}}
-# Smaller masses go to the careful rule. Their powers underflow, and at d = 4 their slopes may cancel.
+# Smaller masses are not certified. Their powers underflow, and at d = 4 their derivatives may cancel.
 _SMALLEST = {"float32": {3: 1e-9, 4: 1e-9}, "float64": {3: 1e-75, 4: 1e-12}}
 # A limit this far out acts as infinite: φ is exactly 0 there.
 _REACH = 40
-# How many hard orthants, or boxes, the careful rule takes at a time.
-_CHUNKS = {3: (256, 192), 4: (64, 64)}
 
 
 def _is_accurate(size: int, estimate: Estimate) -> Array:
@@ -219,10 +224,10 @@ def _estimate(box: Variables, gives_up: bool = False) -> Estimate:
 
     def add_corner(state: tuple[Array, Estimate]) -> tuple[Array, Estimate]:
         number, (ends, rho) = lax.optimization_barrier((state[0], box))  # As in `series`.
-        own = orthant(Variables(jnp.where(number & masks > 0, ends[0], ends[1])[None], rho))
+        corner = orthant(Variables(jnp.where(number & masks > 0, ends[0], ends[1])[None], rho))
         sign, (mass, error) = 1 - 2 * (lax.population_count(number) % 2).astype(ends.dtype), state[1]
         # The errors are mostly rounding, which is independent from corner to corner.
-        added = Estimate(mass + sign * own.mass, jnp.sqrt(error * error + own.error * own.error))
+        added = Estimate(mass + sign * corner.mass, jnp.sqrt(error * error + corner.error * corner.error))
         total = select(number < corners, added, state[1])
         if gives_up:  # After a power of two of corners the sum is a larger box, and its error only grows.
             is_lost = (number & (number + 1) == 0) & ~_is_accurate(box.size, total)
@@ -234,21 +239,24 @@ def _estimate(box: Variables, gives_up: bool = False) -> Estimate:
         return (needed & (state[1].error < jnp.inf) if gives_up else needed).any()
 
     zero = jnp.zeros_like(box.ends[0, 0])
-    return lax.while_loop(
-        is_unfinished, add_corner, (jnp.zeros_like(corners).max(initial=0), Estimate(zero, zero))
-    )[1]
+    return lax.while_loop(is_unfinished, add_corner, (jnp.int32(0), Estimate(zero, zero)))[1]
 
 
 @custom_jvp
-def _with_slopes(mass: Array, box: Variables) -> Array:
-    """Return `mass`, with the derivatives of the mass of `box`."""
-    return mass
-
-
 def _mass(box: Variables) -> Array:
-    if box.size == 0:
-        return jnp.ones(box.ends.shape[2:], box.ends.dtype)
-    return _with_slopes(_estimate(lax.stop_gradient(box)).mass, box)
+    """Return the mass, without an estimate of its error, and with derivatives of every order."""
+    return _estimate(box).mass if box.size else jnp.ones(box.ends.shape[2:], box.ends.dtype)
+
+
+@_mass.defjvp
+def _mass_jvp(primals: tuple[Variables], tangents: tuple[Variables]) -> tuple[Array, Array]:
+    (box,), (change,) = primals, tangents
+    if not box.size:
+        return _mass(box), jnp.zeros(box.ends.shape[2:], box.ends.dtype)
+    gradient = _gradient(box)
+    return _mass(box), (gradient.ends * change.ends).sum(axis=(0, 1)) + (gradient.rho * change.rho).sum(
+        axis=0
+    )
 
 
 def _densities(box: Variables) -> Array:
@@ -260,52 +268,61 @@ def _densities(box: Variables) -> Array:
 def _leading_with(box: Variables, count: int) -> Variables:
     """Return the boxes with each set of `count` variables in front."""
     every = range(box.size)
-    orders = [[*own, *(i for i in every if i not in own)] for own in combinations(every, count)]
+    orders = [[*front, *(i for i in every if i not in front)] for front in combinations(every, count)]
     return box.in_orders(np.array(orders))
 
 
-@_with_slopes.defjvp
-def _mass_jvp(primals: tuple[Array, Variables], tangents: tuple[Array, Variables]) -> tuple[Array, Array]:
-    """The slope in a limit is the density on its face. By Plackett's identity, that in ρ is on an edge."""
-    (_, box), (_, change) = primals, tangents
+def _gradient(box: Variables) -> Variables:
+    """A limit's derivative is the density on its face. By Plackett's identity, that of ρ is on an edge."""
     single = _leading_with(box, 1)
-    slope = (_densities(single) * _mass(single.on_faces()) * change.ends).sum(axis=(0, 1))
-    if box.size > 1:
-        double = _leading_with(box, 2)
-        faces = double.on_faces()
-        edges = _densities(double) * (_densities(faces) * _mass(faces.on_faces())).sum(axis=0)
-        slope += (edges.sum(axis=0) * inverse_spread(double.rho[0]) * change.rho).sum(axis=0)
-    return _with_slopes(*primals), slope
+    in_ends = _densities(single) * _mass(single.on_faces())
+    if box.size == 1:
+        return Variables(in_ends, jnp.zeros_like(box.rho))
+    double = _leading_with(box, 2)
+    faces = double.on_faces()
+    edges = _densities(double) * (_densities(faces) * _mass(faces.on_faces())).sum(axis=0)
+    return Variables(in_ends, edges.sum(axis=0) * inverse_spread(double.rho[0]))
 
 
-def log_mass(box: Variables) -> tuple[Array, Array]:
-    """Return the log of each mass and whether it is certified. If not, it is 0, with finite derivatives."""
-    # The faces must keep this orientation: only for it is the cancellation known to be small.
-    box = box.mirrored() if len(box.ends) == 2 else box
-    estimate = _estimate(lax.stop_gradient(box), gives_up=True)
+def _oriented(box: Box) -> Variables:
+    """The faces must keep this orientation too: only for it is the cancellation known to be small."""
+    return Variables.of(box) if box.lower is None else Variables.of(box).mirrored()
+
+
+def certified_log_mass(box: Box) -> tuple[Array, Array]:
+    """Return for a chunk of boxes the log of each mass, and whether it is certified. If not, it is 0."""
+    variables = _oriented(box)
+    estimate = _estimate(variables, gives_up=True)
     # Close to 1 the log is P - 1, which must hold 1% unless there is no limit within reach.
-    is_whole = (abs(box.ends) >= _REACH).all(axis=(0, 1))
+    is_whole = (abs(variables.ends) >= _REACH).all(axis=(0, 1))
     is_resolved = (estimate.error <= 0.005 * (1 - estimate.mass)) | is_whole
     mass = stored(jnp.where(_is_accurate(box.size, estimate) & is_resolved, estimate.mass, 0))
-    is_certified = mass > 0
-    mass = jnp.where(is_certified, mass, 1)
-    harmless = box._replace(rho=jnp.where(is_certified[None], box.rho, 0))
-    return jnp.log(_with_slopes(mass, harmless)), is_certified
+    return jnp.log(jnp.where(mass > 0, mass, 1)), mass > 0
 
 
-def or_else(
-    careful: Callable[[Variables, Any], Array], box: Variables, shared: Any = None, width: int = 1
-) -> tuple[Array, Array]:
-    """Return on a last axis `width` logs of each mass, and where they are the fast rule's.
+def _log_gradient(moving: tuple[str, ...], box: Box, log_mass: Array, is_certified: Array) -> Gradient:
+    """Return the gradient of the log for a chunk of boxes. Where that is not certified, it is only finite."""
+    eye = np.eye(box.size, dtype=log_mass.dtype)
+    box = box._replace(cov=jnp.where(is_certified[:, None, None], box.cov, eye))
+    in_variables, variables = _gradient(_oriented(box)), Variables.of(box)
+    if box.lower is not None:
+        in_variables = in_variables.mirrored(like=variables)
+    gradient = jax.tree.map(lambda part: part * jnp.exp(-log_mass), in_variables).as_gradient()
+    return {name: gradient[name] for name in moving}
 
-    The other boxes go to the `careful` rule, with one batch axis and with what they all share.
-    """
-    size, (value, is_certified) = box.size, log_mass(box)
 
-    @jax.jit
-    def of_rows(rows: Array, shared: Any) -> Array:
-        return careful(Variables.unpacked(size, rows), shared).reshape(-1, width)
+@custom_jvp
+def log_mass(box: Box) -> tuple[Array, Array]:
+    """Return `certified_log_mass` for any batch."""
+    kernel = Kernel(certified_log_mass, (), chunks.PLACKETT[box.size])
+    return map_rows(kernel, box.rank, (box,), (row_type(box.upper), row_type(bool)))
 
-    function = RowFunction(of_rows, width, _CHUNKS[size][len(box.ends) - 1])
-    others = on_rows(function, ~is_certified, box.packed(), shared)
-    return jnp.where(is_certified[..., None], value[..., None], others), is_certified
+
+@partial(log_mass.defjvp, symbolic_zeros=True)
+def _log_mass_jvp(primals: tuple[Box], tangents: tuple[Box]) -> tuple[Any, Any]:
+    (box,), moving = primals, nonzero_tangents(*tangents)
+    value, is_certified = log_mass(box)
+    kernel = Kernel(_log_gradient, (tuple(moving),), chunks.PLACKETT[box.size])
+    gradient = map_rows(kernel, box.rank, (box, value, is_certified), box.row_types(moving))
+    change = directional_derivative(box, gradient, moving)
+    return (value, is_certified), (change, zero_from_primal(is_certified, symbolic_zeros=True))

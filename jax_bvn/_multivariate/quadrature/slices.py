@@ -1,6 +1,10 @@
-"""The correlations of three variables, when rounding blurs whether their matrix is singular.
+"""A box in three dimensions, cut into the rectangles X₁ = t.
 
-The first axis holds, for each variable, the correlation of the other two.
+Given X₁ = t, variable i has the limits (limit - ρ₁ᵢ·t)/√(1 - ρ₁ᵢ²), and the two have their partial
+correlation. Arrays have the variables on their first axis and the rows on their last. Entry i of a vector of
+correlations is that of the other two variables. Two variables whose correlation is ±1 are *twins*.
+
+Rounding blurs whether a matrix is singular, so `settled` decides that once, for every slice and face.
 """
 
 from typing import NamedTuple
@@ -25,7 +29,7 @@ def noise(rho: Array) -> Array:
     return least_variance(rho, 1)
 
 
-def links(rho: Array) -> tuple[Array, Array]:
+def neighbours(rho: Array) -> tuple[Array, Array]:
     """Return the correlations of each variable with the next one, and with the one after that."""
     return jnp.roll(rho, -2, axis=0), jnp.roll(rho, -1, axis=0)
 
@@ -36,12 +40,12 @@ def _variance(rho: Array) -> Array:
 
 def _covariance(rho: Array) -> Array:
     """Return that of the other two given each variable."""
-    second, third = links(rho)
+    second, third = neighbours(rho)
     return residual(second, rho, third)
 
 
 def _partial(rho: Array) -> Array:
-    return _covariance(rho) * jnp.multiply(*links(inverse_spread(rho)))
+    return _covariance(rho) * jnp.multiply(*neighbours(inverse_spread(rho)))
 
 
 def _is_greatest(values: Array) -> Array:
@@ -57,20 +61,20 @@ def is_semidefinite(rho: Array) -> Array:
 def _flattened(rho: Array) -> tuple[Array, Array]:
     """Return the correlations with any conditional variance that is noise taken out, and where one was."""
     rho = jnp.clip(rho, -1, 1)
-    covariance, variances = _covariance(rho), jnp.multiply(*links(_variance(rho)))
+    covariance, variances = _covariance(rho), jnp.multiply(*neighbours(_variance(rho)))
     # The determinant over the largest variance of a pair is the least conditional variance.
     is_flat = (variances - covariance**2)[:1] <= noise(rho) * _variance(rho).max(axis=0, keepdims=True)
     flat = rho + (jnp.where(covariance < 0, -1, 1) * jnp.sqrt(variances) - covariance)
     rho = stored(jnp.where(is_flat & _is_greatest(abs(rho)), flat, rho))  # That pair has the least way to go.
     is_twin = _variance(rho) < noise(rho)
-    is_twin |= jnp.logical_and(*links(is_twin))
+    is_twin |= jnp.logical_and(*neighbours(is_twin))
     return jnp.where(is_twin, jnp.sign(rho), rho), is_flat
 
 
 def _normal(rho: Array) -> Array:
     """Return the longest row of the adjugate. If the rank is two, it is at right angles to all the mass."""
-    is_last, is_next = links(_is_greatest(_variance(rho)))
-    with_next, with_last = links(_covariance(rho))
+    is_last, is_next = neighbours(_is_greatest(_variance(rho)))
+    with_next, with_last = neighbours(_covariance(rho))
     return stored(jnp.where(is_next, -with_next, jnp.where(is_last, -with_last, _variance(rho))))
 
 
@@ -78,15 +82,15 @@ def _normal(rho: Array) -> Array:
 def settled(rho: Array) -> tuple[Array, Array, Array]:
     """Return the correlations and the partial ones, exactly ±1 where rounding hides it, and the `_normal`.
 
-    Every face of a box must see one and the same matrix, or their slopes would not add up.
+    Every face of a box must see one and the same matrix, or their derivatives would not add up.
     """
     fixed = lax.stop_gradient(rho)
     flat, is_flat = _flattened(fixed)
     rho = stored(flat + (rho - fixed))
     partial = jnp.where(is_flat, jnp.sign(_partial(rho)), jnp.clip(_partial(rho), -1, 1))
     # A twin of the given variable has the score 0 where their limits tie. These correlations then give each
-    # of two tied faces Φ(0) = 1/2 of the slope, and each of three Φ₂(0, 0; 1/2) = 1/3.
-    twins = links(is_singular(rho))
+    # of two tied faces Φ(0) = 1/2 of the derivative, and each of three Φ₂(0, 0; 1/2) = 1/3.
+    twins = neighbours(is_singular(rho))
     shared = jnp.where(jnp.logical_and(*twins), 0.5 * jnp.sign(rho), 0)
     return rho, stored(jnp.where(jnp.logical_or(*twins), shared, partial)), _normal(flat)
 
@@ -133,10 +137,13 @@ class Slices(NamedTuple):
 
     def without_twins(self) -> tuple["Slices", Array, Array]:
         """Lift the limits of any variable that is ±X₁, and return the interval to which they all hold X₁."""
-        links, far = jnp.concatenate([jnp.zeros_like(self.rho[:1]), self.leading_rho()]), huge(self.upper)
-        is_twin = is_singular(links)
+        with_first, far = (
+            jnp.concatenate([jnp.zeros_like(self.rho[:1]), self.leading_rho()]),
+            huge(self.upper),
+        )
+        is_twin = is_singular(with_first)
         lower = jnp.full_like(self.upper, -far) if self.lower is None else self.lower
-        signs = jnp.trunc(links.at[0].set(1))
+        signs = jnp.trunc(with_first.at[0].set(1))
         start = jnp.where(signs == 0, -far, jnp.where(signs > 0, lower, -self.upper)).max(axis=0)
         stop = jnp.where(signs == 0, far, jnp.where(signs > 0, self.upper, -lower)).min(axis=0)
         lifted = (
@@ -165,7 +172,9 @@ class Slices(NamedTuple):
 
     def side(self, *point: Array) -> Array:
         """Return the sign of `normal`·point, rounded alike whichever variable is in front."""
-        terms = [own[(None,) * (x.ndim - own.ndim)] * x for own, x in zip(self.normal, point, strict=True)]
+        terms = [
+            entry[(None,) * (x.ndim - entry.ndim)] * x for entry, x in zip(self.normal, point, strict=True)
+        ]
         return jnp.sign(sum(jnp.maximum(x, 0) for x in terms) + sum(jnp.minimum(x, 0) for x in terms))
 
     def widths(self) -> Array:

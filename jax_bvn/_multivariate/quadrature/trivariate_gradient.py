@@ -61,7 +61,7 @@ class _Difference(NamedTuple):
 
 
 def _whitening(slices: Slices) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """Return the slopes in x₁ and x₂ of two z-scores: y, of X₂ given X₁, and z, of X₃ given both."""
+    """Return the derivatives in x₁ and x₂ of two z-scores: y, of X₂ given X₁, and z, of X₃ given both."""
     (with_second, with_third), partial = slices.leading_rho(), slices.partial[0]
     y_2 = inverse_spread(with_second)
     y_1 = -with_second * y_2
@@ -74,7 +74,8 @@ def _thin_sides(slices: Slices, value: Array) -> tuple[Array, Array]:
     (y_1, y_2), (z_1, z_2) = _whitening(slices)
     widths = slices.upper - slices.ends()[0]
     is_regular = ~is_singular(slices.partial[0]) & ~is_singular(slices.rho).any(axis=0)
-    # A slope of log F is at most √precision times the Mahalanobis distance, whose square is under 2·|value|.
+    # A derivative of log F is at most √precision times the Mahalanobis distance, whose square is under
+    # 2·|value|.
     most = _THIN[value.dtype.name] ** 2 / (2 + 2 * abs(value))
     return (
         is_regular & (widths[0] ** 2 * (1 + y_1**2 + z_1**2) < most),
@@ -92,11 +93,11 @@ def _third_interval(slices: Slices, t: Array, x: Array, y: Array) -> tuple[Array
         bounded(
             jnp.where(
                 is_step,
-                outward * slices.side(t[None], x[:, None], own[None, None]),
+                outward * slices.side(t[None], x[:, None], limit[None, None]),
                 conditional(y, end[None], box.rho[None]),
             )
         )
-        for own, end in zip(slices.limits(2), box[2:4], strict=True)
+        for limit, end in zip(slices.limits(2), box[2:4], strict=True)
     )
     width = upper - lower
     if slices.lower is not None:
@@ -105,7 +106,7 @@ def _third_interval(slices: Slices, t: Array, x: Array, y: Array) -> tuple[Array
     return lower, upper, jnp.where(width <= 0, 0, width)
 
 
-def _edge_slopes(slices: Slices, value: Array) -> Array:
+def _in_correlation(slices: Slices, value: Array) -> Array:
     """Return the derivative in ρ₁₂. The arrays have the axes (points of X₂, points of X₁, ...)."""
     first, second = (
         _Difference.across([end[i] for end in slices.ends()], is_thin)
@@ -135,10 +136,10 @@ def _edge_slopes(slices: Slices, value: Array) -> Array:
     return (jnp.where(is_reached, factors, 0) * densities).sum(axis=(0, 1)) * inverse_spread(slices.rho[2])
 
 
-def closed_slopes(box: Variables, value: Array) -> Variables:
+def log_gradient(box: Variables, value: Array) -> Variables:
     """Return the derivatives of `value`, the log of the mass of the box."""
-    # An infinite divisor leaves an impossible box no slopes.
+    # An infinite divisor leaves an impossible box no derivatives.
     rolls, value = Slices.of(box).rolls(), jnp.where(value == -jnp.inf, jnp.inf, value)[None]
     t, signs = _signed([end[0] for end in rolls.ends()])
     faces = signs * _exp_of_ratio(rolls.log_density(t) - value[None])
-    return Variables(faces, _edge_slopes(rolls, value)[PAIRS])
+    return Variables(faces, _in_correlation(rolls, value)[PAIRS])

@@ -1,4 +1,7 @@
-"""A few standard normal variables with their limits, and what is left of them once one is known."""
+"""The layout of boxes inside the quadratures, and what is left of a box once one variable is known.
+
+Given X₁ = t, the others have the limits (limit - ρ₁ᵢ·t)/√(1 - ρ₁ᵢ²), and their partial correlations.
+"""
 
 from typing import NamedTuple
 
@@ -8,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._bivariate.geometry import inverse_spread, residual
+from jax_bvn._multivariate.box import Box, Gradient
 
 
 def _places(size: int) -> np.ndarray:
@@ -18,25 +22,23 @@ def _places(size: int) -> np.ndarray:
 
 
 class Variables(NamedTuple):
-    """Boxes with the batch on the last axes, where every loop is long enough to vectorise.
-
-    The two arrays broadcast, so work on a matrix that all rows share is done once.
-    """
+    """Boxes with the batch on the last axes, where every loop is long enough to vectorise."""
 
     ends: Array  # The lower limits, if there are any, and the upper ones: (1 or 2, d, ...).
     rho: Array  # The correlations above the diagonal, row by row: (d(d - 1)/2, ...).
 
     @classmethod
-    def of(cls, lower: Array | None, upper: Array, corr: Array) -> "Variables":
-        """Convert arrays whose last axes hold the variables."""
-        ends = jnp.moveaxis(jnp.stack(jax.tree.leaves((lower, upper))), -1, 1)
-        return cls(ends, jnp.moveaxis(corr, (-2, -1), (0, 1))[np.triu_indices(upper.shape[-1], 1)])
+    def of(cls, box: Box) -> "Variables":
+        """Convert a standardised box, whose fields have one batch shape."""
+        ends = jnp.moveaxis(jnp.stack(jax.tree.leaves(box[:2])), -1, 1)
+        return cls(ends, jnp.moveaxis(box.cov, (-2, -1), (0, 1))[np.triu_indices(box.size, 1)])
 
-    def arrays(self) -> tuple[Array | None, Array, Array]:
-        """Undo `of`, for one batch axis."""
-        *lower, upper = self.ends.mT
-        corr = jnp.where(np.eye(self.size, dtype=bool)[None], 1, self.rho.T[:, _places(self.size)])
-        return lower[0] if lower else None, upper, corr
+    def as_gradient(self) -> Gradient:
+        """Return derivatives in these arrays as a gradient in a box. Each triangle of its matrix has half."""
+        halves = jnp.moveaxis(0.5 * self.rho, 0, -1)[..., _places(self.size)]
+        is_diagonal = np.eye(self.size, dtype=bool)[(None,) * (halves.ndim - 2)]
+        limits = zip(("upper", "lower"), jnp.unstack(jnp.moveaxis(self.ends, 1, -1))[::-1], strict=False)
+        return dict(limits) | {"cov": jnp.where(is_diagonal, 0, halves)}
 
     @property
     def size(self) -> int:
@@ -44,14 +46,14 @@ class Variables(NamedTuple):
 
     def packed(self) -> Array:
         """Return all the numbers of each box on a last axis."""
-        rho = self.rho + 0 * self.ends[0, :1]  # Unlike `zeros_like`, this is mapped when the limits are.
-        return jnp.moveaxis(jnp.concatenate([*self.ends, rho]), 0, -1)
+        return jnp.moveaxis(jnp.concatenate([*jnp.unstack(self.ends), self.rho]), 0, -1)
 
     @classmethod
     def unpacked(cls, size: int, rows: Array) -> "Variables":
-        """Undo `packed`, for one batch axis."""
-        count = rows.shape[1] - size * (size - 1) // 2
-        return cls(rows.T[:count].reshape(count // size, size, -1), rows.T[count:])
+        """Undo `packed`."""
+        entries = jnp.moveaxis(rows, -1, 0)
+        count = len(entries) - size * (size - 1) // 2
+        return cls(jnp.stack(jnp.split(entries[:count], count // size)), entries[count:])
 
     def in_orders(self, orders: np.ndarray) -> "Variables":
         """Return the boxes with their variables in each of the `orders`, on a new first batch axis."""
@@ -59,9 +61,12 @@ class Variables(NamedTuple):
         places = _places(self.size)[orders.T[first], orders.T[second]]
         return Variables(self.ends[:, orders.T], self.rho[places])
 
-    def mirrored(self) -> "Variables":
-        """Negate each variable whose lower limit is the nearer to 0, which leaves the mass as it is."""
-        is_flipped = self.ends.sum(axis=0) > 0
+    def mirrored(self, like: "Variables | None" = None) -> "Variables":
+        """Negate each variable whose lower limit is the nearer to 0, which leaves the mass as it is.
+
+        Given the boxes that it is `like`, this takes a gradient in the mirrored boxes back to those.
+        """
+        is_flipped = (self if like is None else like).ends.sum(axis=0) > 0
         first, second = np.triu_indices(self.size, 1)
         rho = jnp.where(is_flipped[first] ^ is_flipped[second], -self.rho, self.rho)
         return Variables(jnp.where(is_flipped[None], -self.ends[::-1], self.ends), rho)
@@ -71,10 +76,10 @@ class Variables(NamedTuple):
 
         The limits make a new first batch axis. No correlation may be ±1.
         """
-        links, others = jnp.split(self.rho[:, None], [self.size - 1])
+        with_first, others = jnp.split(self.rho[:, None], [self.size - 1])
         first, second = np.triu_indices(self.size - 1, 1)
-        scales = inverse_spread(links)
-        ends = residual(self.ends[None, None, :, 0], self.ends[:, 1:, None], links[None]) * scales[None]
+        scales = inverse_spread(with_first)
+        ends = residual(self.ends[None, None, :, 0], self.ends[:, 1:, None], with_first[None]) * scales[None]
         return Variables(
-            ends, residual(links[second], others, links[first]) * (scales[first] * scales[second])
+            ends, residual(with_first[second], others, with_first[first]) * (scales[first] * scales[second])
         )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._fitting.backend import namespace
+from jax_bvn._numerics.eager import namespace
 
 
 def cholesky_floor(size: int, dtype: Any) -> float:

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._fitting.ascent import Point
-from jax_bvn._fitting.backend import namespace
 from jax_bvn._fitting.host import either_way
+from jax_bvn._numerics.eager import namespace
 from jax_bvn.copula._calibration.matrix import correlations_of, idle_part, loadings_of, on_principal_axes
 from jax_bvn.copula._pairwise.solver import Terms
 

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bvn._fitting.ascent import Point, ascend
-from jax_bvn._fitting.backend import namespace
 from jax_bvn._fitting.conjugate import conjugate_gradients, solve_symmetric
 from jax_bvn._fitting.implicit import follow_root, with_slopes_of
+from jax_bvn._numerics.eager import namespace
 from jax_bvn._numerics.rules import custom_jvp
 
 _MOST_STEPS = 500

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_bvn._fitting.ascent import Point, ascend
-from jax_bvn._fitting.backend import namespace, scan, select, while_loop
+from jax_bvn._fitting.backend import scan, select, while_loop
 from jax_bvn._fitting.conjugate import conjugate_gradients
 from jax_bvn._fitting.newton import NEAR_BOUNDARY
+from jax_bvn._numerics.eager import namespace
 from jax_bvn.copula._calibration.objective import Objective, Pairs, stiffness
 from jax_bvn.copula._calibration.starts import starting_vectors
 from jax_bvn.copula._pairwise.pearson import density_terms

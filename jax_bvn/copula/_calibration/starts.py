@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._fitting.backend import namespace, scan
+from jax_bvn._fitting.backend import scan
+from jax_bvn._numerics.eager import namespace
 
 # A factor model has a local maximum for each group of variables that a factor could serve.
 _RIVALS, _RANDOM_STARTS = 6, 3

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._fitting.backend import namespace
 from jax_bvn._fitting.host import at_any_length
 from jax_bvn._fitting.indices import RowDerivatives
+from jax_bvn._numerics.eager import namespace
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.jets import value_and_slope
 from jax_bvn._student.limits import Limit, inverse

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._bivariate.cdf import logcdf_and_slopes, logcdf_curvature
-from jax_bvn._fitting.backend import namespace, ndtri
+from jax_bvn._fitting.backend import ndtri
 from jax_bvn._fitting.host import at_any_length
 from jax_bvn._fitting.indices import RowDerivatives, in_atanh
 from jax_bvn._messages.alerts import listing
+from jax_bvn._numerics.eager import namespace
 from jax_bvn.copula._calibration.objective import Pairs
 from jax_bvn.copula._functions.implied import implied_rho
 

@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bvn._messages.options import check_choice
-from jax_bvn._multivariate.arguments import read_df, read_standard
-from jax_bvn._multivariate.box import unit_or_nan
-from jax_bvn._multivariate.conditional.masks import missing_in, read_mask
+from jax_bvn._multivariate.arguments import as_dtype, promoted, read_df, read_standard
+from jax_bvn._multivariate.box import Box, unit_or_nan
+from jax_bvn._multivariate.conditional.likelihood import log_likelihood, split_copula
+from jax_bvn._multivariate.conditional.masks import Mask, missing_in, read_mask
+from jax_bvn._multivariate.options import Options
 from jax_bvn._numerics.arrays import (
     ArrayLike,
     as_operand,
@@ -21,18 +23,17 @@ from jax_bvn._numerics.arrays import (
     promote,
     sample_shape,
 )
+from jax_bvn._numerics.eager import by_rows, on_host
 from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.linalg import cholesky_of, is_singular, root, triangular
-from jax_bvn._numerics.logsumexp import log_rest
+from jax_bvn._numerics.linalg import cholesky_of, is_singular, lower_triangular, pivoted_cholesky
+from jax_bvn._numerics.logsumexp import log1mexp
 from jax_bvn._numerics.rules import undefined_slopes
 from jax_bvn._student.limits import Limit, inverse
 from jax_bvn._univariate.normal import ndtr
 from jax_bvn._univariate.quantile import LOG_HALF, normal_score, score_of_log
 from jax_bvn.copula._functions import student, student_rows
 from jax_bvn.copula._functions.precision import of_probabilities
-from jax_bvn.multivariate_normal import log_likelihood
 
-_NAMES = {"u": "x", "corr": "cov", "u_lower": "lower_limit"}
 _WHOLE_LINE = {"uniform": (0, 1), "normal": (-np.inf, np.inf)}
 
 
@@ -85,16 +86,23 @@ def joint_logpdf(
     """
     check_choice("scale", scale, _WHOLE_LINE)
     given = read_standard(corr, u=u, u_lower=u_lower)
-    given = {new: given[old] for old, new in _NAMES.items() if old in given}
-    mask = read_mask(u_lower is None if exact is None else exact, given)
-    is_missing = missing_in(given, *_WHOLE_LINE[scale])
-    degrees = [] if df is None else [read_df(df, given)]
-    given["cov"] = unit_or_nan(given["cov"], float_dtype(*given.values(), *degrees))
-    if scale == "uniform":
-        given |= {name: _score(given[name]) for name in given.keys() - {"cov"}}
-    if degrees:
-        return student_rows.log_likelihood(given, degrees[0], mask, is_missing)
-    return log_likelihood(False, given, mask, is_missing)
+    box = Box(given.get("u_lower"), given["u"], given["corr"])
+    mask = read_mask(u_lower is None if exact is None else exact, box)
+    is_missing = missing_in(box, *_WHOLE_LINE[scale])
+    degrees = None if df is None else read_df(df, box)
+    dtype = float_dtype(*jax.tree.leaves((box, degrees)))
+
+    def of_rows(box: Box, mask: Mask, degrees: Array | None) -> Array:
+        lower, upper = box[:2]
+        if scale == "uniform":
+            lower, upper = jax.tree.map(lambda u: by_rows(_score, np.ndim(u), u), (lower, upper))
+        corr = by_rows(unit_or_nan, box.cov.ndim - 2, as_dtype(box.cov, dtype))
+        box = promoted(Box(lower, upper, corr), dtype, degrees)
+        if degrees is None:
+            return log_likelihood(split_copula, Options(), is_missing, box, mask, None)
+        return student_rows.log_likelihood_of_scores(box, mask, is_missing)
+
+    return on_host(of_rows, box, mask, degrees)
 
 
 def joint_sample(
@@ -135,15 +143,15 @@ def joint_sample(
 
 def _root(corr: Array) -> Array:
     """Return the triangular root. A pivoted one would make the draws jump as `corr` changes."""
-    pivoted, is_valid = root(lax.stop_gradient(corr))
+    pivoted, is_valid = pivoted_cholesky(lax.stop_gradient(corr))
     corr = undefined_slopes(is_singular(pivoted), corr, corr, elementwise=True)
-    return nan_unless(is_valid, cholesky_of(corr, triangular(pivoted)))
+    return nan_unless(is_valid, cholesky_of(corr, lower_triangular(pivoted)))
 
 
 @partial(jax.jit, static_argnums=1)
 def _sample(key: Array, shape: tuple[int, ...], corr: Array, *df: Array) -> Array:
     dtype = float_dtype(corr, *df)
-    factor = over_batch(_root, corr.ndim - 2)(unit_or_nan(corr, dtype))
+    factor = over_batch(_root, corr.ndim - 2)(unit_or_nan(corr.astype(dtype)))
     draws = stored(jax.random.normal(key, (*shape, corr.shape[-1]), dtype))
     factor = lax.expand_dims(factor, range(len(shape) + 2 - corr.ndim))
     correlated = partial(jnp.einsum, "...ij,...j->...i", factor, precision="highest")
@@ -164,7 +172,7 @@ def _normal_scores(logcdf: Array, logsf: Array) -> Array:
     is_low = logcdf < logsf
     log = nan_unless(jnp.minimum(logcdf, logsf) <= 0, jnp.where(is_low, logcdf, logsf))
     is_over = log > LOG_HALF  # By rounding, or since the other was given as 0.
-    z = score_of_log(jnp.where(is_over, log_rest(jnp.maximum(log, -1)), log))
+    z = score_of_log(jnp.where(is_over, log1mexp(jnp.maximum(log, -1)), log))
     return jnp.where(is_low != is_over, z, -z)
 
 

@@ -5,31 +5,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._multivariate import dispatch
-from jax_bvn._multivariate.arguments import Given
-from jax_bvn._multivariate.box import RawBox
+from jax_bvn._multivariate.box import Box
 from jax_bvn._multivariate.conditional.conditioning import Layout, conditioned
-from jax_bvn._multivariate.conditional.masks import Mask, by_size
-from jax_bvn._multivariate.qmc.estimates import Job
-from jax_bvn._numerics.arrays import float_dtype, infinity, nan_unless, promote, row_sums, stacked, unstacked
+from jax_bvn._multivariate.conditional.likelihood import Split, log_likelihood
+from jax_bvn._multivariate.conditional.masks import Mask, aligned
+from jax_bvn._multivariate.options import Options
+from jax_bvn._numerics.arrays import infinity, nan_unless, row_sums, stacked, unstacked
+from jax_bvn._numerics.eager import by_rows
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._student.density import log_pdf, log_peak
 from jax_bvn._student.geometry import log_growth
-from jax_bvn._student.limits import Limit, inverse, raised
+from jax_bvn._student.limits import Limit, raised
 from jax_bvn._student.quantile import from_normal
 from jax_bvn.copula._functions.student import VAST
-from jax_bvn.multivariate_normal import infinite_if_far, on_box
 
 
 @jax.jit
-def _in_one_unit(given: Given, df: Array, exact: Array) -> tuple[Given, Array]:
-    """Return the quantiles with the excess of the largest exact one, and what that and the margins add."""
-    dtype = float_dtype(*given.values(), df)
-    ends = {name: given[name] for name in ("x", "lower_limit") if name in given}
-    marks, df, *values = promote(exact.astype(dtype), jnp.expand_dims(df, -1), *ends.values())
-    exact, inverse_df = marks > 0, inverse(df)
+def _in_one_unit(ends: list[Array], inverse_df: Array, exact: Array) -> tuple[list[Array], Array]:
+    """Return the quantiles with the excess of the largest exact one, and what that and the margins add.
+
+    The `ends` are normal scores: the upper limits, and then the lower ones if there are any.
+    """
+    marks, inverse_df = exact.astype(inverse_df.dtype), inverse_df[..., None]
     # A lower limit that is ignored may be anything, and must not bring NaN into the gradient.
-    values = [jnp.where(exact & (k > 0), 0, own) for k, own in enumerate(values)]
+    values = [jnp.where(exact & (k > 0), 0, own) for k, own in enumerate(ends)]
     scores = from_normal(stacked(*values), inverse_df[None])
     upper = unstacked(scores)[0]
 
@@ -47,33 +46,34 @@ def _in_one_unit(given: Given, df: Array, exact: Array) -> tuple[Given, Array]:
     margins = jnp.where(exact, log_pdf(upper.tamed(), inverse_df) - upper.excess, 0)
     of_unit = excess * (count + 1 / jnp.where(excess > 0, inverse_df, 1))
     rest = jnp.where(is_infinite, 0, -row_sums(margins)[..., None] - of_unit)[..., 0]
-    return dict(zip(ends, limits, strict=True)) | {"cov": given["cov"], "inverse_df": inverse_df}, rest
+    return list(jnp.unstack(limits)), rest
 
 
-def _log_likelihood(job: Job, inverse_df: Array, box: RawBox, layout: Layout) -> Array:
-    found = conditioned(box, layout)
-    inverse_df = promote(inverse_df, box.upper)[0][..., 0]
+@jax.jit
+def _split(box: Box, layout: Layout) -> Split:
+    given, inverse_df = conditioned(box, layout), box.inverse_df
+    assert inverse_df is not None
     count = row_sums(layout.exact.astype(inverse_df.dtype))
-    infinite = row_sums((found.log_margins == -jnp.inf).astype(count.dtype))
-    square = stored(row_sums(found.whitened**2))
+    infinite = row_sums((given.log_margins == -jnp.inf).astype(count.dtype))
+    square = stored(row_sums(given.whitened**2))
     widening = (1 + inverse_df * square) / (1 + count * inverse_df)
-    rest = found.box._replace(cov=found.box.cov * widening[..., None, None])
-    mass = dispatch.mass(True, job, None, rest, raised(inverse_df, count))
+    rest = given.box._replace(
+        cov=given.box.cov * widening[..., None, None], inverse_df=raised(inverse_df, count)
+    )
 
     fall = 0.5 * (1 + count * inverse_df) * log_growth(square, inverse_df)
-    density = log_peak(box.upper.shape[-1], inverse_df, count) + found.log_determinant - fall
+    density = log_peak(box.upper.shape[-1], inverse_df, count) + given.log_determinant - fall
     # As m scores go to infinity together, the copula's density goes like their power (m - 1)·ν + m - n.
     is_peak = infinite - 1 > (count - infinite) * inverse_df
     limit = jnp.where(count == 1, 0, infinity(is_peak, density))
-    limit = jnp.where(inverse_df > 0, nan_unless(~jnp.isnan(density), limit), row_sums(found.log_copula))
-    return infinite_if_far(stored(mass + jnp.where(infinite > 0, limit, density)), found)
+    limit = jnp.where(inverse_df > 0, nan_unless(~jnp.isnan(density), limit), row_sums(given.log_copula))
+    return Split(jnp.where(infinite > 0, limit, density), infinite > 0, rest)
 
 
-def log_likelihood(given: Given, df: Array, exact: Mask, is_missing: np.ndarray) -> Array:
-    """Return `joint_logpdf`, for limits that are `given` as normal scores."""
-    given, rest = _in_one_unit(given, df, exact)
-
-    def of_rows(own: Given, layout: Layout) -> Array:
-        return on_box(_log_likelihood, Job(None, False), 0, own["inverse_df"], own, layout)
-
-    return by_size(of_rows, given, exact, is_missing) + rest
+def log_likelihood_of_scores(box: Box, exact: Mask, is_missing: np.ndarray) -> Array:
+    """Return `joint_logpdf`, for a box whose limits are normal scores."""
+    box, exact = aligned(box, exact)
+    ends = jax.tree.leaves((box.upper, box.lower))
+    (upper, *lower), rest = by_rows(_in_one_unit, box.rank, ends, box.inverse_df, exact)
+    box = box._replace(lower=lower[0] if lower else None, upper=upper)
+    return log_likelihood(_split, Options(), is_missing, box, exact, None) + rest

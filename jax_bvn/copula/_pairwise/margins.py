@@ -7,7 +7,8 @@ import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.weights import Weights
-from jax_bvn._fitting.backend import namespace, ndtri
+from jax_bvn._fitting.backend import ndtri
+from jax_bvn._numerics.eager import namespace
 from jax_bvn._univariate.normal import log_pdf
 
 

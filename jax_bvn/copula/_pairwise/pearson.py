@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._data.weights import Weights
-from jax_bvn._fitting.backend import namespace
+from jax_bvn._numerics.eager import namespace
 from jax_bvn.copula._pairwise.margins import Scores
 
 FEWEST_ROWS = 3

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._data.weights import Weights
-from jax_bvn._fitting.backend import namespace
 from jax_bvn._fitting.host import at_any_length
 from jax_bvn._fitting.indices import RowDerivatives
+from jax_bvn._numerics.eager import namespace
 from jax_bvn._univariate.interval import log_mass_and_hazard, near_end
 from jax_bvn._univariate.normal import huge
 from jax_bvn.copula._pairwise.margins import Ordinals, Scores

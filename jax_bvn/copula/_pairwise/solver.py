@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jax_bvn._fitting.backend import namespace
 from jax_bvn._fitting.newton import largest_atanh
 from jax_bvn._fitting.roots import find_roots
+from jax_bvn._numerics.eager import namespace
 
 # Newton's method squares the error, so a last step of this size leaves about 1e-12 in float64.
 _TOLERANCE = {"float64": 1e-6, "float32": 1e-3}

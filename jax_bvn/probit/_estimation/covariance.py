@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._fitting.ascent import Point
-from jax_bvn._fitting.backend import namespace
+from jax_bvn._numerics.eager import namespace
 from jax_bvn.probit._likelihood.model import Model
 
 COV_TYPES = "nonrobust", "opg", "robust", "cluster"

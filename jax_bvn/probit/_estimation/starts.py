@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._fitting.backend import namespace, ndtri
+from jax_bvn._fitting.backend import ndtri
 from jax_bvn._fitting.newton import Maximum, Status
+from jax_bvn._numerics.eager import namespace
 from jax_bvn.probit._likelihood.model import Equation, Model
 
 # Partial observability does not say which equation the failures come from. Each start gives the first

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._fitting.backend import namespace
+from jax_bvn._numerics.eager import namespace
 from jax_bvn.probit._likelihood.model import Equation, Model
 
 

@@ -1,14 +1,20 @@
 """The log-likelihood of one observation, for each kind of model."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jax_bvn import multivariate_normal
 from jax_bvn._functions import log_rectangle, logcdf
-from jax_bvn._multivariate.arguments import read_standard
-from jax_bvn._multivariate.box import unit_or_nan
+from jax_bvn._multivariate import dispatch
+from jax_bvn._multivariate.arguments import as_dtype, as_vectors, read_standard, with_rank
+from jax_bvn._multivariate.box import Box, unit_or_nan
+from jax_bvn._multivariate.options import Options
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, elementwise, float_dtype, promote, select
+from jax_bvn._numerics.batches import with_auto_sharding
+from jax_bvn._numerics.eager import by_rows, on_host
 from jax_bvn._univariate.normal import log_ndtr
 
 
@@ -42,14 +48,13 @@ def _partial(eta1: Array, eta2: Array, y: Array, rho: Array) -> Array:
 
 def _error_limits(eta: Array, y: Array, cuts: Array) -> list[Array]:
     """Return the interval in which the error puts the outcome at level `y`."""
+    cuts = cuts.ravel()
     edges = jnp.pad(cuts, 1, constant_values=(-jnp.inf, jnp.inf))
     valid = (y == jnp.round(y)) & (y >= 0) & (y <= len(cuts)) & (jnp.diff(cuts) >= 0).all()
     level = jnp.where(valid, y, 0).astype("int32")
-    # Rows on an explicit mesh must say how what they look up is to be sharded.
-    sharding = None if (own := jax.typeof(level).sharding).mesh.empty else own
     return [
         jnp.where(valid, edge - jnp.where(jnp.isinf(edge) & ~jnp.isnan(eta), 0, eta), jnp.nan)
-        for edge in (edges.at[index].get(out_sharding=sharding) for index in (level, level + 1))
+        for edge in (edges[level], edges[level + 1])
     ]
 
 
@@ -57,21 +62,27 @@ def _error_limits(eta: Array, y: Array, cuts: Array) -> list[Array]:
 def _ordered(rows: tuple[Array, ...], cuts1: Array, cuts2: Array) -> Array:
     dtype = float_dtype(*rows, cuts1, cuts2)
     eta1, eta2, y1, y2, rho = promote(*(jnp.asarray(value, dtype) for value in rows))
-    x_lower, x_upper = _error_limits(eta1, y1, cuts1.astype(dtype))
-    y_lower, y_upper = _error_limits(eta2, y2, cuts2.astype(dtype))
+    (x_lower, x_upper), (y_lower, y_upper) = (
+        with_auto_sharding(_error_limits, eta.ndim, eta, y, with_rank(cuts.astype(dtype), eta.ndim + 1))
+        for eta, y, cuts in ((eta1, y1, cuts1), (eta2, y2, cuts2))
+    )
     return log_rectangle(x_lower, x_upper, y_lower, y_upper, rho)
 
 
 @jax.jit
-def _multivariate(eta: Array, y: Array, corr: Array) -> Array:
-    # Outcomes often come as float64, for the sake of NaN, and must not set the precision.
-    corr = unit_or_nan(corr, float_dtype(eta, corr))
-    eta, y = (jnp.atleast_1d(jnp.asarray(own, corr.dtype))[..., None, :] for own in (eta, y))
-    eta, y, corr = promote(eta, y, corr)
+def _orthant(eta: Array, y: Array, corr: Array) -> Box:
+    """Return the standardised box of errors that gives these outcomes, with the failures negated."""
     is_missing = jnp.isnan(y)
     signs = sign_of(jnp.where(is_missing, 1, y))
-    upper = jnp.where(is_missing, jnp.inf, signs * eta) + jnp.zeros_like(corr[..., :1, :])
-    return multivariate_normal.logcdf(upper[..., 0, :], cov=corr * (signs * signs.mT))
+    upper = jnp.where(is_missing, jnp.inf, signs * eta)
+    return Box(None, upper, unit_or_nan(corr) * (signs[..., :, None] * signs[..., None, :]))
+
+
+def _multivariate(dtype: np.dtype, eta: Array, y: Array, corr: Array) -> Array:
+    eta, y = (as_vectors(part, corr.shape[-1], dtype) for part in (eta, y))
+    rank = len(jnp.broadcast_shapes(eta.shape[:-1], y.shape[:-1], corr.shape[:-2]))
+    rows = with_rank(eta, rank + 1), with_rank(y, rank + 1), with_rank(as_dtype(corr, dtype), rank + 2)
+    return dispatch.mass(True, Options(), by_rows(_orthant, rank, *rows), None)
 
 
 def binary_loglik(eta1: ArrayLike, eta2: ArrayLike, y1: ArrayLike, y2: ArrayLike, rho: ArrayLike) -> Array:
@@ -183,4 +194,7 @@ def multivariate_loglik(eta: ArrayLike, y: ArrayLike, corr: ArrayLike) -> Array:
     >>> print(jnp.exp(probit.multivariate_loglik([0, 0], y, [[1, 0.5], [0.5, 1]])).round(3))
     [0.333 0.5  ]
     """
-    return _multivariate(**read_standard(corr, eta=eta, y=y))
+    given = read_standard(corr, eta=eta, y=y)
+    # Outcomes often come as float64, for the sake of NaN, and must not set the precision.
+    dtype = float_dtype(given["eta"], given["corr"])
+    return on_host(partial(_multivariate, dtype), given["eta"], given["y"], given["corr"])

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_bvn._fitting.ascent import Point
-from jax_bvn._fitting.backend import namespace
 from jax_bvn._fitting.cells import box_rows
 from jax_bvn._fitting.host import chunks, in_parallel
 from jax_bvn._fitting.indices import (
@@ -23,6 +22,7 @@ from jax_bvn._fitting.indices import (
     row_scores,
     weighted_sums,
 )
+from jax_bvn._numerics.eager import namespace
 from jax_bvn.probit._likelihood.rows import UNSEEN, binary_rows, partial_rows
 
 Kind = Literal["binary", "selection", "partial", "ordered"]
