@@ -46,7 +46,7 @@ _MOST_BY_ALL_EXITS, _EXITS_FROM = 4, 1
 # With all limits further out than this, a quadrature of the inside leaves few digits of 1 - P.
 _SLICED_EXITS_FROM = {"float32": 3, "float64": 5}
 # How many of its own deviations one variable may move the limits of a later one, for the default points.
-_STEEPEST, _STEEPEST_FOR_HESSIAN = 2.5, 1.4
+_STEEPEST, _STEEPEST_FOR_HESSIAN = 2.5, 1.2
 # Sampling the inside says too little about 1 - P if P is over this: for the sake of P, and of 1 - P.
 _TILTED_UP_TO = {"inside": 0.97, "outside": 0.5}
 _HARD_UP_TO = {"inside": 0.85, "outside": 0.5}

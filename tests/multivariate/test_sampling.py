@@ -30,7 +30,7 @@ def test_four_dimensions_match_the_reference():
 def test_the_sampler_matches_the_reference_in_four_dimensions(count):
     """These are ordinary boxes, which it meets if they are far out or thin."""
     case, shifts = cases(4, count), random_shifts(None, 1, 4, np.dtype(float))
-    settings = hard_rows.Settings(2**15, False, 0.85, tilted.Settings(1024, False, 0.97, 2.5, 1.4))
+    settings = hard_rows.Settings(2**15, False, 0.85, tilted.Settings(1024, False, 0.97, 2.5, 1.2))
     route = tilted.Route(*np.array([[True], [True], [False]]))
     box = Box(*np.clip(case[:2], -1e130, 1e130), case.corr)
     found = hard_rows.log_masses(settings, box, route, t_scale.UnitScale(), shifts)

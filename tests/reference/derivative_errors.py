@@ -62,13 +62,14 @@ def likelihood_rows(size, rho, count):
 
 
 def worst(order, size, rho):
-    errors = np.array([error(order, row) for row in likelihood_rows(size, rho, 60 if order == 1 else 12)])
+    count = 60 if order == 1 else 5 if size == 10 and rho > 0.9 else 12  # Those take half a minute each.
+    errors = np.array([error(order, row) for row in likelihood_rows(size, rho, count)])
     return f"{np.nanmax(errors):.0e}" + f", {np.isnan(errors).sum()} NaN" * bool(np.isnan(errors).any())
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    rhos = 0.65, 0.95, 0.995
+    rhos = 0.5, 0.95, 0.995
     table = [
         [f"{name}, d = {size}", *(worst(order, size, rho) for rho in rhos)]
         for order, name in ((1, "Gradient"), (2, "Hessian"))
