@@ -92,7 +92,8 @@ def _gradient(moving: tuple[str, ...], box: Box, value: Array) -> tuple[Gradient
     is_tied = ((on_faces.x_lower == 0) | (on_faces.x_upper == 0)) & (in_variables.ends != 0)
     ties = (is_tied.any(axis=0) & is_singular(rolls.rho[2]))[PAIRS]
     gradient = in_variables.as_gradient()
-    return {name: gradient[name] for name in moving}, variables._replace(rho=ties).as_gradient()["cov"] > 0
+    in_matrix = variables._replace(rho=ties.astype(value.dtype)).as_gradient()["cov"] > 0
+    return {name: gradient[name] for name in moving}, in_matrix
 
 
 def _is_under(bound: float, value: Array) -> Array:
