@@ -58,7 +58,8 @@ def is_on_host(rows: Any, shared: Any = ()) -> bool:
 def _is_in_host_memory(array: Array) -> bool:
     return (
         not isinstance(array, jax.core.Tracer)
-        and isinstance(array.sharding, jax.sharding.SingleDeviceSharding)
+        and not isinstance(array.sharding, jax.NamedSharding)  # Even a mesh of one device must be kept.
+        and len(array.sharding.device_set) == 1
         and array.is_fully_addressable
         and next(iter(array.devices())).platform == "cpu"
     )
