@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jax_bvn._numerics.arrays import over_batch
+from jax_bvn._numerics.arrays import mesh_of, over_batch
 
 
 # Evaluated without the arrays, the zeros would not know their devices.
@@ -25,7 +25,8 @@ def no_rows(rank: int, arrays: Any) -> Array:
 
 def with_auto_sharding(function: Callable[..., Any], rank: int, *rows: Any) -> Any:
     """Call a function of rows whose gathers have no rule on an explicit mesh, and let XLA shard its work."""
-    batch = jax.typeof(no_rows(rank, rows))
+    with mesh_of(rows):
+        batch = jax.typeof(no_rows(rank, rows))
     mesh = batch.sharding.mesh
     if not mesh.explicit_axes:
         return function(*rows)
