@@ -251,8 +251,7 @@ def _operands(arguments: tuple[Any, ...], eps: Any, max_steps: int) -> tuple[lis
 def _compiled_result(
     function: _Function, method: str, arguments: list[Any], eps: Array, max_steps: int
 ) -> Result:
-    with mesh_of(arguments):
-        estimate = _estimate(function, method, arguments, eps, max_steps)
+    estimate = _estimate(function, method, arguments, eps, max_steps)
     bound = None
     if method in _BOUNDED_METHODS:
         bound, *point = promote(estimate.bound, *arguments)
@@ -262,8 +261,7 @@ def _compiled_result(
 
 @partial(jax.jit, static_argnums=0)
 def _compiled_bracket(function: _Function, arguments: list[Any], eps: Array, max_steps: int) -> Bracket:
-    with mesh_of(arguments):
-        middle, iterations, radius, capped = _estimate(function, "bracket", arguments, eps / 2, max_steps)
+    middle, iterations, radius, capped = _estimate(function, "bracket", arguments, eps / 2, max_steps)
     radius += _ROUNDING_ALLOWANCE * jnp.finfo(radius.dtype).eps
     lower, upper = (_finish(function, end, arguments) for end in (middle - radius, middle + radius))
     return Bracket(lower, upper, iterations, capped)
@@ -271,17 +269,18 @@ def _compiled_bracket(function: _Function, arguments: list[Any], eps: Array, max
 
 def _estimate(function: _Function, method: str, arguments: list[Any], eps: Array, max_steps: int) -> Estimate:
     """Sum the series out of sight of differentiation. Invalid elements run on zeros, so they end at once."""
-    arguments = promote(*arguments)
-    *arguments, eps = lax.stop_gradient(promote(*arguments, jnp.asarray(eps, arguments[0].dtype)))
-    valid = function.is_valid(*arguments) & ~jnp.isnan(eps)
-    harmless = [jnp.where(valid, argument, 0) for argument in arguments]
-    value, iterations, bound, capped = function.estimate(JaxArithmetic(max_steps), method, *harmless, eps)
-    return Estimate(
-        jnp.where(valid, value, jnp.nan),
-        jnp.where(valid, iterations, 0),
-        jnp.where(valid, bound, jnp.nan),
-        capped & valid,
-    )
+    with mesh_of(arguments):
+        arguments = promote(*arguments)
+        *arguments, eps = lax.stop_gradient(promote(*arguments, jnp.asarray(eps, arguments[0].dtype)))
+        valid = function.is_valid(*arguments) & ~jnp.isnan(eps)
+        harmless = [jnp.where(valid, argument, 0) for argument in arguments]
+        value, iterations, bound, capped = function.estimate(JaxArithmetic(max_steps), method, *harmless, eps)
+        return Estimate(
+            jnp.where(valid, value, jnp.nan),
+            jnp.where(valid, iterations, 0),
+            jnp.where(valid, bound, jnp.nan),
+            capped & valid,
+        )
 
 
 def _finish(function: _Function, value: Array, arguments: list[Any]) -> Array:

@@ -27,17 +27,13 @@ def with_auto_sharding(function: Callable[..., Any], rank: int, *rows: Any) -> A
     """Call a function of rows whose gathers have no rule on an explicit mesh, and let XLA shard its work."""
     with mesh_of(rows):
         batch = jax.typeof(no_rows(rank, rows))
-    mesh = batch.sharding.mesh
-    if not mesh.explicit_axes:
-        return function(*rows)
+        if not (axes := batch.sharding.mesh.explicit_axes):
+            return function(*rows)
 
-    def for_each_row(*rows: Any) -> Any:
-        return jax.tree.map(lambda a: jnp.broadcast_to(a, batch.shape + a.shape[rank:]), function(*rows))
+        def for_each_row(*rows: Any) -> Any:
+            return jax.tree.map(lambda a: jnp.broadcast_to(a, batch.shape + a.shape[rank:]), function(*rows))
 
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(for_each_row, axes=mesh.explicit_axes, out_sharding=batch.sharding)(
-            *rows
-        )
+        return jax.sharding.auto_axes(for_each_row, axes=axes, out_sharding=batch.sharding)(*rows)
 
 
 @custom_vmap

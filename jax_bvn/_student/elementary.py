@@ -32,6 +32,7 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 def _polynomial_jvp(coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]) -> Any:
     """The derivative is a polynomial of its own. XLA would cut one that shares terms into ten passes."""
     derivative = tuple(power * coefficient for power, coefficient in enumerate(coefficients))[1:]
+    derivative += (0.0,) * (2 - len(derivative))  # `polynomial` needs two terms to give an array.
     return _polynomial(coefficients, *primals), _polynomial(derivative, *primals) * tangents[0]
 
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import mpmath as mp
 import numpy as np
@@ -7,6 +9,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from jax_bvn import student_t
+from jax_bvn._numerics.jets import value_and_slope
+from jax_bvn._student.elementary import _polynomial
 from tests.reference.student_t import LINE, logcdf
 from tests.student.support import assert_logs_close, differences, in_one_batch
 
@@ -129,3 +133,10 @@ def test_the_quantiles_derivatives_against_differences():
         expected = differences(lambda *own: both(*own)[0], arguments, k)
         np.testing.assert_allclose(hessian[k], expected, rtol=1e-6, atol=1e-9)
     np.testing.assert_array_equal(both([0, 1, 1e-300], [3, 3, 0.1])[0], 0)
+
+
+def test_a_polynomial_has_derivatives_past_its_degree():
+    derivative, x = partial(_polynomial, (1.0, 2.0, 3.0)), np.array([0.5, 2], "float32")
+    for expected in 2 + 6 * x, [6, 6], [0, 0], [0, 0]:
+        derivative = partial(lambda function, at: value_and_slope(function, at)[1], derivative)
+        np.testing.assert_allclose(derivative(x), expected)

@@ -40,7 +40,7 @@ def read_mask(exact: Any, box: Box) -> Mask:
             f"exact has shape {mask.shape}, but the rows have shape {(*batch, size)}. Its shape must end in "
             f"{(size,)}, and broadcast with theirs."
         )
-    return mask if mask.ndim else mask.__array_namespace__().broadcast_to(mask, (size,))
+    return mask if mask.ndim else namespace(mask).broadcast_to(mask, (size,))
 
 
 def missing_in(box: Box, least: float = -np.inf, most: float = np.inf) -> np.ndarray:

@@ -152,12 +152,11 @@ def _root(corr: Array) -> Array:
 @partial(jax.jit, static_argnums=1)
 def _sample(key: Array, shape: tuple[int, ...], corr: Array, *df: Array) -> Array:
     dtype = float_dtype(corr, *df)
+    draws = stored(jax.random.normal(key, (*shape, corr.shape[-1]), dtype))
     with mesh_of(corr):
         factor = over_batch(_root, corr.ndim - 2)(unit_or_nan(corr.astype(dtype)))
-    draws = stored(jax.random.normal(key, (*shape, corr.shape[-1]), dtype))
-    factor = lax.expand_dims(factor, range(len(shape) + 2 - corr.ndim))
-    with mesh_of(corr):  # The product needs the draws to be sharded like the matrices.
-        draws += jnp.zeros_like(factor[..., 0])
+        factor = lax.expand_dims(factor, range(len(shape) + 2 - corr.ndim))
+        draws += jnp.zeros_like(factor[..., 0])  # The product needs them to be sharded like the matrices.
     correlated = partial(jnp.einsum, "...ij,...j->...i", factor, precision="highest")
     if df:
         inverse_df = inverse(promote(draws[..., 0], *df)[1])
