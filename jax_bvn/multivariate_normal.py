@@ -46,16 +46,7 @@ def _within_tolerances(options: Options, box: Box, key: Array | None) -> tuple[A
     )
 
 
-def _mass(
-    box: Box,
-    points: int | None,
-    key: Array | None,
-    scipy_options: SciPyOptions,
-    *,
-    is_log: bool,
-    is_outside: bool,
-) -> Array:
-    options, key = read_options(points, key, scipy_options)
+def _mass(box: Box, options: Options, key: Array | None, *, is_log: bool, is_outside: bool) -> Array:
     options = options._replace(is_outside=is_outside)
 
     def of_box(box: Box, key: Array | None) -> Array:
@@ -73,6 +64,7 @@ def cdf(
     cov: ArrayLike = 1,
     lower_limit: ArrayLike | None = None,
     *,
+    method: str | None = None,
     points: int | None = None,
     key: Array | None = None,
     **options: Unpack[SciPyOptions],
@@ -97,9 +89,14 @@ def cdf(
     lower_limit : array_like, shape (..., d), optional
         Lower limits, -inf by default, or one for all. Reversed limits give 0, where SciPy changes the sign.
         A bool passed in this place is SciPy's `allow_singular`.
+    method : {None, "ghk"}
+        "ghk" is for likelihoods: from d = 3 it samples every box, far faster than the default, to about
+        three digits. Each row has its own shift of the lattice, so the errors average out in a sum. It needs
+        a `key`, and for a fixed key it is smooth. Under `vmap` or `shard_map`, split the key.
     points : int, optional
         For a sampled box, the most lattice points to use, from 32 to 2²⁰. The default rises from 1024 at
-        d = 4 to 8192 from d = 20, and is 2¹⁵ for an ill-conditioned `cov` or close to 1. Static under `jit`.
+        d = 4 to 8192 from d = 20, and is 2¹⁵ for an ill-conditioned `cov` or close to 1. For "ghk" it is 64.
+        Static under `jit`.
     key : jax.Array, optional
         For a sampled box, a PRNG key that shifts the lattice at random, which makes `cdf` unbiased.
     allow_singular, maxpts, abseps, releps, rng : optional
@@ -121,7 +118,8 @@ def cdf(
     >>> print(f"{cdf([1, 2], mean=[1, 2], cov=[[4, 1], [1, 1]]):.5f}")
     0.33333
     """
-    return _mass(read(x, mean, cov, lower_limit), points, key, options, is_log=False, is_outside=False)
+    box = read(x, mean, cov, lower_limit)
+    return _mass(box, *read_options(points, key, options, method), is_log=False, is_outside=False)
 
 
 @in_scipys_order
@@ -131,6 +129,7 @@ def logcdf(
     cov: ArrayLike = 1,
     lower_limit: ArrayLike | None = None,
     *,
+    method: str | None = None,
     points: int | None = None,
     key: Array | None = None,
     **options: Unpack[SciPyOptions],
@@ -145,7 +144,8 @@ def logcdf(
     >>> print(f"{logcdf([-2, -2], cov=[[1, -0.9], [-0.9, 1]]):.3f}")
     -47.036
     """
-    return _mass(read(x, mean, cov, lower_limit), points, key, options, is_log=True, is_outside=False)
+    box = read(x, mean, cov, lower_limit)
+    return _mass(box, *read_options(points, key, options, method), is_log=True, is_outside=False)
 
 
 @in_scipys_order
@@ -155,14 +155,16 @@ def logcdf_with_error(
     cov: ArrayLike = 1,
     lower_limit: ArrayLike | None = None,
     *,
+    method: str | None = None,
     points: int | None = None,
     key: Array | None = None,
     **options: Unpack[SciPyOptions],
 ) -> tuple[Array, Array]:
     """`logcdf` and its standard error, which is also the relative standard error of `cdf`.
 
-    The error is 0 where nothing is sampled: for d ≤ 3, and for most boxes at d = 4. Otherwise it comes from
-    15 more shifts of the lattice, which take 16 times as long in all, and its derivatives are NaN.
+    The error is 0 where nothing is sampled: for d ≤ 2, and by the default method for d = 3 and most boxes at
+    d = 4. Otherwise it comes from 15 more shifts of the lattice, which take 16 times as long in all, and its
+    derivatives are NaN.
 
     Examples
     --------
@@ -170,7 +172,7 @@ def logcdf_with_error(
     >>> print(f"{jnp.exp(value):.3f}", error < 2e-4)
     0.100 True
     """
-    box, (settings, key) = read(x, mean, cov, lower_limit), read_options(points, key, options)
+    box, (settings, key) = read(x, mean, cov, lower_limit), read_options(points, key, options, method)
 
     def of_box(box: Box, key: Array | None) -> tuple[Array, Array]:
         return _within_tolerances(settings, box, key) or dispatch.log_mass_with_error(
@@ -193,14 +195,16 @@ def ccdf(
 ) -> Array:
     """1 - `cdf`: the probability of falling outside the box, with its relative accuracy however small it is.
 
-    The arguments are those of `cdf`. This is not the upper orthant, which is `cdf(-x, -mean, cov)`.
+    The arguments are those of `cdf`, but for `method`. This is not the upper orthant, which is
+    `cdf(-x, -mean, cov)`.
 
     Examples
     --------
     >>> print(f"{ccdf([9, 9], cov=[[1, 0.5], [0.5, 1]], lower_limit=-9):.3e}")
     4.514e-19
     """
-    return _mass(read(x, mean, cov, lower_limit), points, key, options, is_log=False, is_outside=True)
+    box = read(x, mean, cov, lower_limit)
+    return _mass(box, *read_options(points, key, options), is_log=False, is_outside=True)
 
 
 @in_scipys_order
@@ -221,7 +225,8 @@ def logccdf(
     >>> print(f"{logccdf([50, 50]):.2f}")
     -1254.14
     """
-    return _mass(read(x, mean, cov, lower_limit), points, key, options, is_log=True, is_outside=True)
+    box = read(x, mean, cov, lower_limit)
+    return _mass(box, *read_options(points, key, options), is_log=True, is_outside=True)
 
 
 def censored_logpdf(
@@ -231,6 +236,7 @@ def censored_logpdf(
     lower_limit: ArrayLike | None = None,
     *,
     exact: ArrayLike,
+    method: str | None = None,
     points: int | None = None,
     key: Array | None = None,
 ) -> Array:
@@ -245,7 +251,7 @@ def censored_logpdf(
     ----------
     x : array_like, shape (..., d)
         The value of an exact variable, and the upper limit of any other.
-    mean, cov, lower_limit, points, key
+    mean, cov, lower_limit, method, points, key
         As in `cdf`. The lower limit of an exact variable is ignored. Limits of -inf and inf mean missing.
     exact : array_like of bool, shape (..., d)
         Which variables were observed at `x`. It may differ by row, and may be traced.
@@ -258,7 +264,7 @@ def censored_logpdf(
     >>> print(f"{value:.4f}")  # log(φ(1)/2)
     -2.1121
     """
-    box, (options, key) = read(x, mean, cov, lower_limit), read_options(points, key, {})
+    box, (options, key) = read(x, mean, cov, lower_limit), read_options(points, key, {}, method)
     of_box = partial(likelihood.log_likelihood, likelihood.split_normal, options, missing_in(box))
     return on_box(of_box, box, read_mask(exact, box), key)
 
@@ -275,8 +281,9 @@ def truncated_moments(
 ) -> tuple[Array, Array]:
     """The mean and the covariance of a normal vector, given what a row says of it.
 
-    The arguments are those of `censored_logpdf`, and by default no variable is exact. The errors are relative
-    to the truncated deviations, however far out or thin the box is. An empty box gives NaN.
+    The arguments are those of `censored_logpdf` but for `method`, and by default no variable is exact. The
+    errors are relative to the truncated deviations, however far out or thin the box is. An empty box gives
+    NaN.
 
     Returns
     -------

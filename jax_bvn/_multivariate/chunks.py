@@ -19,6 +19,7 @@ TAIL_GRADIENTS = Chunks(16, 64, (16,))
 # The samplers. A row of the first has 64 points at a time, and a hard row 256.
 TILTED = Chunks(128, 4096, (1, 16, 128))
 HARD_ROWS = Chunks(1, 1, (1,))
+GHK = Chunks(128, 4096, (16, 128))
 # The saddle points of truncated draws.
 PROPOSALS = Chunks(256, 4096, (1, 64))
 # The medians of missing values.

@@ -10,6 +10,7 @@
     1-4    normal   outside   the above, for each exit     if a limit is within `_EXITS_FROM`: 1 - inside
     5-200  normal   either    `tilted`                     steeper than `_STEEPEST`, or P over
     3-200  t        inside    `tilted`, with `t_scale`     `_TILTED_UP_TO`: `hard_rows`
+    3-200  normal   inside    `ghk`, if it is asked for
 
 `hard_rows` samples the inside, and turns to the exits if P is over `_HARD_UP_TO`. It also gives the
 Hessians of rows that are steeper than `_STEEPEST_FOR_HESSIAN`, unless the lattice has the smooth map.
@@ -29,9 +30,10 @@ from jax import Array, lax
 import jax_bvn._functions as bivariate
 import jax_bvn._student.boxes as student
 from jax_bvn._multivariate import complement
+from jax_bvn._multivariate.arguments import batch_shape
 from jax_bvn._multivariate.box import Box
-from jax_bvn._multivariate.options import HARD_ROW_POINTS, Options, default_points
-from jax_bvn._multivariate.qmc import hard_rows, lattice, t_scale, tilted
+from jax_bvn._multivariate.options import GHK_POINTS, HARD_ROW_POINTS, Options, default_points
+from jax_bvn._multivariate.qmc import ghk, hard_rows, lattice, t_scale, tilted
 from jax_bvn._multivariate.quadrature import plackett, trivariate
 from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.eager import by_rows, namespace
@@ -91,6 +93,10 @@ def _by_dimension(options: Options, box: Box, key: Array | None, shift_count: in
     nowhere: Any = np.zeros((1,) * box.rank, bool)
     if box.size == 1:
         return _exact(by_rows(_log_interval, box.rank, box))
+    if options.is_ghk:
+        assert key is not None
+        shifts = lattice.shifts_by_row(key, batch_shape(box), shift_count, box.size, box.upper.dtype)
+        return Estimates(ghk.log_masses(options.points or GHK_POINTS, box, shifts), nowhere)
     if box.size == 3 and is_normal:
         return _exact(trivariate.log_mass(_SLICED_EXITS_FROM[box.upper.dtype.name], box))
 

@@ -15,8 +15,8 @@ from jax_bvn._messages.alerts import listing, warn
 from jax_bvn._numerics.tracing import is_traced
 
 _FEWEST_POINTS, _MOST_POINTS = 32, 2**20
-# The default for a hard row.
-HARD_ROW_POINTS = 2**15
+# The defaults for a hard row, and for `method="ghk"`.
+HARD_ROW_POINTS, GHK_POINTS = 2**15, 64
 # The relative error where nothing is sampled, in up to three dimensions and in four.
 _ROUNDING = {"float32": (2e-6, 1e-5), "float64": (1e-13, 1e-10)}
 _Parameters = ParamSpec("_Parameters")
@@ -83,13 +83,30 @@ def _key_of(rng: Any) -> Array:
     return jax.random.key(int.from_bytes(generator.bytes(4)) >> 1)
 
 
+def _is_ghk(method: Any, key: Array | None) -> bool:
+    if method is None:
+        return False
+    if not (isinstance(method, str) and method == "ghk"):
+        raise ValueError(f'method must be None or "ghk", but got {method!r}.')
+    if key is None:
+        raise TypeError(
+            'method="ghk" needs a key, from which each row gets its own shift of the lattice. Pass '
+            "key=jax.random.key(0), and keep that key throughout a fit."
+        )
+    return True
+
+
 def default_points(size: int) -> int:
     """Return the points of the lattice for an ordinary row, if it has `size` axes."""
     return {4: 1024, 5: 2048}.get(size, 4096 * min(max(size, 10), 20) // 10)
 
 
 def read_options(
-    points: int | None, key: Array | None, options: SciPyOptions, rng_name: str = "rng"
+    points: int | None,
+    key: Array | None,
+    options: SciPyOptions,
+    method: str | None = None,
+    rng_name: str = "rng",
 ) -> tuple["Options", Array | None]:
     """Check our options and SciPy's, and return them with the key."""
     if unknown := options.keys() - SciPyOptions.__annotations__.keys():
@@ -104,13 +121,15 @@ def read_options(
 
     key = _key_of(given["rng"]) if "rng" in given else key
     points = most = None if points is None else _checked_points(points)
+    if is_ghk := _is_ghk(method, key):
+        points = points or GHK_POINTS
     if maxpts:
         most = int(min(max(maxpts, _FEWEST_POINTS), _MOST_POINTS))
     if not given.keys() & {"abseps", "releps"}:
-        return Options(most), key
+        return Options(most or points, is_ghk=is_ghk), key
     absolute, relative = (_checked_number(name, given.get(name, 0)) for name in ("abseps", "releps"))
-    start = most if most and most < HARD_ROW_POINTS else points
-    return Options(start, most or _MOST_POINTS, (absolute, relative)), key
+    start = most if most and most < (points or HARD_ROW_POINTS) else points
+    return Options(start, most or _MOST_POINTS, (absolute, relative), is_ghk=is_ghk), key
 
 
 class Options(NamedTuple):
@@ -120,10 +139,13 @@ class Options(NamedTuple):
     most_points: int = _MOST_POINTS  # How far `refine` may raise them.
     tolerances: tuple[float, float] | None = None  # Absolute and relative.
     is_outside: bool = False  # Whether the mass outside the box is meant.
+    is_ghk: bool = False
 
     def warn_if_unchecked(self, size: int, dtype: np.dtype) -> None:
         """Say so if traced code, which cannot look at its errors, may miss the tolerances."""
-        if self.tolerances is not None and (size > 3 or max(self.tolerances) < _ROUNDING[dtype.name][0]):
+        if self.tolerances is not None and (
+            size > 3 - self.is_ghk or max(self.tolerances) < _ROUNDING[dtype.name][0]
+        ):
             warn(
                 "Under jit, vmap or grad, abseps and releps can be neither pursued nor checked, and may be "
                 "missed. Leave them out, set points, and read the error from logcdf_with_error.",

@@ -126,6 +126,9 @@ TABLE = {
     "skew_normal.sample": scalars(lambda x, a: skew_normal.sample(KEY(), a) * x, SCALARS, SHAPES),
     **{f"multivariate_normal.logcdf {size}": orthant(size, mvn.logcdf) for size in (1, 2, 3, 5)},
     **{f"multivariate_normal.logcdf {size} box": box(size, mvn.logcdf) for size in (1, 3, 4)},
+    "multivariate_normal.logcdf 3 box ghk": box(
+        3, lambda *own, **low: mvn.logcdf(*own, **low, method="ghk", key=KEY())
+    ),
     "multivariate_normal.cdf": orthant(2, mvn.cdf),
     "multivariate_normal.ccdf": orthant(2, mvn.ccdf),
     "multivariate_normal.logccdf": orthant(3, mvn.logccdf),

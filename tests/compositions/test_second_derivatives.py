@@ -41,6 +41,7 @@ RULES = {
     "multivariate_normal.logcdf 3 box": 1e-6,
     "multivariate_normal.logcdf 4 box": 1e-6,
     "multivariate_normal.logcdf 5": 1e-3,
+    "multivariate_normal.logcdf 3 box ghk": 1e-4,
     "multivariate_normal.logccdf": 1e-6,
     "multivariate_t.logcdf 2": 1e-6,
     "multivariate_t.logcdf 3": 1e-3,

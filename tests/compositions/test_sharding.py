@@ -84,6 +84,9 @@ CALLS = {
     "multivariate_normal.ccdf": of_limits(2, mvn.ccdf, has_loops=False),
     "multivariate_normal.logccdf": of_limits(3, mvn.logccdf),
     "multivariate_normal.logcdf": of_limits(4, mvn.logcdf),
+    "multivariate_normal.logcdf ghk": Call(
+        lambda x, key, cov: mvn.logcdf(x, cov=cov, method="ghk", key=key), (limits(5),), (KEY, matrix(5))
+    ),
     "multivariate_normal.logcdf_with_error": of_limits(5, mvn.logcdf_with_error),
     "multivariate_normal.censored_logpdf": of_limits(
         3, partial(mvn.censored_logpdf, exact=[True, False, False]), has_loops=False

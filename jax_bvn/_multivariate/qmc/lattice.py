@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jax_bvn._numerics.arrays import over_batch
+from jax_bvn._numerics.eager import by_rows, is_concrete
 from jax_bvn._numerics.rules import undefined_slopes
 
 
@@ -138,6 +140,29 @@ def _fixed_shifts(count: int, axes: int, dtype: np.dtype) -> np.ndarray:
 def _uniform_shifts(key: Array, count: int, axes: int, dtype: np.dtype) -> Array:
     # The first shift is the same however many are asked for.
     return jax.random.uniform(key, (REPLICATES, axes), dtype)[:count]
+
+
+def shifts_by_row(key: Array, batch: tuple[int, ...], count: int, axes: int, dtype: np.dtype) -> Array:
+    """Return (*batch, count, axes) independent shifts. Those of a row depend on the key and on its number."""
+    words = jax.random.key_data(key)
+    if words.ndim != 1:
+        raise ValueError(f"key must be one key, but has the shape {words.shape[:-1]}. Use vmap for several.")
+    arrays: Any = np if is_concrete(key) else jnp
+    rows = arrays.arange(math.prod(batch), dtype=np.uint32).reshape(*batch, 1)
+    numbers = REPLICATES * rows + np.arange(count, dtype=np.uint32)[(None,) * len(batch)]
+    of_numbers = partial(_numbered_shifts, jax.random.key_impl(key), axes, dtype)
+    return by_rows(of_numbers, len(batch), arrays.asarray(words)[(None,) * len(batch)], numbers)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _numbered_shifts(generator: Any, axes: int, dtype: np.dtype, words: Array, numbers: Array) -> Array:
+    key = jax.random.wrap_key_data(words.ravel(), impl=generator)
+
+    def shift(number: Array) -> Array:
+        # Both precisions get the same points.
+        return jax.random.uniform(jax.random.fold_in(key, number), (axes,), np.float32).astype(dtype)
+
+    return over_batch(shift, numbers.ndim)(numbers)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,14 +1,8 @@
-"""Genz's (1992) separation of variables with Botev's (2017) minimax tilt, for all rows of a batch.
+"""The default sampler: `genz` with Botev's (2017) minimax tilt, for all rows of a batch.
 
-Write X = L·Z, for the Cholesky factor L and independent standard normals Z. Divided by the diagonal of L, the
-box is lower < Z + C·Z ≤ upper with C strictly lower triangular, so the limits of Zₖ depend only on the Z
-before it. Each Zₖ is drawn from N(μₖ, 1) between those limits aₖ and bₖ, and
-
-    P = E[ Πₖ (Φ(bₖ - μₖ) - Φ(aₖ - μₖ))·exp(μₖ²/2 - μₖ·Zₖ) ].
-
-That holds for any order and any tilt μ, so neither has derivatives. The least likely variable goes first, and
-the tilt makes the greatest weight least. Z₀ is an extra variable without limits: a common factor, if one
-fits.
+The mass depends on neither the order of the variables nor the tilt, so neither has derivatives. The least
+likely variable goes first, and the tilt makes the greatest weight least. Z₀ is an extra variable without
+limits: a common factor, if one fits.
 
 Below `log_masses`, every function is for one box. Vectors have the d + 1 variables on their first axis, and
 the points of one block of the lattice on their second. The derivatives are those of the estimate.
@@ -27,14 +21,14 @@ from jax.custom_derivatives import zero_from_primal
 
 from jax_bvn._multivariate import chunks
 from jax_bvn._multivariate.box import Box, Gradient, break_ties, directional_derivative, nonzero_tangents
-from jax_bvn._multivariate.qmc import t_scale
+from jax_bvn._multivariate.qmc import genz, t_scale
+from jax_bvn._multivariate.qmc.genz import Separated
 from jax_bvn._multivariate.qmc.lattice import Lattice
 from jax_bvn._multivariate.qmc.saddle import saddle
 from jax_bvn._multivariate.qmc.t_scale import Proposal, Scale
-from jax_bvn._multivariate.qmc.truncated_normal import Draw, draw, moments
+from jax_bvn._multivariate.qmc.truncated_normal import draw, moments
 from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.elementary import inverse_sqrt
-from jax_bvn._numerics.fusion import on_all_threads
 from jax_bvn._numerics.linalg import cholesky_of, least_variance, matmul, slack
 from jax_bvn._numerics.logsumexp import Terms, log1mexp, scaled_sums
 from jax_bvn._numerics.rows import Kernel, map_rows, row_type
@@ -140,30 +134,16 @@ def _of_chunk(
 # The set-up: a common factor, the order, the Cholesky factor and the tilt.
 
 
-class _Separated(NamedTuple):
-    """The box lower < Z + coefficients·Z ≤ upper."""
+def _separated(limits: _Limits, order: Array, factor: Array, loadings: Array) -> Separated:
+    """Return the box in independent variables, with the common factor first."""
+    infinite, scales = huge(factor), 1 / jnp.diagonal(factor)
 
-    lower: Array | None
-    upper: Array
-    width: Array  # upper - lower, with all its digits
-    coefficients: Array
+    def placed(part: Array | None, of_factor: float) -> Array | None:
+        return None if part is None else jnp.pad(part[order] * scales, (1, 0), constant_values=of_factor)
 
-    @classmethod
-    def of(cls, limits: _Limits, order: Array, factor: Array, loadings: Array) -> "_Separated":
-        infinite, scales = huge(factor), 1 / jnp.diagonal(factor)
-
-        def placed(part: Array | None, of_factor: float) -> Array | None:
-            return None if part is None else jnp.pad(part[order] * scales, (1, 0), constant_values=of_factor)
-
-        coefficients = jnp.tril(jnp.column_stack([loadings[order], factor]) * scales[:, None])
-        limits_with_factor = map(placed, limits, (-infinite, infinite, 2 * infinite))
-        return cls._make([*limits_with_factor, jnp.pad(coefficients, [(1, 0), (0, 0)])])
-
-    def ends(self) -> list[Array]:
-        return jax.tree.leaves(self[:2])
-
-    def shifted(self, shift: Array) -> tuple[Array | None, Array]:
-        return None if self.lower is None else self.lower - shift, self.upper - shift
+    coefficients = jnp.tril(jnp.column_stack([loadings[order], factor]) * scales[:, None])
+    limits_with_factor = map(placed, limits, (-infinite, infinite, 2 * infinite))
+    return Separated._make([*limits_with_factor, jnp.pad(coefficients, [(1, 0), (0, 0)])])
 
 
 class _Plan(NamedTuple):
@@ -182,7 +162,7 @@ class _Plan(NamedTuple):
         loadings = jnp.zeros_like(box.upper) if lattice.is_smooth else _common_factor(box.cov)
         limits = scale.as_normal(_centred_limits(box, scale))
         order, factor, is_definite = _ordered_cholesky(limits, box.cov - jnp.outer(loadings, loadings))
-        tilt, in_factor, in_others = _minimax_tilt(_Separated.of(limits, order, factor, loadings))
+        tilt, in_factor, in_others = _minimax_tilt(_separated(limits, order, factor, loadings))
         # The common factor has a coordinate of the lattice to itself, which resolves a far steeper integrand.
         # That is no help to the derivatives in single correlations, which leave the factor model.
         is_trusted = is_definite & (jnp.maximum(0.1 * in_factor, in_others) <= settings.steepest)
@@ -192,11 +172,11 @@ class _Plan(NamedTuple):
         factor = jnp.where(is_trusted, factor, np.eye(box.size, dtype=factor.dtype))
         return cls(loadings, order, factor, jnp.where(is_trusted, tilt, 0), is_trusted, is_noisy)
 
-    def separated(self, box: Box, scale: Scale) -> _Separated:
+    def separated(self, box: Box, scale: Scale) -> Separated:
         """Return the box in independent variables, with its derivatives."""
         rest = box.cov - jnp.outer(self.loadings, self.loadings)
         factor = cholesky_of(rest[self.order][:, self.order], self.factor)
-        return _Separated.of(_centred_limits(box, scale), self.order, factor, self.loadings)
+        return _separated(_centred_limits(box, scale), self.order, factor, self.loadings)
 
 
 def _centred_limits(box: Box, scale: Scale) -> _Limits:
@@ -247,7 +227,7 @@ def _ordered_cholesky(limits: _Limits, cov: Array) -> _Triple:
     return order, columns.T[order], is_positive.all()
 
 
-def _minimax_tilt(box: _Separated) -> _Triple:
+def _minimax_tilt(box: Separated) -> _Triple:
     """Return the tilt, and the steepness in the common factor and in the other variables.
 
     That is by how many deviations one variable moves the limits of a later one. The integrand of a steep box
@@ -263,67 +243,36 @@ def _minimax_tilt(box: _Separated) -> _Triple:
 # The estimate, and its adjoint.
 
 
-def _limited_variables(
-    box: _Separated, tilt: Array, uniforms: Array
-) -> tuple[Array, _Separated, Array, Array]:
-    """Return what a scan needs of each variable but the common factor."""
-    return jnp.arange(1, len(tilt)), jax.tree.map(lambda part: part[1:], box), tilt[1:], uniforms
+class _FixedTilt(NamedTuple):
+    """The same μₖ whatever was drawn before. Its weight is φ(Zₖ)/φ(Zₖ - μₖ)."""
+
+    constant: Array
+
+    def mean(self, shift: Array) -> Array:
+        return self.constant
+
+    def log_ratio(self, shift: Array, point: Array) -> Array:
+        return -self.constant * (0.5 * self.constant + point)
 
 
-def _draw_points(box: _Separated, tilt: Array, uniforms: Array) -> tuple[Array, Array, Draw]:
-    """Draw each Zₖ in turn. Return the log weights, the Z, and the record of each draw.
-
-    The limits and the tilt may differ from point to point.
-    """
-
-    def step(state: _Pair, variable: tuple[Array, _Separated, Array, Array]) -> tuple[_Pair, Draw]:
-        (log_weights, z), (k, row, mean, uniform) = state, variable
-        drawn = draw(*row.shifted(matmul(row.coefficients, z) + mean), row.width, uniform)
-        log_weights += drawn.log_mass - mean * (0.5 * mean + drawn.point)
-        return (
-            log_weights,
-            lax.dynamic_update_index_in_dim(z, mean + drawn.point, on_all_threads(k), 0),
-        ), drawn
-
-    # The last variable is integrated exactly, so its lattice coordinate is free. Use it for the common
-    # factor.
-    infinite = jnp.full_like(uniforms[-1], huge(uniforms))
-    mean, point = tilt[0], draw(None, infinite, infinite, uniforms[-1]).point
+def _with_common_factor(tilt: Array, uniform: Array) -> genz.Points:
+    """Return points of which only Z₀ is drawn."""
+    infinite = jnp.full_like(uniform, huge(uniform))
+    mean, point = tilt[0], draw(None, infinite, infinite, uniform).point
     z = jnp.zeros((len(tilt), len(point)), point.dtype).at[0].set(mean + point)
-    start = -mean * (0.5 * mean + point), z
-    (log_weights, z), record = lax.scan(step, start, _limited_variables(box, tilt, uniforms))
-    return log_weights, z, record
+    return genz.Points(-mean * (0.5 * mean + point), z)
 
 
-def _adjoint(
-    box: _Separated, tilt: Array, uniforms: Array, z: Array, record: Draw, weights: Array
-) -> list[Array]:
-    """Return the gradient of Σ weights·log weights in the coefficients and the `ends`, for fixed `weights`.
-
-    Reverse mode would go back over the draws in the same way, but keep a copy of all the Z for each of them.
-    """
-
-    def step(in_shifts: Array, variable: tuple[Array, _Separated, Array, Array, Draw]) -> tuple[Array, Any]:
-        k, column, mean, uniform, drawn = variable
-        in_z = matmul(column.coefficients, in_shifts) - mean * weights
-        in_ends = [of_log * weights + of_point * in_z for of_log, of_point in drawn.derivatives(uniform)]
-        in_shifts = lax.dynamic_update_index_in_dim(in_shifts, -reduce(add, in_ends), on_all_threads(k), 0)
-        return in_shifts, [in_end if column.upper.ndim else in_end.sum() for in_end in in_ends]
-
-    variables = *_limited_variables(box._replace(coefficients=box.coefficients.T), tilt, uniforms), record
-    in_shifts, in_ends = lax.scan(step, jnp.zeros_like(z), variables, reverse=True)
-    padding = [(1, 0), (0, 0)][: box.upper.ndim]
-    return [matmul(in_shifts, z.T), *(jnp.pad(in_end, padding) for in_end in in_ends)]
-
-
-def _log_weights(box: _Separated, proposal: Proposal, tilt: Array, uniforms: Array) -> Terms:
+def _log_weights(box: Separated, proposal: Proposal, tilt: Array, uniforms: Array) -> Terms:
     """Return those of a block of points, and the map from weights to the gradient in `_differentiable`."""
     limits, tilts, of_scale = proposal.draw(box[:3], tilt, uniforms)
-    scaled, rest = _Separated._make([*limits, box.coefficients]), uniforms[-(len(tilt) - 1) :]
-    of_normal, z, record = _draw_points(scaled, tilts, rest)
+    scaled, rest = Separated._make([*limits, box.coefficients]), uniforms[-(len(tilt) - 1) :]
+    # The last variable is integrated exactly, so its lattice coordinate is free for the common factor.
+    start = _with_common_factor(tilts, rest[-1])
+    (of_normal, z), record = genz.draw_points(scaled, _FixedTilt(tilts), rest, start)
 
     def gradient(weights: Array) -> list[Array]:
-        in_coefficients, *in_limits = _adjoint(scaled, tilts, rest, z, record, weights)
+        in_coefficients, in_limits, _ = genz.adjoint(scaled, _FixedTilt(tilts), rest, z, record, weights)
         pull_back = jax.vjp(lambda proposal, ends: proposal.draw(ends, tilt, uniforms), proposal, box.ends())[
             1
         ]
@@ -333,12 +282,12 @@ def _log_weights(box: _Separated, proposal: Proposal, tilt: Array, uniforms: Arr
     return of_normal + of_scale, gradient
 
 
-def _differentiable(box: _Separated, proposal: Proposal) -> list[Array]:
+def _differentiable(box: Separated, proposal: Proposal) -> list[Array]:
     return [box.coefficients, *box.ends(), *proposal]
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
-def _estimate(lattice: Lattice, box: _Separated, proposal: Proposal, tilt: Array, shift: Array) -> Array:
+def _estimate(lattice: Lattice, box: Separated, proposal: Proposal, tilt: Array, shift: Array) -> Array:
     """Return the log of the mean weight."""
 
     def terms(block: _Pair) -> Terms:

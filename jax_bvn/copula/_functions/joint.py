@@ -12,7 +12,7 @@ from jax_bvn._multivariate.arguments import as_dtype, promoted, read_df, read_st
 from jax_bvn._multivariate.box import Box, unit_or_nan
 from jax_bvn._multivariate.conditional.likelihood import log_likelihood, split_copula
 from jax_bvn._multivariate.conditional.masks import Mask, missing_in, read_mask
-from jax_bvn._multivariate.options import Options
+from jax_bvn._multivariate.options import read_options
 from jax_bvn._numerics.arrays import (
     ArrayLike,
     as_operand,
@@ -53,6 +53,9 @@ def joint_logpdf(
     exact: ArrayLike | None = None,
     scale: str = "uniform",
     df: ArrayLike | None = None,
+    method: str | None = None,
+    points: int | None = None,
+    key: Array | None = None,
 ) -> Array:
     """Return the copula's log density, or its part in the log-likelihood of discrete and censored margins.
 
@@ -75,6 +78,8 @@ def joint_logpdf(
     df : array_like, shape (...), optional
         Degrees of freedom, for the t copula. Scores stay those of the normal. From three censored variables
         on, the mass is sampled as in `multivariate_t.cdf`.
+    method, points, key
+        How to sample the mass, as in `multivariate_normal.cdf`. `method="ghk"` is for the Gaussian only.
 
     Examples
     --------
@@ -86,6 +91,9 @@ def joint_logpdf(
     -0.6931
     """
     check_choice("scale", scale, _WHOLE_LINE)
+    options, key = read_options(points, key, {}, method)
+    if options.is_ghk and df is not None:
+        raise ValueError('method="ghk" is for the Gaussian copula. For the t copula, leave method out.')
     given = read_standard(corr, u=u, u_lower=u_lower)
     box = Box(given.get("u_lower"), given["u"], given["corr"])
     mask = read_mask(u_lower is None if exact is None else exact, box)
@@ -93,17 +101,17 @@ def joint_logpdf(
     degrees = None if df is None else read_df(df, box)
     dtype = float_dtype(*jax.tree.leaves((box, degrees)))
 
-    def of_rows(box: Box, mask: Mask, degrees: Array | None) -> Array:
+    def of_rows(box: Box, mask: Mask, degrees: Array | None, key: Array | None) -> Array:
         lower, upper = box[:2]
         if scale == "uniform":
             lower, upper = jax.tree.map(lambda u: by_rows(_score, np.ndim(u), u), (lower, upper))
         corr = by_rows(unit_or_nan, box.cov.ndim - 2, as_dtype(box.cov, dtype))
         box = promoted(Box(lower, upper, corr), dtype, degrees)
         if degrees is None:
-            return log_likelihood(split_copula, Options(), is_missing, box, mask, None)
-        return student_rows.log_likelihood_of_scores(box, mask, is_missing)
+            return log_likelihood(split_copula, options, is_missing, box, mask, key)
+        return student_rows.log_likelihood_of_scores(options, box, mask, is_missing, key)
 
-    return on_host(of_rows, box, mask, degrees)
+    return on_host(of_rows, box, mask, degrees, key)
 
 
 def joint_sample(

@@ -70,10 +70,12 @@ def _split(box: Box, layout: Layout) -> Split:
     return Split(jnp.where(infinite > 0, limit, density), infinite > 0, rest)
 
 
-def log_likelihood_of_scores(box: Box, exact: Mask, is_missing: np.ndarray) -> Array:
+def log_likelihood_of_scores(
+    options: Options, box: Box, exact: Mask, is_missing: np.ndarray, key: Array | None
+) -> Array:
     """Return `joint_logpdf`, for a box whose limits are normal scores."""
     box, exact = aligned(box, exact)
     ends = jax.tree.leaves((box.upper, box.lower))
     (upper, *lower), rest = by_rows(_in_one_unit, box.rank, ends, box.inverse_df, exact)
     box = box._replace(lower=lower[0] if lower else None, upper=upper)
-    return log_likelihood(_split, Options(), is_missing, box, exact, None) + rest
+    return log_likelihood(_split, options, is_missing, box, exact, key) + rest

@@ -11,7 +11,7 @@ from jax_bvn._functions import log_rectangle, logcdf
 from jax_bvn._multivariate import dispatch
 from jax_bvn._multivariate.arguments import as_dtype, as_vectors, read_standard, with_rank
 from jax_bvn._multivariate.box import Box, unit_or_nan
-from jax_bvn._multivariate.options import Options
+from jax_bvn._multivariate.options import Options, read_options
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, elementwise, float_dtype, promote, select
 from jax_bvn._numerics.batches import with_auto_sharding
 from jax_bvn._numerics.eager import by_rows, on_host
@@ -78,11 +78,13 @@ def _orthant(eta: Array, y: Array, corr: Array) -> Box:
     return Box(None, upper, unit_or_nan(corr) * (signs[..., :, None] * signs[..., None, :]))
 
 
-def _multivariate(dtype: np.dtype, eta: Array, y: Array, corr: Array) -> Array:
+def _multivariate(
+    options: Options, dtype: np.dtype, eta: Array, y: Array, corr: Array, key: Array | None
+) -> Array:
     eta, y = (as_vectors(part, corr.shape[-1], dtype) for part in (eta, y))
     rank = len(jnp.broadcast_shapes(eta.shape[:-1], y.shape[:-1], corr.shape[:-2]))
     rows = with_rank(eta, rank + 1), with_rank(y, rank + 1), with_rank(as_dtype(corr, dtype), rank + 2)
-    return dispatch.mass(True, Options(), by_rows(_orthant, rank, *rows), None)
+    return dispatch.mass(True, options, by_rows(_orthant, rank, *rows), key)
 
 
 def binary_loglik(eta1: ArrayLike, eta2: ArrayLike, y1: ArrayLike, y2: ArrayLike, rho: ArrayLike) -> Array:
@@ -173,7 +175,15 @@ def ordered_loglik(
     return _ordered(tuple(map(as_operand, (eta1, eta2, y1, y2, rho))), *cuts)
 
 
-def multivariate_loglik(eta: ArrayLike, y: ArrayLike, corr: ArrayLike) -> Array:
+def multivariate_loglik(
+    eta: ArrayLike,
+    y: ArrayLike,
+    corr: ArrayLike,
+    *,
+    method: str | None = None,
+    points: int | None = None,
+    key: Array | None = None,
+) -> Array:
     """Return log P(y) for d binary outcomes, each of which is 1 if its predictor plus its error is positive.
 
     The accuracy is that of `multivariate_normal.logcdf` in d dimensions. Leading axes broadcast.
@@ -186,6 +196,8 @@ def multivariate_loglik(eta: ArrayLike, y: ArrayLike, corr: ArrayLike) -> Array:
         Outcomes, as 0 and 1 or as booleans, with NaN for a missing one. Any other value gives NaN.
     corr : array_like, shape (..., d, d)
         Correlations of the standard normal errors. The result is NaN unless the diagonal is 1.
+    method, points, key
+        As in `multivariate_normal.cdf`. From five outcomes on, a fit to many rows wants `method="ghk"`.
 
     Examples
     --------
@@ -194,7 +206,7 @@ def multivariate_loglik(eta: ArrayLike, y: ArrayLike, corr: ArrayLike) -> Array:
     >>> print(jnp.exp(probit.multivariate_loglik([0, 0], y, [[1, 0.5], [0.5, 1]])).round(3))
     [0.333 0.5  ]
     """
-    given = read_standard(corr, eta=eta, y=y)
+    given, (options, key) = read_standard(corr, eta=eta, y=y), read_options(points, key, {}, method)
     # Outcomes often come as float64, for the sake of NaN, and must not set the precision.
     dtype = float_dtype(given["eta"], given["corr"])
-    return on_host(partial(_multivariate, dtype), given["eta"], given["y"], given["corr"])
+    return on_host(partial(_multivariate, options, dtype), given["eta"], given["y"], given["corr"], key)

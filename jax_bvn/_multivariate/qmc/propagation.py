@@ -1,0 +1,137 @@
+"""Expectation propagation (EP) for a box: a normal law that lies where the mass of the box does.
+
+Each variable's limits are replaced by a normal factor exp(ν·x - τ·x²/2), called its site, and the fit is
+N(0, corr) times all the sites. One step divides a site out of the fit, which leaves the cavity; cuts the
+cavity to the true limits; and takes a new site that gives the fit the mean of that (Cunningham, Hennig and
+Lacoste-Julien, 2011). Any sites serve the sampler in `ghk`, so there is a fixed number of steps, and the
+moments are rough. The result is smooth in the limits and the matrix.
+
+The rows are on the last axis, along which XLA makes vector code: vectors are (d, rows), and matrices
+(d, d, rows). `ends` is a list of the lower limits, if there are any, and the upper ones.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+
+from jax_bvn._multivariate.qmc.truncated_normal import draw
+from jax_bvn._numerics.elementary import inverse_sqrt
+from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.rules import custom_jvp, dot
+
+# For each sweep, the fraction of its precision that a site keeps. With the whole of it in the end, the fit's
+# tails would be too light to sample from.
+_TEMPERING = (1.0, 0.5)
+# A site shrinks its cavity's variance to about this fraction at most. Dividing it out again loses that much.
+_LEAST_RATIO = 0.01
+# The nodes 0 and ±√3 of Gauss and Hermite's rule, as probabilities. Their weights are 1/6, 2/3 and 1/6.
+_TAIL = 0.5 * math.erfc(math.sqrt(1.5))
+_PROBABILITIES = _TAIL, 0.5, 1 - _TAIL
+
+_saved = partial(jax.tree.map, partial(checkpoint_name, name="saved"))
+_entry = partial(lax.dynamic_index_in_dim, keepdims=False)
+
+
+class Fit(NamedTuple):
+    mean: Array
+    cov: Array
+    precision: Array  # τ
+    shift: Array  # ν
+    log_determinant: Array  # (rows,): that of `cov`, less that of `corr`.
+
+
+def _scan(step: Callable[..., Any], start: Any, variables: Any) -> Any:
+    """Do a scan whose reverse mode keeps only what is `_saved`. Each kept array takes time to compile."""
+    policy = jax.checkpoint_policies.save_only_these_names("saved")
+    return lax.scan(jax.checkpoint(step, prevent_cse=False, policy=policy), start, variables)
+
+
+def variance_ratio(precision: Array, variance: Array) -> Array:
+    """Return a `variance` over what it would be without a site. Only rounding could reach the bound."""
+    return jnp.maximum(1 - precision * variance, 0.5 * variance)
+
+
+def fit(ends: list[Array], width: Array, corr: Array) -> Fit:
+    """Sweep over the variables twice."""
+    eps = float(jnp.finfo(corr.dtype).eps)
+
+    def update(old: Fit, variable: tuple[Array, list[Array], Array, Array]) -> tuple[Fit, None]:
+        k, ends, width, tempering = variable
+        old_mean, row, precision, shift = (_saved(_entry(part, k)) for part in old[:4])
+        old_variance = jnp.maximum(_entry(row, k), eps)
+        inflation = 1 / variance_ratio(precision, old_variance)
+        cavity_mean, cavity_variance = (old_mean - old_variance * shift) * inflation, old_variance * inflation
+
+        scale = inverse_sqrt(cavity_variance)
+        score, ratio = _moments([(end - cavity_mean) * scale for end in ends], width * scale)
+        least = cavity_variance * _LEAST_RATIO + 3 * math.sqrt(eps)
+        precision = tempering * (1 - ratio) / (cavity_variance * ratio + least)
+        mean = cavity_mean + score * scale * cavity_variance
+        variance = cavity_variance / (1 + precision * cavity_variance)
+
+        gain = row / old_variance
+        return Fit(
+            old.mean + gain * (mean - old_mean),
+            old.cov + gain[:, None] * stored(gain * (variance - old_variance))[None, :],
+            lax.dynamic_update_index_in_dim(old.precision, precision, k, 0),
+            lax.dynamic_update_index_in_dim(old.shift, score * scale + precision * mean, k, 0),
+            old.log_determinant + jnp.log(variance / old_variance),
+        ), None
+
+    zeros, size = jnp.zeros_like(width), len(corr)
+    one_sweep = np.arange(size, dtype=np.uint32), ends, width
+    variables = jax.tree.map(lambda part: jnp.concatenate([part] * len(_TEMPERING)), one_sweep)
+    tempering = np.repeat(_TEMPERING, size).astype(corr.dtype)
+    return _scan(update, Fit(zeros, corr, zeros, zeros, zeros[0]), (*variables, tempering))[0]
+
+
+def cholesky_columns(cov: Array) -> Array:
+    """Return the transpose of the Cholesky factor. It ends in NaN unless `cov` is positive definite."""
+
+    def eliminate(cov: Array, variable: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, is_left = variable
+        row = _saved(_entry(cov, k))
+        column = stored(jnp.where(is_left, row, 0) * inverse_sqrt(_entry(row, k)))
+        return cov - column[:, None] * column[None, :], column
+
+    is_left = np.tri(len(cov), dtype=bool).T[..., None]
+    return _scan(eliminate, cov, (np.arange(len(cov), dtype=np.uint32), is_left))[1]
+
+
+def _moments(ends: list[Array], width: Array) -> tuple[Array, Array]:
+    """Return the mean and the variance of a standard normal between the `ends`, from three of its quantiles.
+
+    The variance is exact for the whole line, and errs by 1% in a far tail and by 16% in a thin interval.
+    Unlike the closed form, this does not cancel, and so needs no second formula to jump to.
+    """
+    low, middle, high = _quantiles(ends, width)
+    below, above = low - middle, high - middle
+    offset = (below + above) / 6
+    # Far out the quantiles may differ by rounding alone.
+    return middle + offset, jnp.minimum((below * below + above * above) / 6 - offset * offset, 1.001)
+
+
+def _quantiles_and_derivatives(ends: list[Array], width: Array) -> tuple[Array, list[Array]]:
+    probabilities = np.array(_PROBABILITIES, width.dtype)[:, None]
+    limits: Any = [None, *(jnp.broadcast_to(part, (3, *part.shape)) for part in (*ends, width))][-3:]
+    drawn = draw(limits[0], limits[1], limits[2], probabilities)  # type: ignore[arg-type]
+    return drawn.point, [of_point for _, of_point in drawn.derivatives(probabilities)]  # type: ignore[arg-type]
+
+
+@custom_jvp
+def _quantiles(ends: list[Array], width: Array) -> Array:
+    """This has a rule of its own so that reverse mode can keep the derivatives, and need not draw again."""
+    return _quantiles_and_derivatives(ends, width)[0]
+
+
+@_quantiles.defjvp
+def _quantiles_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    quantiles, derivatives = _saved(_quantiles_and_derivatives(*primals))
+    return quantiles, dot(derivatives, tangents[0])
