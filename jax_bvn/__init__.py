@@ -22,11 +22,22 @@ __all__ = [
     "rectangle",
     "sf",
 ]
-_LAZY = "copula", "datasets", "multivariate_t", "precise", "probit", "series", "skew_normal", "student_t"
+_LAZY = (
+    "copula",
+    "datasets",
+    "distributions",
+    "multivariate_t",
+    "precise",
+    "probit",
+    "series",
+    "skew_normal",
+    "student_t",
+)
 
 if _typing.TYPE_CHECKING:  # A checker that saw `__getattr__` would accept any misspelt name.
     from jax_bvn import copula as copula
     from jax_bvn import datasets as datasets
+    from jax_bvn import distributions as distributions
     from jax_bvn import multivariate_t as multivariate_t
     from jax_bvn import precise as precise
     from jax_bvn import probit as probit

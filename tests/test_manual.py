@@ -17,7 +17,7 @@ import jax_bvn
 pytestmark = pytest.mark.manual
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-OPTIONS = {"reproduce_paper.py": ["--quick"]}
+OPTIONS = {"reproduce_paper.py": ["--quick"], "bayesian_eight_outcomes.py": ["--quick"]}
 
 
 def python_blocks(page):

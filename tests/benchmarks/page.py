@@ -15,7 +15,7 @@ TARGET = Path(__file__).parents[2] / "docs" / "speed.md"
 PAGE = """\
 # Speed
 
-`python -m tests.benchmarks.page` writes this page in about 20 minutes, and each table comes from the
+`python -m tests.benchmarks.page` writes this page in about 30 minutes, and each table comes from the
 module of `tests/benchmarks/` that is named above it. It ran on {machine}.
 
 **Figures are for AVX2**, which is all that many laptops and servers have, under
@@ -106,6 +106,20 @@ In use, on a multivariate probit. The gradient is that of 1,000 rows.
 ## Any dimension
 
 From `multivariate`: {multivariate}
+
+## Likelihoods by GHK
+
+From `likelihood`: the value and the gradient in `x` and `cov` of 4,096 rows of a probit, at d = 10 in
+float64. Plain GHK is the textbook simulator in JAX, on our lattice with a shift for each row. An error is the
+root mean square against the default method, of the log and then of its derivatives in the correlations.
+
+{likelihood gradient}
+
+NUTS on the [eight outcomes](../examples/bayesian_eight_outcomes.py) of 1,000 rows, in float32, with as many
+draws for the warm-up. The time includes that and compiling, and the effective draws are the least of any
+correlation. The default method was not run: its time is GHK's, scaled by the cost of a gradient at the truth.
+
+{likelihood nuts}
 
 ## Partly observed rows
 

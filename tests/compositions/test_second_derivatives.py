@@ -115,6 +115,11 @@ def test_the_table_has_every_public_jax_function():
 def test_every_composition_traces_and_lowers(name):
     (values, gradients), (limits, parameters) = on_rows(name), batches(name)
 
+    # A `scan` matters to the rules alone, and takes most of the time to trace.
+    wraps = [lambda function: function]
+    if name in RULES or name.endswith(("_arrays", "nearest_correlation")):
+        wraps.append(lambda function: in_scan(jax.checkpoint(function)))
+
     def compositions(*arguments):
         return [
             (
@@ -122,13 +127,13 @@ def test_every_composition_traces_and_lowers(name):
                 jax.jacfwd(wrap(gradients), (0, 1))(*arguments)[1][0],
                 jax.hessian(summed(wrap(values)), (0, 1))(*arguments)[0],
             )
-            for wrap in (lambda function: function, lambda function: in_scan(jax.checkpoint(function)))
+            for wrap in wraps
         ]
 
     found = jax.tree.leaves(jax.jit(compositions).lower(limits, parameters[0]).out_info)
     shapes = limits.shape, parameters[0].shape
     expected = [front + own for front in ((), limits.shape, limits.shape) for own in shapes]
-    assert [own.shape for own in found] == 2 * expected
+    assert [own.shape for own in found] == len(wraps) * expected
 
 
 @pytest.mark.slow

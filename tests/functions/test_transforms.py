@@ -146,7 +146,7 @@ import sys, jax
 before = dict(jax.config.values)
 import jax_bvn
 assert dict(jax.config.values) == before
-assert not {"optax", "pandas", "formulaic", "mpmath"} & set(sys.modules)
+assert not {"optax", "pandas", "formulaic", "mpmath", "numpyro"} & set(sys.modules)
 assert jax_bvn.series.cdf
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

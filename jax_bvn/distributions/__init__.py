@@ -1,0 +1,14 @@
+"""Distributions for NumPyro, which comes with the extra `numpyro`."""
+
+try:
+    import numpyro  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "jax_bvn.distributions needs NumPyro, which comes with the extra 'numpyro'. Run: pip install numpyro"
+    ) from error
+
+from jax_bvn.distributions._probit import MultivariateProbit
+from jax_bvn.distributions._skew_normal import SkewNormal
+from jax_bvn.distributions._truncated import TruncatedMultivariateNormal
+
+__all__ = ["MultivariateProbit", "SkewNormal", "TruncatedMultivariateNormal"]

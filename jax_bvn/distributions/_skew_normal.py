@@ -1,0 +1,58 @@
+"""Azzalini's skew normal."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import validate_sample
+
+from jax_bvn import skew_normal
+from jax_bvn._numerics.arrays import ArrayLike
+from jax_bvn.distributions._parameters import read_parameters
+
+
+class SkewNormal(Distribution):
+    """The law with the density 2·φ(z)·Φ(alpha·z)/scale at z = (x - loc)/scale. Draws are reparameterised.
+
+    Examples
+    --------
+    >>> print(f"{SkewNormal(1.0).cdf(0.0):.3f}")
+    0.250
+    """
+
+    arg_constraints = {"alpha": constraints.real, "loc": constraints.real, "scale": constraints.positive}  # noqa: RUF012
+    reparametrized_params = list(arg_constraints)  # noqa: RUF012
+    support = constraints.real
+
+    def __init__(
+        self, alpha: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1, *, validate_args: bool | None = None
+    ) -> None:
+        batch_shape, parameters = read_parameters(alpha=(alpha, 0), loc=(loc, 0), scale=(scale, 0))
+        self.alpha, self.loc, self.scale = parameters
+        super().__init__(batch_shape, validate_args=validate_args)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.loc + self.scale * skew_normal.sample(key, self.alpha, self.shape(sample_shape))
+
+    @validate_sample
+    def log_prob(self, value: Any) -> Array:
+        return skew_normal.logpdf(value, self.alpha, self.loc, self.scale)
+
+    def cdf(self, value: Any) -> Array:
+        return skew_normal.cdf(value, self.alpha, self.loc, self.scale)
+
+    def icdf(self, q: Any) -> Array:
+        return skew_normal.ppf(q, self.alpha, self.loc, self.scale)
+
+    def _standard_mean(self) -> Array:
+        return math.sqrt(2 / math.pi) * jnp.sin(jnp.arctan(self.alpha))  # alpha/√(1 + alpha²), for any size
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self.loc + self.scale * self._standard_mean(), self.batch_shape)
+
+    @property
+    def variance(self) -> Array:
+        return jnp.broadcast_to(self.scale**2 * (1 - self._standard_mean() ** 2), self.batch_shape)
