@@ -1,6 +1,7 @@
 """`method="ghk"`. Most tests share two programs: boxes in float64, and probit rows in float32."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -82,6 +83,17 @@ def test_the_gradient_is_that_of_the_value(seed):
     found = sum(np.tensordot(a, b, b.ndim) for a, b in zip(boxes(*point)[1:], move, strict=True))
     # The quantile is a fit, and has the derivative of the true one.
     np.testing.assert_allclose(found, (above - below) / (2 * step), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_mixed_third_derivative_in_forward_mode():
+    def mass(x, rho):
+        return mvn.cdf(jnp.array([x, 0, 0]), cov=1 - (1 - rho) * (1 - np.eye(3)), points=256, **ghk())
+
+    # ∂P/∂x = φ(0)·(1/4 + arcsin(r)/2π), for the partial correlation r = ρ/(1 + ρ).
+    found = jax.jit(jax.jacfwd(jax.jacfwd(jax.grad(mass), 1), 1))(0.0, 0.0)
+    np.testing.assert_allclose(found, -stats.norm.pdf(0) / np.pi, rtol=1e-2)
 
 
 def test_edges_and_invalid_input():

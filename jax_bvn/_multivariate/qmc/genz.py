@@ -98,16 +98,18 @@ def adjoint(
         k, column, tilt, uniform, (shift, drawn) = variable
 
         def of_tilt(tilt: Tilt, shift: Array, point: Array) -> tuple[Array, Array]:
-            return tilt.mean(shift) + jnp.zeros_like(shift), tilt.log_ratio(shift, point)
+            return tilt.mean(shift), tilt.log_ratio(shift, point)
 
-        pull_back = jax.vjp(of_tilt, tilt, shift, drawn.point)[1]
+        for_each_point = jax.tree.map(lambda part: jnp.broadcast_to(part, shift.shape), tilt)
+        pull_back = jax.vjp(of_tilt, for_each_point, shift, drawn.point)[1]
         in_z = matmul(column.coefficients, in_shifts)
         in_point = in_z + pull_back((in_z, weights))[2]
         in_ends = [of_log * weights + of_point * in_point for of_log, of_point in drawn.derivatives(uniform)]
         in_both_ends = reduce(add, in_ends)
         in_tilt, in_shift, _ = pull_back((in_z - in_both_ends, weights))
         in_shifts = lax.dynamic_update_index_in_dim(in_shifts, in_shift - in_both_ends, on_all_threads(k), 0)
-        return in_shifts, ([in_end if column.upper.ndim else in_end.sum() for in_end in in_ends], in_tilt)
+        differs_by_point = column.upper.ndim > 0
+        return in_shifts, jax.tree.map(lambda a: a if differs_by_point else a.sum(), (in_ends, in_tilt))
 
     columns = _last(len(uniforms), box._replace(coefficients=box.coefficients.T), tilt, uniforms, record)
     in_shifts, gradient = lax.scan(step, jnp.zeros_like(z), columns, reverse=True)

@@ -12,7 +12,8 @@ The rows are on the last axis, along which XLA makes vector code: vectors are (d
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import jax
@@ -53,6 +54,25 @@ def _scan(step: Callable[..., Any], start: Any, variables: Any) -> Any:
     return lax.scan(jax.checkpoint(step, prevent_cse=False, policy=policy), start, variables)
 
 
+def _broadcast(size: int, array: Array) -> Array:
+    return jnp.broadcast_to(array, (size, *array.shape))
+
+
+def _sum_of_copies(size: int, _: None, cotangent: Array) -> tuple[Array]:
+    return (stored(reduce(add, jnp.unstack(cotangent))) if size <= 16 else cotangent.sum(axis=0),)
+
+
+# JAX's own adjoint of a broadcast is a reduction, which XLA is slow at on a short axis.
+_repeated = jax.custom_vjp(_broadcast, nondiff_argnums=(0,))
+_repeated.defvjp(lambda size, array: (_broadcast(size, array), None), _sum_of_copies)
+
+
+def _outer(vector: Array, weight: Array) -> Array:
+    """Return weight·vector·vectorᵀ."""
+    size = len(vector)
+    return _repeated(size, vector).swapaxes(0, 1) * _repeated(size, vector * _repeated(size, weight))
+
+
 def variance_ratio(precision: Array, variance: Array) -> Array:
     """Return a `variance` over what it would be without a site. Only rounding could reach the bound."""
     return jnp.maximum(1 - precision * variance, 0.5 * variance)
@@ -76,10 +96,10 @@ def fit(ends: list[Array], width: Array, corr: Array) -> Fit:
         mean = cavity_mean + score * scale * cavity_variance
         variance = cavity_variance / (1 + precision * cavity_variance)
 
-        gain = row / old_variance
+        inverse = 1 / old_variance
         return Fit(
-            old.mean + gain * (mean - old_mean),
-            old.cov + gain[:, None] * stored(gain * (variance - old_variance))[None, :],
+            old.mean + row * _repeated(size, stored((mean - old_mean) * inverse)),
+            old.cov + _outer(row, stored((variance - old_variance) * inverse * inverse)),
             lax.dynamic_update_index_in_dim(old.precision, precision, k, 0),
             lax.dynamic_update_index_in_dim(old.shift, score * scale + precision * mean, k, 0),
             old.log_determinant + jnp.log(variance / old_variance),
@@ -98,8 +118,8 @@ def cholesky_columns(cov: Array) -> Array:
     def eliminate(cov: Array, variable: tuple[Array, Array]) -> tuple[Array, Array]:
         k, is_left = variable
         row = _saved(_entry(cov, k))
-        column = stored(jnp.where(is_left, row, 0) * inverse_sqrt(_entry(row, k)))
-        return cov - column[:, None] * column[None, :], column
+        row, inverse = jnp.where(is_left, row, 0), 1 / _entry(row, k)
+        return cov + _outer(row, -inverse), row * _repeated(len(row), jnp.sqrt(inverse))
 
     is_left = np.tri(len(cov), dtype=bool).T[..., None]
     return _scan(eliminate, cov, (np.arange(len(cov), dtype=np.uint32), is_left))[1]
