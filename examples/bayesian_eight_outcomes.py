@@ -73,5 +73,5 @@ if __name__ == "__main__":
         f"root mean square error, in posterior deviations: {np.sqrt(np.mean((errors / deviations) ** 2)):.2f}"
     )
     assert divergences == 0
-    assert np.all(abs(errors) < 4 * deviations)
+    assert np.all(abs(errors) < 5 / np.sqrt(rows))
     assert np.all(deviations < 4 / np.sqrt(rows))

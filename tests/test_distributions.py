@@ -55,6 +55,20 @@ def test_outcomes_have_the_mass_of_their_cell(name, cuts):
     )
 
 
+def test_draws_from_a_singular_matrix_agree_and_invalid_parameters_give_no_level():
+    corr = [np.ones((2, 2)), equicorrelated(2, 1.5), CORR]
+    law = MultivariateProbit([[0, 0], [0, 0], [NAN, NAN]], corr, validate_args=False)
+    draws = np.asarray(law.sample(key(), (30,)))
+    assert set(map(tuple, draws[:, 0])) == {(0, 0), (1, 1)}
+    assert (draws[:, 1:] == -1).all()
+
+
+@pytest.mark.parametrize("name", ["binary", "ordinal"])
+def test_outcomes_of_another_length_are_refused(name):
+    with pytest.raises(ValueError, match="must hold the variables"):
+        MAKERS[name](LOC).log_prob(np.zeros((5, 1)))
+
+
 @pytest.mark.slow
 def test_gradients_pass_missing_outcomes_and_padded_cut_points():
     def log_prob(loc, cuts):

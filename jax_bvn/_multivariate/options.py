@@ -143,9 +143,8 @@ class Options(NamedTuple):
 
     def warn_if_unchecked(self, size: int, dtype: np.dtype) -> None:
         """Say so if traced code, which cannot look at its errors, may miss the tolerances."""
-        if self.tolerances is not None and (
-            size > 3 - self.is_ghk or max(self.tolerances) < _ROUNDING[dtype.name][0]
-        ):
+        is_sampled = size > (2 if self.is_ghk else 3)
+        if self.tolerances is not None and (is_sampled or max(self.tolerances) < _ROUNDING[dtype.name][0]):
             warn(
                 "Under jit, vmap or grad, abseps and releps can be neither pursued nor checked, and may be "
                 "missed. Leave them out, set points, and read the error from logcdf_with_error.",

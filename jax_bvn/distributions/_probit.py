@@ -10,11 +10,11 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import array_equiv, lazy_property, validate_sample
 
 from jax_bvn import multivariate_normal
-from jax_bvn._multivariate.arguments import with_rank
+from jax_bvn._multivariate.arguments import read_standard, with_rank
 from jax_bvn._multivariate.box import unit_or_nan
 from jax_bvn._multivariate.options import read_options
-from jax_bvn._numerics.arrays import ArrayLike, as_operand, nan_unless
-from jax_bvn._numerics.linalg import matmul
+from jax_bvn._numerics.arrays import ArrayLike, as_operand, nan_unless, over_batch
+from jax_bvn._numerics.linalg import matmul, pivoted_cholesky
 from jax_bvn._univariate.normal import ndtr
 from jax_bvn.distributions._parameters import dimension, for_each_variable, read_parameters
 from jax_bvn.probit import multivariate_loglik
@@ -169,8 +169,7 @@ class MultivariateProbit(Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         noise = jax.random.normal(key, self.shape(sample_shape), self.loc.dtype)
-        latent = self.loc + matmul(self.correlation_cholesky, noise[..., None])[..., 0]
-        return (latent[..., None] > self.cutpoints).sum(axis=-1)
+        return _levels(self.loc, self.correlation_matrix, self.cutpoints, noise)
 
     @validate_sample
     def log_prob(self, value: Any) -> Array:
@@ -178,8 +177,9 @@ class MultivariateProbit(Distribution):
         options: dict[str, Any] = {"method": self.method, "points": self.points, "key": key}
         if self._is_binary:
             return multivariate_loglik(self.loc, value, self.correlation_matrix, **options)
-        lower, upper = _limits(self.loc, jnp.asarray(as_operand(value), self.loc.dtype), self.cutpoints)
-        corr = unit_or_nan(self.correlation_matrix)
+        given = read_standard(self.correlation_matrix, y=value)
+        lower, upper = _limits(self.loc, jnp.asarray(given["y"], self.loc.dtype), self.cutpoints)
+        corr = unit_or_nan(given["corr"])
         return multivariate_normal.logcdf(upper, cov=corr, lower_limit=lower, **options)
 
     @property
@@ -192,6 +192,15 @@ class MultivariateProbit(Distribution):
         gaps = self.loc[..., None] - self.cutpoints
         below, above = ndtr(-gaps), ndtr(gaps)
         return jnp.broadcast_to((above * (2 * below.cumsum(axis=-1) - below)).sum(axis=-1), self.shape())
+
+
+@jax.jit
+def _levels(loc: Array, corr: Array, cutpoints: Array, noise: Array) -> Array:
+    """Return outcomes, or -1 for invalid parameters. A draw from an LKJ prior may be singular by rounding."""
+    factor, is_valid = over_batch(pivoted_cholesky, corr.ndim - 2)(unit_or_nan(corr))
+    latent = loc + matmul(factor, noise[..., None])[..., 0]
+    is_valid = (is_valid & _Cutpoints()(cutpoints))[..., None] & ~jnp.isnan(latent)
+    return jnp.where(is_valid, (latent[..., None] > cutpoints).sum(axis=-1), -1)
 
 
 @jax.jit
