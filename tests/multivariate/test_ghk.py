@@ -169,6 +169,7 @@ def test_estimates_from_rare_events_move_by_under_a_tenth_of_a_standard_error(le
     assert (abs(cov @ (ours - exact).sum(axis=0)) < 0.1 * np.sqrt(np.diag(cov))).all()
 
 
+@pytest.mark.slow
 def test_a_row_depends_on_its_number_and_the_key_but_not_on_jit():
     signs = np.where(UPPER > 0.45, 1, -1)
     x, corr = np.tile(signs * UPPER, (20, 1)), CORR * np.outer(signs, signs)
@@ -180,6 +181,7 @@ def test_a_row_depends_on_its_number_and_the_key_but_not_on_jit():
     assert len({*np.asarray(mvn.logcdf(x, cov=corr, **ghk(1))), *expected}) > 35
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_the_spread_of_the_estimate():
     x = np.tile(UPPER, (15, 1))
     logs, errors = mvn.logcdf_with_error(x, cov=CORR, **ghk())
@@ -196,6 +198,7 @@ def test_more_points_and_tolerances_lower_the_error():
     assert abs(mvn.logcdf(x, cov=corr, releps=3e-5, **ghk()) - expected) < 3e-5
 
 
+@pytest.mark.slow
 def test_partly_observed_rows_and_the_copula():
     """With a ninth variable that is the factor itself, and is exact, the others are independent."""
     loadings, exact = np.r_[1, LOADINGS], np.arange(SIZE + 1) == 0

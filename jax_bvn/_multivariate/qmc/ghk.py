@@ -118,7 +118,9 @@ def _definite(corr: Array, is_missing: Array) -> Array:
     eye = np.eye(len(corr), dtype=corr.dtype)[..., None]
     little, much = least_variance(corr, len(corr)), slack(corr, len(corr))
     trials = lax.stop_gradient(jnp.concatenate([corr + little * eye, corr + much * eye], axis=-1))
-    is_semidefinite, is_valid = jnp.split(propagation.cholesky_columns(trials)[-1, -1] > 0, 2)
+    is_semidefinite, is_valid = jnp.split(
+        jnp.isfinite(propagation.cholesky_columns(trials)).all(axis=(0, 1)), 2
+    )
     kept = nan_unless(is_valid, 1 - 2 * jnp.where(is_semidefinite, little, much))
     return eye + kept * jnp.where(is_missing[:, None] | is_missing[None, :] | (eye == 1), 0, corr)
 

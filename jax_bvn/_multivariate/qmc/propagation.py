@@ -113,7 +113,7 @@ def fit(ends: list[Array], width: Array, corr: Array) -> Fit:
 
 
 def cholesky_columns(cov: Array) -> Array:
-    """Return the transpose of the Cholesky factor. It ends in NaN unless `cov` is positive definite."""
+    """Return the transpose of the Cholesky factor. It is finite only if `cov` is positive definite."""
 
     def eliminate(cov: Array, variable: tuple[Array, Array]) -> tuple[Array, Array]:
         k, is_left = variable
