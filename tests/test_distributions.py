@@ -94,6 +94,20 @@ def test_many_outcomes_are_sampled_by_ghk_with_a_fixed_key(cutpoints):
     assert [MultivariateProbit(0, np.eye(size)).method for size in (4, 5)] == [None, "ghk"]
 
 
+@pytest.mark.slow
+def test_rounding_does_not_shake_the_likelihood_where_a_chain_starts():
+    """NUTS stands still if neighbouring floats differ by 1 or more in the log density."""
+    generator, transform = np.random.default_rng(0), dist.biject_to(dist.constraints.corr_cholesky)
+    loc, y = generator.uniform(-2, 2, (250, 8)), generator.integers(2, size=(250, 8))
+    for start in generator.uniform(-2, 2, (5, 28)):
+        factors = transform(start + 1e-7 * generator.normal(size=(8, 28)))
+        assert (
+            np.std([MultivariateProbit(loc, None, own).log_prob(y).sum() for own in factors], dtype=float) < 1
+        )
+    invalid = MultivariateProbit(loc, equicorrelated(8, -0.1433), validate_args=False)
+    assert np.isnan(invalid.log_prob(y)).all()
+
+
 @pytest.mark.parametrize("limits", [{"low": [0, -1]}, {"high": 0.5}, {"low": [0, -INF], "high": 1}, {}])
 def test_the_truncated_density_is_normalised(limits):
     law, normal = TruncatedMultivariateNormal(LOC, COV, **limits), stats.multivariate_normal(LOC, COV)

@@ -5,22 +5,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import array_equiv, lazy_property, validate_sample
 
 from jax_bvn import multivariate_normal
 from jax_bvn._multivariate.arguments import read_standard, with_rank
-from jax_bvn._multivariate.box import unit_or_nan
+from jax_bvn._multivariate.box import correlations, unit_or_nan
 from jax_bvn._multivariate.options import read_options
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, nan_unless, over_batch
-from jax_bvn._numerics.linalg import matmul, pivoted_cholesky
+from jax_bvn._numerics.linalg import inverse_cholesky, matmul, pivoted_cholesky
 from jax_bvn._univariate.normal import ndtr
 from jax_bvn.distributions._parameters import dimension, for_each_variable, read_parameters
 from jax_bvn.probit import multivariate_loglik
 
 # Up to here the default method needs no sampling, and is the faster one.
 _MOST_BY_DEFAULT = 4
+# What GHK takes an eigenvalue of 0 to be.
+_LEAST_EIGENVALUE = {"float32": 2e-3, "float64": 1e-5}
 
 
 class _Outcomes(constraints.Constraint):
@@ -175,9 +177,12 @@ class MultivariateProbit(Distribution):
     def log_prob(self, value: Any) -> Array:
         key = jax.random.key(0) if self.key is None and self.method == "ghk" else self.key
         options: dict[str, Any] = {"method": self.method, "points": self.points, "key": key}
+        corr = self.correlation_matrix
+        if self.method == "ghk" and self.event_shape[0] > 2:
+            corr = _away_from_singular(corr)
         if self._is_binary:
-            return multivariate_loglik(self.loc, value, self.correlation_matrix, **options)
-        given = read_standard(self.correlation_matrix, y=value)
+            return multivariate_loglik(self.loc, value, corr, **options)
+        given = read_standard(corr, y=value)
         lower, upper = _limits(self.loc, jnp.asarray(given["y"], self.loc.dtype), self.cutpoints)
         corr = unit_or_nan(given["corr"])
         return multivariate_normal.logcdf(upper, cov=corr, lower_limit=lower, **options)
@@ -192,6 +197,25 @@ class MultivariateProbit(Distribution):
         gaps = self.loc[..., None] - self.cutpoints
         below, above = ndtr(-gaps), ndtr(gaps)
         return jnp.broadcast_to((above * (2 * below.cumsum(axis=-1) - below)).sum(axis=-1), self.shape())
+
+
+@jax.jit
+def _away_from_singular(corr: Array) -> Array:
+    """Raise each eigenvalue λ by δ/(1 + λ/4δ)⁴. That is under 1% of it from λ = 5δ, and 1e-6 from 50δ.
+
+    A chain starts at a nearly singular matrix, whose rounding moves the log-likelihood by about rows·ε/λ².
+    Once that passes 1, NUTS shrinks its steps until it stands still. A hard floor would be a kink.
+    """
+    least, eye = _LEAST_EIGENVALUE[corr.dtype.name], jnp.eye(corr.shape[-1], dtype=corr.dtype)
+
+    def raised(corr: Array) -> Array:
+        factor = inverse_cholesky(eye + corr / (4 * least))
+        inverse = matmul(factor.T, factor)
+        square = matmul(inverse, inverse)
+        is_valid = pivoted_cholesky(lax.stop_gradient(corr))[1]
+        return nan_unless(is_valid, correlations(corr + least * matmul(square, square))[0])
+
+    return over_batch(raised, corr.ndim - 2)(unit_or_nan(corr))
 
 
 @jax.jit
