@@ -44,26 +44,19 @@ def model(x, y, method="auto"):
 
 
 def fit(model, x, y, draws, warm_up_depth=5):
-    """Return the draws of the correlations, the divergences, the gradients for the draws, and the seconds."""
+    """Return the draws of the correlations, the divergences, and the seconds."""
     # Until the step sizes are tuned, long trajectories are mostly wasted.
     kernel = NUTS(model, max_tree_depth=(warm_up_depth, 10))
-    sampler, start = (
-        MCMC(kernel, num_warmup=draws, num_samples=draws, progress_bar=False),
-        time.perf_counter(),
-    )
-    sampler.run(jax.random.key(0), x, y, extra_fields=["num_steps"])
-    fields, correlations = sampler.get_extra_fields(), np.asarray(sampler.get_samples()["correlations"])
-    return (
-        correlations,
-        int(fields["diverging"].sum()),
-        int(fields["num_steps"].sum()),
-        time.perf_counter() - start,
-    )
+    sampler = MCMC(kernel, num_warmup=draws, num_samples=draws, progress_bar=False)
+    start = time.perf_counter()
+    sampler.run(jax.random.key(0), x, y)
+    correlations = np.asarray(sampler.get_samples()["correlations"])
+    return correlations, int(sampler.get_extra_fields()["diverging"].sum()), time.perf_counter() - start
 
 
 if __name__ == "__main__":
     rows, draws = (250, 80) if "--quick" in sys.argv else (1000, 250)
-    correlations, divergences, _, seconds = fit(model, *simulate(rows), draws)
+    correlations, divergences, seconds = fit(model, *simulate(rows), draws)
     effective = effective_sample_size(correlations[None]).min()
     errors, deviations = correlations.mean(axis=0) - CORR[PAIRS], correlations.std(axis=0)
     print(f"{seconds:.0f} s with compiling and warm-up, {divergences} divergences")

@@ -32,7 +32,7 @@ import jax_bvn._student.boxes as student
 from jax_bvn._multivariate import complement
 from jax_bvn._multivariate.arguments import batch_shape
 from jax_bvn._multivariate.box import Box
-from jax_bvn._multivariate.options import GHK_POINTS, HARD_ROW_POINTS, Options, default_points
+from jax_bvn._multivariate.options import HARD_ROW_POINTS, Options, default_points
 from jax_bvn._multivariate.qmc import ghk, hard_rows, lattice, t_scale, tilted
 from jax_bvn._multivariate.quadrature import plackett, trivariate
 from jax_bvn._numerics.arrays import nan_unless
@@ -95,8 +95,9 @@ def _by_dimension(options: Options, box: Box, key: Array | None, shift_count: in
         return _exact(by_rows(_log_interval, box.rank, box))
     if options.is_ghk:
         assert key is not None
+        assert options.points is not None
         shifts = lattice.shifts_by_row(key, batch_shape(box), shift_count, box.size, box.upper.dtype)
-        return Estimates(ghk.log_masses(options.points or GHK_POINTS, box, shifts), nowhere)
+        return Estimates(ghk.log_masses(options.points, box, shifts), nowhere)
     if box.size == 3 and is_normal:
         return _exact(trivariate.log_mass(_SLICED_EXITS_FROM[box.upper.dtype.name], box))
 

@@ -16,7 +16,7 @@ from jax_bvn._numerics.tracing import is_traced
 
 _FEWEST_POINTS, _MOST_POINTS = 32, 2**20
 # The defaults for a hard row, and for `method="ghk"`.
-HARD_ROW_POINTS, GHK_POINTS = 2**15, 64
+HARD_ROW_POINTS, _GHK_POINTS = 2**15, 64
 # The relative error where nothing is sampled, in up to three dimensions and in four.
 _ROUNDING = {"float32": (2e-6, 1e-5), "float64": (1e-13, 1e-10)}
 _Parameters = ParamSpec("_Parameters")
@@ -122,7 +122,7 @@ def read_options(
     key = _key_of(given["rng"]) if "rng" in given else key
     points = most = None if points is None else _checked_points(points)
     if is_ghk := _is_ghk(method, key):
-        points = points or GHK_POINTS
+        points = points or _GHK_POINTS
     if maxpts:
         most = int(min(max(maxpts, _FEWEST_POINTS), _MOST_POINTS))
     if not given.keys() & {"abseps", "releps"}:

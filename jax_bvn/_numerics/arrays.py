@@ -76,9 +76,9 @@ def zeros_like_all(first: Array, *others: Array) -> Array:
     return sum(map(jnp.zeros_like, others), jnp.zeros_like(first))
 
 
-def row_sums(array: Array) -> Array:
-    """Sum over the last axis. XLA is slow to reduce a short one, and first stores all its terms."""
-    return reduce(add, jnp.unstack(array, axis=-1)) if array.shape[-1] <= 16 else array.sum(axis=-1)
+def row_sums(array: Array, axis: int = -1) -> Array:
+    """Sum over the axis of the variables. XLA is slow to reduce a short one, and first stores its terms."""
+    return reduce(add, jnp.unstack(array, axis=axis)) if array.shape[axis] <= 16 else array.sum(axis=axis)
 
 
 def select(condition: Array, first: Any, second: Any) -> Any:

@@ -150,11 +150,8 @@ class MultivariateProbit(Distribution):
         self.cutpoints = for_each_variable("cutpoints", cuts, size, axis=-2)
         setattr(self, name, matrix)
         self.method = method if method != "auto" else "ghk" if size > _MOST_BY_DEFAULT else None
-        self.points, self.key, self._is_binary = (
-            read_options(points, None, {})[0].points,
-            key,
-            cutpoints is None,
-        )
+        self.points, self.key = read_options(points, None, {})[0].points, key
+        self._is_binary = cutpoints is None
         super().__init__(batch_shape, (size,), validate_args=validate_args)
 
     @_unless_given

@@ -99,7 +99,7 @@ def nuts():
         ("GHK", example.model, 250, 5),
         ("latent variables", latent_model, 1000, 10),
     ):
-        correlations, divergences, _, seconds = example.fit(model, x, y, draws, depth)
+        correlations, divergences, seconds = example.fit(model, x, y, draws, depth)
         runs[name] = seconds, effective_sample_size(correlations[None]).min()
         rows.append([name, f"{draws:,}", divergences, *map(figure, (*runs[name], runs[name][1] / seconds))])
 

@@ -12,8 +12,7 @@ The rows are on the last axis, along which XLA makes vector code: vectors are (d
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
-from operator import add
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +22,7 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jax_bvn._multivariate.qmc.truncated_normal import draw
+from jax_bvn._numerics.arrays import row_sums
 from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.fusion import stored
 from jax_bvn._numerics.rules import custom_jvp, dot
@@ -59,7 +59,7 @@ def _broadcast(size: int, array: Array) -> Array:
 
 
 def _sum_of_copies(size: int, _: None, cotangent: Array) -> tuple[Array]:
-    return (stored(reduce(add, jnp.unstack(cotangent))) if size <= 16 else cotangent.sum(axis=0),)
+    return (stored(row_sums(cotangent, axis=0)),)
 
 
 # JAX's own adjoint of a broadcast is a reduction, which XLA is slow at on a short axis.
@@ -140,7 +140,7 @@ def _moments(ends: list[Array], width: Array) -> tuple[Array, Array]:
 
 def _quantiles_and_derivatives(ends: list[Array], width: Array) -> tuple[Array, list[Array]]:
     probabilities = np.array(_PROBABILITIES, width.dtype)[:, None]
-    limits: Any = [None, *(jnp.broadcast_to(part, (3, *part.shape)) for part in (*ends, width))][-3:]
+    limits: Any = [None, *(_broadcast(3, part) for part in (*ends, width))][-3:]
     drawn = draw(limits[0], limits[1], limits[2], probabilities)  # type: ignore[arg-type]
     return drawn.point, [of_point for _, of_point in drawn.derivatives(probabilities)]  # type: ignore[arg-type]
 
