@@ -8,7 +8,7 @@ from jax import Array
 from jax_bvn._numerics.arrays import ArrayLike, elementwise, nan_unless
 
 
-def compiled(kernel: Callable[..., Array]) -> Callable[..., Array]:
+def with_location_and_scale(kernel: Callable[..., Array]) -> Callable[..., Array]:
     """Compile a function of (x, a, loc, scale). The default loc and scale need no transfer to the device."""
 
     @elementwise

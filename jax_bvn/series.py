@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._bivariate.cdf import cdf_slopes
+from jax_bvn._bivariate.cdf import cdf_gradient
 from jax_bvn._bivariate.geometry import is_valid
-from jax_bvn._bivariate.owens_t import owens_t_slopes
+from jax_bvn._bivariate.owens_t import owens_t_gradient
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, mesh_of, promote
-from jax_bvn._numerics.rules import custom_jvp, dot, undefined_slopes
+from jax_bvn._numerics.rules import custom_jvp, dot, undefined_derivatives
 from jax_bvn._paper import integrals
 from jax_bvn._paper.arithmetic import Estimate
 from jax_bvn._paper.on_jax import JaxArithmetic
@@ -219,9 +219,9 @@ def _estimate_cdf(ops: JaxArithmetic, method: str, x: Array, y: Array, rho: Arra
 
 
 _OWENS_T = _Function(
-    lambda h, a: ~jnp.isnan(h) & ~jnp.isnan(a), _estimate_owens_t, owens_t_slopes, (-0.25, 0.25)
+    lambda h, a: ~jnp.isnan(h) & ~jnp.isnan(a), _estimate_owens_t, owens_t_gradient, (-0.25, 0.25)
 )
-_CDF = _Function(lambda x, y, rho: is_valid(rho, x, y), _estimate_cdf, cdf_slopes, (0.0, 1.0))
+_CDF = _Function(lambda x, y, rho: is_valid(rho, x, y), _estimate_cdf, cdf_gradient, (0.0, 1.0))
 
 
 def _result(function: _Function, arguments: tuple[Any, ...], method: str, eps: Any, max_steps: int) -> Result:
@@ -255,7 +255,7 @@ def _compiled_result(
     bound = None
     if method in _BOUNDED_METHODS:
         bound, *point = promote(estimate.bound, *arguments)
-        bound = undefined_slopes(True, bound, point, elementwise=True)
+        bound = undefined_derivatives(True, bound, point, elementwise=True)
     return Result(_finish(function, estimate.value, arguments), estimate.iterations, bound, estimate.capped)
 
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 import jax_bvn as bvn
 from jax_bvn import copula, probit, series
-from jax_bvn._fitting.host import CHUNK, at_any_length, in_parallel
+from jax_bvn._fitting.host import CHUNK, chunked_kernel, in_parallel
 from tests.support import FORMULAS, errors, estimates, simulate
 
 U = np.linspace(0.05, 0.9, 8, dtype=np.float32)
@@ -94,7 +94,7 @@ def test_threads_keep_the_callers_settings():
 @pytest.mark.parametrize("chosen", [None, 1])
 def test_host_kernels_run_on_the_cpu_or_the_chosen_device(chosen):
     seen = []
-    kernel = at_any_length(lambda x: seen.append(jax.config.jax_default_device) or x + 1)
+    kernel = chunked_kernel(lambda x: seen.append(jax.config.jax_default_device) or x + 1)
     with jax.default_device(chosen and jax.devices()[chosen]), jax.set_mesh(mesh_of(AxisType.Explicit)):
         results = in_parallel(kernel, np.zeros((3, CHUNK + 1)))
     assert set(seen) == {jax.devices("cpu")[chosen or 0]}

@@ -25,7 +25,7 @@ from jax_bvn._numerics.polynomial import horner, polynomial
 _TERMS = {"float32": 10, "float64": 18}
 
 
-def series(pairs_of: Callable[..., Sequence[tuple[Array, Array]]], *operands: Array) -> Array:
+def komelj_series(pairs_of: Callable[..., Sequence[tuple[Array, Array]]], *operands: Array) -> Array:
     """Return the sum of e^q·(arctan(k/h)/2π - T(h, k/h)) over the (h, k) in `pairs_of(*operands)`.
 
     The pairs must share q; two give the single series of eq. 37. Outside the centre the result is finite

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import exponent, finite, inverse_spread, is_singular, is_valid, residual
+from jax_bvn._bivariate.geometry import exponent, finite, inverse_sd, is_singular, is_valid, residual
 from jax_bvn._numerics.arrays import nan_unless
-from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, with_rule
+from jax_bvn._numerics.rules import Partials, ValueAndGradient, with_gradient
 from jax_bvn._univariate.normal import bounded
 
 
@@ -18,7 +18,7 @@ def _density(x: Array, y: Array, rho: Array) -> tuple[Array, Array]:
     q = exponent(x, y, rho)
     on_line = (residual(x, y, rho) == 0) & (q < jnp.inf)
     q = jnp.where(is_singular(rho), jnp.where(on_line, -jnp.inf, jnp.full_like(q, jnp.inf)), q)
-    return nan_unless(is_valid(rho, x, y), inverse_spread(rho) / (2 * math.pi)), q
+    return nan_unless(is_valid(rho, x, y), inverse_sd(rho) / (2 * math.pi)), q
 
 
 def _pdf(x: Array, y: Array, rho: Array) -> Array:
@@ -31,24 +31,24 @@ def _logpdf(x: Array, y: Array, rho: Array) -> Array:
     return jnp.log(factor) - q
 
 
-def logpdf_slopes(x: Array, y: Array, rho: Array) -> Slopes:
+def logpdf_gradient(x: Array, y: Array, rho: Array) -> Partials:
     """Return the gradient of log φ₂, and something finite where that has none."""
-    x, y, precision = bounded(x), bounded(y), inverse_spread(rho) ** 2
+    x, y, precision = bounded(x), bounded(y), inverse_sd(rho) ** 2
     dx, dy = -residual(y, x, rho) * precision, -residual(x, y, rho) * precision
     return dx, dy, rho * precision + dx * dy
 
 
-def _weighted_slopes(value: Array, weight: Array, *args: Array) -> ValueAndSlopes:
+def _weighted_slopes(value: Array, weight: Array, *args: Array) -> ValueAndGradient:
     weight = nan_unless(~jnp.isnan(value), jnp.where(jnp.isinf(value), 0, weight))
-    return value, tuple(weight * slope for slope in logpdf_slopes(*args))
+    return value, tuple(weight * slope for slope in logpdf_gradient(*args))
 
 
-def _pdf_and_slopes(*args: Array) -> ValueAndSlopes:
+def _pdf_and_slopes(*args: Array) -> ValueAndGradient:
     value = pdf(*args)
     return _weighted_slopes(value, value, *args)
 
 
-pdf: Callable[..., Array] = with_rule(_pdf, _pdf_and_slopes)
-logpdf: Callable[..., Array] = with_rule(
+pdf: Callable[..., Array] = with_gradient(_pdf, _pdf_and_slopes)
+logpdf: Callable[..., Array] = with_gradient(
     _logpdf, lambda *args: _weighted_slopes(logpdf(*args), jnp.ones_like(args[0]), *args)
 )

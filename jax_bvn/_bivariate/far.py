@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import conditional, inverse_spread, is_singular, residual
-from jax_bvn._numerics.rules import Slopes
+from jax_bvn._bivariate.geometry import conditional_z, inverse_sd, is_singular, residual
+from jax_bvn._numerics.rules import Partials
 from jax_bvn._univariate.normal import bounded, lower_excess
 
 
-def tolerable_loss(like: Array) -> float:
+def tolerable_cancellation(like: Array) -> float:
     """Return the factor of cancellation at which the expansions become more accurate than the difference."""
     return 3e5 if like.dtype == jnp.float64 else 45
 
@@ -26,12 +26,14 @@ def tolerable_loss(like: Array) -> float:
 def is_pressed(rate: Array, near: Array) -> Array:
     """Tell where U/s, of this rate, barely moves a conditional law that starts at `near`."""
     loss = rate * jnp.maximum(near, 1)
-    return (loss > tolerable_loss(rate) * jnp.maximum(-near, 1)) & (rate * rate > tolerable_loss(rate))
+    return (loss > tolerable_cancellation(rate) * jnp.maximum(-near, 1)) & (
+        rate * rate > tolerable_cancellation(rate)
+    )
 
 
 def is_steep(x: Array, slope: Array, rise: Array) -> Array:
     """Tell where the upper limit x is far out, and ∂²/∂x² = -slope·rise is small against slope²."""
-    return (5 * tolerable_loss(x) * abs(rise) < slope) & (slope < -2 * x) & (x < -10)
+    return (5 * tolerable_cancellation(x) * abs(rise) < slope) & (slope < -2 * x) & (x < -10)
 
 
 def steep_depth(x: Array, boundary: Array) -> Array:
@@ -41,10 +43,10 @@ def steep_depth(x: Array, boundary: Array) -> Array:
     return first - 2 * reach * first * first * (1 - 5 * reach * reach)
 
 
-def _when_pressed(x: Array, y: Array, rho: Array, slopes: Slopes) -> tuple[Array, Slopes]:
+def _when_pressed(x: Array, y: Array, rho: Array, slopes: Partials) -> tuple[Array, Partials]:
     """Tell where the mass is pressed against x, and return the Hessian there."""
     dx, _, density = slopes
-    k, across, scale = conditional(x, y, rho), conditional(y, x, rho), inverse_spread(rho)
+    k, across, scale = conditional_z(x, y, rho), conditional_z(y, x, rho), inverse_sd(rho)
     applies = is_pressed(-across, -k) & (dx > 0) & ~is_singular(rho)
     k, across, dx = jnp.where(applies, k, 0), jnp.where(applies, across, -10), jnp.where(applies, dx, 1)
 
@@ -66,7 +68,7 @@ def _when_pressed(x: Array, y: Array, rho: Array, slopes: Slopes) -> tuple[Array
     return applies, (xx, xy, xr, yy, yr, rr)
 
 
-def _when_steep(x: Array, y: Array, rho: Array, slopes: Slopes) -> tuple[Array, Array]:
+def _when_steep(x: Array, y: Array, rho: Array, slopes: Partials) -> tuple[Array, Array]:
     """Tell where the log is steep in x, and return its second derivative in x there."""
     dx, dy, density = slopes
     applies = is_steep(x, dx, x + dx + rho * density * (1 / jnp.maximum(dx, 1)))
@@ -76,7 +78,7 @@ def _when_steep(x: Array, y: Array, rho: Array, slopes: Slopes) -> tuple[Array, 
 
 
 @jax.jit
-def refined_curvature(x: Array, y: Array, rho: Array, slopes: Slopes, plain: Slopes) -> Slopes:
+def refined_curvature(x: Array, y: Array, rho: Array, slopes: Partials, plain: Partials) -> Partials:
     """Return the `plain` second derivatives (xx, xy, xρ, yy, yρ, ρρ), but for those that cancel."""
     swap = x > y  # Only the smaller limit can hold the mass.
 

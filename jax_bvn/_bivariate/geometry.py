@@ -28,19 +28,19 @@ def _variance(rho: Array) -> Array:
     return jnp.where(is_singular(rho), 1, (1 - rho) * (1 + rho))
 
 
-def spread(rho: Array) -> Array:
+def conditional_sd(rho: Array) -> Array:
     """Return s = √(1 - ρ²), the conditional standard deviation, or 1 where s = 0."""
     return jnp.sqrt(_variance(rho))
 
 
-def inverse_spread(rho: Array) -> Array:
-    """Return 1/`spread`."""
+def inverse_sd(rho: Array) -> Array:
+    """Return 1/`conditional_sd`."""
     return inverse_sqrt(_variance(rho))
 
 
 def density_factor(rho: Array) -> Array:
     """Return 1/(2πs), which takes e^(-q) to ∂Φ₂/∂ρ = φ₂ (eq. 10). At ρ = ±1 that derivative counts as 0."""
-    return jnp.where(is_singular(rho), 0, inverse_spread(rho) * (0.5 / math.pi))
+    return jnp.where(is_singular(rho), 0, inverse_sd(rho) * (0.5 / math.pi))
 
 
 def residual(x: Array, y: Array, rho: Array) -> Array:
@@ -49,10 +49,10 @@ def residual(x: Array, y: Array, rho: Array) -> Array:
     return (y - nearest * x) + (nearest - rho) * x
 
 
-def conditional(x: Array, y: Array, rho: Array) -> Array:
+def conditional_z(x: Array, y: Array, rho: Array) -> Array:
     """Return k = (y - ρx)/s, the z-score of y given X = x, or its limit at ρ = ±1. In eq. 14, r = k/x."""
     gap = residual(x, y, rho)
-    return jnp.where(is_singular(rho), jnp.sign(gap) * huge(gap), gap * inverse_spread(rho))
+    return jnp.where(is_singular(rho), jnp.sign(gap) * huge(gap), gap * inverse_sd(rho))
 
 
 def exponent(x: Array, y: Array, rho: Array) -> Array:
@@ -81,7 +81,7 @@ def exponent_gap(point: Point, reference: Point, rho: Array) -> Array:
     At ρ = ±1 it is `huge` for a point off the line.
     """
     (x, y), (x0, y0) = point, reference
-    precision = 0.25 * inverse_spread(rho) ** 2
+    precision = 0.25 * inverse_sd(rho) ** 2
     gap = jnp.zeros_like(x)
     for sign in (1, -1):
         u, u0, dx, dy = x + sign * y, x0 + sign * y0, x - x0, sign * (y - y0)

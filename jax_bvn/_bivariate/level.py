@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import conditional, density_factor, is_valid, least_exponent
+from jax_bvn._bivariate.geometry import conditional_z, density_factor, is_valid, least_exponent
 from jax_bvn._bivariate.orthant import from_orthant
 from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.elementary import exp, log
-from jax_bvn._numerics.fusion import own_pass
+from jax_bvn._numerics.fusion import in_separate_pass
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, is_central, scaled_tail
 
 
@@ -45,7 +45,7 @@ def level_of(x: Array, y: Array, rho: Array) -> Array:
     return from_orthant(_level, x, y, rho)
 
 
-def log_level(level: Array, near_one: Array, lead: Array) -> Array:
+def log_from_scaled(level: Array, near_one: Array, lead: Array) -> Array:
     """Return the log of the probability that `level` stands for."""
     total = jnp.where(near_one, 1 + level, level)
     value = log(total)
@@ -56,12 +56,12 @@ def log_level(level: Array, near_one: Array, lead: Array) -> Array:
 
 @jax.jit
 def _log(x: Array, y: Array, rho: Array, level: Array) -> Array:
-    return log_level(level, _is_near_one(x, y), least_exponent(x, y, rho))
+    return log_from_scaled(level, _is_near_one(x, y), least_exponent(x, y, rho))
 
 
 def log_of(x: Array, y: Array, rho: Array, level: Array) -> Array:
     """Return log Φ₂."""
-    return own_pass(_log, x, y, rho, level)
+    return in_separate_pass(_log, x, y, rho, level)
 
 
 def _divisor(x: Array, y: Array, rho: Array, level: Array | None) -> tuple[Array, Array]:
@@ -76,7 +76,7 @@ def _density(x: Array, y: Array, rho: Array, level: Array | None) -> Array:
     """Return e^(-q) over the divisor."""
     divisor, is_scaled = _divisor(x, y, rho, level)
     x, y = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
-    k = conditional(x, y, rho)
+    k = conditional_z(x, y, rho)
     return exp(-0.5 * jnp.where(is_scaled, jnp.maximum(k, 0) ** 2, x * x + k * k)) / divisor
 
 
@@ -85,7 +85,7 @@ def _slope_in_x(x: Array, y: Array, rho: Array, level: Array | None, density: Ar
     """Return ∂Φ₂/∂x = φ(x)·Φ(k) over the divisor."""
     divisor, is_scaled = _divisor(x, y, rho, level)
     x, y = bounded(x), bounded(y)
-    k = conditional(x, y, rho)
+    k = conditional_z(x, y, rho)
     low = jnp.where(is_scaled, jnp.minimum(x, y), 0)
     margin = jnp.where(k > 0, exp(-0.5 * abs((x - low) * (x + low))) / divisor, 0)
     return (margin + jnp.where(k > 0, -density, density) * scaled_tail(abs(k))) * (1 / SQRT_2PI)
@@ -98,9 +98,9 @@ def _slope_in_rho(rho: Array, density: Array) -> Array:
 
 def slopes_of(x: Array, y: Array, rho: Array, level: Array | None = None) -> tuple[Array, ...]:
     """Return the gradient of Φ₂ or, given the level, of log Φ₂, which is 0 where Φ₂ is."""
-    density = own_pass(_density, x, y, rho, level)
+    density = in_separate_pass(_density, x, y, rho, level)
     return (
-        own_pass(_slope_in_x, x, y, rho, level, density),
-        own_pass(_slope_in_x, y, x, rho, level, density),
-        own_pass(_slope_in_rho, rho, density),
+        in_separate_pass(_slope_in_x, x, y, rho, level, density),
+        in_separate_pass(_slope_in_x, y, x, rho, level, density),
+        in_separate_pass(_slope_in_rho, rho, density),
     )

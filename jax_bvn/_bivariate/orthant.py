@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._bivariate.centre import series
-from jax_bvn._bivariate.geometry import conditional, inverse_spread, residual
+from jax_bvn._bivariate.centre import komelj_series
+from jax_bvn._bivariate.geometry import conditional_z, inverse_sd, residual
 from jax_bvn._bivariate.sliver import LARGEST_RHO, is_sliver, scaled_sliver
 from jax_bvn._bivariate.wedge import Wedges
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
-from jax_bvn._numerics.elementary import exp, turns
+from jax_bvn._numerics.elementary import arccos_over_2pi, exp
 from jax_bvn._univariate.normal import bounded, central, is_central, scaled_tail
 
 Parts = tuple[Array, Array]
@@ -36,12 +36,12 @@ class _Corner(NamedTuple):
 def owen_pairs(x: Array, y: Array, rho: Array) -> list[tuple[Array, Array]]:
     """Return the arguments (h, k) of the two values of T in eq. 13. At ρ = ±1 they hold only on the line."""
     x, y = bounded(x), bounded(y)
-    return [(x, residual(x, y, rho) * inverse_spread(rho)), (y, residual(y, x, rho) * inverse_spread(rho))]
+    return [(x, residual(x, y, rho) * inverse_sd(rho)), (y, residual(y, x, rho) * inverse_sd(rho))]
 
 
 def _corner(x: Array, y: Array, rho: Array) -> _Corner:
     x, y = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
-    kx, ky = conditional(x, y, rho), conditional(y, x, rho)
+    kx, ky = conditional_z(x, y, rho), conditional_z(y, x, rho)
     density = exp(-0.5 * jnp.maximum(kx, 0) ** 2)
     margin = exp(-0.25 * (y - x) * jnp.maximum(x + y, 0))
     return _Corner(x, y, kx, ky, 0.5 * (x * x + kx * kx), density, margin)
@@ -50,7 +50,7 @@ def _corner(x: Array, y: Array, rho: Array) -> _Corner:
 def _angle(rho: Array) -> Array:
     """Return Φ₂(0, 0; ρ) = arccos(-ρ)/2π, which is what the arctangents of eq. 13 and 40a add up to."""
     size = jnp.minimum(abs(rho), 1)
-    acute = turns(size, jnp.sqrt(1 - size))
+    acute = arccos_over_2pi(size, jnp.sqrt(1 - size))
     return jnp.where(rho > 0, 0.5 - acute, acute)
 
 
@@ -87,7 +87,7 @@ def _ordinary(c: _Corner, rho: Array, series_sum: Array) -> Parts:
 
 def _sliver(c: _Corner, rho: Array) -> tuple[Array, Array]:
     """Tell where the region is a sliver or void, and return the scaled Φ₂ there."""
-    a, b, t = 0.5 * (c.x + c.y), 0.5 * (c.y - c.x), (1 + rho) * inverse_spread(rho)
+    a, b, t = 0.5 * (c.x + c.y), 0.5 * (c.y - c.x), (1 + rho) * inverse_sd(rho)
     is_void = (rho <= -1) & (a <= 0)
     thin = is_sliver(a, b, t) & ~is_void
     a, b, t = (jnp.where(thin, value, 0) for value in (a, b, t))
@@ -95,7 +95,7 @@ def _sliver(c: _Corner, rho: Array) -> tuple[Array, Array]:
 
 
 def orthant(x: Array, y: Array, rho: Array, series_sum: Array) -> Parts:
-    """Return (offset, scaled) such that Φ₂ = offset + scaled·e^(-lead), given the `series` of `owen_pairs`.
+    """Return (offset, scaled) such that Φ₂ = offset + scaled·e^(-lead), given the `komelj_series` of `owen_pairs`.
 
     The offset is 0 wherever Φ₂ is tiny, so that its log is at hand. The lead is `least_exponent`.
     """
@@ -106,7 +106,7 @@ def orthant(x: Array, y: Array, rho: Array, series_sum: Array) -> Parts:
 
 def from_orthant(finish: Callable[..., Array], x: Array, y: Array, rho: Array) -> Array:
     """Return `finish(x, y, rho, offset, scaled)`. A ρ that all points share decides once about slivers."""
-    series_sum = series(owen_pairs, x, y, rho)
+    series_sum = komelj_series(owen_pairs, x, y, rho)
     if rho.size != 1 or series_sum.size == 1:
         return finish(x, y, rho, *orthant(x, y, rho, series_sum))
 

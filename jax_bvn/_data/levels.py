@@ -24,11 +24,11 @@ _SCALES = (
 )
 
 # For each variable whose order is in doubt, that order and the reason.
-Doubts = dict[str, tuple[Any, str]]
+OrderAmbiguities = dict[str, tuple[Any, str]]
 ALPHABETICAL = "alphabetical"
 
 
-def rank_levels(column: Column, doubts: Doubts | None = None) -> Column:
+def rank_levels(column: Column, doubts: OrderAmbiguities | None = None) -> Column:
     """Return a binary or ordinal variable as 0, 1, ... in the order of the levels that occur.
 
     The rules are in docs/data.md. An order that is a guess goes into `doubts`, for one warning about all the
@@ -60,7 +60,7 @@ def rank_levels(column: Column, doubts: Doubts | None = None) -> Column:
     return column if order == levels else column.with_levels(order)
 
 
-def warn_of_orders(doubts: Doubts) -> None:
+def warn_of_orders(doubts: OrderAmbiguities) -> None:
     """Give one warning for all `doubts`, with the option that settles them."""
     names = {why: [name for name in doubts if doubts[name][1] == why] for _, why in doubts.values()}
     causes = "; ".join(f"{listing(own)}: {why}" for why, own in names.items())

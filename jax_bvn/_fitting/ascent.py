@@ -12,7 +12,7 @@ from jax_bvn._numerics.eager import namespace
 _SHORTEST_STEP = 2.0**-20
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """The objective and its derivatives at `params`. `hessian` has whatever form the proposer needs."""
 
     params: Any
@@ -28,7 +28,7 @@ class Point(NamedTuple):
 class Ascent(NamedTuple):
     """Where a search stands. A step is idle if it promises less than the rounding error of the value."""
 
-    point: Point
+    point: Iterate
     direction: Any
     length: Any
     settled: Any
@@ -37,9 +37,9 @@ class Ascent(NamedTuple):
     memory: Any
 
 
-Objective = Callable[[Any], Point]
+Objective = Callable[[Any], Iterate]
 # From a point and a memory to a step, whether the search is over, and the next memory.
-Proposer = Callable[[Point, Any], tuple[Any, Any, Any]]
+Proposer = Callable[[Iterate, Any], tuple[Any, Any, Any]]
 
 
 def ascend(
@@ -51,17 +51,17 @@ def ascend(
     most_idle_steps: int = 3,
     terms: float = 0,
 ) -> Ascent:
-    """Take at most `maxiter` steps from `start`, a `Point` or parameters. It runs traced or on the host.
+    """Take at most `maxiter` steps from `start`, a `Iterate` or parameters. It runs traced or on the host.
 
     If the value is a sum that cancels, `terms` is the size of what it is rounded at.
     """
     xp = namespace(start)
-    if xp is np and not isinstance(start, Point):
+    if xp is np and not isinstance(start, Iterate):
         start = objective(start)
-    params = start.params if isinstance(start, Point) else start
+    params = start.params if isinstance(start, Iterate) else start
     eps = np.finfo(params.dtype).eps
 
-    def aim(point: Point, idle_steps: Any, steps: Any, memory: Any) -> Ascent:
+    def aim(point: Iterate, idle_steps: Any, steps: Any, memory: Any) -> Ascent:
         direction, settled, memory = propose(point, memory)
         reach = xp.max(abs(direction) / (1 + abs(point.params) / 2))
         idle = xp.sum(point.gradient * direction) < eps * (abs(point.value) + terms + 1e-3)
@@ -89,7 +89,7 @@ def ascend(
 
     zero = xp.zeros_like(params.sum())
     count = zero.astype("int32")
-    if isinstance(start, Point):
+    if isinstance(start, Iterate):
         return while_loop(xp, keep_going, step, aim(start, count, count, memory))
     # Step -1 goes nowhere, and is always taken. So the objective and the proposer are compiled only once.
     blank = jax.tree.map(lambda like: xp.broadcast_to(zero, like.shape), jax.eval_shape(objective, params))

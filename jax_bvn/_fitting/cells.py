@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._bivariate.density import logpdf_slopes
-from jax_bvn._bivariate.geometry import conditional
-from jax_bvn._fitting.host import at_any_length, meanwhile
+from jax_bvn._bivariate.density import logpdf_gradient
+from jax_bvn._bivariate.geometry import conditional_z
+from jax_bvn._fitting.host import chunked_kernel, compile_in_background
 from jax_bvn._fitting.indices import RowDerivatives, in_atanh
 from jax_bvn._functions import log_rectangle, logpdf
 from jax_bvn._numerics.eager import namespace
-from jax_bvn._numerics.rules import Slopes, upper_triangle
+from jax_bvn._numerics.rules import Partials, upper_triangle
 from jax_bvn._univariate.interval import log_interval
 from jax_bvn._univariate.normal import bounded, log_pdf
 
@@ -29,31 +29,33 @@ _CORNERS = list(product((0, 1), (2, 3)))
 _RHO = 4
 
 
-@at_any_length
+@chunked_kernel
 def _log_mass(x_lower: Array, x_upper: Array, y_lower: Array, y_upper: Array, atanh_rho: Array) -> Array:
     return log_rectangle(x_lower, x_upper, y_lower, y_upper, jnp.tanh(atanh_rho))
 
 
-@at_any_length
+@chunked_kernel
 def _edge(limit: Array, across_lower: Array, across_upper: Array, atanh_rho: Array, log_mass: Array) -> Array:
     """Return the density along one edge, over the mass."""
     limit, rho = bounded(limit), jnp.tanh(atanh_rho)
-    across = (conditional(limit, bounded(end), rho) for end in (across_lower, across_upper))
+    across = (conditional_z(limit, bounded(end), rho) for end in (across_lower, across_upper))
     return jnp.exp(log_pdf(limit) + log_interval(*across) - log_mass)
 
 
-def _corners(limits: list[Array], rho: Array, log_mass: Array) -> dict[tuple[int, int], tuple[Array, Slopes]]:
+def _corners(
+    limits: list[Array], rho: Array, log_mass: Array
+) -> dict[tuple[int, int], tuple[Array, Partials]]:
     """Return each corner's signed density over the mass, and the slopes of the log of that density."""
     return {
         (i, j): (
             _SIGNS[i] * _SIGNS[j] * jnp.exp(logpdf(limits[i], limits[j], rho) - log_mass),
-            logpdf_slopes(limits[i], limits[j], rho),
+            logpdf_gradient(limits[i], limits[j], rho),
         )
         for i, j in _CORNERS
     }
 
 
-@at_any_length
+@chunked_kernel
 def _assemble(*arguments: Array) -> RowDerivatives:
     limits, (atanh_rho, log_mass), edges = list(map(bounded, arguments[:4])), arguments[4:6], arguments[6:]
     rho = jnp.tanh(atanh_rho)
@@ -82,7 +84,7 @@ def box_rows(*limits_and_atanh_rho: Any) -> RowDerivatives:
     return _assemble(*arguments, *_edges(*arguments))
 
 
-@at_any_length
+@chunked_kernel
 def _assemble_in_rho(*arguments: Array) -> RowDerivatives:
     limits, rho, log_mass = list(map(bounded, arguments[:4])), jnp.tanh(arguments[4]), arguments[5]
     corners = _corners(limits, rho, log_mass).values()
@@ -100,12 +102,12 @@ def _warm_up() -> None:
 
 def fixed_box_rows(*limits_and_atanh_rho: Any) -> RowDerivatives:
     """Return the derivatives in atanh(rho) alone, at about half the cost of `box_rows`."""
-    with meanwhile(_warm_up) if namespace(limits_and_atanh_rho) is np else nullcontext():
+    with compile_in_background(_warm_up) if namespace(limits_and_atanh_rho) is np else nullcontext():
         log_mass = _log_mass(*limits_and_atanh_rho)
     return _assemble_in_rho(*limits_and_atanh_rho, log_mass)
 
 
-def box_slopes(*limits_and_atanh_rho: Any) -> list[Any]:
+def box_gradient(*limits_and_atanh_rho: Any) -> list[Any]:
     """Return the slopes of `box_rows`, without compiling its second derivatives."""
     arguments = *limits_and_atanh_rho, _log_mass(*limits_and_atanh_rho)
     in_limits = [sign * edge for sign, edge in zip(_SIGNS, _edges(*arguments), strict=True)]

@@ -72,7 +72,7 @@ def in_parallel(function: Callable[[Any], Any], items: Iterable[Any]) -> list[An
 
 
 @contextmanager
-def meanwhile(warm_up: Callable[[], Any]) -> Iterator[None]:
+def compile_in_background(warm_up: Callable[[], Any]) -> Iterator[None]:
     """Let another thread compile kernels during the block. An error in the block does not wait for it."""
     pool = ThreadPoolExecutor(1)
     done = pool.submit(_with_callers_settings(warm_up))
@@ -81,7 +81,7 @@ def meanwhile(warm_up: Callable[[], Any]) -> Iterator[None]:
     done.result()
 
 
-def either_way(function: Callable[..., Any], static_argnums: int | None = None) -> Callable[..., Any]:
+def jit_or_host(function: Callable[..., Any], static_argnums: int | None = None) -> Callable[..., Any]:
     """Compile a JAX function for each shape. NumPy arrays give NumPy arrays, in float64."""
     compiled = jax.jit(function, static_argnums=static_argnums)
 
@@ -102,12 +102,12 @@ def _padded(vector: np.ndarray, chunk: int) -> np.ndarray:
     return padded
 
 
-def at_any_length(kernel: Callable[..., Any], chunk: int = CHUNK) -> Callable[..., Any]:
+def chunked_kernel(kernel: Callable[..., Any], chunk: int = CHUNK) -> Callable[..., Any]:
     """Compile an elementwise kernel once, in float64, for NumPy vectors of any length and scalars.
 
     JAX arrays go straight to the kernel. A costly one takes a short `chunk`, to spend less on padding.
     """
-    compiled = either_way(kernel)
+    compiled = jit_or_host(kernel)
 
     def one_chunk(arguments: list[Any], size: int) -> Any:
         padded = [_padded(a, chunk) if a.ndim and size < chunk else a for a in arguments]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jax_bvn._numerics.rules import custom_jvp, undefined_slopes
+from jax_bvn._numerics.rules import custom_jvp, undefined_derivatives
 
 
 def _jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
@@ -45,7 +45,9 @@ def _root_rule(
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
-def with_slopes_of(function: Callable[..., Any], values: Any, failed: Any, data: Any, constants: Any) -> Any:
+def with_derivatives_of(
+    function: Callable[..., Any], values: Any, failed: Any, data: Any, constants: Any
+) -> Any:
     """Return `values`, which a search has found, with the derivatives of `function(data, constants)`.
 
     So the function is neither traced nor run until a derivative is asked for. If the search `failed`, they
@@ -54,14 +56,14 @@ def with_slopes_of(function: Callable[..., Any], values: Any, failed: Any, data:
     return values
 
 
-@partial(with_slopes_of.defjvp, symbolic_zeros=True)
+@partial(with_derivatives_of.defjvp, symbolic_zeros=True)
 def _values_rule(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     _, failed, data, constants = primals
 
     def guarded(data: Any) -> Any:
         # What a failed fit computes must not find its way back, to data that other fits share.
         held = jax.tree.map(lambda leaf: jnp.where(failed, lax.stop_gradient(leaf), leaf), data)
-        spoil = partial(undefined_slopes, failed, arguments=data, elementwise=False)
+        spoil = partial(undefined_derivatives, failed, arguments=data, elementwise=False)
         return jax.tree.map(spoil, function(held, constants))
 
-    return with_slopes_of(function, *primals), _jvp(guarded, (data,), (tangents[2],))[1]
+    return with_derivatives_of(function, *primals), _jvp(guarded, (data,), (tangents[2],))[1]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._fitting.backend import select
-from jax_bvn._fitting.host import either_way
+from jax_bvn._fitting.host import jit_or_host
 from jax_bvn._numerics.eager import namespace
 
 
@@ -31,7 +31,7 @@ def empty_memory(params: Any) -> Any:
     )
 
 
-@either_way
+@jit_or_host
 def lbfgs_step(params: Array, gradient: Array, memory: Any) -> tuple[Array, Any]:
     """Return a step uphill, and the next memory."""
     with jax.default_matmul_precision("highest"):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jax_bvn._fitting.ascent import Ascent, Objective, Point, ascend
+from jax_bvn._fitting.ascent import Ascent, Iterate, Objective, ascend
 from jax_bvn._fitting.backend import only_if, select, while_loop
 from jax_bvn._fitting.lbfgs import empty_memory, lbfgs_step
 from jax_bvn._numerics.eager import namespace
@@ -46,7 +46,7 @@ class Status(enum.IntEnum):
 
 
 class Maximum(NamedTuple):
-    point: Point
+    point: Iterate
     status: Any
     steps: Any
 
@@ -87,11 +87,11 @@ def maximise(objective: Objective, start: Any, maxiter: int, tolerance: float | 
     return found._replace(point=point._replace(params=point.params + step, value=value))
 
 
-def _climb(objective: Objective, point: Point, use_lbfgs: Any, maxiter: int, tolerance: float) -> Ascent:
+def _climb(objective: Objective, point: Iterate, use_lbfgs: Any, maxiter: int, tolerance: float) -> Ascent:
     """Follow Newton's or L-BFGS's steps, until they settle or rho reaches the boundary."""
     xp = namespace(point)
 
-    def propose(point: Point, memory: Any) -> tuple[Any, Any, Any]:
+    def propose(point: Iterate, memory: Any) -> tuple[Any, Any, Any]:
         step, settled = _newton_step(point, tolerance)
         step, memory = only_if(
             xp, use_lbfgs, lambda _: lbfgs_step(point.params, point.gradient, memory), (step, memory)
@@ -103,7 +103,7 @@ def _climb(objective: Objective, point: Point, use_lbfgs: Any, maxiter: int, tol
     return ascend(objective, point, propose, memory, maxiter)
 
 
-def _newton_step(point: Point, tolerance: float) -> tuple[Any, Any]:
+def _newton_step(point: Iterate, tolerance: float) -> tuple[Any, Any]:
     """Return Newton's step, turned uphill where the curvature is positive, and whether it is the last."""
     xp = namespace(point)
     eps = np.finfo(point.params.dtype).eps

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax_bvn._numerics.arrays import infinity, nan_unless
 from jax_bvn._numerics.linalg import slack
 from jax_bvn._numerics.rows import row_type
-from jax_bvn._numerics.rules import undefined_slopes
+from jax_bvn._numerics.rules import undefined_derivatives
 from jax_bvn._univariate.scores import standardise
 
 # How far the diagonal of a correlation matrix may be from 1.
@@ -128,7 +128,7 @@ def directional_derivative(
 
     def zero(cov: Array) -> Array:
         zeros = jnp.zeros_like(is_undefined, cov.dtype) + jnp.zeros_like(cov)
-        return undefined_slopes(is_undefined, zeros, cov, elementwise=True).sum(axis=(-2, -1))
+        return undefined_derivatives(is_undefined, zeros, cov, elementwise=True).sum(axis=(-2, -1))
 
     if "cov" in tangents:
         total += jax.jvp(zero, (box.cov,), (tangents["cov"],))[1]

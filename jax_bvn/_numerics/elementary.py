@@ -57,6 +57,6 @@ def inverse_sqrt(z: Array) -> Array:
     return jnp.sqrt(1 / z)
 
 
-def turns(cosine: Array, root: Array) -> Array:
+def arccos_over_2pi(cosine: Array, root: Array) -> Array:
     """Return arccos(cosine)/2π for 0 ≤ cosine ≤ 1, given root = √(1 - cosine)."""
     return root * polynomial(ARCCOS[cosine.dtype.name], 2 * cosine - 1)

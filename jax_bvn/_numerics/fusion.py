@@ -12,12 +12,12 @@ from jax.custom_batching import custom_vmap
 _FEW = 1000
 
 
-def own_pass(function: Callable[..., Array], *arguments: Any) -> Array:
+def in_separate_pass(function: Callable[..., Array], *arguments: Any) -> Array:
     """Call `function` so that XLA recomputes, rather than stores, what it has in common with other code."""
     return function(*lax.optimization_barrier(arguments))
 
 
-def stored(value: Array) -> Array:
+def materialise(value: Array) -> Array:
     """Have XLA store `value`, as it does a quotient, rather than recompute it in each of its users."""
     return value / lax.stop_gradient(jnp.where(jnp.isnan(value), value, 1))
 

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.rules import Slopes, custom_jvp, dot
+from jax_bvn._numerics.fusion import materialise
+from jax_bvn._numerics.rules import Partials, custom_jvp, dot
 
 
-def value_and_slope(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:
+def value_and_derivative(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:
     """Differentiate an elementwise function of one argument."""
     return jax.jvp(function, (at,), (jnp.ones_like(at),))
 
@@ -31,8 +31,10 @@ def in_one_pass(function: Callable[..., Array]) -> Callable[..., Array]:
     wrapped = custom_jvp(function)
 
     @wrapped.defjvp
-    def rule(primals: Slopes, tangents: Slopes) -> tuple[Array, Array]:
-        return wrapped(*primals), stored(jax.jvp(function, lax.optimization_barrier(primals), tangents)[1])
+    def rule(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
+        return wrapped(*primals), materialise(
+            jax.jvp(function, lax.optimization_barrier(primals), tangents)[1]
+        )
 
     return wrapped
 
@@ -40,20 +42,20 @@ def in_one_pass(function: Callable[..., Array]) -> Callable[..., Array]:
 def _jet(order: int, function: Callable[[Array], Any], at: Array) -> list[Any]:
     if order == 0:
         return [function(at)]
-    terms, slopes = value_and_slope(partial(_jet, order - 1, function), at)
+    terms, slopes = value_and_derivative(partial(_jet, order - 1, function), at)
     return [*terms, slopes[-1]]
 
 
 def with_jets(
-    value: Callable[..., Array], slopes: Callable[..., Slopes] = lambda *_: ()
+    value: Callable[..., Array], slopes: Callable[..., Partials] = lambda *_: ()
 ) -> Callable[..., Array]:
     """Make `value` differentiable, given `slopes(result, *arguments)` in all arguments but the last.
 
     Mixed derivatives come from those slopes too, so `value` may have kinks in the other arguments.
     """
 
-    def slopes_of_jet(terms: list[Array], *arguments: Array) -> list[Slopes]:
-        def near(last: Array) -> Slopes:
+    def slopes_of_jet(terms: list[Array], *arguments: Array) -> list[Partials]:
+        def near(last: Array) -> Partials:
             result = terms[-1]
             for k in reversed(range(1, len(terms))):
                 result = terms[k - 1] + result * (last - arguments[-1]) / k
@@ -66,17 +68,17 @@ def with_jets(
         @custom_jvp
         @jax.jit
         def function(*arguments: Array) -> list[Array]:
-            return list(map(stored, _jet(order, partial(value, *arguments[:-1]), arguments[-1])))
+            return list(map(materialise, _jet(order, partial(value, *arguments[:-1]), arguments[-1])))
 
         @partial(function.defjvp, symbolic_zeros=True)
-        def rule(primals: Slopes, tangents: Slopes) -> tuple[list[Array], list[Array]]:
+        def rule(primals: Partials, tangents: Partials) -> tuple[list[Array], list[Array]]:
             *is_fixed, is_last_fixed = (isinstance(change, SymbolicZero) for change in tangents)
             longer = jet(order + (not is_last_fixed))(*primals)
             terms = longer[: order + 1]
             others = (
                 [terms[:1] * len(is_fixed)] * len(terms)  # They go unused.
                 if all(is_fixed)
-                else jax.tree.map(stored, slopes_of_jet(terms, *primals))
+                else jax.tree.map(materialise, slopes_of_jet(terms, *primals))
             )
             return terms, [
                 dot([*own, last], tangents) for own, last in zip(others, longer[-len(terms) :], strict=True)

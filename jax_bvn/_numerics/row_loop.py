@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._numerics.fusion import on_all_threads, stored
+from jax_bvn._numerics.fusion import materialise, on_all_threads
 
 
 class Chunks(NamedTuple):
@@ -168,7 +168,7 @@ def _loop(
         else:
             taken = {i: lax.dynamic_slice_in_dim(part, start, chunk, 1) for i, part in rows.items()}
         # XLA would otherwise copy the indexing into each loop that reads a row.
-        taken = {i: stored(part) if is_float(part) and chunk != 1 else part for i, part in taken.items()}
+        taken = {i: materialise(part) if is_float(part) and chunk != 1 else part for i, part in taken.items()}
         pairs = zip(results, _on_chunk(spec, chunk, constants, taken), strict=True)
         if spec.is_sparse:
             return [a.at[:, chosen].set(b, unique_indices=True, mode="promise_in_bounds") for a, b in pairs]

@@ -15,8 +15,8 @@ from jax_bvn._numerics.arrays import zeros_like_all
 from jax_bvn._numerics.batching import batched_like
 from jax_bvn._numerics.eager import is_concrete
 
-Slopes = tuple[Array, ...]
-ValueAndSlopes = tuple[Array, Slopes]
+Partials = tuple[Array, ...]
+ValueAndGradient = tuple[Array, Partials]
 
 
 def upper_triangle(size: int) -> list[tuple[int, int]]:
@@ -66,8 +66,8 @@ class custom_jvp(jax.custom_jvp):
         return super().defjvp(batched, symbolic_zeros)
 
 
-def with_rule(
-    value: Callable[..., Array], value_and_slopes: Callable[..., ValueAndSlopes]
+def with_gradient(
+    value: Callable[..., Array], value_and_slopes: Callable[..., ValueAndGradient]
 ) -> Callable[..., Array]:
     """Make `value` differentiable through `value_and_slopes`, which must be differentiable itself."""
 
@@ -79,7 +79,7 @@ def with_rule(
             return value(*arguments)
 
     @partial(function.defjvp, symbolic_zeros=True)
-    def rule(primals: Slopes, tangents: Slopes) -> tuple[Array, Array]:
+    def rule(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
         result, slopes = value_and_slopes(*primals)
         return result, dot(slopes, tangents)
 
@@ -102,17 +102,17 @@ def _times_zero(value: Array) -> Array:
 _times_zero.defjvps(lambda change, *_: 0 * change)
 
 
-def undefined_slopes(where: Array | bool, value: Array, arguments: Any, *, elementwise: bool) -> Array:
+def undefined_derivatives(where: Array | bool, value: Array, arguments: Any, *, elementwise: bool) -> Array:
     """Return `value`, with NaN for its derivatives of every order in the `arguments`, `where` asked.
 
     If `elementwise`, they broadcast to its shape. Otherwise each entry of it depends on all of theirs. A
     value that is masked out later leaves the gradient alone, which a product with NaN would not.
     """
-    return _undefined_slopes(elementwise, where, value, jax.tree.leaves(arguments))
+    return _undefined_derivatives(elementwise, where, value, jax.tree.leaves(arguments))
 
 
 def undefined_one(where: Array, arguments: Any) -> Array:
-    """Return 1 with `undefined_slopes`. As a factor in a rule, it makes the next derivative NaN.
+    """Return 1 with `undefined_derivatives`. As a factor in a rule, it makes the next derivative NaN.
 
     A scalar `where` stands for all of the arguments, and an array for their elements.
     """
@@ -120,15 +120,15 @@ def undefined_one(where: Array, arguments: Any) -> Array:
     one = jnp.ones_like(where, leaves[0].dtype)
     if elementwise:
         one += zeros_like_all(*leaves)
-    return undefined_slopes(where, one, arguments, elementwise=elementwise)
+    return undefined_derivatives(where, one, arguments, elementwise=elementwise)
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
-def _undefined_slopes(elementwise: bool, where: Array, value: Array, arguments: list[Array]) -> Array:
+def _undefined_derivatives(elementwise: bool, where: Array, value: Array, arguments: list[Array]) -> Array:
     return value
 
 
-@partial(_undefined_slopes.defjvp, symbolic_zeros=True)
+@partial(_undefined_derivatives.defjvp, symbolic_zeros=True)
 def _undefined_rule(elementwise: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (where, value, arguments), (_, own, changes) = primals, tangents
 
@@ -141,7 +141,7 @@ def _undefined_rule(elementwise: bool, primals: Any, tangents: Any) -> tuple[Arr
     one = jnp.exp(jnp.where(where, total(map(_times_zero, arguments)), 0))
     spoiled = _nan_unless_zero(where, one * jnp.where(where, moved, 0))
     tangent = spoiled if isinstance(own, SymbolicZero) else jnp.where(where, spoiled, own)
-    return _undefined_slopes(elementwise, *primals), tangent
+    return _undefined_derivatives(elementwise, *primals), tangent
 
 
 @custom_jvp

@@ -12,9 +12,9 @@ from jax import Array
 
 from jax_bvn._bivariate.geometry import (
     Point,
-    conditional,
+    conditional_z,
     exponent_gap,
-    inverse_spread,
+    inverse_sd,
     is_singular,
     residual,
 )
@@ -40,7 +40,7 @@ class Cut(NamedTuple):
         return cls(near_end(lower, upper), jnp.where(width > 0, width, 0), lower + upper >= 0, peak)
 
 
-class Box(NamedTuple):
+class Rectangle(NamedTuple):
     """A rectangle and the correlation of the distribution over it."""
 
     x_lower: Array
@@ -49,13 +49,13 @@ class Box(NamedTuple):
     y_upper: Array
     rho: Array
 
-    def bounded(self) -> "Box":
-        return Box._make([*map(bounded, self[:4]), self.rho])
+    def bounded(self) -> "Rectangle":
+        return Rectangle._make([*map(bounded, self[:4]), self.rho])
 
-    def transposed(self) -> "Box":
-        return Box(self.y_lower, self.y_upper, self.x_lower, self.x_upper, self.rho)
+    def transposed(self) -> "Rectangle":
+        return Rectangle(self.y_lower, self.y_upper, self.x_lower, self.x_upper, self.rho)
 
-    def edges(self) -> list[tuple["Box", Array]]:
+    def edges(self) -> list[tuple["Rectangle", Array]]:
         """Return each edge, in the order of the limits, as a box and a value of its first coordinate."""
         return [(side, x) for side in (self, self.transposed()) for x in (side.x_lower, side.x_upper)]
 
@@ -118,8 +118,8 @@ class Box(NamedTuple):
 
     def cut(self, x: Array) -> Cut:
         """Return the cut at X = x, in terms of the conditional z-score of y."""
-        lower, upper = conditional(x, self.y_lower, self.rho), conditional(x, self.y_upper, self.rho)
-        width = (self.y_upper - self.y_lower) * inverse_spread(self.rho)
+        lower, upper = conditional_z(x, self.y_lower, self.rho), conditional_z(x, self.y_upper, self.rho)
+        width = (self.y_upper - self.y_lower) * inverse_sd(self.rho)
         peak = x, jnp.clip(self.rho * x, self.y_lower, self.y_upper)
         return Cut.between(lower, upper, jnp.where(is_singular(self.rho), upper - lower, width), peak)
 
@@ -135,4 +135,4 @@ def crest_slip(is_crest: Array, point: Point, rho: Array) -> Array | float:
     if x.dtype == jnp.float64:
         return 0
     # The cap is for limits far beyond that, where the reference has slipped alike and the two must cancel.
-    return jnp.where(is_crest, jnp.minimum(0.5 * (residual(x, y, rho) * inverse_spread(rho)) ** 2, 0.01), 0)
+    return jnp.where(is_crest, jnp.minimum(0.5 * (residual(x, y, rho) * inverse_sd(rho)) ** 2, 0.01), 0)

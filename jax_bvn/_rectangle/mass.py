@@ -11,17 +11,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._bivariate.centre import series
+from jax_bvn._bivariate.centre import komelj_series
 from jax_bvn._bivariate.geometry import is_valid, residual
 from jax_bvn._bivariate.orthant import negate_where, orthant, owen_pairs
 from jax_bvn._numerics.arrays import nan_unless, select, zeros_like_all
-from jax_bvn._numerics.fusion import own_pass
-from jax_bvn._rectangle.geometry import Box, crest_slip, relative_density
+from jax_bvn._numerics.fusion import in_separate_pass
+from jax_bvn._rectangle.geometry import Rectangle, crest_slip, relative_density
 from jax_bvn._rectangle.strip import strip_mass, thin_sides
 from jax_bvn._univariate.interval import scaled_interval
 
 
-def _corner_term(box: Box, is_right: Array, is_top: Array, series_sum: Array) -> Array:
+def _corner_term(box: Rectangle, is_right: Array, is_top: Array, series_sum: Array) -> Array:
     """Return one corner's signed share of the mass."""
     x, y = box.corner(is_right, is_top)
     mode_x, mode_y = box.mode()
@@ -44,27 +44,27 @@ def _corner_term(box: Box, is_right: Array, is_top: Array, series_sum: Array) ->
     return negate_where(is_right ^ is_top ^ flip_x ^ flip_y, term)
 
 
-def _corner_sum(box: Box) -> Array:
+def _corner_sum(box: Rectangle) -> Array:
     """Add up the four corners in a loop, so that the orthant kernel is compiled once."""
 
     def add_corner(index: Array, total: Array) -> Array:
         is_right, is_top = index % 2 == 1, index >= 2
 
         def pairs_of(*arguments: Array) -> list[tuple[Array, Array]]:
-            return owen_pairs(*Box(*arguments).corner(is_right, is_top), arguments[-1])
+            return owen_pairs(*Rectangle(*arguments).corner(is_right, is_top), arguments[-1])
 
-        total, given = lax.optimization_barrier((total, box))  # As in `series`.
-        return total + _corner_term(given.bounded(), is_right, is_top, series(pairs_of, *given))
+        total, given = lax.optimization_barrier((total, box))  # As in `komelj_series`.
+        return total + _corner_term(given.bounded(), is_right, is_top, komelj_series(pairs_of, *given))
 
     return lax.fori_loop(0, 4, add_corner, zeros_like_all(*box))
 
 
-def _level(given: Box, corner_sum: Array) -> Array:
+def _level(given: Rectangle, corner_sum: Array) -> Array:
     box = given.bounded()
     thin, transpose = thin_sides(box)
     reference = select(transpose, box.reference()[::-1], box.reference())
     lower, upper, bottom, top = select(transpose, box.transposed()[:4], box[:4])
-    strip = Box(
+    strip = Rectangle(
         lower, jnp.where(thin, upper, lower), bottom, top, box.rho
     )  # Of width 0 where it goes unused.
     middle = 0.5 * (strip.x_lower + strip.x_upper)
@@ -83,6 +83,6 @@ def _level(given: Box, corner_sum: Array) -> Array:
 
 
 @jax.jit
-def box_level(box: Box) -> Array:
+def box_level(box: Rectangle) -> Array:
     """Return the mass less 1 where it is near 1, and the mass times e^lead elsewhere."""
-    return own_pass(_level, box, _corner_sum(box))
+    return in_separate_pass(_level, box, _corner_sum(box))

@@ -9,25 +9,25 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import Point, density_factor, exponent_gap, inverse_spread, is_singular
-from jax_bvn._bivariate.level import log_level
-from jax_bvn._numerics.fusion import own_pass
-from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, custom_jvp, dot, with_rule
+from jax_bvn._bivariate.geometry import Point, density_factor, exponent_gap, inverse_sd, is_singular
+from jax_bvn._bivariate.level import log_from_scaled
+from jax_bvn._numerics.fusion import in_separate_pass
+from jax_bvn._numerics.rules import Partials, ValueAndGradient, custom_jvp, dot, with_gradient
 from jax_bvn._rectangle.curvature import density_tangents, relative_density_tangents
-from jax_bvn._rectangle.geometry import LARGEST_LOG_RATIO, Box, crest_slip, relative_density
+from jax_bvn._rectangle.geometry import LARGEST_LOG_RATIO, Rectangle, crest_slip, relative_density
 from jax_bvn._rectangle.mass import box_level
 from jax_bvn._univariate.interval import expm1, scaled_interval
 from jax_bvn._univariate.normal import SQRT_2PI
 
 
-def _value(is_log: bool, box: Box, level: Array) -> Array:
+def _value(is_log: bool, box: Rectangle, level: Array) -> Array:
     box = box.bounded()
     if is_log:
-        return log_level(level, box.is_near_one(), box.lead())
+        return log_from_scaled(level, box.is_near_one(), box.lead())
     return jnp.where(box.is_near_one(), 1 + level, level * jnp.exp(-box.lead()))
 
 
-def _corner_factor(box: Box) -> Array:
+def _corner_factor(box: Rectangle) -> Array:
     """Return Σ ±φ₂ over the corners, in units of the main one, without cancellation for a thin box."""
     is_right, is_top = box.main_corner()
     (x, y), (far_x, far_y) = box.corner(is_right, is_top), box.corner(~is_right, ~is_top)
@@ -38,13 +38,13 @@ def _corner_factor(box: Box) -> Array:
 
     # 1 - e^a - e^b + e^(a + b + c) = (e^a - 1)(e^b - 1) + e^(a + b)·(e^c - 1)
     a, b = log_ratio((far_x, y)), log_ratio((x, far_y))
-    c = rho * inverse_spread(rho) ** 2 * (far_x - x) * (far_y - y)
+    c = rho * inverse_sd(rho) ** 2 * (far_x - x) * (far_y - y)
     cross = jnp.exp(jnp.where(c > 0, log_ratio((far_x, far_y)), a + b)) * expm1(jnp.where(c > 0, -c, c))
     factor = expm1(a) * expm1(b) + jnp.where(c > 0, -cross, cross)
     return jnp.where(is_right == is_top, factor, -factor)
 
 
-def _density(is_log: bool, index: int, box: Box, level: Array) -> Array:
+def _density(is_log: bool, index: int, box: Rectangle, level: Array) -> Array:
     """Return the density on edge `index`, or for 4 at the main corner; over the mass if `is_log`."""
     box = box.bounded()
     reference = box.reference()
@@ -63,23 +63,31 @@ def _density(is_log: bool, index: int, box: Box, level: Array) -> Array:
     return jnp.where(mass > 0, density * weight, mass)  # Otherwise the mass is 0 or NaN.
 
 
-def _slopes(box: Box, densities: Slopes) -> Slopes:
+def _slopes(box: Rectangle, densities: Partials) -> Partials:
     left, right, bottom, top, corner = densities
-    return -left, right, -bottom, top, corner * own_pass(lambda box: _corner_factor(box.bounded()), box)
+    return (
+        -left,
+        right,
+        -bottom,
+        top,
+        corner * in_separate_pass(lambda box: _corner_factor(box.bounded()), box),
+    )
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
-def _value_and_densities(is_log: bool, box: Box) -> ValueAndSlopes:
+def _value_and_densities(is_log: bool, box: Rectangle) -> ValueAndGradient:
     level = box_level(box)
-    densities = tuple(own_pass(partial(_density, is_log, index), box, level) for index in range(5))
-    return own_pass(partial(_value, is_log), box, level), densities
+    densities = tuple(in_separate_pass(partial(_density, is_log, index), box, level) for index in range(5))
+    return in_separate_pass(partial(_value, is_log), box, level), densities
 
 
 @partial(_value_and_densities.defjvp, symbolic_zeros=True)
-def _rule(is_log: bool, primals: tuple[Box], tangents: tuple[Box]) -> tuple[ValueAndSlopes, ValueAndSlopes]:
+def _rule(
+    is_log: bool, primals: tuple[Rectangle], tangents: tuple[Rectangle]
+) -> tuple[ValueAndGradient, ValueAndGradient]:
     (box,), (d_box,) = primals, tangents
     value, densities = _value_and_densities(is_log, box)
-    slopes = Box(*_slopes(box, densities))
+    slopes = Rectangle(*_slopes(box, densities))
     if is_log:
         d_densities = relative_density_tangents(box.bounded(), densities, slopes, d_box)
     else:
@@ -88,14 +96,14 @@ def _rule(is_log: bool, primals: tuple[Box], tangents: tuple[Box]) -> tuple[Valu
 
 
 def _value_only(is_log: bool, *arguments: Array) -> Array:
-    box = Box(*arguments)
-    return own_pass(partial(_value, is_log), box, box_level(box))
+    box = Rectangle(*arguments)
+    return in_separate_pass(partial(_value, is_log), box, box_level(box))
 
 
-def _value_and_slopes(is_log: bool, *arguments: Array) -> ValueAndSlopes:
-    value, densities = _value_and_densities(is_log, Box(*arguments))
-    return value, _slopes(Box(*arguments), densities)
+def _value_and_slopes(is_log: bool, *arguments: Array) -> ValueAndGradient:
+    value, densities = _value_and_densities(is_log, Rectangle(*arguments))
+    return value, _slopes(Rectangle(*arguments), densities)
 
 
-rectangle = with_rule(partial(_value_only, False), partial(_value_and_slopes, False))
-log_rectangle = with_rule(partial(_value_only, True), partial(_value_and_slopes, True))
+rectangle = with_gradient(partial(_value_only, False), partial(_value_and_slopes, False))
+log_rectangle = with_gradient(partial(_value_only, True), partial(_value_and_slopes, True))

@@ -7,9 +7,9 @@ Gaussian in x. So all the terms follow from f and d in the middle.
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import Point, conditional, inverse_spread, is_singular
+from jax_bvn._bivariate.geometry import Point, conditional_z, inverse_sd, is_singular
 from jax_bvn._numerics.polynomial import horner
-from jax_bvn._rectangle.geometry import Box, Cut
+from jax_bvn._rectangle.geometry import Cut, Rectangle
 from jax_bvn._univariate.interval import relative_pdf
 from jax_bvn._univariate.normal import SQRT_2PI
 
@@ -18,16 +18,16 @@ _ORDER = 6
 _THIN = {"float32": 1.2, "float64": 0.12}
 
 
-def _relative_width(box: Box, mode: Point) -> Array:
+def _relative_width(box: Rectangle, mode: Point) -> Array:
     """Return the square of the width in x, in units of the scale on which the density changes."""
     x, y = mode
     width = box.x_upper - box.x_lower
-    truncation = jnp.minimum(width * inverse_spread(box.rho), 2) ** 2 * (3 + conditional(y, x, box.rho) ** 2)
+    truncation = jnp.minimum(width * inverse_sd(box.rho), 2) ** 2 * (3 + conditional_z(y, x, box.rho) ** 2)
     rounding = jnp.minimum(abs(width * x) / 16, 2) ** 2  # The recurrence amplifies it by e^|width·x/2|.
     return truncation + rounding
 
 
-def thin_sides(box: Box) -> tuple[Array, Array]:
+def thin_sides(box: Rectangle) -> tuple[Array, Array]:
     """Tell where the box is thin, and where it is thinner in y than in x."""
     x, y = box.mode()
     in_x, in_y = _relative_width(box, (x, y)), _relative_width(box.transposed(), (y, x))
@@ -35,14 +35,14 @@ def thin_sides(box: Box) -> tuple[Array, Array]:
     return thin, thin & (in_y < in_x)
 
 
-def strip_mass(box: Box, x: Array, cut: Cut, mass: Array) -> Array:
+def strip_mass(box: Rectangle, x: Array, cut: Cut, mass: Array) -> Array:
     """Return the box's mass over e^(-q) at the peak of its `cut` at the middle x, given the cut's `mass`."""
     half = 0.5 * (box.x_upper - box.x_lower)
-    step = half * inverse_spread(box.rho)
+    step = half * inverse_sd(box.rho)
     forcing = [jnp.zeros_like(mass)] * _ORDER
     near, far = relative_pdf(cut.near, jnp.zeros_like(mass)), relative_pdf(cut.near, cut.width)
     for y, sign, is_near in ((box.y_lower, 1, cut.lower_is_near), (box.y_upper, -1, ~cut.lower_is_near)):
-        slope = step * conditional(y, x, box.rho)
+        slope = step * conditional_z(y, x, box.rho)
         previous, term = jnp.zeros_like(mass), sign * jnp.where(is_near, near, far)
         for n in range(_ORDER):
             forcing[n] += term

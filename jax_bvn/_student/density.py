@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._numerics.arrays import row_sums
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.jets import in_one_pass, with_jets
 from jax_bvn._student.elementary import log, log1p
 from jax_bvn._student.geometry import energy
-from jax_bvn._student.limits import Limit, raised
+from jax_bvn._student.limits import ScaledFloat, raised
 
 # The expansion for large ν is taken at ν + 2·STEPS, to so many even powers.
 STEPS = {"float32": 4, "float64": 12}
@@ -62,7 +62,7 @@ constant = with_jets(in_one_pass(_constant))
 
 
 def log_constant(inverse_df: Array) -> Array:
-    return stored(log(constant(inverse_df)))
+    return materialise(log(constant(inverse_df)))
 
 
 def log_peak(size: int, inverse_df: Array, count: Array | None = None) -> Array:
@@ -76,6 +76,6 @@ def log_peak(size: int, inverse_df: Array, count: Array | None = None) -> Array:
     return row_sums(terms if count is None else jnp.where(known < count[..., None], terms, 0))
 
 
-def log_pdf(x: Limit, inverse_df: Array) -> Array:
+def log_pdf(x: ScaledFloat, inverse_df: Array) -> Array:
     """Return the log density of the value of a finite `x`."""
     return log_constant(inverse_df) - 0.5 * (1 + inverse_df) * energy(x, inverse_df) + x.excess

@@ -5,13 +5,13 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import inverse_spread, is_singular, residual
+from jax_bvn._bivariate.geometry import inverse_sd, is_singular, residual
 from jax_bvn._numerics.arrays import infinity, select
 from jax_bvn._numerics.elementary import inverse_sqrt
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.jets import with_jets
 from jax_bvn._student.elementary import is_small, log, log1p_ratio
-from jax_bvn._student.limits import POWER_LAW, Limit, in_one_unit
+from jax_bvn._student.limits import POWER_LAW, ScaledFloat, in_one_unit
 
 
 def _is_far(x: Array, inverse_df: Array) -> Array:
@@ -48,17 +48,17 @@ _energy_with_rule = with_jets(
 )
 
 
-def energy(x: Limit, inverse_df: Array) -> Array:
+def energy(x: ScaledFloat, inverse_df: Array) -> Array:
     """Return ν·log(1 + x²/ν) for a finite x. For the normal that is x²."""
     return _energy_with_rule(*x, inverse_df)
 
 
 def stretch(shrink: Array, rho: Array, inverse_df: Array) -> Array:
     """Return the slope of `conditional` in y, given the `shrink` of x."""
-    return shrink * (inverse_spread(rho) * jnp.sqrt(1 + inverse_df))
+    return shrink * (inverse_sd(rho) * jnp.sqrt(1 + inverse_df))
 
 
-def conditional(x: Limit, y: Limit, rho: Array, inverse_df: Array) -> Array:
+def conditional(x: ScaledFloat, y: ScaledFloat, rho: Array, inverse_df: Array) -> Array:
     """Return the score of y given a finite x, which is a t with ν + 1. On the line of |ρ| = 1 it is 0."""
     first, second, excess = in_one_unit(x, y.tamed())
     slope = stretch(shrunk(x.value, inverse_df)[1], rho, inverse_df)
@@ -68,12 +68,12 @@ def conditional(x: Limit, y: Limit, rho: Array, inverse_df: Array) -> Array:
     score = jnp.where(is_infinite | is_singular(rho), 0, gap) * slope
     score *= jnp.exp(jnp.where(is_infinite, 0, rise))
     edge = infinity(jnp.where(jnp.isinf(y.value), y.value, gap) > 0, gap)
-    return stored(jnp.where(is_infinite, edge, score))
+    return materialise(jnp.where(is_infinite, edge, score))
 
 
-def joint_energy(x: Limit, y: Limit, rho: Array, inverse_df: Array) -> Array:
+def joint_energy(x: ScaledFloat, y: ScaledFloat, rho: Array, inverse_df: Array) -> Array:
     """Return ν·log(1 + q/ν) for the quadratic form q, from the larger limit and the other given that."""
     first, second, _ = in_one_unit(x, y)
     x, y = select(abs(first) >= abs(second), (x, y), (y, x))
     rest = conditional(x, y, rho, inverse_df) * inverse_sqrt(1 + inverse_df)
-    return energy(x, inverse_df) + energy(Limit.of(rest), inverse_df)
+    return energy(x, inverse_df) + energy(ScaledFloat.of(rest), inverse_df)

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bvn._numerics.arrays import select, stacked
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._student.density import log_pdf
 from jax_bvn._student.elementary import exp, log, log1p
 from jax_bvn._student.geometry import shrunk
-from jax_bvn._student.limits import Limit, in_one_unit
+from jax_bvn._student.limits import ScaledFloat, in_one_unit
 from jax_bvn._student.tail import logcdf
 
 # Gauss's nodes across an interval, and the most of the density's own scale that this may span.
@@ -23,16 +23,18 @@ def log_integral(log_of: Callable[[Array], Array], start: Array, width: Array, c
     """Return the log of a thin integral by Gauss's rule. The nodes come on a new first axis."""
     rule = np.array(np.polynomial.legendre.leggauss(count))
     nodes, weights = (0.5 * rule).astype(start.dtype).reshape(2, count, *[1] * start.ndim)
-    logs = log_of(stored(start[None] + (0.5 + nodes) * width[None]))
+    logs = log_of(materialise(start[None] + (0.5 + nodes) * width[None]))
     is_void = logs[0] == -jnp.inf
     logs = jnp.where(is_void[None], 0, logs)
     # The terms are alike, unless all is rounding or goes unused.
-    total = sum(jnp.unstack(stored(weights * exp(jnp.minimum(logs - logs[:1], 20)))))
+    total = sum(jnp.unstack(materialise(weights * exp(jnp.minimum(logs - logs[:1], 20)))))
     return jnp.where(is_void, -jnp.inf, logs[0] + log(width * total))
 
 
 @jax.jit
-def log_interval(lower: Limit, upper: Limit, inverse_df: Array, width: Array | None = None) -> Array:
+def log_interval(
+    lower: ScaledFloat, upper: ScaledFloat, inverse_df: Array, width: Array | None = None
+) -> Array:
     """Return log P(lower < X ≤ upper). It is -inf, with gradient 0, if that is empty.
 
     A `width` repeats upper - lower with all its digits, in the unit of the larger limit.
@@ -55,9 +57,9 @@ def log_interval(lower: Limit, upper: Limit, inverse_df: Array, width: Array | N
     wide = top + jnp.where(has_bottom, log1p(-exp(jnp.where(has_bottom, bottom - top, -1))), 0)
 
     thin = log_integral(
-        lambda x: log_pdf(Limit(x, jnp.where(is_thin, excess, 0)[None]), inverse_df[None]),
+        lambda x: log_pdf(ScaledFloat(x, jnp.where(is_thin, excess, 0)[None]), inverse_df[None]),
         jnp.where(is_thin, start, 0),
         jnp.where(is_thin, width, 1),
         _NODES[start.dtype.name],
     )
-    return stored(jnp.where(is_empty, -jnp.inf, jnp.where(is_thin, thin, wide)))
+    return materialise(jnp.where(is_empty, -jnp.inf, jnp.where(is_thin, thin, wide)))

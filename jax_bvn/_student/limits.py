@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._numerics.arrays import infinity, nan_unless
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._student.elementary import exp, log
 
 # From this x²/ν on, the 1 in 1 + x²/ν is far below rounding.
@@ -26,7 +26,7 @@ def raised(inverse_df: Array, count: Array | float = 1) -> Array:
     return inverse_df * (1 / (1 + count * inverse_df))
 
 
-class Limit(NamedTuple):
+class ScaledFloat(NamedTuple):
     """The number value·e^excess. A quantile needs that range: the one at 1e-4 is -1e369 for ν = 0.01.
 
     The excess is 0 unless the value is in the `POWER_LAW`. It counts as a constant, so the value carries all
@@ -37,11 +37,11 @@ class Limit(NamedTuple):
     excess: Array
 
     @classmethod
-    def of(cls, x: Array) -> "Limit":
+    def of(cls, x: Array) -> "ScaledFloat":
         return cls(x, jnp.zeros_like(x))
 
     @classmethod
-    def with_room(cls, x: Array) -> "Limit":
+    def with_room(cls, x: Array) -> "ScaledFloat":
         """Leave so much of the range free that neither a sum nor a reciprocal runs out of it."""
         is_large = jnp.isfinite(x) & (abs(x) > _ROOM * float(jnp.finfo(x.dtype).max))
         return cls(jnp.where(is_large, _ROOM * x, x), -math.log(_ROOM) * is_large.astype(x.dtype))
@@ -53,26 +53,26 @@ class Limit(NamedTuple):
         half = jnp.where(is_infinite, 0, half)
         return jnp.where(is_infinite, infinity(self.value > 0, half), self.tamed().value * half * half)
 
-    def times(self, sign: Array | int) -> "Limit":
-        return Limit(sign * self.value, self.excess)
+    def times(self, sign: Array | int) -> "ScaledFloat":
+        return ScaledFloat(sign * self.value, self.excess)
 
-    def tamed(self) -> "Limit":
+    def tamed(self) -> "ScaledFloat":
         """Replace infinities by 0, for the side of a `where` that is not taken."""
-        return Limit(jnp.where(jnp.isinf(self.value), 0, self.value), self.excess)
+        return ScaledFloat(jnp.where(jnp.isinf(self.value), 0, self.value), self.excess)
 
-    def settled(self, inverse_df: Array) -> "Limit":
+    def settled(self, inverse_df: Array) -> "ScaledFloat":
         """Return the same number, for a value that may have left the power law."""
         size, own = lax.stop_gradient((abs(self.value), inverse_df))
         room = 0.5 * (math.log(POWER_LAW[size.dtype.name]) - log(own)) - log(size)
-        moved = stored(jnp.clip(room, 0, jnp.minimum(self.excess, 80)))
-        return Limit(self.value * jnp.exp(moved), jnp.where(size == 0, 0, self.excess - moved))
+        moved = materialise(jnp.clip(room, 0, jnp.minimum(self.excess, 80)))
+        return ScaledFloat(self.value * jnp.exp(moved), jnp.where(size == 0, 0, self.excess - moved))
 
     def in_units_of(self, excess: Array) -> Array:
         """Return the value that goes with an `excess` no less than its own."""
         return self.value * jnp.exp(jnp.where(jnp.isinf(self.value), 0, self.excess - excess))
 
 
-def in_one_unit(x: Limit, y: Limit) -> tuple[Array, Array, Array]:
+def in_one_unit(x: ScaledFloat, y: ScaledFloat) -> tuple[Array, Array, Array]:
     """Return two values with one excess, and that."""
     excess = jnp.maximum(x.excess, y.excess)
     return x.in_units_of(excess), y.in_units_of(excess), excess

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._bivariate.geometry import finite, inverse_spread, residual, spread
+from jax_bvn._bivariate.geometry import conditional_sd, finite, inverse_sd, residual
 from jax_bvn._numerics.arrays import zeros_like_all
-from jax_bvn._numerics.fusion import repeat, stored
+from jax_bvn._numerics.fusion import materialise, repeat
 from jax_bvn._student.elementary import exp, log, log1p
 from jax_bvn._student.geometry import bare_log_growth, energy, shrunk
-from jax_bvn._student.limits import Limit, in_one_unit
+from jax_bvn._student.limits import ScaledFloat, in_one_unit
 
 # Gauss's nodes on each of two panels, and by how much the log of the integrand falls across both.
 NODES, _FALL = {"float32": 14, "float64": 32}, {"float32": 18, "float64": 37}
@@ -56,11 +56,11 @@ class _Integrand(NamedTuple):
 
     def edges(self) -> list[Array]:
         """Return in v the knee, where either factor turns down, and the end."""
-        crest = stored(0.5 * log(jnp.maximum((1 + self.rho) / (1 - self.rho), 1)))
+        crest = materialise(0.5 * log(jnp.maximum((1 + self.rho) / (1 - self.rho), 1)))
         fall = _FALL[crest.dtype.name] + crest
-        end = stored(jnp.minimum(self._depth(fall), fall + crest))
+        end = materialise(jnp.minimum(self._depth(fall), fall + crest))
         knee = jnp.clip(jnp.maximum(self._depth(0.5 / (1 + self.inverse_df)), crest), end / 8, end)
-        return [stored(jnp.where(depth < 0.01, depth / 8, 1 - exp(-depth / 8))) for depth in (knee, end)]
+        return [materialise(jnp.where(depth < 0.01, depth / 8, 1 - exp(-depth / 8))) for depth in (knee, end)]
 
     def integral(self, count: int) -> Array:
         knee, end = _Integrand._make(lax.stop_gradient(self)).edges()
@@ -75,26 +75,31 @@ class _Integrand(NamedTuple):
         return repeat(2 * count, add, zeros_like_all(*self))
 
 
-def log_sliver(x: Limit, y: Limit, rho: Array, inverse_df: Array, count: int) -> tuple[Array, Array]:
+def log_sliver(
+    x: ScaledFloat, y: ScaledFloat, rho: Array, inverse_df: Array, count: int
+) -> tuple[Array, Array]:
     """Return the log of the integral, and whether it runs to ρ = -1. The limits are finite, and |ρ| < 1."""
     first, second, excess = in_one_unit(x, y)
     is_first = abs(first) >= abs(second)
     large, small = jnp.where(is_first, first, second), jnp.where(is_first, second, first)
-    outer, unit = energy(Limit(large, excess), inverse_df), stored(abs(shrunk(large, inverse_df)[0]))
+    outer, unit = (
+        energy(ScaledFloat(large, excess), inverse_df),
+        materialise(abs(shrunk(large, inverse_df)[0])),
+    )
     large, small = 0.25 * large, 0.25 * small  # So that no sum overflows.
 
     def scaled(length: Array) -> Array:
-        return finite(length / jnp.where(large == 0, 1, large) * unit * inverse_spread(rho))
+        return finite(length / jnp.where(large == 0, 1, large) * unit * inverse_sd(rho))
 
-    g = stored(scaled(residual(large, small, rho)))
+    g = materialise(scaled(residual(large, small, rho)))
     (start, shrink), most = shrunk(g, inverse_df), _STEEPEST[rho.dtype.name]
     a, b = (
         jnp.minimum(scaled(0.5 * (large + sign * small) * (1 - sign * rho)) * shrink, most)
         for sign in (1, -1)
     )
-    slope = stored(jnp.clip(start, -most, most) * (a + b))
+    slope = materialise(jnp.clip(start, -most, most) * (a + b))
     is_below = slope >= rho
     sign = jnp.where(is_below, 1, -jnp.ones_like(slope))
-    integrand = _Integrand(stored(jnp.where(is_below, a, b) ** 2), sign * slope, sign * rho, inverse_df)
-    total = integrand.integral(count) * spread(rho) * (8 / math.pi)
-    return log(total) - 0.5 * (outer + energy(Limit.of(g), inverse_df)), is_below
+    integrand = _Integrand(materialise(jnp.where(is_below, a, b) ** 2), sign * slope, sign * rho, inverse_df)
+    total = integrand.integral(count) * conditional_sd(rho) * (8 / math.pi)
+    return log(total) - 0.5 * (outer + energy(ScaledFloat.of(g), inverse_df)), is_below

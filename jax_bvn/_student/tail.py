@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._numerics.arrays import nan_unless
-from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.jets import in_one_pass, value_and_slope, with_jets
+from jax_bvn._numerics.fusion import materialise
+from jax_bvn._numerics.jets import in_one_pass, value_and_derivative, with_jets
 from jax_bvn._numerics.polynomial import horner
-from jax_bvn._numerics.rules import Slopes, custom_jvp
+from jax_bvn._numerics.rules import Partials, custom_jvp
 from jax_bvn._student.density import STEPS, constant, log_pdf, remainders, rising
 from jax_bvn._student.elementary import exp, is_small, log, log1p_ratio
 from jax_bvn._student.geometry import energy, shrunk
-from jax_bvn._student.limits import Limit, raised
+from jax_bvn._student.limits import ScaledFloat, raised
 from jax_bvn._univariate.normal import SQRT_2PI, lower_excess, scaled_tail
 
 # In the centre, each term of the series is at most 1/16 of the one before.
@@ -52,9 +52,9 @@ def _series(w: Array, inverse_df: Array) -> Array:
 def _outer(size: Array, energy: Array, peak: Array, inverse_df: Array) -> Array:
     """Return the scaled tail, given the `size` of x once shrunk, and the density at 0."""
     steps, w = STEPS[inverse_df.dtype.name], jnp.minimum(energy * inverse_df, 40)
-    first_terms = peak * (inverse_df * size) * _recurrence(stored(exp(-w)), raised(inverse_df))
+    first_terms = peak * (inverse_df * size) * _recurrence(materialise(exp(-w)), raised(inverse_df))
     z = jnp.sqrt(energy + (2 * steps - 0.5) * w)
-    return first_terms + exp((0.25 - steps) * w) * (stored(_normal_tail(z)) + z * _series(w, inverse_df))
+    return first_terms + exp((0.25 - steps) * w) * (materialise(_normal_tail(z)) + z * _series(w, inverse_df))
 
 
 @in_one_pass
@@ -74,13 +74,17 @@ class Mass(NamedTuple):
     is_central: Array
 
     @classmethod
-    def at(cls, x: Limit, inverse_df: Array) -> "Mass":
+    def at(cls, x: ScaledFloat, inverse_df: Array) -> "Mass":
         """Only forward mode can differentiate this."""
-        unit, own, peak = stored(shrunk(x.value, inverse_df)[0]), energy(x, inverse_df), constant(inverse_df)
+        unit, own, peak = (
+            materialise(shrunk(x.value, inverse_df)[0]),
+            energy(x, inverse_df),
+            constant(inverse_df),
+        )
         is_central = (1 / 3 + inverse_df) * unit**2 < 1 / 16
         outer = _outer(abs(unit), jnp.where(is_central, 1, own), peak, inverse_df)
         scaled = jnp.where(is_central, peak * _inner(unit, inverse_df), outer)
-        return cls(stored(scaled), own, is_central)
+        return cls(materialise(scaled), own, is_central)
 
     def part(self) -> Array:
         return self.scaled * exp(-0.5 * self.energy)
@@ -107,15 +111,17 @@ def _with_edges(
     excess: Array,
     inverse_df: Array,
 ) -> Array:
-    found = Mass.at(Limit(x, excess).tamed(), inverse_df)
+    found = Mass.at(ScaledFloat(x, excess).tamed(), inverse_df)
     edge = jnp.where(x > 0, ends[1], jnp.full_like(x, ends[0]))
     value = jnp.where(jnp.isinf(x) | jnp.isinf(found.energy), edge, inside(found, x))
     return nan_unless(~jnp.isnan(x + inverse_df), value)
 
 
-def _density_over(log_mass: Array | float, x: Array, excess: Array, inverse_df: Array) -> Slopes:
+def _density_over(log_mass: Array | float, x: Array, excess: Array, inverse_df: Array) -> Partials:
     is_edge = jnp.isinf(x) | (log_mass == -jnp.inf)
-    log_slope = log_pdf(Limit(jnp.where(is_edge, 0, x), excess), inverse_df) - jnp.where(is_edge, 0, log_mass)
+    log_slope = log_pdf(ScaledFloat(jnp.where(is_edge, 0, x), excess), inverse_df) - jnp.where(
+        is_edge, 0, log_mass
+    )
     return exp(jnp.where(is_edge, 0, log_slope)) * (~is_edge).astype(x.dtype), 0 * excess
 
 
@@ -124,9 +130,9 @@ def _hazard(x: Array, excess: Array, inverse_df: Array) -> Array:
     return constant(inverse_df) * shrink * _with_edges(Mass.hazard, (0, 0), x, excess, inverse_df)
 
 
-def _hazard_slopes(_: Array, x: Array, excess: Array, inverse_df: Array) -> Slopes:
+def _hazard_slopes(_: Array, x: Array, excess: Array, inverse_df: Array) -> Partials:
     """The closed form would cancel far out, where the tail is the normal's."""
-    return value_and_slope(lambda own: _hazard(own, excess, inverse_df), x)[1], 0 * excess
+    return value_and_derivative(lambda own: _hazard(own, excess, inverse_df), x)[1], 0 * excess
 
 
 _logcdf_value = partial(_with_edges, Mass.logcdf, (-math.inf, 0))
@@ -138,10 +144,10 @@ _sharp_logcdf = with_jets(
 )
 
 
-def cdf(x: Limit, inverse_df: Array) -> Array:
+def cdf(x: ScaledFloat, inverse_df: Array) -> Array:
     return _cdf(*x, inverse_df)
 
 
-def logcdf(x: Limit, inverse_df: Array, is_sharp: bool = False) -> Array:
+def logcdf(x: ScaledFloat, inverse_df: Array, is_sharp: bool = False) -> Array:
     """The slope in x loses as many ulps as the log is large, unless it `is_sharp`, which compiles slower."""
     return (_sharp_logcdf if is_sharp else _logcdf)(*x, inverse_df)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._numerics.elementary import exp
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.rules import custom_jvp
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, is_far_tail, scaled_tail, tail_excess
 
@@ -112,7 +112,7 @@ def _rule(primals: _Pair, tangents: _Pair) -> tuple[_Pair, _Pair]:
     (near, width), (d_near, d_width) = primals, tangents
     value, hazard = log_mass_and_hazard(near, width)
     mean, excess, far_hazard = moments(near, width, hazard)
-    d_hazard = hazard * (stored(excess) * d_near - far_hazard * d_width)
+    d_hazard = hazard * (materialise(excess) * d_near - far_hazard * d_width)
     return (value, hazard), (far_hazard * d_width - mean * d_near, d_hazard)
 
 

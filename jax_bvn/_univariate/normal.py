@@ -124,12 +124,12 @@ def log_ndtr(z: Array) -> Array:
 
 
 @custom_jvp
-def log_ndtr_slope(z: Array) -> Array:
+def log_ndtr_derivative(z: Array) -> Array:
     """Return φ(z)/Φ(z)."""
     tail = scaled_tail(abs(z))
     weight = jnp.exp(-0.5 * z * z)
     return jnp.where(z > 0, weight / (1 - weight * tail), 1 / tail) / SQRT_2PI
 
 
-log_ndtr_slope.defjvps(lambda dz, slope, z: -dz * (slope * lower_excess(z, slope)))
-log_ndtr.defjvps(lambda dz, value, z: dz * jnp.where(value == -jnp.inf, 0, log_ndtr_slope(bounded(z))))
+log_ndtr_derivative.defjvps(lambda dz, slope, z: -dz * (slope * lower_excess(z, slope)))
+log_ndtr.defjvps(lambda dz, value, z: dz * jnp.where(value == -jnp.inf, 0, log_ndtr_derivative(bounded(z))))

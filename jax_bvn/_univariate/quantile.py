@@ -9,7 +9,14 @@ from jax import Array
 from jax_bvn._numerics.elementary import log
 from jax_bvn._numerics.polynomial import horner
 from jax_bvn._numerics.rules import custom_jvp
-from jax_bvn._univariate.normal import SQRT_2PI, central, is_central, log_ndtr_slope, log_pdf, scaled_tail
+from jax_bvn._univariate.normal import (
+    SQRT_2PI,
+    central,
+    is_central,
+    log_ndtr_derivative,
+    log_pdf,
+    scaled_tail,
+)
 
 # Hastings's approximation, good to 4.5e-4 (Abramowitz and Stegun, 26.2.23).
 _NUMERATOR, _DENOMINATOR = (2.515517, 0.802853, 0.010328), (1.0, 1.432788, 0.189269, 0.001308)
@@ -52,7 +59,7 @@ def _rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 @custom_jvp
-def score_of_log(log_p: Array) -> Array:
+def normal_score_of_log(log_p: Array) -> Array:
     """Return Φ⁻¹(p) for p ≤ ½. Its slope counts as 0 at p = 0."""
     # Further out the correction to the leading term is rounding.
     least = -20 / float(jnp.finfo(log_p.dtype).eps)
@@ -61,7 +68,7 @@ def score_of_log(log_p: Array) -> Array:
     return -jnp.where(log_p < least, math.sqrt(2) * jnp.sqrt(-log_p), z)
 
 
-@score_of_log.defjvp
+@normal_score_of_log.defjvp
 def _log_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    z = score_of_log(*primals)
-    return z, tangents[0] * jnp.where(jnp.isinf(z), 0, 1 / log_ndtr_slope(jnp.where(jnp.isinf(z), 0, z)))
+    z = normal_score_of_log(*primals)
+    return z, tangents[0] * jnp.where(jnp.isinf(z), 0, 1 / log_ndtr_derivative(jnp.where(jnp.isinf(z), 0, z)))

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jax_bvn._fitting.host import meanwhile
+from jax_bvn._fitting.host import compile_in_background
 from jax_bvn._fitting.newton import Status
 from jax_bvn._messages.alerts import warn
 from jax_bvn._messages.extras import require
@@ -103,7 +103,7 @@ def fit(
     sources = {"freq_weights": freq_weights, "sample_weights": sample_weights, "groups": groups}
     sources = {role: source for role, source in sources.items() if source is not None}
     sources |= offset_sources(offsets)
-    with meanwhile(partial(warm_up, kind)):
+    with compile_in_background(partial(warm_up, kind)):
         sample = read_sample((formula1, formula2), data, kind, sources, levels)
     problem = model, transform, names = prepare(sample)
     with progress_bar(progress, "probit") as advance:

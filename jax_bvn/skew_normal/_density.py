@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._bivariate.geometry import finite
-from jax_bvn._bivariate.level import log_level
+from jax_bvn._bivariate.level import log_from_scaled
 from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.elementary import exp
-from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, with_rule
+from jax_bvn._numerics.rules import Partials, ValueAndGradient, with_gradient
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, gaussian, log_ndtr, log_pdf, ndtr, scaled_tail
 
 
@@ -28,10 +28,10 @@ def _logpdf(x: Array, a: Array) -> Array:
     z = product(x, a)
     tail = scaled_tail(bounded(abs(z)))
     level = jnp.where(z > 0, -tail * exp(-0.5 * z * z), tail)
-    return math.log(2) + log_pdf(x) + log_level(level, z > 0, 0.5 * z * z)
+    return math.log(2) + log_pdf(x) + log_from_scaled(level, z > 0, 0.5 * z * z)
 
 
-def logpdf_slopes(x: Array, a: Array) -> Slopes:
+def logpdf_slopes(x: Array, a: Array) -> Partials:
     """Return the gradient of the log of the density, and something finite where that has none."""
     x, a = bounded(x), finite(a)
     z = bounded(a * x)
@@ -39,11 +39,11 @@ def logpdf_slopes(x: Array, a: Array) -> Slopes:
     return finite(a * hazard) - x, x * hazard
 
 
-def _with_slopes(is_log: bool, x: Array, a: Array) -> ValueAndSlopes:
+def _with_slopes(is_log: bool, x: Array, a: Array) -> ValueAndGradient:
     value = (logpdf if is_log else pdf)(x, a)
     weight = nan_unless(~jnp.isnan(value), jnp.isfinite(value).astype(value.dtype)) if is_log else value
     return value, tuple(weight * slope for slope in logpdf_slopes(x, a))
 
 
-pdf: Callable[..., Array] = with_rule(_pdf, lambda x, a: _with_slopes(False, x, a))
-logpdf: Callable[..., Array] = with_rule(_logpdf, lambda x, a: _with_slopes(True, x, a))
+pdf: Callable[..., Array] = with_gradient(_pdf, lambda x, a: _with_slopes(False, x, a))
+logpdf: Callable[..., Array] = with_gradient(_logpdf, lambda x, a: _with_slopes(True, x, a))

@@ -14,22 +14,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._bivariate.centre import series
-from jax_bvn._bivariate.far import tolerable_loss
-from jax_bvn._bivariate.level import log_level
+from jax_bvn._bivariate.centre import komelj_series
+from jax_bvn._bivariate.far import tolerable_cancellation
+from jax_bvn._bivariate.level import log_from_scaled
 from jax_bvn._bivariate.wedge import Wedges
 from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
-from jax_bvn._numerics.elementary import exp, inverse_sqrt, turns
-from jax_bvn._numerics.fusion import own_pass, stored
-from jax_bvn._numerics.rules import Slopes, ValueAndSlopes, custom_jvp, dot, with_rule
+from jax_bvn._numerics.elementary import arccos_over_2pi, exp, inverse_sqrt
+from jax_bvn._numerics.fusion import in_separate_pass, materialise
+from jax_bvn._numerics.rules import Partials, ValueAndGradient, custom_jvp, dot, with_gradient
 from jax_bvn._univariate.normal import (
     SQRT_2PI,
     bounded,
     central,
     huge,
     is_central,
-    log_ndtr_slope,
+    log_ndtr_derivative,
     lower_excess,
     scaled_tail,
 )
@@ -46,7 +46,7 @@ def direction(a: Array) -> tuple[Array, Array]:
 def short_mass(a: Array) -> Array:
     """Return the mass on the short side of 0, arctan(1/|a|)/π."""
     cosine, sine = direction(abs(a))
-    return 2 * turns(cosine, sine * inverse_sqrt(1 + cosine))
+    return 2 * arccos_over_2pi(cosine, sine * inverse_sqrt(1 + cosine))
 
 
 class _Point(NamedTuple):
@@ -82,7 +82,7 @@ def _scaled_wedge(x: Array, a: Array) -> Array:
     q = 0.5 * (h * h + k * k)
     # By eq. 40a. Each term shrinks like 1/a, as W does.
     angles = 0.5 * (short_mass(a) - central(h)) * exp(jnp.minimum(q, CENTRE_SQUARE))
-    centre = angles + series(lambda x, a: [_Point.at(x, a)[:2]], x, a)
+    centre = angles + komelj_series(lambda x, a: [_Point.at(x, a)[:2]], x, a)
     return jnp.where(2 * q <= CENTRE_SQUARE, centre, Wedges.at(q).scaled(h, k))
 
 
@@ -94,21 +94,21 @@ def _level(x: Array, a: Array) -> Array:
     beyond = 2 * of_h * jnp.where(point.is_short, wedge, scaled_tail(point.h) - wedge)
     mass = jnp.where(point.is_inner, 2 * (central(point.h) + of_h * wedge), beyond)
     # The level can underflow while the lead is finite, and is then nothing beside it.
-    return stored(jnp.where(point.is_near_one, -mass, jnp.maximum(mass, float(jnp.finfo(x.dtype).tiny))))
+    return materialise(jnp.where(point.is_near_one, -mass, jnp.maximum(mass, float(jnp.finfo(x.dtype).tiny))))
 
 
 def _value(is_log: bool, x: Array, a: Array, level: Array) -> Array:
     point = _Point.at(x, a)
     if is_log:
-        return log_level(level, point.is_near_one, point.lead)
+        return log_from_scaled(level, point.is_near_one, point.lead)
     return jnp.where(point.is_near_one, 1 + level, level * exp(-point.lead))
 
 
 def _value_only(is_log: bool, x: Array, a: Array) -> Array:
-    return own_pass(partial(_value, is_log), x, a, _level(x, a))
+    return in_separate_pass(partial(_value, is_log), x, a, _level(x, a))
 
 
-def _log_slopes(x: Array, a: Array, level: Array) -> Slopes:
+def _log_slopes(x: Array, a: Array, level: Array) -> Partials:
     """Return ∂F/∂x = 2φ(x)·Φ(ax) and ∂F/∂a = -e^(-q)/(π(1 + a²)) over F, with the exponents cancelled."""
     point, sine = _Point.at(x, a), direction(a)[1]
     of_h, of_k = point.factors()
@@ -119,9 +119,11 @@ def _log_slopes(x: Array, a: Array, level: Array) -> Slopes:
 
 
 @custom_jvp
-def logcdf_and_slopes(x: Array, a: Array) -> ValueAndSlopes:
+def logcdf_and_slopes(x: Array, a: Array) -> ValueAndGradient:
     level = _level(x, a)
-    return own_pass(partial(_value, True), x, a, level), _log_slopes(*lax.optimization_barrier((x, a, level)))
+    return in_separate_pass(partial(_value, True), x, a, level), _log_slopes(
+        *lax.optimization_barrier((x, a, level))
+    )
 
 
 def _log_of_fall(x: Array, a: Array) -> Array:
@@ -130,20 +132,20 @@ def _log_of_fall(x: Array, a: Array) -> Array:
     return -0.5 * (x * x + bounded(a * x) ** 2) - jnp.log(math.pi * (1 + a * a))
 
 
-def _far_slopes(x: Array, a: Array) -> Slopes:
+def _far_slopes(x: Array, a: Array) -> Partials:
     """Return the gradient of log F far to the left, in a form whose own derivatives do not cancel.
 
     The mass lies so close to x that the normal density which osculates there can stand in for the true one.
     """
-    hazard = stored(log_ndtr_slope(a * x))
-    rate, bend = a * hazard - x, stored(1 + a * a * (hazard * lower_excess(a * x, hazard)))
+    hazard = materialise(log_ndtr_derivative(a * x))
+    rate, bend = a * hazard - x, materialise(1 + a * a * (hazard * lower_excess(a * x, hazard)))
     step = bend / rate
-    in_x = stored(rate + step * (1 - 2 * step * (1 / (rate + 5 * step))))
+    in_x = materialise(rate + step * (1 - 2 * step * (1 / (rate + 5 * step))))
     return in_x, -in_x * (hazard * (1 / (1 + a * a)))
 
 
 @logcdf_and_slopes.defjvp
-def _rule(primals: tuple[Array, Array], tangents: Slopes) -> tuple[ValueAndSlopes, ValueAndSlopes]:
+def _rule(primals: tuple[Array, Array], tangents: Partials) -> tuple[ValueAndGradient, ValueAndGradient]:
     value, (in_x, in_a) = logcdf_and_slopes(*primals)
     d_value = dot((in_x, in_a), tangents)
     d_log_density, d_log_fall = (
@@ -154,15 +156,17 @@ def _rule(primals: tuple[Array, Array], tangents: Slopes) -> tuple[ValueAndSlope
 
     # Those differences lose as many ulps as the lead is large. Beyond `huge`, the slopes are not resolved.
     lead = _Point.at(*primals).lead
-    is_far = (lead > tolerable_loss(lead)) & (2 * lead < huge(lead) ** 2) & (abs(primals[1]) < huge(lead))
+    is_far = (
+        (lead > tolerable_cancellation(lead)) & (2 * lead < huge(lead) ** 2) & (abs(primals[1]) < huge(lead))
+    )
     harmless = jnp.where(is_far, primals[0], -10), jnp.where(is_far, primals[1], 0)
     far = jax.jvp(_far_slopes, harmless, tangents)[1]
     return (value, (in_x, in_a)), (d_value, select(is_far, far, plain))
 
 
-def _cdf_and_slopes(x: Array, a: Array) -> ValueAndSlopes:
+def _cdf_and_slopes(x: Array, a: Array) -> ValueAndGradient:
     return cdf(x, a), (pdf(x, a), -jnp.exp(_log_of_fall(x, a)))
 
 
-cdf: Callable[..., Array] = with_rule(partial(_value_only, False), _cdf_and_slopes)
-logcdf = with_rule(partial(_value_only, True), logcdf_and_slopes)
+cdf: Callable[..., Array] = with_gradient(partial(_value_only, False), _cdf_and_slopes)
+logcdf = with_gradient(partial(_value_only, True), logcdf_and_slopes)

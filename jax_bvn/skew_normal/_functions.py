@@ -6,19 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._location_scale import compiled
+from jax_bvn._location_scale import with_location_and_scale
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote, sample_shape
 from jax_bvn._univariate.scores import standardise, unstandardise
 from jax_bvn.skew_normal import _density, _distribution, _quantile
 
-_pdf = compiled(lambda x, a, loc, scale: _density.pdf(standardise(x, loc, scale), a) / scale)
-_logpdf = compiled(lambda x, a, loc, scale: _density.logpdf(standardise(x, loc, scale), a) - jnp.log(scale))
-_cdf = compiled(lambda x, a, loc, scale: _distribution.cdf(standardise(x, loc, scale), a))
-_logcdf = compiled(lambda x, a, loc, scale: _distribution.logcdf(standardise(x, loc, scale), a))
-_sf = compiled(lambda x, a, loc, scale: _distribution.cdf(-standardise(x, loc, scale), -a))
-_logsf = compiled(lambda x, a, loc, scale: _distribution.logcdf(-standardise(x, loc, scale), -a))
-_ppf = compiled(lambda q, a, loc, scale: unstandardise(_quantile.ppf(q, a), loc, scale))
-_isf = compiled(lambda q, a, loc, scale: unstandardise(-_quantile.ppf(q, -a), loc, scale))
+_pdf = with_location_and_scale(lambda x, a, loc, scale: _density.pdf(standardise(x, loc, scale), a) / scale)
+_logpdf = with_location_and_scale(
+    lambda x, a, loc, scale: _density.logpdf(standardise(x, loc, scale), a) - jnp.log(scale)
+)
+_cdf = with_location_and_scale(lambda x, a, loc, scale: _distribution.cdf(standardise(x, loc, scale), a))
+_logcdf = with_location_and_scale(
+    lambda x, a, loc, scale: _distribution.logcdf(standardise(x, loc, scale), a)
+)
+_sf = with_location_and_scale(lambda x, a, loc, scale: _distribution.cdf(-standardise(x, loc, scale), -a))
+_logsf = with_location_and_scale(
+    lambda x, a, loc, scale: _distribution.logcdf(-standardise(x, loc, scale), -a)
+)
+_ppf = with_location_and_scale(lambda q, a, loc, scale: unstandardise(_quantile.ppf(q, a), loc, scale))
+_isf = with_location_and_scale(lambda q, a, loc, scale: unstandardise(-_quantile.ppf(q, -a), loc, scale))
 
 
 def pdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:

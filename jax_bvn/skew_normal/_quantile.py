@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.elementary import log
-from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.rules import ValueAndSlopes, with_rule
+from jax_bvn._numerics.fusion import materialise
+from jax_bvn._numerics.rules import ValueAndGradient, with_gradient
 from jax_bvn._univariate.quantile import normal_score
 from jax_bvn.skew_normal._distribution import direction, logcdf_and_slopes, short_mass
 
@@ -32,7 +32,7 @@ def _guess(p: Array, a: Array) -> Array:
 
 def _ppf(p: Array, a: Array) -> Array:
     sign, shape, share = _lower_half(p, a)
-    target = stored(log(share))
+    target = materialise(log(share))
 
     def newton(_: Array, x: Array) -> Array:
         value, slopes = logcdf_and_slopes(x, shape)
@@ -42,11 +42,11 @@ def _ppf(p: Array, a: Array) -> Array:
     return nan_unless((p >= 0) & (p <= 1) & ~jnp.isnan(a), sign * jnp.where((p == 0) | (p == 1), -jnp.inf, x))
 
 
-def _ppf_and_slopes(p: Array, a: Array) -> ValueAndSlopes:
+def _ppf_and_slopes(p: Array, a: Array) -> ValueAndGradient:
     x, (sign, shape, share) = ppf(p, a), _lower_half(p, a)
     is_end = jnp.isinf(x)
     _, (in_x, in_a) = logcdf_and_slopes(jnp.where(is_end, 0, sign * x), jnp.where(is_end, 0, shape))
     return x, (jnp.where(is_end, 0, 1 / (share * in_x)), jnp.where(is_end, 0, -in_a / in_x))
 
 
-ppf: Callable[..., Array] = with_rule(_ppf, _ppf_and_slopes)
+ppf: Callable[..., Array] = with_gradient(_ppf, _ppf_and_slopes)

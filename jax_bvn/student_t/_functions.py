@@ -6,26 +6,28 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._location_scale import compiled
+from jax_bvn._location_scale import with_location_and_scale
 from jax_bvn._numerics.arrays import ArrayLike
 from jax_bvn._student import tail
-from jax_bvn._student.limits import Limit, inverse
+from jax_bvn._student.limits import ScaledFloat, inverse
 from jax_bvn._student.quantile import quantile
 from jax_bvn._univariate.scores import standardise, unstandardise
 
 
 def _mass(kernel: Callable[..., Array], sign: int, x: Array, df: Array, loc: Array, scale: Array) -> Array:
     z = standardise(x, loc, scale, far=float(jnp.finfo(x.dtype).max))
-    return kernel(Limit.of(sign * z), inverse(df))
+    return kernel(ScaledFloat.of(sign * z), inverse(df))
 
 
 def _point(sign: int, q: Array, df: Array, loc: Array, scale: Array) -> Array:
     return unstandardise(sign * quantile(q, inverse(df)).number(), loc, scale)
 
 
-_cdf, _sf = (compiled(partial(_mass, tail.cdf, sign)) for sign in (1, -1))
-_logcdf, _logsf = (compiled(partial(_mass, partial(tail.logcdf, is_sharp=True), sign)) for sign in (1, -1))
-_ppf, _isf = (compiled(partial(_point, sign)) for sign in (1, -1))
+_cdf, _sf = (with_location_and_scale(partial(_mass, tail.cdf, sign)) for sign in (1, -1))
+_logcdf, _logsf = (
+    with_location_and_scale(partial(_mass, partial(tail.logcdf, is_sharp=True), sign)) for sign in (1, -1)
+)
+_ppf, _isf = (with_location_and_scale(partial(_point, sign)) for sign in (1, -1))
 
 
 def cdf(x: ArrayLike, df: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jax_bvn._numerics.rules import first_order_only, undefined_slopes
+from jax_bvn._numerics.rules import first_order_only, undefined_derivatives
 
 MODES = jax.jacfwd, jax.jacrev
 
@@ -17,7 +17,7 @@ MODES = jax.jacfwd, jax.jacrev
 def test_second_derivatives_are_nan_only_where_asked_whatever_the_arguments_hold(outer, inner, elementwise):
     def cube(x, other, where):
         value = jnp.where(where, jax.lax.stop_gradient(x), x) ** 3
-        return undefined_slopes(where, value, x + other, elementwise=elementwise)
+        return undefined_derivatives(where, value, x + other, elementwise=elementwise)
 
     curvatures = jax.jit(jax.vmap(outer(inner(cube)), (None, 0, None)))
     others = np.array([1, np.inf, np.nan], "float32")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from jax_bvn import student_t
-from jax_bvn._numerics.jets import value_and_slope
+from jax_bvn._numerics.jets import value_and_derivative
 from jax_bvn._student.elementary import _polynomial
 from tests.reference.student_t import LINE, logcdf
 from tests.student.support import assert_logs_close, differences, in_one_batch
@@ -138,5 +138,5 @@ def test_the_quantiles_derivatives_against_differences():
 def test_a_polynomial_has_derivatives_past_its_degree():
     derivative, x = partial(_polynomial, (1.0, 2.0, 3.0)), np.array([0.5, 2], "float32")
     for expected in 2 + 6 * x, [6, 6], [0, 0], [0, 0]:
-        derivative = partial(lambda function, at: value_and_slope(function, at)[1], derivative)
+        derivative = partial(lambda function, at: value_and_derivative(function, at)[1], derivative)
         np.testing.assert_allclose(derivative(x), expected)

@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 from jax_bvn._data.columns import Column, plain
-from jax_bvn._data.levels import ALPHABETICAL, Doubts
+from jax_bvn._data.levels import ALPHABETICAL, OrderAmbiguities
 from jax_bvn._data.reading import read_column
 from jax_bvn._data.text import folded, is_missing, number_in
 from jax_bvn._messages.alerts import listing
@@ -21,7 +21,7 @@ def flat_axis(axis: Any) -> Any:
     return (varied or levels)[0]
 
 
-def read_axis(labels: Any, name: str, levels: Any, is_certain: bool, doubts: Doubts) -> Column:
+def read_axis(labels: Any, name: str, levels: Any, is_certain: bool, doubts: OrderAmbiguities) -> Column:
     """Return the labels as a column. Their order is kept unless it is only that of a sort by spelling."""
     listed = list(labels)
     if len(set(listed)) < len(listed):

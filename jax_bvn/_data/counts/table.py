@@ -10,7 +10,7 @@ from jax_bvn._data.columns import Column
 from jax_bvn._data.counts.doubts import ROWS_REMEDY, check_entries, find_doubt
 from jax_bvn._data.counts.labels import flat_axis, read_axis
 from jax_bvn._data.counts.margins import find_margins
-from jax_bvn._data.levels import Doubts, rank_levels, warn_of_orders
+from jax_bvn._data.levels import OrderAmbiguities, rank_levels, warn_of_orders
 from jax_bvn._data.matrices import read_matrix
 from jax_bvn._data.tables import is_table, name_of
 from jax_bvn._messages.alerts import DataWarning, warn
@@ -44,7 +44,7 @@ def read_counts(
     if not is_certain and (doubt := find_doubt(table, data, axes)):
         warn(f"This was read as a table of counts, but {doubt} If it is right, use table=.", DataWarning)
     cells = np.nonzero(table)
-    doubts: Doubts = {}
+    doubts: OrderAmbiguities = {}
     columns = [
         read_axis(axis, name, levels, is_certain, doubts).take(lines)
         for axis, name, levels, lines in zip(axes, names, levels_of(names), cells, strict=True)

@@ -5,7 +5,7 @@ With E the exact variables, z their scores and R the correlations, the others ar
     mean R[:, E]·R[E, E]⁻¹·z,    covariance R - R[:, E]·R[E, E]⁻¹·R[E, :],
 
 and z has the log density -|L⁻¹z|²/2 - log det L less a constant, for the Cholesky factor L of R[E, E].
-Vectors are (..., d), or (..., k) for the k variables that a `Layout` keeps.
+Vectors are (..., d), or (..., k) for the k variables that a `Partition` keeps.
 """
 
 from functools import partial
@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax_bvn._multivariate.box import Box, correlations
 from jax_bvn._numerics.arrays import nan_unless, over_batch, row_sums
 from jax_bvn._numerics.batches import batched_map, in_every_row, with_auto_sharding
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.linalg import inverse_cholesky, least_variance, matmul, pivoted_cholesky
 from jax_bvn._univariate.normal import huge, log_pdf
 
@@ -29,7 +29,7 @@ _WELL_CONDITIONED = {"float32": 1e-2, "float64": 1e-3}
 _take = partial(jnp.take_along_axis, axis=-1, mode="promise_in_bounds")
 
 
-class Layout(NamedTuple):
+class Partition(NamedTuple):
     """Which variables are exact, and the numbers of others. One that is exact only fills a place there."""
 
     exact: Array
@@ -86,7 +86,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
     return row_sums(matrices * vectors[..., None, :])
 
 
-def _by_exact(corr: Array, factor: Array, z: Array, layout: Layout) -> Regression:
+def _by_exact(corr: Array, factor: Array, z: Array, layout: Partition) -> Regression:
     """Factor the matrix of the exact variables: once, unless they differ by row. That takes d³ steps."""
     rank, size = z.ndim - 1, z.shape[-1]
     if not _is_shared(layout.exact.shape[:-1]):
@@ -107,8 +107,8 @@ def _by_free(corr: Array, z: Array, layout: Any) -> Regression:
     block = precision[free[..., :, None], free[..., None, :]]
     block = jnp.where(is_filler[..., :, None] | is_filler[..., None, :], eye, block)
     of_block = over_batch(inverse_cholesky, z.ndim - 1)(block)
-    cov = stored(row_sums(of_block.mT[..., :, None, :] * of_block.mT[..., None, :, :]))
-    mean = stored(-_times(cov, jnp.where(is_filler, 0, _take(_times(precision, z), free))))
+    cov = materialise(row_sums(of_block.mT[..., :, None, :] * of_block.mT[..., None, :, :]))
+    mean = materialise(-_times(cov, jnp.where(is_filler, 0, _take(_times(precision, z), free))))
 
     excess = _times(inverse, jnp.where(layout.exact, z, layout.restored(mean))) - z
     logs = (row_sums(jnp.log(jnp.diagonal(part, axis1=-2, axis2=-1))) for part in (inverse, of_block))
@@ -119,7 +119,7 @@ def _by_free(corr: Array, z: Array, layout: Any) -> Regression:
     return Regression(excess, next(logs) + next(logs), _take(mean, places), cov)
 
 
-def regression(corr: Array, z: Array, layout: Layout, is_finite: Array) -> Regression:
+def regression(corr: Array, z: Array, layout: Partition, is_finite: Array) -> Regression:
     """All is NaN if `corr` is invalid, or singular in the exact variables. The batch axes have one rank.
 
     Unless z `is_finite`, the excess of a variable on which nothing else depends must be exactly 0.
@@ -162,7 +162,7 @@ def far_score(like: Array) -> float:
     return 1e-3 * huge(like)
 
 
-def conditioned(box: Box, layout: Layout) -> Conditioned:
+def conditioned(box: Box, layout: Partition) -> Conditioned:
     """Condition on the exact variables, which are at their upper limits. NaN if they have no density.
 
     An infinite one is taken far out, which leaves the copula finite. The result is for the normal law.
@@ -170,7 +170,7 @@ def conditioned(box: Box, layout: Layout) -> Conditioned:
     return with_auto_sharding(_conditioned, box.rank, box, layout)
 
 
-def _conditioned(box: Box, layout: Layout) -> Conditioned:
+def _conditioned(box: Box, layout: Partition) -> Conditioned:
     assert box.mean is not None
     corr, scale, is_constant = correlations(box.cov)
     exact = layout.exact
@@ -178,7 +178,7 @@ def _conditioned(box: Box, layout: Layout) -> Conditioned:
     is_infinite = abs(gap) > huge(gap) * scale
     z = jnp.where(is_infinite, jnp.sign(gap) * far_score(gap), gap) / jnp.where(is_infinite, 1, scale)
     excess, log_determinant, centre, cov = regression(corr, z, layout, ~is_infinite.any())
-    log_scale = stored(nan_unless(~is_constant, jnp.log(scale)))
+    log_scale = materialise(nan_unless(~is_constant, jnp.log(scale)))
     margins = jnp.where(exact, jnp.where(is_infinite, -jnp.inf, log_pdf(z)) - log_scale, 0)
     copula = log_determinant[..., None] / z.shape[-1] - excess * (z + 0.5 * excess)
 
@@ -188,13 +188,13 @@ def _conditioned(box: Box, layout: Layout) -> Conditioned:
     upper = jnp.where(is_filler, jnp.inf, layout.of_kept(box.upper))
     cov *= scale[..., :, None] * scale[..., None, :]
     rest = Box(lower, upper, cov, layout.of_kept(box.mean) + scale * centre)
-    return Conditioned(margins, copula, jax.tree.map(stored, rest), z + excess, log_determinant)
+    return Conditioned(margins, copula, jax.tree.map(materialise, rest), z + excess, log_determinant)
 
 
 class Completion(NamedTuple):
     """What it takes to put values of the free variables back among the exact ones."""
 
-    layout: Layout
+    layout: Partition
     x: Array  # (..., d), of which the exact entries count.
     is_possible: Array  # (..., 1)
 
@@ -205,7 +205,9 @@ class Completion(NamedTuple):
 
 
 @jax.jit
-def free_variables(box: Box, layout: Layout) -> tuple[Box, Completion]:
+def free_variables(box: Box, layout: Partition) -> tuple[Box, Completion]:
     """Return the box of the variables that are not exact, given those that are, and the way back."""
     given = conditioned(box, layout)
-    return given.box, Completion(Layout(layout.exact, places=layout.places), box.upper, given.is_possible())
+    return given.box, Completion(
+        Partition(layout.exact, places=layout.places), box.upper, given.is_possible()
+    )

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jax_bvn._multivariate import chunks
 from jax_bvn._multivariate.box import Box
-from jax_bvn._multivariate.conditional.conditioning import Completion, Layout, free_variables
+from jax_bvn._multivariate.conditional.conditioning import Completion, Partition, free_variables
 from jax_bvn._multivariate.conditional.law import Law, Units
 from jax_bvn._multivariate.qmc.lattice import inside
 from jax_bvn._multivariate.qmc.saddle import saddle
@@ -27,7 +27,7 @@ from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.eager import by_rows, is_concrete, is_staging, namespace
 from jax_bvn._numerics.linalg import matmul
 from jax_bvn._numerics.rows import Kernel, map_rows, row_type
-from jax_bvn._numerics.rules import undefined_slopes
+from jax_bvn._numerics.rules import undefined_derivatives
 from jax_bvn._univariate.interval import near_end, scaled_interval
 from jax_bvn._univariate.normal import bounded, huge
 
@@ -219,7 +219,7 @@ def _capacity(count: int) -> int:
     return 2 ** (bits if bits > 12 else 3 * math.ceil(bits / 3))
 
 
-def draws(shape: tuple[int, ...], box: Box, layout: Layout, key: Array) -> Array:
+def draws(shape: tuple[int, ...], box: Box, layout: Partition, key: Array) -> Array:
     """Return (*shape, d) draws of partly observed rows, whose batch has as many axes as `shape`."""
     fixed = box if is_concrete(box) else lax.stop_gradient(box)
     free, completion = by_rows(free_variables, box.rank, fixed, layout)
@@ -240,4 +240,4 @@ def draws(shape: tuple[int, ...], box: Box, layout: Layout, key: Array) -> Array
     points = points[(*(0 if axis in draw_axes else slice(None) for axis in range(box.rank)), slice(count))]
     points = points.reshape((*points.shape[:-2], *draw_shape, box.size))
     points = namespace(points).moveaxis(points, range(box.rank - len(draw_axes), box.rank), draw_axes)
-    return points if is_concrete(box) else undefined_slopes(True, points, box, elementwise=False)
+    return points if is_concrete(box) else undefined_derivatives(True, points, box, elementwise=False)

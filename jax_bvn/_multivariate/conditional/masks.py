@@ -10,7 +10,7 @@ from jax import Array
 
 from jax_bvn._multivariate.arguments import batch_shape, dimension, with_rank
 from jax_bvn._multivariate.box import Box
-from jax_bvn._multivariate.conditional.conditioning import Layout
+from jax_bvn._multivariate.conditional.conditioning import Partition
 from jax_bvn._numerics.eager import namespace
 from jax_bvn._numerics.tracing import is_known
 
@@ -79,19 +79,21 @@ def aligned(box: Box, exact: Mask) -> tuple[Box, Any]:
     return box, exact
 
 
-def layout_of(exact: Mask, is_missing: np.ndarray | bool = False) -> Layout:
+def layout_of(exact: Mask, is_missing: np.ndarray | bool = False) -> Partition:
     """Return a layout that keeps the variables that are neither exact nor missing, and perhaps more."""
     if not isinstance(exact, np.ndarray):
-        return Layout(exact)
+        return Partition(exact)
     exact, is_kept = np.broadcast_arrays(exact, ~(exact | is_missing))
     if _is_uniform(exact, is_kept):
         exact, is_kept = (mask[(slice(1),) * (mask.ndim - 1)] for mask in (exact, is_kept))
     free = _numbers(~exact) if exact.size > exact.shape[-1] else None
     places = np.maximum(np.cumsum(~exact, axis=-1, dtype=np.int32) - 1, 0)
-    return Layout(exact, _numbers(is_kept), places, free)  # type: ignore[arg-type]
+    return Partition(exact, _numbers(is_kept), places, free)  # type: ignore[arg-type]
 
 
-def by_size(function: Callable[[Box, Layout], Array], box: Box, exact: Mask, is_missing: np.ndarray) -> Array:
+def by_size(
+    function: Callable[[Box, Partition], Array], box: Box, exact: Mask, is_missing: np.ndarray
+) -> Array:
     """Call a function of `aligned` rows once for each size of box that has a method of its own."""
     arrays = [part for part in jax.tree.leaves(box) if isinstance(part, Array)]
     if not isinstance(exact, np.ndarray) or any(

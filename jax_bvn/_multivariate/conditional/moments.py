@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jax_bvn._multivariate import chunks
 from jax_bvn._multivariate.box import Box, correlations
-from jax_bvn._multivariate.conditional.conditioning import Completion, Layout, conditioned, free_variables
+from jax_bvn._multivariate.conditional.conditioning import Completion, Partition, conditioned, free_variables
 from jax_bvn._multivariate.conditional.law import Law
 from jax_bvn._multivariate.qmc.lattice import Lattice, inside, random_shifts, smooth, tent
 from jax_bvn._multivariate.qmc.near_singular import STEEP, Folded, Plan, walk
@@ -32,7 +32,7 @@ from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.linalg import lacks_rank, least_variance, matmul
 from jax_bvn._numerics.logsumexp import log_sum
 from jax_bvn._numerics.rows import Kernel, map_rows, row_type
-from jax_bvn._numerics.rules import first_order_only, undefined_slopes
+from jax_bvn._numerics.rules import first_order_only, undefined_derivatives
 from jax_bvn._univariate.interval import mean_and_variance
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, centred_ndtr, ndtr
 
@@ -192,15 +192,15 @@ def _of_chunk(lattice: Lattice, box: Box, completion: Completion, shift: Array) 
 
 
 @jax.jit
-def _free_variables(box: Box, layout: Layout) -> tuple[Box, Completion]:
+def _free_variables(box: Box, layout: Partition) -> tuple[Box, Completion]:
     """The moments of a singular matrix cannot follow a change that raises its rank."""
     corr, _, is_constant = correlations(lax.stop_gradient(box.cov))
     is_flat = with_auto_sharding(lacks_rank, box.rank, corr) | is_constant.any(axis=-1)
-    cov = undefined_slopes(is_flat[..., None, None], box.cov, box.cov, elementwise=True)
+    cov = undefined_derivatives(is_flat[..., None, None], box.cov, box.cov, elementwise=True)
     return free_variables(box._replace(cov=cov), layout)
 
 
-def moments(points: int, box: Box, layout: Layout, key: Array | None) -> tuple[Array, Array]:
+def moments(points: int, box: Box, layout: Partition, key: Array | None) -> tuple[Array, Array]:
     """Return the mean (..., d) and the covariance (..., d, d) of partly observed rows."""
     free, completion = by_rows(_free_variables, box.rank, box, layout)
     lattice = Lattice.of(free.size, points, min(points, _BLOCK))
@@ -238,7 +238,7 @@ def _medians_of_box(box: Box) -> Array:
 
 def _medians_of_chunk(box: Box, exact: Array) -> Array:
     def of_row(box: Box, exact: Array) -> Array:
-        given = conditioned(box, Layout(exact))
+        given = conditioned(box, Partition(exact))
         return nan_unless(given.is_possible(), _medians_of_box(given.box))
 
     return jax.vmap(of_row)(box, exact)

@@ -38,7 +38,7 @@ from jax_bvn._numerics.batches import in_every_row
 from jax_bvn._numerics.linalg import is_singular, pivoted_cholesky
 from jax_bvn._numerics.logsumexp import log1mexp, log_sum
 from jax_bvn._numerics.rows import Kernel, map_rows, row_type
-from jax_bvn._numerics.rules import custom_jvp, undefined_slopes
+from jax_bvn._numerics.rules import custom_jvp, undefined_derivatives
 
 _BLOCK = 256
 # The parts before the exits. The inside is taken unfolded if folding has lost a mass that cannot be 0.
@@ -166,7 +166,7 @@ def _zero_without_derivatives(where: Array, box: Box) -> Array:
     ]
     zeros = jnp.zeros_like(where, box.upper.dtype)[..., None]
     terms = (
-        undefined_slopes(where[..., None], zeros + jnp.zeros_like(a), a, elementwise=True) for a in parts
+        undefined_derivatives(where[..., None], zeros + jnp.zeros_like(a), a, elementwise=True) for a in parts
     )
     return reduce(jnp.add, (term.sum(axis=-1) for term in terms))
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jax_bvn._numerics.arrays import over_batch
 from jax_bvn._numerics.eager import by_rows, is_concrete
-from jax_bvn._numerics.rules import undefined_slopes
+from jax_bvn._numerics.rules import undefined_derivatives
 
 
 def _is_prime(n: int) -> bool:
@@ -184,4 +184,4 @@ def with_error(is_pooled: bool, estimates: Array, is_exact: Array) -> tuple[Arra
     error = unit * jnp.sqrt(variance + floor**2)
     # If only some of the lattices met the box, nothing is known of the error.
     error = jnp.where(is_exact, 0 * error, jnp.where(is_void.any(axis=-1), jnp.inf, error))
-    return value, undefined_slopes(~is_exact, error, value, elementwise=True)
+    return value, undefined_derivatives(~is_exact, error, value, elementwise=True)

@@ -24,7 +24,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax_bvn._multivariate.qmc.truncated_normal import draw
 from jax_bvn._numerics.arrays import row_sums
 from jax_bvn._numerics.elementary import inverse_sqrt
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.rules import custom_jvp, dot
 
 # For each sweep, the fraction of its precision that a site keeps. With the whole of it in the end, the fit's
@@ -59,7 +59,7 @@ def _broadcast(size: int, array: Array) -> Array:
 
 
 def _sum_of_copies(size: int, _: None, cotangent: Array) -> tuple[Array]:
-    return (stored(row_sums(cotangent, axis=0)),)
+    return (materialise(row_sums(cotangent, axis=0)),)
 
 
 # JAX's own adjoint of a broadcast is a reduction, which XLA is slow at on a short axis.
@@ -98,8 +98,8 @@ def fit(ends: list[Array], width: Array, corr: Array) -> Fit:
 
         inverse = 1 / old_variance
         return Fit(
-            old.mean + row * _repeated(size, stored((mean - old_mean) * inverse)),
-            old.cov + _outer(row, stored((variance - old_variance) * inverse * inverse)),
+            old.mean + row * _repeated(size, materialise((mean - old_mean) * inverse)),
+            old.cov + _outer(row, materialise((variance - old_variance) * inverse * inverse)),
             lax.dynamic_update_index_in_dim(old.precision, precision, k, 0),
             lax.dynamic_update_index_in_dim(old.shift, score * scale + precision * mean, k, 0),
             old.log_determinant + jnp.log(variance / old_variance),

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jax_bvn._multivariate.qmc.truncated_normal import moments
 from jax_bvn._numerics.arrays import select
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.linalg import matmul, solve
 
 # A step makes the shifts at most about this many times as large.
@@ -57,7 +57,7 @@ def saddle(
         (count, last), old = state, state[1].point.shifts
         # The merit has a sharp bend where a shift passes through its interval, so steps end at the far side.
         bounds = jnp.where(old > upper, bottom, -jnp.inf), jnp.where(old < bottom, upper, jnp.inf)
-        shifts = stored(jnp.clip(old - last.step, *bounds))
+        shifts = materialise(jnp.clip(old - last.step, *bounds))
         log_masses, means, variances = moments(
             None if lower is None else lower - shifts, upper - shifts, width
         )

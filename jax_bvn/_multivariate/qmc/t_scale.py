@@ -20,7 +20,7 @@ from jax_bvn._multivariate.qmc.near_singular import SOFTNESS
 from jax_bvn._multivariate.qmc.saddle import saddle
 from jax_bvn._multivariate.qmc.truncated_normal import Interval
 from jax_bvn._numerics.elementary import inverse_sqrt
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.linalg import lower_triangular, matmul, pivoted_cholesky
 from jax_bvn._numerics.polynomial import horner
 from jax_bvn._numerics.rows import row_type
@@ -194,10 +194,10 @@ class ChiProposal(NamedTuple):
     def draw(self, limits: Any, tilt: Array, uniforms: Array) -> tuple[Any, Array, Array]:
         """The limits and the tilt get a last axis for the points."""
         uniform = uniforms[0]
-        step = self.left * stored(log(uniform)) - self.right * stored(log(1 - uniform))
+        step = self.left * materialise(log(uniform)) - self.right * materialise(log(1 - uniform))
         w, jacobian = self.centre + step, self.left / uniform + self.right / (1 - uniform)
         log_density = self.log_constant - w * w * _exp_remainder(2 * self.unit * w)
-        ratio = stored(
+        ratio = materialise(
             jnp.maximum(exp(jnp.minimum(self.unit * step, math.log(_MOST_RATIO))), self.least_ratio)
         )
         # The best tilt is in proportion to limits that are far out, as only a large ν leaves them.

@@ -16,7 +16,7 @@ from jax import Array
 
 from jax_bvn._numerics.coefficients import GAP
 from jax_bvn._numerics.elementary import exp, log
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.polynomial import polynomial
 from jax_bvn._numerics.rules import custom_jvp, dot
 from jax_bvn._univariate.interval import far_excess, log_mass_and_hazard, near_end
@@ -79,7 +79,7 @@ def moments(lower: Array | None, upper: Array, width: Array) -> tuple[Array, Arr
     precision = jnp.maximum(near, 0) ** 2 + 12 / width**2
     variance = jnp.where(precision > float(jnp.finfo(near.dtype).eps) ** -0.25, 1 / precision, variance)
     results = log_mass, jnp.where(lower + upper >= 0, mean, -mean), variance
-    return jax.tree.map(stored, results)
+    return jax.tree.map(materialise, results)
 
 
 class Draw(NamedTuple):
@@ -100,15 +100,15 @@ def _from_below(is_precise: bool, upper: Array, width: Array | None, uniform: Ar
     """Do `draw` where the upper end is nearer to 0, with masses in units of e^(-peak²/2)."""
     peak = jnp.minimum(upper, 0)
     top = exp(-0.5 * jnp.maximum(upper, 0) ** 2)
-    tail = stored(top * scaled_tail(abs(upper)))
+    tail = materialise(top * scaled_tail(abs(upper)))
     mass, below, densities = jnp.where(upper > 0, 1 - tail, tail), jnp.zeros_like(tail), [top]
     if width is not None:
         fall = jnp.maximum(upper, 0) - width
         bottom = exp(-fall * (peak + 0.5 * fall))
-        below = stored(bottom * scaled_tail(bounded(abs(upper - width))))
+        below = materialise(bottom * scaled_tail(bounded(abs(upper - width))))
         is_thin = width * (1 + abs(upper)) < 2 * float(jnp.finfo(width.dtype).eps) ** (1 / 3)
         mass = jnp.where(is_thin, width * (bottom + top) * (0.5 / SQRT_2PI), mass - below)
-        mass, densities = stored(mass), [bottom, top]
+        mass, densities = materialise(mass), [bottom, top]
 
     below, above = below + uniform * mass, tail + (1 - uniform) * mass
     is_positive = (upper > 0) & (above < below)
@@ -119,10 +119,10 @@ def _from_below(is_precise: bool, upper: Array, width: Array | None, uniform: Ar
     # A quantile to full precision would take most of the sampler's time.
     size = radius - jnp.where(is_far, 0, polynomial(GAP["float64"][0], t) / polynomial(GAP["float64"][1], t))
     if is_precise:  # One step of Newton's method on log Q.
-        size = stored(abs(size))
+        size = materialise(abs(size))
         tail_at_size = scaled_tail(size)
         size += SQRT_2PI * tail_at_size * (log(tail_at_size / rest) - 0.5 * (size + peak) * (size - peak))
-    point = stored(jnp.where(is_positive, size, -size))
+    point = materialise(jnp.where(is_positive, size, -size))
     hazards = [density * (1 / (SQRT_2PI * mass)) for density in densities]
     return Draw(
         log(mass) - 0.5 * peak * peak, point, hazards, SQRT_2PI * scaled_tail(abs(point)) * mass / rest

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._bivariate.geometry import exponent, inverse_spread, is_singular, residual
+from jax_bvn._bivariate.geometry import exponent, inverse_sd, is_singular, residual
 from jax_bvn._multivariate.quadrature.slices import Slices
 from jax_bvn._numerics.elementary import inverse_sqrt
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._univariate.normal import bounded
 
 # How far below its peak the log of the density stops mattering.
@@ -35,13 +35,13 @@ def _least_exponent(slices: Slices, t: Array) -> Array:
 
 def bumps(slices: Slices) -> tuple[Array, Array, Array]:
     """Return the centre, the width and the least exponent of each bump."""
-    rho, scales = slices.partial[0], inverse_spread(slices.leading_rho())
+    rho, scales = slices.partial[0], inverse_sd(slices.leading_rho())
     zero, (b, c) = 0 * rho, slices.leading_rho() * scales  # This zero is sharded like the rest.
     ends = [end[1:] * scales for end in slices.ends()]
     # A bump's exponent is (t² + (y - b·t)² + (z - c·t)²)/2. These are its (y, b, z, c).
     inside = [(zero, zero, zero, zero)]
     edges = [edge for y, z in ends for edge in ((y, b, zero, zero), (zero, zero, z, c))]
-    across = inverse_spread(rho)
+    across = inverse_sd(rho)
     corners = [
         (y, b, residual(y, z, rho) * across, residual(b, c, rho) * across) for y, _ in ends for _, z in ends
     ]
@@ -64,7 +64,7 @@ def panel_edges(slices: Slices, support: tuple[Array, Array], count: int) -> Arr
     # The least exponent is convex in t, and each of its pieces is the exponent of a bump. So its minimum is
     # at a bump's centre, and it passes a given level where a bump does.
     candidates = jnp.clip(centre, lower, upper)
-    exponents = stored(_least_exponent(slices, candidates))
+    exponents = materialise(_least_exponent(slices, candidates))
     least = _least(exponents)
     mode = _least(jnp.where(exponents == least, candidates, upper))
     depth = _DEPTH[least.dtype.name] + 1000 * float(jnp.finfo(least.dtype).eps) * least

@@ -24,14 +24,14 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jax_bvn._bivariate.geometry import inverse_spread, residual
+from jax_bvn._bivariate.geometry import inverse_sd, residual
 from jax_bvn._bivariate.level import probability
 from jax_bvn._multivariate import chunks
 from jax_bvn._multivariate.box import Box, Gradient, directional_derivative, nonzero_tangents
 from jax_bvn._multivariate.quadrature.variables import Variables
 from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.elementary import exp, inverse_sqrt
-from jax_bvn._numerics.fusion import own_pass, stored
+from jax_bvn._numerics.fusion import in_separate_pass, materialise
 from jax_bvn._numerics.rows import Kernel, map_rows, row_type
 from jax_bvn._numerics.rules import custom_jvp
 from jax_bvn._univariate.normal import log_pdf, scaled_tail
@@ -65,7 +65,9 @@ def _ndtr(z: Array) -> Array:
 
 
 def _bivariate(x: Array, y: Array, rho: Array) -> Array:
-    return stored(own_pass(probability, x, y, rho))  # Or XLA would copy the kernel into each user.
+    return materialise(
+        in_separate_pass(probability, x, y, rho)
+    )  # Or XLA would copy the kernel into each user.
 
 
 def _terms(box: Variables) -> Variables:
@@ -76,7 +78,7 @@ def _terms(box: Variables) -> Variables:
     def choose(a: Array, b: Array, c: Array) -> Array:
         grow = (None,) * (a.ndim - first.ndim)
         is_second, is_third = (second < first)[grow], (third < jnp.minimum(first, second))[grow]
-        return stored(jnp.where(is_third, c, jnp.where(is_second, b, a)))
+        return materialise(jnp.where(is_third, c, jnp.where(is_second, b, a)))
 
     return jax.tree.map(choose, *(box.in_orders(np.take(cut, _TERMS[box.size])) for cut in _CUTS[box.size]))
 
@@ -107,7 +109,7 @@ class _Correlations(NamedTuple):
 
 
 def _partial(x: Array, y: Array, rho: Array) -> Array:
-    return residual(x, y, rho) * inverse_spread(rho)
+    return residual(x, y, rho) * inverse_sd(rho)
 
 
 def _last_v(correlations: _Correlations) -> tuple[Array, Array]:
@@ -157,8 +159,8 @@ def _integrands(
     batch = [1] * (last.ndim - 2)
     if len(upper) == 3:
         density, (limit,) = _along_path(upper, correlations, last, nodes.reshape(-1, 1, *batch))
-        pair = own_pass(probability, upper[0][0, 0], upper[2][0, 0], correlations.within[0][0, 0])
-        return stored(pair * _ndtr(upper[1][0, 0])), density * _ndtr(limit)
+        pair = in_separate_pass(probability, upper[0][0, 0], upper[2][0, 0], correlations.within[0][0, 0])
+        return materialise(pair * _ndtr(upper[1][0, 0])), density * _ndtr(limit)
     # The two blocks go to an extra node, so that the bivariate kernel is compiled once.
     nodes, is_first = (
         np.pad(nodes, (0, 1)).reshape(-1, 1, *batch),
@@ -166,7 +168,9 @@ def _integrands(
     )
     density, others = _along_path(upper, correlations, last, nodes)
     blocks = [jnp.where(is_first, a, b) for a, b in (upper[:2], upper[2:], correlations.within)]
-    rest = _bivariate(*(stored(jnp.where(nodes == 0, a, b)) for a, b in zip(blocks, others, strict=True)))
+    rest = _bivariate(
+        *(materialise(jnp.where(nodes == 0, a, b)) for a, b in zip(blocks, others, strict=True))
+    )
     return rest[-1, 0] * rest[-1, 1], (density * rest)[:-1]
 
 
@@ -281,7 +285,7 @@ def _gradient(box: Variables) -> Variables:
     double = _leading_with(box, 2)
     faces = double.on_faces()
     edges = _densities(double) * (_densities(faces) * _mass(faces.on_faces())).sum(axis=0)
-    return Variables(in_ends, edges.sum(axis=0) * inverse_spread(double.rho[0]))
+    return Variables(in_ends, edges.sum(axis=0) * inverse_sd(double.rho[0]))
 
 
 def _oriented(box: Box) -> Variables:
@@ -296,7 +300,7 @@ def certified_log_mass(box: Box) -> tuple[Array, Array]:
     # Close to 1 the log is P - 1, which must hold 1% unless there is no limit within reach.
     is_whole = (abs(variables.ends) >= _REACH).all(axis=(0, 1))
     is_resolved = (estimate.error <= 0.005 * (1 - estimate.mass)) | is_whole
-    mass = stored(jnp.where(_is_accurate(box.size, estimate) & is_resolved, estimate.mass, 0))
+    mass = materialise(jnp.where(_is_accurate(box.size, estimate) & is_resolved, estimate.mass, 0))
     return jnp.log(jnp.where(mass > 0, mass, 1)), mass > 0
 
 

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._bivariate.cdf import logcdf
-from jax_bvn._bivariate.geometry import conditional, inverse_spread, is_singular, residual
+from jax_bvn._bivariate.geometry import conditional_z, inverse_sd, is_singular, residual
 from jax_bvn._multivariate.quadrature.variables import Variables
 from jax_bvn._numerics.elementary import log
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.linalg import least_variance, slack
-from jax_bvn._rectangle.geometry import Box
+from jax_bvn._rectangle.geometry import Rectangle
 from jax_bvn._rectangle.rules import log_rectangle
 from jax_bvn._univariate.normal import huge, log_pdf
 
@@ -45,7 +45,7 @@ def _covariance(rho: Array) -> Array:
 
 
 def _partial(rho: Array) -> Array:
-    return _covariance(rho) * jnp.multiply(*neighbours(inverse_spread(rho)))
+    return _covariance(rho) * jnp.multiply(*neighbours(inverse_sd(rho)))
 
 
 def _is_greatest(values: Array) -> Array:
@@ -65,7 +65,9 @@ def _flattened(rho: Array) -> tuple[Array, Array]:
     # The determinant over the largest variance of a pair is the least conditional variance.
     is_flat = (variances - covariance**2)[:1] <= noise(rho) * _variance(rho).max(axis=0, keepdims=True)
     flat = rho + (jnp.where(covariance < 0, -1, 1) * jnp.sqrt(variances) - covariance)
-    rho = stored(jnp.where(is_flat & _is_greatest(abs(rho)), flat, rho))  # That pair has the least way to go.
+    rho = materialise(
+        jnp.where(is_flat & _is_greatest(abs(rho)), flat, rho)
+    )  # That pair has the least way to go.
     is_twin = _variance(rho) < noise(rho)
     is_twin |= jnp.logical_and(*neighbours(is_twin))
     return jnp.where(is_twin, jnp.sign(rho), rho), is_flat
@@ -75,7 +77,7 @@ def _normal(rho: Array) -> Array:
     """Return the longest row of the adjugate. If the rank is two, it is at right angles to all the mass."""
     is_last, is_next = neighbours(_is_greatest(_variance(rho)))
     with_next, with_last = neighbours(_covariance(rho))
-    return stored(jnp.where(is_next, -with_next, jnp.where(is_last, -with_last, _variance(rho))))
+    return materialise(jnp.where(is_next, -with_next, jnp.where(is_last, -with_last, _variance(rho))))
 
 
 @jax.jit
@@ -86,13 +88,13 @@ def settled(rho: Array) -> tuple[Array, Array, Array]:
     """
     fixed = lax.stop_gradient(rho)
     flat, is_flat = _flattened(fixed)
-    rho = stored(flat + (rho - fixed))
+    rho = materialise(flat + (rho - fixed))
     partial = jnp.where(is_flat, jnp.sign(_partial(rho)), jnp.clip(_partial(rho), -1, 1))
     # A twin of the given variable has the score 0 where their limits tie. These correlations then give each
     # of two tied faces Φ(0) = 1/2 of the derivative, and each of three Φ₂(0, 0; 1/2) = 1/3.
     twins = neighbours(is_singular(rho))
     shared = jnp.where(jnp.logical_and(*twins), 0.5 * jnp.sign(rho), 0)
-    return rho, stored(jnp.where(jnp.logical_or(*twins), shared, partial)), _normal(flat)
+    return rho, materialise(jnp.where(jnp.logical_or(*twins), shared, partial)), _normal(flat)
 
 
 class Slices(NamedTuple):
@@ -120,7 +122,7 @@ class Slices(NamedTuple):
     def led_by(self, first: Array) -> "Slices":
         """Do `rolled` with a choice for each box."""
         return jax.tree.map(
-            lambda a, b, c: stored(jnp.where(first[None] == 0, a, jnp.where(first[None] == 1, b, c))),
+            lambda a, b, c: materialise(jnp.where(first[None] == 0, a, jnp.where(first[None] == 1, b, c))),
             *map(self.rolled, range(3)),
         )
 
@@ -155,7 +157,7 @@ class Slices(NamedTuple):
     def support(self, start: Array, stop: Array) -> tuple[Array, Array]:
         """Narrow an interval to the t whose slices have mass, if that mass lies on a line."""
         rho, sign = self.leading_rho(), self.partial[0]
-        scales = inverse_spread(rho)
+        scales = inverse_sd(rho)
         y, z = (jnp.stack(self.limits(i + 1)) * scales[i][None] for i in (0, 1))
         # The line meets the slice while speed·t is between the two gaps.
         gaps = jnp.where(sign[None] > 0, y - z[::-1], y + z)
@@ -164,11 +166,11 @@ class Slices(NamedTuple):
         ends = jnp.clip(gaps / jnp.where(binds, speed, 1)[None], start[None], stop[None])
         return jnp.where(binds, ends.min(axis=0), start), jnp.where(binds, ends.max(axis=0), stop)
 
-    def at(self, t: Array) -> Box:
+    def at(self, t: Array) -> Rectangle:
         """Return the slices at each t along the first axis, standardised."""
         rho = self.leading_rho()[:, None]
-        limits = (conditional(t, end[None], rho[i]) for i in (0, 1) for end in self.limits(i + 1))
-        return Box._make([*limits, self.partial[:1]])
+        limits = (conditional_z(t, end[None], rho[i]) for i in (0, 1) for end in self.limits(i + 1))
+        return Rectangle._make([*limits, self.partial[:1]])
 
     def side(self, *point: Array) -> Array:
         """Return the sign of `normal`·point, rounded alike whichever variable is in front."""
@@ -180,9 +182,9 @@ class Slices(NamedTuple):
     def widths(self) -> Array:
         """Return those of every slice, with all their digits."""
         rho, lower, upper = self.leading_rho(), self.ends()[0], self.upper
-        return jnp.where(is_singular(rho), huge(rho), (upper - lower)[1:] * inverse_spread(rho))
+        return jnp.where(is_singular(rho), huge(rho), (upper - lower)[1:] * inverse_sd(rho))
 
-    def mended_at(self, t: Array) -> tuple[Box, Array]:
+    def mended_at(self, t: Array) -> tuple[Rectangle, Array]:
         """Do `at` so that rounding closes no slice, and return its true area over its own if it is thin."""
         box = self.at(t)
         if self.lower is None:
@@ -190,9 +192,9 @@ class Slices(NamedTuple):
         widths = self.widths()
         *x_limits, x_ratio = _mended(box.x_lower, box.x_upper, widths[:1])
         *y_limits, y_ratio = _mended(box.y_lower, box.y_upper, widths[1:])
-        return Box._make([*x_limits, *y_limits, box.rho]), x_ratio * y_ratio
+        return Rectangle._make([*x_limits, *y_limits, box.rho]), x_ratio * y_ratio
 
-    def log_mass_of(self, box: Box) -> Array:
+    def log_mass_of(self, box: Rectangle) -> Array:
         """Return the log of the mass of a slice."""
         return logcdf(box.x_upper, box.y_upper, box.rho) if self.lower is None else log_rectangle(*box)
 
@@ -207,9 +209,9 @@ def _mended(lower: Array, upper: Array, width: Array) -> tuple[Array, Array, Arr
 
     Shifting a thin interval costs digits of its width, to which its mass is proportional.
     """
-    lower = stored(lower)  # Every pass must read the same rounding of the limits.
+    lower = materialise(lower)  # Every pass must read the same rounding of the limits.
     step = 2 * float(jnp.finfo(lower.dtype).eps) * abs(lower)
     is_thin = (width * (1 + abs(lower)) < 0.1) | (width < 2 * step)
-    upper = stored(jnp.where(is_thin, lower + jnp.maximum(width, step), upper))
+    upper = materialise(jnp.where(is_thin, lower + jnp.maximum(width, step), upper))
     ratio = jnp.where(is_thin, width, 1) / jnp.where(is_thin, upper - lower, 1)
     return lower, upper, lax.stop_gradient(ratio)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._bivariate.geometry import conditional, inverse_spread, is_singular
+from jax_bvn._bivariate.geometry import conditional_z, inverse_sd, is_singular
 from jax_bvn._multivariate.quadrature.slices import Slices
 from jax_bvn._multivariate.quadrature.variables import Variables
 from jax_bvn._univariate.interval import log_mass_and_hazard, moments, near_end
@@ -63,10 +63,10 @@ class _Difference(NamedTuple):
 def _whitening(slices: Slices) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """Return the derivatives in x₁ and x₂ of two z-scores: y, of X₂ given X₁, and z, of X₃ given both."""
     (with_second, with_third), partial = slices.leading_rho(), slices.partial[0]
-    y_2 = inverse_spread(with_second)
+    y_2 = inverse_sd(with_second)
     y_1 = -with_second * y_2
-    z_1 = -(with_third * inverse_spread(with_third) + partial * y_1) * inverse_spread(partial)
-    return (y_1, y_2), (z_1, -partial * y_2 * inverse_spread(partial))
+    z_1 = -(with_third * inverse_sd(with_third) + partial * y_1) * inverse_sd(partial)
+    return (y_1, y_2), (z_1, -partial * y_2 * inverse_sd(partial))
 
 
 def _thin_sides(slices: Slices, value: Array) -> tuple[Array, Array]:
@@ -94,14 +94,14 @@ def _third_interval(slices: Slices, t: Array, x: Array, y: Array) -> tuple[Array
             jnp.where(
                 is_step,
                 outward * slices.side(t[None], x[:, None], limit[None, None]),
-                conditional(y, end[None], box.rho[None]),
+                conditional_z(y, end[None], box.rho[None]),
             )
         )
         for limit, end in zip(slices.limits(2), box[2:4], strict=True)
     )
     width = upper - lower
     if slices.lower is not None:
-        exact = (slices.widths()[1] * inverse_spread(slices.partial[0]))[None, None]
+        exact = (slices.widths()[1] * inverse_sd(slices.partial[0]))[None, None]
         width = jnp.where(~is_step & (exact < 1), exact, width)
     return lower, upper, jnp.where(width <= 0, 0, width)
 
@@ -113,7 +113,7 @@ def _in_correlation(slices: Slices, value: Array) -> Array:
         for i, is_thin in enumerate(_thin_sides(slices, value))
     )
     t, rho = first.points[None], slices.rho[2][None, None]
-    y = conditional(t, second.points[:, None], rho)
+    y = conditional_z(t, second.points[:, None], rho)
     is_reached = abs(y) < huge(y)
     y = jnp.where(is_reached, y, 0)
     lower, upper, width = _third_interval(slices, first.points, second.points, y)
@@ -133,7 +133,7 @@ def _in_correlation(slices: Slices, value: Array) -> Array:
         factors = (first.signs[None] + first.weights[None] * in_first) * (
             second.signs[:, None] + second.weights[:, None] * in_second
         ) + first.weights[None] * second.weights[:, None] * in_both
-    return (jnp.where(is_reached, factors, 0) * densities).sum(axis=(0, 1)) * inverse_spread(slices.rho[2])
+    return (jnp.where(is_reached, factors, 0) * densities).sum(axis=(0, 1)) * inverse_sd(slices.rho[2])
 
 
 def log_gradient(box: Variables, value: Array) -> Variables:

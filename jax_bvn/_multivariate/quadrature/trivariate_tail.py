@@ -17,17 +17,17 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jax_bvn._bivariate.geometry import inverse_spread, is_singular, residual
+from jax_bvn._bivariate.geometry import inverse_sd, is_singular, residual
 from jax_bvn._multivariate import chunks
 from jax_bvn._multivariate.box import Box, Gradient
 from jax_bvn._multivariate.quadrature.panels import bumps
 from jax_bvn._multivariate.quadrature.slices import Slices
 from jax_bvn._multivariate.quadrature.variables import Variables
 from jax_bvn._numerics.arrays import zeros_like_all
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.rows import Kernel, map_rows, row_type
-from jax_bvn._numerics.rules import custom_jvp, undefined_slopes
-from jax_bvn._rectangle.geometry import Box as Rectangle
+from jax_bvn._numerics.rules import custom_jvp, undefined_derivatives
+from jax_bvn._rectangle.geometry import Rectangle as Rectangle
 from jax_bvn._univariate.interval import expm1
 from jax_bvn._univariate.normal import log_pdf
 
@@ -52,17 +52,19 @@ def _pulls(box: Rectangle) -> Array:
     """Return the derivatives of the exponent at the mode, exactly 0 for a variable that no limit holds."""
     mode, rho, (lower, upper) = jnp.stack(box.mode()), box.rho[None], _limits(box)
     is_held = (mode == lower) | (mode == upper)
-    both = jnp.where(is_singular(rho), 0.5 * mode, residual(mode[::-1], mode, rho) * inverse_spread(rho) ** 2)
+    both = jnp.where(is_singular(rho), 0.5 * mode, residual(mode[::-1], mode, rho) * inverse_sd(rho) ** 2)
     return jnp.where(is_held, jnp.where(is_held[::-1], both, mode), 0)
 
 
 def _steepest_face(slices: Slices) -> _Face:
     """Return the face with the largest Lagrange multiplier at the most likely point of the box."""
     rolls, t = slices.rolls(), jnp.stack(slices.ends())
-    box, rho = jax.tree.map(stored, rolls.mended_at(t)[0]), rolls.leading_rho()[:, None]
-    pulls = _pulls(box) * (rho * inverse_spread(rho))
+    box, rho = jax.tree.map(materialise, rolls.mended_at(t)[0]), rolls.leading_rho()[:, None]
+    pulls = _pulls(box) * (rho * inverse_sd(rho))
     inward = np.array([1, -1][-len(t) :], t.dtype)[:, None, None]
-    rates = stored(jnp.where(box.is_empty(), 0, inward * (t - pulls[0] - pulls[1]))).reshape(-1, t.shape[-1])
+    rates = materialise(jnp.where(box.is_empty(), 0, inward * (t - pulls[0] - pulls[1]))).reshape(
+        -1, t.shape[-1]
+    )
     place = jnp.argmax(rates, axis=0)
     return _Face(place % 3, jnp.where(place < len(rates) - 3, 1, -1).astype(t.dtype), rates.max(axis=0))
 
@@ -102,9 +104,9 @@ def _on_slices(slices: Slices, t: Array) -> tuple[Array, Array]:
     """Return the log of the density, and its derivatives in t, ρ₂₃ and the four limits of X₂ and X₃."""
     (box, ratio), rho = slices.mended_at(t), slices.leading_rho()[:, None]
     logs, pull_back = jax.vjp(slices.log_mass_of, box._replace(rho=jnp.broadcast_to(box.rho, t.shape)))
-    (in_box,), scales = pull_back(jnp.ones_like(t)), inverse_spread(rho)
+    (in_box,), scales = pull_back(jnp.ones_like(t)), inverse_sd(rho)
     in_lower, in_upper = _limits(in_box)
-    in_shift = stored(in_lower + in_upper)
+    in_shift = materialise(in_lower + in_upper)
     if slices.lower is not None:
         # Undo the rounding of the width of a thin slice, across which the density is exponential.
         rate, (lower, upper) = abs(lax.stop_gradient(in_shift)) + 1, _limits(box)
@@ -113,7 +115,7 @@ def _on_slices(slices: Slices, t: Array) -> tuple[Array, Array]:
         in_lower, in_upper = in_lower - (true - rounded), in_upper + (true - rounded)
     in_t, in_rho = -t - (rho * scales * in_shift).sum(axis=0), in_box.rho * scales[0] * scales[1]
     derivatives = jnp.concatenate([in_t[None], in_rho[None], in_lower * scales, in_upper * scales])
-    return stored(log_pdf(t) + logs + jnp.log(ratio)), stored(derivatives)
+    return materialise(log_pdf(t) + logs + jnp.log(ratio)), materialise(derivatives)
 
 
 def _integrals(panels: int) -> np.ndarray:
@@ -164,11 +166,11 @@ def _of_rows(rows: Array) -> Array:
     nodes, weights = np.tile(np.array(legendre.leggauss(_NODES), rows.dtype), len(edges) - 1)[..., None]
     first, half = (jnp.repeat(part, _NODES, axis=0) for part in (edges[:-1], 0.5 * jnp.diff(edges, axis=0)))
 
-    logs, derivatives = _on_slices(slices, stored(faces[:1] + inward * (first + half * (1 + nodes))))
+    logs, derivatives = _on_slices(slices, materialise(faces[:1] + inward * (first + half * (1 + nodes))))
     size = abs(logs[:1]) + abs(face.rate[None] * faces[:1])
     densities = jnp.exp(_relative_logs(logs, inward * half * derivatives[0], size))
     densities /= (densities * half * weights).sum(axis=0, keepdims=True)
-    means = _mean(stored(densities * half * weights), derivatives)
+    means = _mean(materialise(densities * half * weights), derivatives)
 
     in_opposite = jnp.where(is_cut[-1:], inward * densities[-1:], 0)
     in_faces, in_shifts = (
@@ -229,7 +231,7 @@ def _merged(gradient: Gradient, box: Box, rows: Array, results: Array) -> Gradie
     holds, has_kink, has_twins, is_thin = jnp.split(results[..., width:] > 0, 4, axis=-1)  # Each (..., 1).
     # The slices miss how a kink rounds off, and how twins part, as the matrix leaves the singular ones.
     zeros = jnp.zeros_like(in_tail["cov"])
-    one = 1 + undefined_slopes((has_kink | has_twins)[..., None], zeros, box.cov, elementwise=True).sum(
+    one = 1 + undefined_derivatives((has_kink | has_twins)[..., None], zeros, box.cov, elementwise=True).sum(
         (-2, -1)
     )
     merged = {
@@ -240,7 +242,7 @@ def _merged(gradient: Gradient, box: Box, rows: Array, results: Array) -> Gradie
         is_better = (holds & ~has_kink & ~is_thin)[..., None]
         in_cov = jnp.where(is_better, one[..., None, None] * in_tail["cov"], gradient["cov"])
         entries = jnp.unstack(rows[..., None, None, :], axis=-1)
-        merged["cov"] = undefined_slopes(has_kink[..., None], in_cov, entries, elementwise=True)
+        merged["cov"] = undefined_derivatives(has_kink[..., None], in_cov, entries, elementwise=True)
     return merged
 
 

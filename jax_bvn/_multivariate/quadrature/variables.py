@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._bivariate.geometry import inverse_spread, residual
+from jax_bvn._bivariate.geometry import inverse_sd, residual
 from jax_bvn._multivariate.box import Box, Gradient
 
 
@@ -78,7 +78,7 @@ class Variables(NamedTuple):
         """
         with_first, others = jnp.split(self.rho[:, None], [self.size - 1])
         first, second = np.triu_indices(self.size - 1, 1)
-        scales = inverse_spread(with_first)
+        scales = inverse_sd(with_first)
         ends = residual(self.ends[None, None, :, 0], self.ends[:, 1:, None], with_first[None]) * scales[None]
         return Variables(
             ends, residual(with_first[second], others, with_first[first]) * (scales[first] * scales[second])

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_bvn._data.matrices import read_symmetric
-from jax_bvn._fitting.ascent import Point
-from jax_bvn._fitting.host import meanwhile
+from jax_bvn._fitting.ascent import Iterate
+from jax_bvn._fitting.host import compile_in_background
 from jax_bvn._fitting.newton import NEAR_BOUNDARY
 from jax_bvn._messages.alerts import BoundaryWarning, ConvergenceWarning, listing, warn
 from jax_bvn._messages.options import check_count, check_flag
@@ -147,7 +147,7 @@ def _fit_targets(
     check_size(len(matrix), 0, factors)
     targets = Targets(matrix) if df is None else TTargets(matrix, df)
     objective = Objective(targets.parts(), factors)
-    with meanwhile(partial(warm_up, len(matrix), factors)):
+    with compile_in_background(partial(warm_up, len(matrix), factors)):
         pairwise = objective.as_matrix([targets.implied()], 1)
         refuse_faults(targets.faults(pairwise), names or range(len(matrix)))
     found = _search(objective, pairwise, objective, settings)
@@ -160,7 +160,7 @@ def _fit_data(
     variables: Variables, margins: Margins | None, factors: int | None, settings: _Settings
 ) -> CalibrationResult:
     check_size(len(variables.columns), sum(len(levels or ()) for levels in variables.levels), factors)
-    with meanwhile(partial(warm_up, len(variables.columns), factors)):
+    with compile_in_background(partial(warm_up, len(variables.columns), factors)):
         families = list(blocks := Blocks(variables, ranked=margins == "ranks"))
         parts = [solve(family) for family in families]
     pairs, objective = Estimates.joined(parts), Objective(families, factors)
@@ -206,7 +206,7 @@ def _search(objective: Objective, pairwise: np.ndarray, trial: Objective, settin
         method = partial(climb_with, optimizer)
     with progress_bar(progress, "calibrate") as advance:
 
-        def watch(point: Point) -> None:
+        def watch(point: Iterate) -> None:
             advance(loss=objective.loss(point), gradient=steepest(point))
 
         return best_climb(lambda start: method(objective, start, maxiter, tol, watch), pairwise, trial)

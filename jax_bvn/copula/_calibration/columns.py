@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bvn._fitting.cells import fixed_box_rows
-from jax_bvn._numerics.rules import undefined_slopes
+from jax_bvn._numerics.rules import undefined_derivatives
 from jax_bvn.copula._calibration.objective import Pairs
 from jax_bvn.copula._pairwise.margins import edges_of
 from jax_bvn.copula._pairwise.pearson import density_terms
@@ -54,7 +54,7 @@ class Columns:
         # The first weight at a level would set two cut points apart, or bring one in from infinity.
         is_empty = levels.indicators @ weights == 0
         at_empty = is_empty.astype(weights.dtype) @ levels.indicators > 0
-        self._weights = undefined_slopes(at_empty, weights, weights, elementwise=True)
+        self._weights = undefined_derivatives(at_empty, weights, weights, elementwise=True)
         edges = levels.edges(levels.indicators @ self._weights)
         self.thresholds = [edges[column, 1:size] if size else None for column, size in enumerate(sizes)]
         lower, upper = edges[levels.owner, levels.rank], edges[levels.owner, levels.rank + 1]

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_bvn._fitting.ascent import Point
-from jax_bvn._fitting.host import either_way
+from jax_bvn._fitting.ascent import Iterate
+from jax_bvn._fitting.host import jit_or_host
 from jax_bvn._numerics.eager import namespace
 from jax_bvn.copula._calibration.matrix import correlations_of, idle_part, loadings_of, on_principal_axes
 from jax_bvn.copula._pairwise.solver import Terms
@@ -44,7 +44,7 @@ class Objective:
         self._places = np.full((self.size, self.size), len(first), "int32")
         self._places[first, second] = self._places[second, first] = range(len(first))
 
-    def __call__(self, vectors: Any) -> Point:
+    def __call__(self, vectors: Any) -> Iterate:
         """Return a point whose `hessian` is two matrices: the slopes and curvatures in the correlations."""
         xp, corr = namespace(vectors), self._correlations(vectors)
         terms = [
@@ -57,7 +57,7 @@ class Objective:
         rate = 1 / ((1 - corr) * (1 + corr))
         in_corr = xp.stack([slopes * rate, (curvatures + 2 * corr * slopes) * rate**2])
         gradient = _through_map(vectors, in_corr, vectors, self.factors)[1]
-        return Point(vectors, scale * sum(own[0].sum() for own in terms), gradient, in_corr)
+        return Iterate(vectors, scale * sum(own[0].sum() for own in terms), gradient, in_corr)
 
     def as_matrix(self, values: Sequence[Any], diagonal: float = 0) -> Any:
         """Return a symmetric matrix from the values of each part's pairs."""
@@ -73,7 +73,7 @@ class Objective:
         loadings = None if self.factors is None else on_principal_axes(loadings_of(vectors, self.factors))
         return (corr + corr.T) / 2 + np.eye(self.size, dtype=corr.dtype), loadings
 
-    def loss(self, point: Point) -> Any:
+    def loss(self, point: Iterate) -> Any:
         return -point.value / self.size
 
     def _correlations(self, vectors: Any) -> Any:
@@ -82,7 +82,7 @@ class Objective:
         return _through_map(vectors, zeros, vectors, self.factors)[0]
 
 
-@partial(either_way, static_argnums=3)
+@partial(jit_or_host, static_argnums=3)
 def _through_map(
     vectors: Array, in_corr: Array, step: Array, factors: int | None
 ) -> tuple[Array, Array, Array]:
@@ -98,7 +98,7 @@ def _through_map(
         return corr, gradient, idle_part(vectors, factors, step) - bend
 
 
-def stiffness(point: Point, factors: int | None) -> Callable[[Any], Any]:
+def stiffness(point: Iterate, factors: int | None) -> Callable[[Any], Any]:
     """Return the product with minus the Hessian, made definite in the directions that change nothing."""
     return lambda step: _through_map(point.params, point.hessian, step, factors)[2]
 

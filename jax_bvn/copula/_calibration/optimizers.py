@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._fitting.host import host_settings
 from jax_bvn.copula._calibration.objective import Objective
 from jax_bvn.copula._calibration.search import Climb, steepest
@@ -21,7 +21,7 @@ def climb_with(
     start: np.ndarray,
     maxiter: int,
     tol: float,
-    watch: Callable[[Point], None],
+    watch: Callable[[Iterate], None],
 ) -> Climb:
     """Do `climb` with the optimiser's steps. It ends at the last point where the objective was finite."""
     with host_settings():
@@ -40,7 +40,7 @@ def _transformation(optimizer: Any) -> Any:
     return optax.with_extra_args_support(optimizer)
 
 
-def _visits(objective: Objective, start: np.ndarray, optimizer: Any) -> Iterator[Point]:
+def _visits(objective: Objective, start: np.ndarray, optimizer: Any) -> Iterator[Iterate]:
     """Yield the start, and then the optimiser's points for as long as they are finite."""
     optimizer = _transformation(optimizer)
     point, loss = objective(start), _differentiable_loss(objective)
@@ -77,7 +77,7 @@ def _runnable(update: Callable[..., Any], *arguments: Any) -> Callable[..., Any]
 
 
 def _differentiable_loss(objective: Objective) -> Callable[[Array], Array]:
-    def evaluate(vectors: Array) -> Point:
+    def evaluate(vectors: Array) -> Iterate:
         with jax.disable_jit(False):
             return objective(np.asarray(vectors))
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._fitting.ascent import Point, ascend
+from jax_bvn._fitting.ascent import Iterate, ascend
 from jax_bvn._fitting.conjugate import conjugate_gradients, solve_symmetric
-from jax_bvn._fitting.implicit import follow_root, with_slopes_of
+from jax_bvn._fitting.implicit import follow_root, with_derivatives_of
 from jax_bvn._numerics.eager import namespace
 from jax_bvn._numerics.rules import custom_jvp
 
@@ -24,13 +24,13 @@ def project(matrix: Any, floor: Any) -> tuple[Any, Any, Any]:
     """Return a valid matrix, whether it is the nearest, and the shifts that make it."""
     xp, eps = namespace(matrix), np.finfo(matrix.dtype).eps
 
-    def dual(shifts: Any) -> Point:
+    def dual(shifts: Any) -> Iterate:
         values, axes = xp.linalg.eigh(_shifted(matrix, floor, shifts))
         kept = xp.maximum(values, 0)
         value = (1 - floor) * shifts.sum() - kept @ kept / 2
-        return Point(shifts, value, 1 - floor - axes**2 @ kept, xp.concatenate([values[None], axes]))
+        return Iterate(shifts, value, 1 - floor - axes**2 @ kept, xp.concatenate([values[None], axes]))
 
-    def propose(point: Point, memory: None) -> tuple[Any, Any, None]:
+    def propose(point: Iterate, memory: None) -> tuple[Any, Any, None]:
         values, axes, lack = point.hessian[0], point.hessian[1:], abs(point.gradient).max()
         kept, sizes = xp.maximum(values, 0), abs(values) + np.finfo(matrix.dtype).tiny
         rates = (kept[:, None] + kept[None, :]) / (sizes[:, None] + sizes[None, :])
@@ -51,7 +51,7 @@ def project(matrix: Any, floor: Any) -> tuple[Any, Any, Any]:
 def traced_projection(matrix: Array, floor: Array) -> Array:
     """Return the nearest matrix or NaN, with derivatives of any order."""
     corr, found, shifts = project(*lax.stop_gradient((matrix, floor)))
-    return with_slopes_of(_reproject, jnp.where(found, corr, jnp.nan), ~found, (matrix, floor), shifts)
+    return with_derivatives_of(_reproject, jnp.where(found, corr, jnp.nan), ~found, (matrix, floor), shifts)
 
 
 def _shifted(matrix: Any, floor: Any, shifts: Any) -> Any:

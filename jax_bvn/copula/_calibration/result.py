@@ -10,7 +10,7 @@ from jax_bvn._messages.alerts import listing
 from jax_bvn._messages.options import check_count, check_flag
 from jax_bvn._messages.summary import Summary
 from jax_bvn._numerics.tracing import untraceable
-from jax_bvn.copula._generation.empirical import Fit, read_margins
+from jax_bvn.copula._generation.empirical import FittedCopula, read_margins
 from jax_bvn.copula._generation.impute import completions
 from jax_bvn.copula._generation.seeds import generator_of
 from jax_bvn.copula._generation.simulate import simulated
@@ -163,11 +163,11 @@ class CalibrationResult(Correlations):
         filled = completions(fit, frame, margins, [generator] * draws if draws else [None], progress)
         return filled if draws else filled[0]
 
-    def _fit(self) -> Fit:
+    def _fit(self) -> FittedCopula:
         levels = self._levels or ((),) * len(self._corr)
         is_normal = np.array([own is None and not self._ranked for own in levels])
         weights = ({"sample_weights": None} if self._sampled else {}) | self._weights
-        return Fit(self._corr, self._names, levels, is_normal, weights, self.df or np.inf)
+        return FittedCopula(self._corr, self._names, levels, is_normal, weights, self.df or np.inf)
 
     def _explained(self) -> list[Any]:
         """Return the variables that have no variance of their own: the Heywood cases."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_bvn._fitting.ascent import Point, ascend
+from jax_bvn._fitting.ascent import Iterate, ascend
 from jax_bvn._fitting.backend import scan, select, while_loop
 from jax_bvn._fitting.conjugate import conjugate_gradients
 from jax_bvn._fitting.newton import NEAR_BOUNDARY
@@ -30,7 +30,7 @@ class Climb(NamedTuple):
     exhausted: Any
 
 
-def steepest(point: Point) -> Any:
+def steepest(point: Iterate) -> Any:
     """Return the largest slope. The loss ignores a vector's length, so a long one must not pass for flat."""
     return (abs(point.gradient) * (point.params**2).sum(axis=1, keepdims=True) ** 0.5).max()
 
@@ -40,13 +40,13 @@ def climb(
     start: Any,
     maxiter: int,
     tol: float,
-    watch: Callable[[Point], None] = lambda _: None,
+    watch: Callable[[Iterate], None] = lambda _: None,
 ) -> Climb:
     """Follow Newton's steps until the gradient is under `tol`, or rounding hides the way."""
 
     info = np.finfo(start.dtype)
 
-    def propose(point: Point, memory: None) -> tuple[Any, Any, None]:
+    def propose(point: Iterate, memory: None) -> tuple[Any, Any, None]:
         watch(point)
         xp, times, slope = namespace(point), stiffness(point, objective.factors), steepest(point)
         # The steeper the slope still is, the more the step is damped and the less exactly it is solved for.

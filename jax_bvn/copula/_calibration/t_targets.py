@@ -8,33 +8,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._fitting.host import at_any_length
+from jax_bvn._fitting.host import chunked_kernel
 from jax_bvn._fitting.indices import RowDerivatives
 from jax_bvn._numerics.eager import namespace
-from jax_bvn._numerics.fusion import stored
-from jax_bvn._numerics.jets import value_and_slope
-from jax_bvn._student.limits import Limit, inverse
-from jax_bvn._student.orthant import log_orthant, log_slope_in_rho, over_mass
+from jax_bvn._numerics.fusion import materialise
+from jax_bvn._numerics.jets import value_and_derivative
+from jax_bvn._student.limits import ScaledFloat, inverse
+from jax_bvn._student.orthant import log_derivative_in_rho, log_orthant, over_mass
 from jax_bvn._student.quantile import quantile
 from jax_bvn.copula._calibration.targets import Targets, closeness
 from jax_bvn.copula._pairwise.solver import solve
 
-_in_short_chunks = partial(at_any_length, chunk=256)
+_in_short_chunks = partial(chunked_kernel, chunk=256)
 
 
 @_in_short_chunks
-def _quantiles(marginals: Array, df: Array) -> tuple[Limit, Array]:
+def _quantiles(marginals: Array, df: Array) -> tuple[ScaledFloat, Array]:
     limits = quantile(marginals, inverse(df)[None])
     return limits, limits.number()
 
 
 @_in_short_chunks
 def _closeness(log_target: Array, atanh_rho: Array, df: Array, *limits: Array) -> RowDerivatives:
-    x, y, rho, inverse_df = Limit(*limits[:2]), Limit(*limits[2:]), jnp.tanh(atanh_rho), inverse(df)[None]
+    x, y, rho, inverse_df = (
+        ScaledFloat(*limits[:2]),
+        ScaledFloat(*limits[2:]),
+        jnp.tanh(atanh_rho),
+        inverse(df)[None],
+    )
     log = log_orthant(x, y, rho, inverse_df)
-    log_slope, rate = value_and_slope(lambda rho: log_slope_in_rho(x, y, rho, inverse_df), rho)
-    slope = stored(over_mass(log_slope, log))
-    return closeness(log - log_target, slope, slope * (stored(rate) - slope), rho)
+    log_slope, rate = value_and_derivative(lambda rho: log_derivative_in_rho(x, y, rho, inverse_df), rho)
+    slope = materialise(over_mass(log_slope, log))
+    return closeness(log - log_target, slope, slope * (materialise(rate) - slope), rho)
 
 
 class TTargets(Targets):

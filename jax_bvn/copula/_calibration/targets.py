@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._bivariate.cdf import logcdf_and_slopes, logcdf_curvature
+from jax_bvn._bivariate.cdf import logcdf_and_gradient, logcdf_hessian
 from jax_bvn._fitting.backend import ndtri
-from jax_bvn._fitting.host import at_any_length
+from jax_bvn._fitting.host import chunked_kernel
 from jax_bvn._fitting.indices import RowDerivatives, in_atanh
 from jax_bvn._messages.alerts import listing
 from jax_bvn._numerics.eager import namespace
 from jax_bvn.copula._calibration.objective import Pairs
 from jax_bvn.copula._functions.implied import implied_rho
 
-_implied_rho = at_any_length(implied_rho)
+_implied_rho = chunked_kernel(implied_rho)
 
 
 def closeness(miss: Array, slope: Array, curvature: Array, rho: Array) -> RowDerivatives:
@@ -24,11 +24,11 @@ def closeness(miss: Array, slope: Array, curvature: Array, rho: Array) -> RowDer
     return in_atanh(-(miss**2), [-2 * miss * slope], [-2 * (slope**2 + miss * curvature)], rho)
 
 
-@at_any_length
+@chunked_kernel
 def _closeness(x: Array, y: Array, log_target: Array, atanh_rho: Array) -> RowDerivatives:
     rho = jnp.tanh(atanh_rho)
-    log, slopes = logcdf_and_slopes(x, y, rho)
-    return closeness(log - log_target, slopes[-1], logcdf_curvature(x, y, rho, slopes)[-1], rho)
+    log, slopes = logcdf_and_gradient(x, y, rho)
+    return closeness(log - log_target, slopes[-1], logcdf_hessian(x, y, rho, slopes)[-1], rho)
 
 
 class Targets:

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._fitting.conjugate import solve_symmetric
-from jax_bvn._fitting.implicit import follow_root, with_slopes_of
+from jax_bvn._fitting.implicit import follow_root, with_derivatives_of
 from jax_bvn._fitting.newton import Status
 from jax_bvn._fitting.traced import Arrays
-from jax_bvn._numerics.rules import undefined_slopes
+from jax_bvn._numerics.rules import undefined_derivatives
 from jax_bvn.copula._calibration.columns import Columns
 from jax_bvn.copula._calibration.objective import Objective, stiffness
 from jax_bvn.copula._calibration.search import best_climb, climb, failed_pairs, stand_in
@@ -75,7 +75,7 @@ def traced_calibration(layout: Layout, maxiter: int, given: Arrays) -> list[Any]
     status = jnp.select([*conditions.values()], [*map(np.int32, conditions)], np.int32(Status.NOT_CONVERGED))
     converged = status == Status.CONVERGED.value
     estimates = jax.tree.map(lambda own: jnp.where(status == Status.INVALID.value, jnp.nan, own), estimates)
-    corr, loadings, cuts, loss = with_slopes_of(
+    corr, loadings, cuts, loss = with_derivatives_of(
         partial(_refit, layout), estimates, ~converged | at_boundary, given, found.vectors
     )
     if has_data:  # Under `shard_map`, JAX 0.10 cannot take an empty array through a derivative rule.
@@ -86,11 +86,11 @@ def traced_calibration(layout: Layout, maxiter: int, given: Arrays) -> list[Any]
 def _refit(layout: Layout, arrays: Arrays, vectors: Array) -> list[Any]:
     """Return the fields up to `loss` as a differentiable function of the data."""
 
-    def slopes(vectors: Array, arrays: Arrays) -> tuple[Array, Point]:
+    def slopes(vectors: Array, arrays: Arrays) -> tuple[Array, Iterate]:
         point = layout.read(arrays)[1](vectors)
         return point.gradient, point
 
-    def newton(point: Point, change: Array) -> Array:
+    def newton(point: Iterate, change: Array) -> Array:
         return solve_symmetric(stiffness(point, layout.factors), change)
 
     vectors = follow_root(slopes, newton, vectors, arrays)
@@ -104,6 +104,6 @@ def _refit(layout: Layout, arrays: Arrays, vectors: Array) -> list[Any]:
     step = newton(lax.stop_gradient(point), push + jnp.zeros_like(vectors))
     is_open = ~(abs(step).max() < float(jnp.finfo(step.dtype).eps) ** -0.6)
     is_unobserved = (objective.counts() == 0) & ~np.eye(len(corr), dtype=bool)
-    spoil = partial(undefined_slopes, arguments=arrays, elementwise=False)
+    spoil = partial(undefined_derivatives, arguments=arrays, elementwise=False)
     loadings = None if loadings is None else spoil(is_open, loadings)
     return [spoil(is_open & is_unobserved, corr), loadings, source.thresholds, objective.loss(point)]

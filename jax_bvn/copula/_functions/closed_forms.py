@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 import jax_bvn._functions as normal
-from jax_bvn._bivariate.cdf import logcdf_and_slopes
-from jax_bvn._bivariate.geometry import conditional, is_singular, is_valid, residual, spread
+from jax_bvn._bivariate.cdf import logcdf_and_gradient
+from jax_bvn._bivariate.geometry import conditional_sd, conditional_z, is_singular, is_valid, residual
 from jax_bvn._numerics.arrays import nan_unless
-from jax_bvn._numerics.rules import Slopes, with_rule
+from jax_bvn._numerics.rules import Partials, with_gradient
 from jax_bvn._univariate.normal import log_ndtr, log_pdf, ndtr
 from jax_bvn._univariate.quantile import normal_score
 
@@ -21,7 +21,7 @@ def _tamed(z: Array) -> Array:
 
 def _conditional_score(x: Array, y: Array, rho: Array) -> Array:
     """Return the z-score of y given x, with its limits where either is infinite."""
-    inside = conditional(_tamed(x), _tamed(y), rho)
+    inside = conditional_z(_tamed(x), _tamed(y), rho)
     at_edge = jnp.where(jnp.sign(x) * rho > 0, -jnp.inf, jnp.inf)
     # At ρ = ±1 all the mass is at one point, and a distribution function includes it.
     on_atom = is_singular(rho) & (residual(_tamed(x), _tamed(y), rho) >= 0)
@@ -36,7 +36,7 @@ def conditional_cdf(u: Array, v: Array, rho: Array) -> Array:
 
 def conditional_ppf(u: Array, q: Array, rho: Array) -> Array:
     x, z = normal_score(u), normal_score(q)
-    inside = rho * _tamed(x) + jnp.where(is_singular(rho), 0, _tamed(z) * spread(rho))
+    inside = rho * _tamed(x) + jnp.where(is_singular(rho), 0, _tamed(z) * conditional_sd(rho))
     y = jnp.where(jnp.isinf(x) & (rho != 0), jnp.where(rho > 0, x, -x), inside)
     return nan_unless(is_valid(rho, x, z), ndtr(jnp.where(jnp.isinf(z), z, y)))
 
@@ -53,7 +53,7 @@ def _cdf(u: Array, v: Array, rho: Array) -> Array:
     return nan_unless(is_valid(rho, x, y), within_bounds(normal.cdf(x, y, rho), u, v, rho))
 
 
-def _log_slopes(u: Array, v: Array, rho: Array) -> Slopes:
+def _log_slopes(u: Array, v: Array, rho: Array) -> Partials:
     """Return the logs of the copula's slopes: two conditional probabilities and φ₂."""
     x, y = normal_score(u), normal_score(v)
     scores = _conditional_score(x, y, rho), _conditional_score(y, x, rho)
@@ -65,7 +65,7 @@ def _log_slopes(u: Array, v: Array, rho: Array) -> Slopes:
     return *(log_ndtr(jnp.where(on_ridge, 0, score)) for score in scores), density
 
 
-def _cdf_and_slopes(u: Array, v: Array, rho: Array) -> tuple[Array, Slopes]:
+def _cdf_and_slopes(u: Array, v: Array, rho: Array) -> tuple[Array, Partials]:
     value = cdf(u, v, rho)
     return value, tuple(nan_unless(~jnp.isnan(value), jnp.exp(log)) for log in _log_slopes(u, v, rho))
 
@@ -74,9 +74,9 @@ def _logcdf(u: Array, v: Array, rho: Array) -> Array:
     return normal.logcdf(normal_score(u), normal_score(v), rho)
 
 
-def _logcdf_and_slopes(u: Array, v: Array, rho: Array) -> tuple[Array, Slopes]:
+def _logcdf_and_slopes(u: Array, v: Array, rho: Array) -> tuple[Array, Partials]:
     value, scores = logcdf(u, v, rho), (normal_score(u), normal_score(v))
-    *in_scores, in_rho = logcdf_and_slopes(*scores, rho)[1]
+    *in_scores, in_rho = logcdf_and_gradient(*scores, rho)[1]
 
     def in_margin(score: Array, in_score: Array, log_conditional: Array) -> Array:
         # The conditional probability over the copula holds at 0 and 1 too, but in a tail it is a ratio of
@@ -88,8 +88,8 @@ def _logcdf_and_slopes(u: Array, v: Array, rho: Array) -> tuple[Array, Slopes]:
     return value, (*map(in_margin, scores, in_scores, _log_slopes(u, v, rho)), in_rho)
 
 
-cdf: Callable[..., Array] = with_rule(_cdf, _cdf_and_slopes)
-logcdf: Callable[..., Array] = with_rule(_logcdf, _logcdf_and_slopes)
+cdf: Callable[..., Array] = with_gradient(_cdf, _cdf_and_slopes)
+logcdf: Callable[..., Array] = with_gradient(_logcdf, _logcdf_and_slopes)
 
 
 def logpdf(u: Array, v: Array, rho: Array) -> Array:
@@ -121,5 +121,5 @@ def log_cell_mass(u_lower: Array, u_upper: Array, v_lower: Array, v_upper: Array
 
 def uniform_pair(x: Array, z: Array, rho: Array) -> tuple[Array, Array]:
     """Turn two independent normal draws into one draw from the copula."""
-    y = rho * x + jnp.where(is_singular(rho), 0, z * spread(rho))
+    y = rho * x + jnp.where(is_singular(rho), 0, z * conditional_sd(rho))
     return nan_unless(is_valid(rho), ndtr(x)), nan_unless(is_valid(rho), ndtr(y))

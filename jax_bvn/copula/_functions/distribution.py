@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote, sample_shape
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._student.limits import inverse
 from jax_bvn.copula._functions import closed_forms, student
 from jax_bvn.copula._functions.precision import of_probabilities
@@ -178,6 +178,6 @@ def sample(
 
 @partial(jax.jit, static_argnums=1)
 def _sample(key: Array, shape: tuple[int, ...], *given: Array) -> tuple[Array, Array]:
-    draws = stored(jax.random.normal(key, (2, *shape), float_dtype(*given)))
+    draws = materialise(jax.random.normal(key, (2, *shape), float_dtype(*given)))
     x, z, rho, *df = promote(*draws, *given)
     return student.uniform_pair(x, z, rho, inverse(*df)) if df else closed_forms.uniform_pair(x, z, rho)

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.cdf import logcdf_and_slopes
+from jax_bvn._bivariate.cdf import logcdf_and_gradient
 from jax_bvn._fitting.roots import find_roots
 from jax_bvn._numerics.arrays import ArrayLike
-from jax_bvn._numerics.rules import Slopes, with_rule
+from jax_bvn._numerics.rules import Partials, with_gradient
 from jax_bvn._univariate.interval import scaled_interval
 from jax_bvn._univariate.normal import bounded, gaussian, ndtr
 from jax_bvn.copula._functions.precision import of_probabilities
@@ -61,7 +61,7 @@ def _solve(x: Array, y: Array, p: Array) -> Array:
     def mismatch(atanh_rho: Array, _: Array) -> tuple[Array, Array]:
         # In the tail, log(-log Φ₂) is nearly linear in atanh(rho), so Newton's method needs few steps.
         rho = jnp.tanh(atanh_rho)
-        log, (_, _, slope) = logcdf_and_slopes(x, y, rho)
+        log, (_, _, slope) = logcdf_and_gradient(x, y, rho)
         return jnp.log1p((log - target) / target), slope * (1 - rho) * (1 + rho) / log
 
     limit = math.log(8 / eps) / 2
@@ -70,14 +70,14 @@ def _solve(x: Array, y: Array, p: Array) -> Array:
     return jnp.where(interior, jnp.tanh(root), jnp.where(valid, on_bound, jnp.nan))
 
 
-def _rho_and_slopes(x: Array, y: Array, p: Array) -> tuple[Array, Slopes]:
+def _rho_and_slopes(x: Array, y: Array, p: Array) -> tuple[Array, Partials]:
     rho = _implied_rho(x, y, p)
     on_bound = abs(rho) == 1
     x, y, inner_rho = (jnp.where(on_bound, 0, value) for value in (x, y, rho))
-    _, (dx, dy, drho) = logcdf_and_slopes(x, y, inner_rho)
+    _, (dx, dy, drho) = logcdf_and_gradient(x, y, inner_rho)
     slopes = -dx / drho, -dy / drho, 1 / (jnp.where(on_bound, 1, p) * drho)
     return rho, tuple(jnp.where(on_bound, 0, slope) for slope in slopes)
 
 
-_implied_rho: Callable[..., Array] = with_rule(_solve, _rho_and_slopes)
+_implied_rho: Callable[..., Array] = with_gradient(_solve, _rho_and_slopes)
 _elementwise = of_probabilities(_implied_rho, slice(2, 3))

@@ -25,13 +25,13 @@ from jax_bvn._numerics.arrays import (
     sample_shape,
 )
 from jax_bvn._numerics.eager import by_rows, on_host
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.linalg import cholesky_of, is_singular, lower_triangular, pivoted_cholesky
 from jax_bvn._numerics.logsumexp import log1mexp
-from jax_bvn._numerics.rules import undefined_slopes
-from jax_bvn._student.limits import Limit, inverse
+from jax_bvn._numerics.rules import undefined_derivatives
+from jax_bvn._student.limits import ScaledFloat, inverse
 from jax_bvn._univariate.normal import ndtr
-from jax_bvn._univariate.quantile import LOG_HALF, normal_score, score_of_log
+from jax_bvn._univariate.quantile import LOG_HALF, normal_score, normal_score_of_log
 from jax_bvn.copula._functions import student, student_rows
 from jax_bvn.copula._functions.precision import of_probabilities
 
@@ -153,14 +153,14 @@ def joint_sample(
 def _root(corr: Array) -> Array:
     """Return the triangular root. A pivoted one would make the draws jump as `corr` changes."""
     pivoted, is_valid = pivoted_cholesky(lax.stop_gradient(corr))
-    corr = undefined_slopes(is_singular(pivoted), corr, corr, elementwise=True)
+    corr = undefined_derivatives(is_singular(pivoted), corr, corr, elementwise=True)
     return nan_unless(is_valid, cholesky_of(corr, lower_triangular(pivoted)))
 
 
 @partial(jax.jit, static_argnums=1)
 def _sample(key: Array, shape: tuple[int, ...], corr: Array, *df: Array) -> Array:
     dtype = float_dtype(corr, *df)
-    draws = stored(jax.random.normal(key, (*shape, corr.shape[-1]), dtype))
+    draws = materialise(jax.random.normal(key, (*shape, corr.shape[-1]), dtype))
     with mesh_of(corr):
         factor = over_batch(_root, corr.ndim - 2)(unit_or_nan(corr.astype(dtype)))
         factor = lax.expand_dims(factor, range(len(shape) + 2 - corr.ndim))
@@ -170,7 +170,7 @@ def _sample(key: Array, shape: tuple[int, ...], corr: Array, *df: Array) -> Arra
         inverse_df = inverse(promote(draws[..., 0], *df)[1])
         values, excess = student.uncorrelated(jnp.moveaxis(draws, -1, 0), inverse_df)
         u = student.uniform(
-            Limit(correlated(jnp.moveaxis(values, 0, -1)), excess[..., None]), inverse_df[..., None]
+            ScaledFloat(correlated(jnp.moveaxis(values, 0, -1)), excess[..., None]), inverse_df[..., None]
         )
     else:
         u = ndtr(correlated(draws))
@@ -183,7 +183,7 @@ def _normal_scores(logcdf: Array, logsf: Array) -> Array:
     is_low = logcdf < logsf
     log = nan_unless(jnp.minimum(logcdf, logsf) <= 0, jnp.where(is_low, logcdf, logsf))
     is_over = log > LOG_HALF  # By rounding, or since the other was given as 0.
-    z = score_of_log(jnp.where(is_over, log1mexp(jnp.maximum(log, -1)), log))
+    z = normal_score_of_log(jnp.where(is_over, log1mexp(jnp.maximum(log, -1)), log))
     return jnp.where(is_low != is_over, z, -z)
 
 

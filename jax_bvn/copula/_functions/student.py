@@ -5,19 +5,19 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.geometry import density_factor, is_singular, is_valid, spread
+from jax_bvn._bivariate.geometry import conditional_sd, density_factor, is_singular, is_valid
 from jax_bvn._numerics.arrays import infinity, nan_unless, select, stacked, unstacked
 from jax_bvn._numerics.elementary import inverse_sqrt
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.jets import with_jets
-from jax_bvn._numerics.rules import Slopes
+from jax_bvn._numerics.rules import Partials
 from jax_bvn._student import tail
 from jax_bvn._student.boxes import finished, log_rectangle
 from jax_bvn._student.density import log_constant
 from jax_bvn._student.elementary import exp, log
 from jax_bvn._student.geometry import conditional, energy, joint_energy, shrunk, stretch
-from jax_bvn._student.limits import Limit, raised
-from jax_bvn._student.orthant import log_orthant, log_slope_in_rho, over_mass
+from jax_bvn._student.limits import ScaledFloat, raised
+from jax_bvn._student.orthant import log_derivative_in_rho, log_orthant, over_mass
 from jax_bvn._student.quantile import from_normal, quantile
 from jax_bvn.copula._functions.closed_forms import density_of, within_bounds
 
@@ -25,14 +25,14 @@ from jax_bvn.copula._functions.closed_forms import density_of, within_bounds
 VAST = 1000
 
 
-def _scores(inverse_df: Array, *probabilities: Array) -> list[Limit]:
+def _scores(inverse_df: Array, *probabilities: Array) -> list[ScaledFloat]:
     return unstacked(quantile(stacked(*probabilities), inverse_df[None]))
 
 
-def _conditional_score(x: Limit, y: Limit, rho: Array, inverse_df: Array) -> Array:
+def _conditional_score(x: ScaledFloat, y: ScaledFloat, rho: Array, inverse_df: Array) -> Array:
     """Return the score of y given any x. For a finite ν it stays finite as x goes to infinity."""
     far = 0.1 * math.sqrt(jnp.finfo(rho.dtype).max) * jnp.sign(x.value)
-    x = select(jnp.isinf(x.value), Limit(far, jnp.where(inverse_df > 0, y.excess + VAST, 0)), x)
+    x = select(jnp.isinf(x.value), ScaledFloat(far, jnp.where(inverse_df > 0, y.excess + VAST, 0)), x)
     return conditional(x, y, rho, inverse_df)
 
 
@@ -41,14 +41,14 @@ def conditional_cdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
     score = _conditional_score(x, y, rho, inverse_df)
     # At ρ = ±1 all the mass is at one point, and a distribution function includes it.
     score = jnp.where(is_singular(rho) & (score == 0), jnp.inf, score)
-    return nan_unless(is_valid(rho, x.value, y.value), tail.cdf(Limit.of(score), raised(inverse_df)))
+    return nan_unless(is_valid(rho, x.value, y.value), tail.cdf(ScaledFloat.of(score), raised(inverse_df)))
 
 
-def _given(x: Limit, z: Limit, rho: Array, inverse_df: Array) -> Limit:
+def _given(x: ScaledFloat, z: ScaledFloat, rho: Array, inverse_df: Array) -> ScaledFloat:
     """Return the y whose score is z, given x. Both are finite."""
     slope = stretch(shrunk(x.value, inverse_df)[1], rho, inverse_df)
     y = rho * x.value * jnp.exp(-z.excess) + jnp.where(is_singular(rho), 0, z.value / slope)
-    return Limit(stored(y), x.excess + z.excess).settled(inverse_df)
+    return ScaledFloat(materialise(y), x.excess + z.excess).settled(inverse_df)
 
 
 def conditional_ppf(u: Array, q: Array, rho: Array, inverse_df: Array) -> Array:
@@ -57,15 +57,15 @@ def conditional_ppf(u: Array, q: Array, rho: Array, inverse_df: Array) -> Array:
     # An infinite x takes y with it, to the side of this sign.
     side = rho * jnp.sign(x.value) + jnp.sqrt(inverse_df) * y.value
     value = jnp.where(jnp.isinf(x.value) & (side != 0), infinity(side > 0, side), y.value)
-    y = Limit(jnp.where(jnp.isinf(z.value), z.value, value), y.excess)
+    y = ScaledFloat(jnp.where(jnp.isinf(z.value), z.value, value), y.excess)
     return nan_unless(is_valid(rho, x.value, z.value), tail.cdf(y, inverse_df))
 
 
-def _log_slopes(u: Array, v: Array, rho: Array, inverse_df: Array) -> Slopes:
+def _log_slopes(u: Array, v: Array, rho: Array, inverse_df: Array) -> Partials:
     x, y = _scores(inverse_df, u, v)
     scores = _conditional_score(x, y, rho, inverse_df), _conditional_score(y, x, rho, inverse_df)
-    logs = (tail.logcdf(Limit.of(score), raised(inverse_df)) for score in scores)
-    return *logs, log_slope_in_rho(x, y, rho, inverse_df)
+    logs = (tail.logcdf(ScaledFloat.of(score), raised(inverse_df)) for score in scores)
+    return *logs, log_derivative_in_rho(x, y, rho, inverse_df)
 
 
 def _log_of_cdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
@@ -85,14 +85,14 @@ _logcdf = with_jets(
 
 
 def logcdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
-    return finished(_logcdf(u, v, rho, inverse_df), [Limit.of(u), Limit.of(v)], rho, inverse_df)
+    return finished(_logcdf(u, v, rho, inverse_df), [ScaledFloat.of(u), ScaledFloat.of(v)], rho, inverse_df)
 
 
 def logpdf(u: Array, v: Array, rho: Array, inverse_df: Array) -> Array:
     (x, y), inner = _scores(inverse_df, u, v), jnp.where(is_singular(rho), 0, rho)
     margins = (1 + inverse_df) * (energy(x.tamed(), inverse_df) + energy(y.tamed(), inverse_df))
     joint = (1 + 2 * inverse_df) * joint_energy(x.tamed(), y.tamed(), inner, inverse_df)
-    inside = stored(log(density_factor(inner))) - 2 * log_constant(inverse_df) + 0.5 * (margins - joint)
+    inside = materialise(log(density_factor(inner))) - 2 * log_constant(inverse_df) + 0.5 * (margins - joint)
 
     is_heavy, is_x_infinite, is_y_infinite = inverse_df > 0, jnp.isinf(x.value), jnp.isinf(y.value)
     is_edge = is_x_infinite | is_y_infinite
@@ -114,7 +114,7 @@ def log_cell_mass(
     return log_rectangle((left, right), (bottom, top), rho, inverse_df)
 
 
-def uncorrelated(draws: Array, inverse_df: Array) -> Limit:
+def uncorrelated(draws: Array, inverse_df: Array) -> ScaledFloat:
     """Turn the independent normals on the first axis into a t vector of shape I, with one excess.
 
     Each is drawn given those before it, which unlike a χ² by rejection is differentiable in ν to any order.
@@ -125,16 +125,16 @@ def uncorrelated(draws: Array, inverse_df: Array) -> Limit:
     growths, excess = own * energy(scores, own), scores.excess[:1]
     before = jnp.cumsum(jnp.concatenate([0 * excess, growths[:-1]]), axis=0)
     scales = exp(scores.excess + 0.5 * before - excess) * inverse_sqrt(1 + counts * inverse_df[None])
-    return Limit(stored(scores.value * scales), excess[0])
+    return ScaledFloat(materialise(scores.value * scales), excess[0])
 
 
-def uniform(x: Limit, inverse_df: Array) -> Array:
+def uniform(x: ScaledFloat, inverse_df: Array) -> Array:
     return tail.cdf(x.settled(inverse_df), inverse_df)
 
 
 def uniform_pair(x: Array, z: Array, rho: Array, inverse_df: Array) -> tuple[Array, Array]:
     """Turn two independent normal draws into one draw from the copula."""
     (x, z), excess = uncorrelated(stacked(x, z), inverse_df)
-    y = rho * x + jnp.where(is_singular(rho), 0, z * spread(rho))
-    u, v = (nan_unless(is_valid(rho), uniform(Limit(own, excess), inverse_df)) for own in (x, y))
+    y = rho * x + jnp.where(is_singular(rho), 0, z * conditional_sd(rho))
+    u, v = (nan_unless(is_valid(rho), uniform(ScaledFloat(own, excess), inverse_df)) for own in (x, y))
     return u, v

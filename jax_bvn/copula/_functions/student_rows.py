@@ -6,16 +6,16 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._multivariate.box import Box
-from jax_bvn._multivariate.conditional.conditioning import Layout, conditioned
+from jax_bvn._multivariate.conditional.conditioning import Partition, conditioned
 from jax_bvn._multivariate.conditional.likelihood import Split, log_likelihood
 from jax_bvn._multivariate.conditional.masks import Mask, aligned
 from jax_bvn._multivariate.options import Options
 from jax_bvn._numerics.arrays import infinity, nan_unless, row_sums, stacked, unstacked
 from jax_bvn._numerics.eager import by_rows
-from jax_bvn._numerics.fusion import stored
+from jax_bvn._numerics.fusion import materialise
 from jax_bvn._student.density import log_pdf, log_peak
 from jax_bvn._student.geometry import log_growth
-from jax_bvn._student.limits import Limit, raised
+from jax_bvn._student.limits import ScaledFloat, raised
 from jax_bvn._student.quantile import from_normal
 from jax_bvn.copula._functions.student import VAST
 
@@ -39,7 +39,7 @@ def _in_one_unit(ends: list[Array], inverse_df: Array, exact: Array) -> tuple[li
         is_infinite & (inverse_df > 0), VAST + scores.excess.max(axis=(0, -1))[..., None], excess
     )
     larger = jnp.maximum(scores.excess, excess[None])
-    limits = Limit(scores.in_units_of(larger), larger - excess[None]).number()
+    limits = ScaledFloat(scores.in_units_of(larger), larger - excess[None]).number()
     # With ν + n ≥ 1 there is no mass beyond the range of a float, but with less there may be much.
     limits = nan_unless(~(jnp.isinf(limits) & jnp.isfinite(scores.value) & (count == 0)[None]), limits)
 
@@ -50,12 +50,12 @@ def _in_one_unit(ends: list[Array], inverse_df: Array, exact: Array) -> tuple[li
 
 
 @jax.jit
-def _split(box: Box, layout: Layout) -> Split:
+def _split(box: Box, layout: Partition) -> Split:
     given, inverse_df = conditioned(box, layout), box.inverse_df
     assert inverse_df is not None
     count = row_sums(layout.exact.astype(inverse_df.dtype))
     infinite = row_sums((given.log_margins == -jnp.inf).astype(count.dtype))
-    square = stored(row_sums(given.whitened**2))
+    square = materialise(row_sums(given.whitened**2))
     widening = (1 + inverse_df * square) / (1 + count * inverse_df)
     rest = given.box._replace(
         cov=given.box.cov * widening[..., None, None], inverse_df=raised(inverse_df, count)

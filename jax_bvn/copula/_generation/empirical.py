@@ -14,7 +14,7 @@ from jax_bvn.copula._pairwise.ranking import Ranking
 from jax_bvn.copula._reading.frame import as_table, names_beside
 
 
-class Fit(NamedTuple):
+class FittedCopula(NamedTuple):
     """What a result knows. `is_normal` marks the variables whose margins it took for normal.
 
     A variable's `levels` are None if it is continuous, and () if the result does not say. `weights` has the
@@ -66,7 +66,7 @@ class Margins(NamedTuple):
     weights: list[Any]
 
 
-def read_margins(fit: Fit, frame: Any, freq_weights: Any, sample_weights: Any) -> Margins:
+def read_margins(fit: FittedCopula, frame: Any, freq_weights: Any, sample_weights: Any) -> Margins:
     """Match the columns of a frame to the variables of a fit: by name if both have names, else in order."""
     table = as_table(frame, None)
     options = {"freq_weights": freq_weights, "sample_weights": sample_weights}
@@ -92,7 +92,7 @@ def read_margins(fit: Fit, frame: Any, freq_weights: Any, sample_weights: Any) -
     return Margins(table, variables, [name for name in table.names if name not in others])
 
 
-def _weights(fit: Fit, table: Table, option: str, given: Any) -> Any:
+def _weights(fit: FittedCopula, table: Table, option: str, given: Any) -> Any:
     """Return the weights that were given, or else the column that weighted the fit."""
     if given is not None or option not in fit.weights:
         return given

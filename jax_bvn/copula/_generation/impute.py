@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_bvn._fitting.host import either_way, in_parallel
+from jax_bvn._fitting.host import in_parallel, jit_or_host
 from jax_bvn._messages.alerts import listing
 from jax_bvn._messages.progress import progress_bar
 from jax_bvn._multivariate.conditional.moments import missing_medians
 from jax_bvn.copula._generation.containers import assembled, picked
-from jax_bvn.copula._generation.empirical import Fit, Margin, Margins
+from jax_bvn.copula._generation.empirical import FittedCopula, Margin, Margins
 from jax_bvn.copula._generation.latent import latent_root
 from jax_bvn.multivariate_normal import sample_truncated
 
@@ -22,16 +22,20 @@ _LEAST_EIGENVALUE = 1e-3
 _BLOCK = 128
 _MOST_TRIES = 3
 
-_medians = either_way(missing_medians)
+_medians = jit_or_host(missing_medians)
 
 
-@either_way
+@jit_or_host
 def _draws(lower: Array, upper: Array, exact: Array, corr: Array, seed: Array) -> Array:
     return sample_truncated(jax.random.key(seed), upper, None, corr, lower, exact=exact)
 
 
 def completions(
-    fit: Fit, frame: Any, margins: Margins, generators: Sequence[np.random.Generator | None], progress: bool
+    fit: FittedCopula,
+    frame: Any,
+    margins: Margins,
+    generators: Sequence[np.random.Generator | None],
+    progress: bool,
 ) -> list[Any]:
     """Return a copy of the frame for each generator, with its draws in the gaps, or for None the medians."""
     table, variables, _ = margins

@@ -14,7 +14,7 @@ from jax_bvn._data.columns import Column
 from jax_bvn._data.weights import Weights
 from jax_bvn._fitting.roots import find_roots
 from jax_bvn._univariate.normal import log_pdf
-from jax_bvn.copula._generation.empirical import Fit, Margin
+from jax_bvn.copula._generation.empirical import FittedCopula, Margin
 from jax_bvn.copula._pairwise.margins import standardised
 from jax_bvn.copula._pairwise.polyserial import interval_rows
 
@@ -34,7 +34,7 @@ class _Steps(NamedTuple):
     basis: np.ndarray
 
 
-def latent_root(fit: Fit, margins: list[Margin], floor: float) -> tuple[np.ndarray, np.ndarray]:
+def latent_root(fit: FittedCopula, margins: list[Margin], floor: float) -> tuple[np.ndarray, np.ndarray]:
     """Return a square root of the latent matrix, and by how much that misses each Pearson correlation.
 
     Its eigenvalues are raised to about `floor`.

@@ -5,20 +5,24 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from jax_bvn._fitting.host import at_any_length
+from jax_bvn._fitting.host import chunked_kernel
 from jax_bvn._messages.alerts import DataWarning, listing, warn
-from jax_bvn._student.limits import Limit
+from jax_bvn._student.limits import ScaledFloat
 from jax_bvn.copula._functions.student import uniform
 from jax_bvn.copula._generation.containers import assembled, ones_like, picked
-from jax_bvn.copula._generation.empirical import Fit, Margins
+from jax_bvn.copula._generation.empirical import FittedCopula, Margins
 from jax_bvn.copula._generation.latent import latent_root
 
 _LARGEST_MISS = 0.05
 
-_uniform = at_any_length(lambda value, excess, inverse_df: uniform(Limit(value, excess), inverse_df[None]))
+_uniform = chunked_kernel(
+    lambda value, excess, inverse_df: uniform(ScaledFloat(value, excess), inverse_df[None])
+)
 
 
-def simulated(fit: Fit, frame: Any, margins: Margins, size: int, generator: np.random.Generator) -> Any:
+def simulated(
+    fit: FittedCopula, frame: Any, margins: Margins, size: int, generator: np.random.Generator
+) -> Any:
     table, variables, weights = margins
     columns = {name: ones_like(table.raw(name), size) for name in weights}
     known = {*weights, *(margin.name for margin in variables)}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._fitting.indices import RowDerivatives, index_values, interval_indices, row_scores, weighted_sums
 from jax_bvn._fitting.newton import MAXITER, NEAR_BOUNDARY, Status, maximise
 from jax_bvn._messages.alerts import BoundaryWarning, ConvergenceWarning, warn
@@ -39,8 +39,8 @@ def jointly(start: PairResult, cells: Cells) -> PairResult:
         # With a rho for each row, this is the kernel that the two-step estimate has compiled.
         return kernel(*index_values(indices, params), np.full(len(weights), params[-1]))
 
-    def objective(params: np.ndarray) -> Point:
-        return Point(params, *weighted_sums(indices, rows_at(params), weights / total))
+    def objective(params: np.ndarray) -> Iterate:
+        return Iterate(params, *weighted_sums(indices, rows_at(params), weights / total))
 
     point, status, _ = maximise(
         objective, np.concatenate([*start.thresholds, [np.arctanh(start.rho)]]), MAXITER

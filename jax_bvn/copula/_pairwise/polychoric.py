@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jax_bvn._data.weights import Weights
-from jax_bvn._fitting.cells import box_slopes, fixed_box_rows
+from jax_bvn._fitting.cells import box_gradient, fixed_box_rows
 from jax_bvn.copula._pairwise.crosstabs import cross_tabulate, empty_cell_shifts
 from jax_bvn.copula._pairwise.margins import Ordinals
 from jax_bvn.copula._pairwise.solver import first_guess
@@ -105,7 +105,7 @@ class OrdinalPairs:
         pair with that partner, by moving its own variable's cut points.
         """
         cells, arguments = self._cells(atanh_rho, active)
-        *by_limit, slopes = box_slopes(*arguments)
+        *by_limit, slopes = box_gradient(*arguments)
         # In expectation, a second derivative is minus the product of the first.
         rates = -self.weight[cells] * slopes * np.reshape(by_limit, (2, 2, -1))
         shifts = [

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._data.weights import Weights
-from jax_bvn._fitting.host import at_any_length
+from jax_bvn._fitting.host import chunked_kernel
 from jax_bvn._fitting.indices import RowDerivatives
 from jax_bvn._numerics.eager import namespace
 from jax_bvn._univariate.interval import log_mass_and_hazard, near_end
@@ -20,7 +20,7 @@ from jax_bvn.copula._pairwise.solver import first_guess
 _BATCH_ROWS = 2**16
 
 
-@at_any_length
+@chunked_kernel
 def log_mass_and_slopes(a: Array, b: Array) -> tuple[Array, Array, Array]:
     """Return log(Φ(b) - Φ(a)) and its slopes in a and b."""
     near, width = near_end(a, b), jnp.maximum(b - a, 0)

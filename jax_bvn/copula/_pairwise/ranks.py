@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_bvn._data.codes import warn_of_codes
 from jax_bvn._data.columns import Column
-from jax_bvn._data.levels import Doubts, rank_levels, warn_of_orders
+from jax_bvn._data.levels import OrderAmbiguities, rank_levels, warn_of_orders
 from jax_bvn._data.reading import read_column
 from jax_bvn._data.tables import is_table, name_of
 from jax_bvn._messages.extras import pandas
@@ -55,13 +55,13 @@ def pseudo_observations(data: Any, *, levels: Levels = None) -> Any:
 
 
 def _all_ranks(columns: list[Column]) -> list[np.ndarray]:
-    doubts: Doubts = {}
+    doubts: OrderAmbiguities = {}
     ranks = [_scaled_ranks(column, doubts) for column in columns]
     warn_of_orders(doubts)
     return ranks
 
 
-def _scaled_ranks(column: Column, doubts: Doubts) -> np.ndarray:
+def _scaled_ranks(column: Column, doubts: OrderAmbiguities) -> np.ndarray:
     if column.levels is None:
         warn_of_codes(column)
     else:

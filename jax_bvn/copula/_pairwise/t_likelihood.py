@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 from jax import Array
 
-from jax_bvn._fitting.ascent import Point
-from jax_bvn._fitting.host import at_any_length
+from jax_bvn._fitting.ascent import Iterate
+from jax_bvn._fitting.host import chunked_kernel
 from jax_bvn._student.density import log_pdf
 from jax_bvn._student.geometry import energy, shrunk
 from jax_bvn._student.quantile import quantile
@@ -20,7 +20,7 @@ _STEP = 1e-4
 _NUDGE = 1e-5
 
 
-@partial(at_any_length, chunk=1000)
+@partial(chunked_kernel, chunk=1000)
 def _margin(u: Array, inverse_df: Array) -> tuple[Array, Array, Array]:
     """Describe the quantile x in forms that cannot overflow: x/√(1 + x²/ν), its energy and log-density."""
     own = inverse_df[None]
@@ -54,9 +54,9 @@ class TLikelihood:
         self._values, places = np.unique(points, return_inverse=True)
         self._places = places.reshape(points.shape)
 
-    def __call__(self, params: np.ndarray) -> Point:
+    def __call__(self, params: np.ndarray) -> Iterate:
         value, gradient, hessian = self._rows(params, *self._sides(params, self._values))
-        return Point(params, value.mean(), gradient.mean(axis=-1), hessian.mean(axis=-1))
+        return Iterate(params, value.mean(), gradient.mean(axis=-1), hessian.mean(axis=-1))
 
     def covariance(self, params: np.ndarray, is_ranked: bool) -> np.ndarray:
         """Return the inverse information, or for ranks the sandwich of Genest, Ghoudi and Rivest (1995)."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax_bvn._data.codes import warn_of_codes
 from jax_bvn._data.columns import Column
-from jax_bvn._data.levels import Doubts, rank_levels, warn_of_orders
+from jax_bvn._data.levels import OrderAmbiguities, rank_levels, warn_of_orders
 from jax_bvn._data.weights import Weights
 from jax_bvn._messages.alerts import listing
 
@@ -37,7 +37,7 @@ def as_continuous(column: Column) -> Column:
 
 def ranked(columns: list[Column], are_ordinal: Iterable[bool]) -> list[Column]:
     """Rank the levels of the ordinal columns, with one warning for all orders that are in doubt."""
-    doubts: Doubts = {}
+    doubts: OrderAmbiguities = {}
     pairs = zip(columns, are_ordinal, strict=True)
     columns = [rank_levels(column, doubts) if flag else as_continuous(column) for column, flag in pairs]
     warn_of_orders(doubts)

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._numerics.eager import namespace
 from jax_bvn.probit._likelihood.model import Model
 
 COV_TYPES = "nonrobust", "opg", "robust", "cluster"
 
 
-def covariance(model: Model, point: Point, cov_type: str, sampling: Any = None, groups: Any = None) -> Any:
+def covariance(model: Model, point: Iterate, cov_type: str, sampling: Any = None, groups: Any = None) -> Any:
     """Return the covariance at a maximum.
 
     `sampling` is the factor of `model.weights` that is not a count. It enters the sandwich squared.

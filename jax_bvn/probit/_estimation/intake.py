@@ -18,7 +18,7 @@ from jax_bvn._data.formulas.mixing import mixing_steps
 from jax_bvn._data.formulas.parsing import Formula
 from jax_bvn._data.formulas.syntax import CHOICES, called, columns_in, is_arithmetic, spans_rows, words
 from jax_bvn._data.groups import read_groups
-from jax_bvn._data.levels import Doubts, warn_of_orders
+from jax_bvn._data.levels import OrderAmbiguities, warn_of_orders
 from jax_bvn._data.reading import read_numbers, read_variable
 from jax_bvn._data.tables import Table
 from jax_bvn._data.weights import read_weight, warn_of_fractions
@@ -56,7 +56,7 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
 
     extras = read_extras(table, sources)
     counted = weights_of(extras, table.size) != 0
-    doubts: Doubts = {}
+    doubts: OrderAmbiguities = {}
     keep, outcomes = _usable_rows(formulas, columns, index, outcomes, extras, counted, kind, doubts)
     rows = slice(None) if keep.all() else keep
     outcomes = ranked_outcomes([outcome.take(rows) for outcome in outcomes], kind, doubts)
@@ -146,7 +146,7 @@ def _usable_rows(
     extras: dict[str, np.ndarray],
     counted: np.ndarray,
     kind: str,
-    doubts: Doubts,
+    doubts: OrderAmbiguities,
 ) -> tuple[np.ndarray, list[Column]]:
     """Return the rows that have all that they need, and the outcomes less what selection hides."""
 

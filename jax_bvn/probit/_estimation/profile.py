@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._fitting.newton import MAXITER, maximise
 from jax_bvn.probit._likelihood.model import Model
 
@@ -34,7 +34,7 @@ class Station(NamedTuple):
     gain: float  # The part of the height that is extrapolated.
 
     @classmethod
-    def near(cls, point: Point) -> "Station":
+    def near(cls, point: Iterate) -> "Station":
         """Take a Newton step from `point` with rho held, and predict its effects."""
         if not point.is_finite():
             return cls(point.params, np.nan, np.nan, 0 * point.params, np.nan)
@@ -51,7 +51,7 @@ class Station(NamedTuple):
 
 
 def rival_starts(
-    model: Model, subset: Model | None, found: Point, advance: Callable[..., None]
+    model: Model, subset: Model | None, found: Iterate, advance: Callable[..., None]
 ) -> list[np.ndarray]:
     """Return starts beside the peaks of the profile that could be higher than `found`.
 
@@ -77,7 +77,7 @@ def rival_starts(
     return list(rivals.values())
 
 
-def _walk(model: Model, top: Point, advance: Callable[..., None]) -> list[Station]:
+def _walk(model: Model, top: Iterate, advance: Callable[..., None]) -> list[Station]:
     """Go out along the grid in both directions from the rho of `top`."""
     grid = np.concatenate([-_GRID[::-1], [0], _GRID])
     depth = _RULED_OUT / _effective_size(model) + _DEEPEST_VALLEY

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._fitting.host import CHUNK
 from jax_bvn._fitting.newton import MAXITER, Maximum, Status, maximise
 from jax_bvn._messages.alerts import listing
@@ -61,7 +61,7 @@ def search(
     """
 
     def climb(rows: Model, held: bool, candidates: Any, tolerance: float | None) -> list[Maximum]:
-        def objective(params: np.ndarray) -> Point:
+        def objective(params: np.ndarray) -> Iterate:
             point = rows.independent_objective(params) if held else rows.objective(params)
             advance(mean_loglik=point.value)
             return point

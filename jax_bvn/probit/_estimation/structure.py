@@ -4,7 +4,7 @@ import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.formulas.parsing import Formula
-from jax_bvn._data.levels import Doubts, rank_levels
+from jax_bvn._data.levels import OrderAmbiguities, rank_levels
 from jax_bvn._messages.alerts import DataWarning, listing, warn
 
 # To lose this share of one level of an outcome, and under half of the other, is no accident.
@@ -37,7 +37,7 @@ def check_structure(formulas: list[Formula], kind: str) -> None:
         )
 
 
-def ranked(outcome: Column, kind: str, doubts: Doubts) -> Column:
+def ranked(outcome: Column, kind: str, doubts: OrderAmbiguities) -> Column:
     observed = outcome.observed_levels()
     if kind != "ordered" and len(levels := observed.levels or ()) > 2:
         raise ValueError(
@@ -47,7 +47,7 @@ def ranked(outcome: Column, kind: str, doubts: Doubts) -> Column:
     return rank_levels(observed, doubts)
 
 
-def ranked_outcomes(outcomes: list[Column], kind: str, doubts: Doubts) -> list[Column]:
+def ranked_outcomes(outcomes: list[Column], kind: str, doubts: OrderAmbiguities) -> list[Column]:
     first, second = ranked(outcomes[0], kind, doubts), outcomes[1].observed_levels()
     if kind == "selection" and len(levels := second.levels or ()) == 1:
         raise ValueError(

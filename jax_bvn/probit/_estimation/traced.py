@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._fitting.backend import only_if, select
-from jax_bvn._fitting.implicit import follow_root, with_slopes_of
+from jax_bvn._fitting.implicit import follow_root, with_derivatives_of
 from jax_bvn._fitting.newton import Maximum, Status, maximise
 from jax_bvn._fitting.traced import Arrays
 from jax_bvn.probit._estimation.arrays import Layout, weights_of
@@ -42,7 +42,7 @@ def traced_fit(layout: Layout, cov_type: str, maxiter: int, given: Arrays) -> li
     converged = status == Status.CONVERGED.value
     estimates = _estimates(model, point, inverses, cov_type, converged)
     refit = partial(_refit, layout, cov_type)
-    estimates = with_slopes_of(refit, estimates, ~converged, given, (point.params, inverses))
+    estimates = with_derivatives_of(refit, estimates, ~converged, given, (point.params, inverses))
     return [*estimates, converged, status, steps]
 
 
@@ -63,7 +63,7 @@ def _best_search(model: Model, maxiter: int, candidates: Array) -> Maximum:
     nan = candidates[0] * jnp.nan
 
     def unstarted(start: Array) -> Maximum:
-        return Maximum(Point(start, nan.sum(), nan, jnp.outer(nan, nan)), zero + Status.INVALID.value, zero)
+        return Maximum(Iterate(start, nan.sum(), nan, jnp.outer(nan, nan)), zero + Status.INVALID.value, zero)
 
     def climb(stage: Array, found: Maximum) -> Maximum:
         return maximise(partial(model.independent_objective, held=stage == 0), found.point.params, maxiter)
@@ -87,7 +87,7 @@ def _whitened(model: Model, inverses: list[Array]) -> Model:
 
 
 def _estimates(
-    model: Model, point: Point, inverses: list[Array], cov_type: str, converged: Any
+    model: Model, point: Iterate, inverses: list[Array], cov_type: str, converged: Any
 ) -> list[Array]:
     """Return the fields up to `llf`, in the units of the data."""
     transform = to_original(model, inverses)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_bvn._fitting.ascent import Point
+from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._fitting.cells import box_rows
 from jax_bvn._fitting.host import chunks, in_parallel
 from jax_bvn._fitting.indices import (
@@ -90,13 +90,13 @@ class Model(NamedTuple):
         indices, rows = self.differentiate(params)
         return weighted_sums(indices, rows, self.weights)
 
-    def objective(self, params: Any) -> Point:
+    def objective(self, params: Any) -> Iterate:
         """Return the weighted mean log-likelihood with its derivatives."""
         sums = in_parallel(lambda part: part.sums(params), (part for _, part in self.parts()))
         total = self.weights.sum()
-        return Point(params, *jax.tree.map(lambda *terms: sum(terms) / total, *sums))
+        return Iterate(params, *jax.tree.map(lambda *terms: sum(terms) / total, *sums))
 
-    def independent_objective(self, params: Any, held: Any = True) -> Point:
+    def independent_objective(self, params: Any, held: Any = True) -> Iterate:
         """Return `objective`, but if rho is `held`, with no slope in it and no cross terms."""
         xp = namespace(params)
         point = self.objective(params)
