@@ -9,15 +9,16 @@ from jax import Array
 
 from jax_bvn._bivariate import cdf as orthants
 from jax_bvn._bivariate import density
+from jax_bvn._bivariate import logcdf as logs
 from jax_bvn._bivariate import owens_t as owen
+from jax_bvn._bivariate.rectangle import probability as boxes
 from jax_bvn._numerics.arrays import ArrayLike, elementwise
-from jax_bvn._rectangle import rules as boxes
 
 _t = elementwise(owen.owens_t)
 _cdf = elementwise(orthants.cdf)
-_logcdf = elementwise(orthants.logcdf)
+_logcdf = elementwise(logs.logcdf)
 _sf = elementwise(lambda x, y, rho: orthants.cdf(-x, -y, rho))
-_logsf = elementwise(lambda x, y, rho: orthants.logcdf(-x, -y, rho))
+_logsf = elementwise(lambda x, y, rho: logs.logcdf(-x, -y, rho))
 _pdf = elementwise(density.pdf)
 _logpdf = elementwise(density.logpdf)
 _box = elementwise(boxes.rectangle)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.centre import komelj_series
 from jax_bvn._bivariate.geometry import finite
+from jax_bvn._bivariate.komelj_series import komelj_series
 from jax_bvn._bivariate.wedge import Wedges
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
 from jax_bvn._numerics.elementary import arccos_over_2pi, exp, inverse_sqrt

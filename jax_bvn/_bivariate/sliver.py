@@ -16,7 +16,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._numerics.polynomial import horner
+from jax_bvn._numerics.elementary import horner
 from jax_bvn._univariate.normal import SQRT_2PI, scaled_loss
 
 _TERMS = {"float32": 4, "float64": 6}

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE, WEDGE, WEDGE_SHIFT
-from jax_bvn._numerics.polynomial import polynomial
+from jax_bvn._numerics.elementary import polynomial
 from jax_bvn._univariate.normal import scaled_tail
 
 

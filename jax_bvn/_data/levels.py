@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.codes import missing_codes, warn_of_missing
-from jax_bvn._data.columns import MOST_LEVELS, Column
-from jax_bvn._data.text import Level, folded, is_non_answer, number_in
-from jax_bvn._messages.alerts import DataWarning, listing, warn
+from jax_bvn._data.columns import MOST_LEVELS, Column, Level, folded, is_non_answer, number_in
+from jax_bvn._data.reading import missing_codes, warn_of_missing
+from jax_bvn._messages import DataWarning, listing, warn
 
 _AFFIRMATIVE = {"yes", "y", "true", "t", "success"}
 # These only raise doubts about an order. They never set one.

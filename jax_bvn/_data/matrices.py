@@ -6,7 +6,7 @@ import numpy as np
 
 from jax_bvn._data.reading import read_numbers
 from jax_bvn._data.tables import Table, is_table
-from jax_bvn._messages.extras import pandas
+from jax_bvn._messages import pandas
 
 
 def read_matrix(values: Any, role: str) -> tuple[np.ndarray, tuple[Any, ...] | None]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.reading import read_column
-from jax_bvn._messages.alerts import listing
+from jax_bvn._messages import listing
 
 
 class Table:

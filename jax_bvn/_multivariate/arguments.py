@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._messages.alerts import warn
+from jax_bvn._messages import warn
 from jax_bvn._multivariate.box import Box
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype
 from jax_bvn._numerics.eager import by_rows, namespace, on_host

@@ -16,7 +16,7 @@ from jax_bvn._numerics.arrays import infinity, nan_unless
 from jax_bvn._numerics.linalg import slack
 from jax_bvn._numerics.rows import row_type
 from jax_bvn._numerics.rules import undefined_derivatives
-from jax_bvn._univariate.scores import standardise
+from jax_bvn._univariate.normal import standardise
 
 # How far the diagonal of a correlation matrix may be from 1.
 _DIAGONAL_ERROR = 1e-3

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_bvn._messages.alerts import listing, warn
+from jax_bvn._messages import listing, warn
 from jax_bvn._numerics.tracing import is_traced
 
 _FEWEST_POINTS, _MOST_POINTS = 32, 2**20

@@ -1,4 +1,6 @@
-"""Elementary functions for the kernels. They have no derivative rules.
+"""Polynomial evaluation.
+
+Elementary functions for the kernels. They have no derivative rules.
 
 In float64 on CPU, XLA's `exp` spends a division and guards ranges that the kernels never reach, and its `log`
 and inverse trigonometric functions are scalar library calls. These vectorise, and are as accurate. Other
@@ -6,6 +8,8 @@ devices keep XLA's `exp` and `log`, since ours take a float apart as a 64-bit in
 """
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +17,24 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bvn._numerics.coefficients import ARCCOS, ATANH, EXP
-from jax_bvn._numerics.polynomial import polynomial
+
+
+def horner(coefficients: Sequence[Any], t: Array) -> Array:
+    """Evaluate a polynomial given lowest power first, as numbers or as arrays of the dtype and rank of t."""
+    *lower, total = (t.dtype.type(c) if isinstance(c, int | float) else c for c in coefficients)
+    for coefficient in reversed(lower):
+        total = lax.add(lax.mul(total, t), coefficient)  # These trace several times sooner than operators.
+    return total
+
+
+def polynomial(coefficients: Sequence[Any], t: Array) -> Array:
+    """Evaluate a long polynomial in groups of four terms, whose chains a processor can overlap."""
+    if len(coefficients) < 8:
+        return horner(coefficients, t)
+    # The last two steps stay in one chain, since they set the rounding error.
+    groups = [horner(coefficients[i : i + 4], t) for i in range(2, len(coefficients), 4)]
+    return horner((*coefficients[:2], horner(groups, lax.square(lax.square(t)))), t)
+
 
 # ln 2 in two parts, the first short enough that its product with an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10

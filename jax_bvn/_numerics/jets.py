@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.rules import Partials, custom_jvp, dot
+from jax_bvn._numerics.xla_workarounds import materialise
 
 
 def value_and_derivative(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._numerics.fusion import materialise, on_all_threads
+from jax_bvn._numerics.xla_workarounds import materialise, on_all_threads
 
 
 class Chunks(NamedTuple):

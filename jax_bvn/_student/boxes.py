@@ -6,8 +6,8 @@ from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import conditional_sd, is_valid
 from jax_bvn._numerics.arrays import nan_unless, select, stacked, zeros_like_all
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.rules import first_order_only, undefined_derivatives
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.density import log_pdf
 from jax_bvn._student.elementary import exp, log1p
 from jax_bvn._student.geometry import conditional, shrunk, stretch

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._numerics.arrays import row_sums
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.jets import in_one_pass, with_jets
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.elementary import log, log1p
 from jax_bvn._student.geometry import energy
 from jax_bvn._student.limits import ScaledFloat, raised

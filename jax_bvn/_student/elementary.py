@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._numerics import elementary
-from jax_bvn._numerics.polynomial import polynomial
+from jax_bvn._numerics.elementary import polynomial
 from jax_bvn._numerics.rules import custom_jvp
 
 _ATANH_TERMS = {"float32": 6, "float64": 13}

@@ -8,8 +8,8 @@ from jax import Array
 from jax_bvn._bivariate.geometry import inverse_sd, is_singular, residual
 from jax_bvn._numerics.arrays import infinity, select
 from jax_bvn._numerics.elementary import inverse_sqrt
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.jets import with_jets
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.elementary import is_small, log, log1p_ratio
 from jax_bvn._student.limits import POWER_LAW, ScaledFloat, in_one_unit
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bvn._numerics.arrays import select, stacked
-from jax_bvn._numerics.fusion import materialise
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.density import log_pdf
 from jax_bvn._student.elementary import exp, log, log1p
 from jax_bvn._student.geometry import shrunk

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._numerics.arrays import infinity, nan_unless
-from jax_bvn._numerics.fusion import materialise
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.elementary import exp, log
 
 # From this x²/ν on, the 1 in 1 + x²/ν is far below rounding.

@@ -5,9 +5,9 @@ from jax import Array
 
 from jax_bvn._bivariate.geometry import density_factor, is_singular, is_valid
 from jax_bvn._numerics.arrays import nan_unless, select, stacked
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.jets import with_jets
 from jax_bvn._numerics.rules import Partials
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.density import log_pdf
 from jax_bvn._student.elementary import exp, log, log1p
 from jax_bvn._student.geometry import conditional, joint_energy

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._numerics.arrays import nan_unless, zeros_like_all
-from jax_bvn._numerics.fusion import materialise, repeat
 from jax_bvn._numerics.jets import value_and_derivative
 from jax_bvn._numerics.rules import custom_jvp, dot
+from jax_bvn._numerics.xla_workarounds import materialise, repeat
 from jax_bvn._student.density import constant, log_pdf
 from jax_bvn._student.elementary import exp, log
 from jax_bvn._student.geometry import shrunk
@@ -62,7 +62,7 @@ def _lower_quantile(log_p: Array, gap: Array, inverse_df: Array) -> ScaledFloat:
 
 @custom_jvp
 def _in_memory(value: Array) -> Array:
-    """Do `materialise` by a loop. A quotient is fused into a single user, which is scalar if it takes two rows."""
+    """Do `materialise` by a loop. A quotient is fused into a single user, which may then be scalar code."""
     return repeat(2, lambda _, own: lax.optimization_barrier(own), value)
 
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jax_bvn._bivariate.geometry import conditional_sd, finite, inverse_sd, residual
 from jax_bvn._numerics.arrays import zeros_like_all
-from jax_bvn._numerics.fusion import materialise, repeat
+from jax_bvn._numerics.xla_workarounds import materialise, repeat
 from jax_bvn._student.elementary import exp, log, log1p
 from jax_bvn._student.geometry import bare_log_growth, energy, shrunk
 from jax_bvn._student.limits import ScaledFloat, in_one_unit

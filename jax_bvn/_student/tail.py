@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._numerics.arrays import nan_unless
-from jax_bvn._numerics.fusion import materialise
+from jax_bvn._numerics.elementary import horner
 from jax_bvn._numerics.jets import in_one_pass, value_and_derivative, with_jets
-from jax_bvn._numerics.polynomial import horner
 from jax_bvn._numerics.rules import Partials, custom_jvp
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.density import STEPS, constant, log_pdf, remainders, rising
 from jax_bvn._student.elementary import exp, is_small, log, log1p_ratio
 from jax_bvn._student.geometry import energy, shrunk

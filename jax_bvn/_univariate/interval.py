@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._numerics.elementary import exp
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.rules import custom_jvp
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, is_far_tail, scaled_tail, tail_excess
 
 _HERMITE_TERMS = 5

@@ -1,6 +1,8 @@
 """The univariate normal distribution, accurate in the tails. Q(z) = 1 - Φ(z).
 
 JAX's own `ndtr`, `log_ndtr` and `erfcx` are several times slower, and in some releases wrong in places.
+
+Between a variable and its standard score. Infinite values stay out of the derivative in the scale.
 """
 
 import math
@@ -11,8 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._numerics.coefficients import CENTRAL, CENTRE_SQUARE, LOSS, TAIL
-from jax_bvn._numerics.elementary import exp
-from jax_bvn._numerics.polynomial import horner, polynomial
+from jax_bvn._numerics.elementary import exp, horner, polynomial
 from jax_bvn._numerics.rules import custom_jvp
 
 SQRT_2PI = math.sqrt(2 * math.pi)
@@ -133,3 +134,15 @@ def log_ndtr_derivative(z: Array) -> Array:
 
 log_ndtr_derivative.defjvps(lambda dz, slope, z: -dz * (slope * lower_excess(z, slope)))
 log_ndtr.defjvps(lambda dz, value, z: dz * jnp.where(value == -jnp.inf, 0, log_ndtr_derivative(bounded(z))))
+
+
+def standardise(x: Array, loc: Array, scale: Array, far: float | None = None) -> Array:
+    """Return (x - loc)/scale. It has no derivatives beyond `far`, by default where the normal law ends."""
+    z = lax.stop_gradient((x - loc) / scale)
+    is_far = abs(z) > (huge(z) if far is None else far)
+    return jnp.where(is_far, z, jnp.where(is_far, 0, x - loc) / scale)
+
+
+def unstandardise(z: Array, loc: Array, scale: Array) -> Array:
+    """Return loc + scale·z."""
+    return jnp.where(jnp.isinf(z), z * lax.stop_gradient(scale), jnp.where(jnp.isinf(z), 0, z) * scale) + loc

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._numerics.elementary import log
-from jax_bvn._numerics.polynomial import horner
+from jax_bvn._numerics.elementary import horner, log
 from jax_bvn._numerics.rules import custom_jvp
 from jax_bvn._univariate.normal import (
     SQRT_2PI,

@@ -1,7 +1,7 @@
 """The Gaussian and t copulas: functions for JAX, and estimates of latent correlations."""
 
 from jax_bvn._fitting.newton import Status
-from jax_bvn._messages.alerts import (
+from jax_bvn._messages import (
     BoundaryWarning,
     ConvergenceWarning,
     DataWarning,

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jax_bvn._messages.options import check_alpha
-from jax_bvn._messages.summary import Summary
+from jax_bvn._messages import Summary, check_alpha
 
 # By how many of the two variables are ordinal.
 KINDS = np.array(["Pearson", "polyserial", "polychoric"], object)

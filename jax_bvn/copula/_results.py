@@ -11,11 +11,8 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from jax_bvn._data.matrices import labelled
-from jax_bvn._fitting.labels import pack_labels, unpack_labels
-from jax_bvn._fitting.storage import Stored
-from jax_bvn._messages.extras import pandas
-from jax_bvn._messages.options import check_choice
-from jax_bvn._messages.summary import Summary
+from jax_bvn._fitting.storage import Stored, pack_labels, unpack_labels
+from jax_bvn._messages import Summary, check_choice, pandas
 from jax_bvn.copula._report import (
     KINDS,
     MOST_PAIRS,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._messages.extras import require
+from jax_bvn._messages import require
 
 __all__ = ["anes96", "coal_miners", "six_cities"]
 

@@ -5,7 +5,7 @@ functions are pure JAX.
 """
 
 from jax_bvn._fitting.newton import Status
-from jax_bvn._messages.alerts import (
+from jax_bvn._messages import (
     BoundaryWarning,
     ConvergenceWarning,
     DataWarning,

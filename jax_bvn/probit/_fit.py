@@ -8,10 +8,7 @@ import numpy as np
 
 from jax_bvn._fitting.host import compile_in_background
 from jax_bvn._fitting.newton import Status
-from jax_bvn._messages.alerts import warn
-from jax_bvn._messages.extras import require
-from jax_bvn._messages.options import check_choice, check_count, check_flag
-from jax_bvn._messages.progress import progress_bar
+from jax_bvn._messages import check_choice, check_count, check_flag, progress_bar, require, warn
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.probit._estimation.covariance import COV_TYPES, covariance
 from jax_bvn.probit._estimation.diagnosis import diagnose

@@ -9,7 +9,7 @@ from jax import Array
 
 from jax_bvn._fitting.storage import FORMAT, restore
 from jax_bvn._fitting.traced import Arrays, run_fit
-from jax_bvn._messages.options import check_choice, check_count
+from jax_bvn._messages import check_choice, check_count
 from jax_bvn._numerics.arrays import ArrayLike, as_operand
 from jax_bvn.probit._estimation.arrays import Layout
 from jax_bvn.probit._estimation.covariance import COV_TYPES

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._bivariate.geometry import finite
-from jax_bvn._bivariate.level import log_from_scaled
+from jax_bvn._bivariate.logcdf import log_from_scaled
 from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.elementary import exp
 from jax_bvn._numerics.rules import Partials, ValueAndGradient, with_gradient

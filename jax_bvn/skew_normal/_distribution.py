@@ -14,15 +14,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._bivariate.centre import komelj_series
-from jax_bvn._bivariate.far import tolerable_cancellation
-from jax_bvn._bivariate.level import log_from_scaled
+from jax_bvn._bivariate.komelj_series import komelj_series
+from jax_bvn._bivariate.logcdf import log_from_scaled
+from jax_bvn._bivariate.tail_hessian import tolerable_cancellation
 from jax_bvn._bivariate.wedge import Wedges
 from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
 from jax_bvn._numerics.elementary import arccos_over_2pi, exp, inverse_sqrt
-from jax_bvn._numerics.fusion import in_separate_pass, materialise
 from jax_bvn._numerics.rules import Partials, ValueAndGradient, custom_jvp, dot, with_gradient
+from jax_bvn._numerics.xla_workarounds import in_separate_pass, materialise
 from jax_bvn._univariate.normal import (
     SQRT_2PI,
     bounded,

@@ -8,7 +8,7 @@ from jax import Array
 
 from jax_bvn._location_scale import with_location_and_scale
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote, sample_shape
-from jax_bvn._univariate.scores import standardise, unstandardise
+from jax_bvn._univariate.normal import standardise, unstandardise
 from jax_bvn.skew_normal import _density, _distribution, _quantile
 
 _pdf = with_location_and_scale(lambda x, a, loc, scale: _density.pdf(standardise(x, loc, scale), a) / scale)

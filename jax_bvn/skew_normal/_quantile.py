@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.elementary import log
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.rules import ValueAndGradient, with_gradient
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._univariate.quantile import normal_score
 from jax_bvn.skew_normal._distribution import direction, logcdf_and_slopes, short_mass
 

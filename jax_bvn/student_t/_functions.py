@@ -11,7 +11,7 @@ from jax_bvn._numerics.arrays import ArrayLike
 from jax_bvn._student import tail
 from jax_bvn._student.limits import ScaledFloat, inverse
 from jax_bvn._student.quantile import quantile
-from jax_bvn._univariate.scores import standardise, unstandardise
+from jax_bvn._univariate.normal import standardise, unstandardise
 
 
 def _mass(kernel: Callable[..., Array], sign: int, x: Array, df: Array, loc: Array, scale: Array) -> Array:

@@ -14,8 +14,8 @@ from jax.sharding import PartitionSpec as P
 import jax_bvn as bvn
 from jax_bvn import copula, multivariate_t, probit, series, skew_normal, student_t
 from jax_bvn import multivariate_normal as mvn
+from tests.bivariate.test_transforms import COLLECTIVE
 from tests.compositions.table import CONVERSIONS, COPULA, TABLE
-from tests.functions.test_transforms import COLLECTIVE
 from tests.multivariate.support import equicorrelated
 
 COUNT = 14

@@ -13,12 +13,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jax_bvn._data.codes import missing_codes
-from jax_bvn._data.groups import read_groups
 from jax_bvn._data.levels import rank_levels
-from jax_bvn._data.reading import read_column, read_variable
+from jax_bvn._data.reading import missing_codes, read_column, read_variable
 from jax_bvn._data.tables import Table
-from jax_bvn._messages.alerts import DataWarning
+from jax_bvn._data.weights import read_groups
+from jax_bvn._messages import DataWarning
 
 NAN = np.nan
 GRADES = ["poor", "fair", "good"]

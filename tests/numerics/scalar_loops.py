@@ -12,7 +12,7 @@ import jax
 
 import jax_bvn as bvn
 from jax_bvn import copula, probit, skew_normal, student_t
-from jax_bvn._fitting.cells import box_rows, fixed_box_rows
+from jax_bvn._fitting.linear_indices import box_rows, fixed_box_rows
 from jax_bvn.copula._pairwise.polyserial import log_mass_and_slopes
 from jax_bvn.probit._likelihood.rows import binary_rows, partial_rows
 

@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec as P
 from scipy import stats
 
 from jax_bvn import skew_normal
-from tests.functions.test_transforms import COLLECTIVE
+from tests.bivariate.test_transforms import COLLECTIVE
 from tests.reference import skew_normal as reference
 
 pytestmark = pytest.mark.usefixtures("x64")

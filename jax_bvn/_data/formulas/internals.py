@@ -7,7 +7,7 @@ import ast
 from collections.abc import Iterator
 from typing import Any
 
-from jax_bvn._messages.extras import formulaic, pandas
+from jax_bvn._messages import formulaic, pandas
 
 # The text of each factor, in which a number such as the intercept's "1" counts as one.
 Term = tuple[str, ...]

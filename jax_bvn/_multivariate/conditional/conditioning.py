@@ -18,8 +18,8 @@ from jax import Array, lax
 from jax_bvn._multivariate.box import Box, correlations
 from jax_bvn._numerics.arrays import nan_unless, over_batch, row_sums
 from jax_bvn._numerics.batches import batched_map, in_every_row, with_auto_sharding
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.linalg import inverse_cholesky, least_variance, matmul, pivoted_cholesky
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._univariate.normal import huge, log_pdf
 
 _ENTRIES_AT_ONCE = 2**16

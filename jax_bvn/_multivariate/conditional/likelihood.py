@@ -16,7 +16,7 @@ from jax_bvn._multivariate.conditional.masks import Mask, aligned, by_size
 from jax_bvn._multivariate.options import Options
 from jax_bvn._numerics.arrays import infinity, row_sums
 from jax_bvn._numerics.eager import by_rows
-from jax_bvn._numerics.fusion import materialise
+from jax_bvn._numerics.xla_workarounds import materialise
 
 
 class Split(NamedTuple):

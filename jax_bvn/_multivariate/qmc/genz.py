@@ -23,8 +23,8 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bvn._multivariate.qmc.truncated_normal import Draw, draw
-from jax_bvn._numerics.fusion import on_all_threads
 from jax_bvn._numerics.linalg import matmul
+from jax_bvn._numerics.xla_workarounds import on_all_threads
 
 
 class Separated(NamedTuple):

@@ -24,8 +24,8 @@ from jax.ad_checkpoint import checkpoint_name
 from jax_bvn._multivariate.qmc.truncated_normal import draw
 from jax_bvn._numerics.arrays import row_sums
 from jax_bvn._numerics.elementary import inverse_sqrt
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.rules import custom_jvp, dot
+from jax_bvn._numerics.xla_workarounds import materialise
 
 # For each sweep, the fraction of its precision that a site keeps. With the whole of it in the end, the fit's
 # tails would be too light to sample from.

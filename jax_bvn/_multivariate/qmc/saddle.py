@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jax_bvn._multivariate.qmc.truncated_normal import moments
 from jax_bvn._numerics.arrays import select
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.linalg import matmul, solve
+from jax_bvn._numerics.xla_workarounds import materialise
 
 # A step makes the shifts at most about this many times as large.
 _GROWTH = 30

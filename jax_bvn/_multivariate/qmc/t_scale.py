@@ -19,11 +19,10 @@ from jax_bvn._multivariate.box import Box
 from jax_bvn._multivariate.qmc.near_singular import SOFTNESS
 from jax_bvn._multivariate.qmc.saddle import saddle
 from jax_bvn._multivariate.qmc.truncated_normal import Interval
-from jax_bvn._numerics.elementary import inverse_sqrt
-from jax_bvn._numerics.fusion import materialise
+from jax_bvn._numerics.elementary import horner, inverse_sqrt
 from jax_bvn._numerics.linalg import lower_triangular, matmul, pivoted_cholesky
-from jax_bvn._numerics.polynomial import horner
 from jax_bvn._numerics.rows import row_type
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.elementary import exp, log
 from jax_bvn._univariate.normal import huge
 

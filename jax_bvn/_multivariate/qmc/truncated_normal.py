@@ -15,10 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._numerics.coefficients import GAP
-from jax_bvn._numerics.elementary import exp, log
-from jax_bvn._numerics.fusion import materialise
-from jax_bvn._numerics.polynomial import polynomial
+from jax_bvn._numerics.elementary import exp, log, polynomial
 from jax_bvn._numerics.rules import custom_jvp, dot
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._univariate.interval import far_excess, log_mass_and_hazard, near_end
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, huge, is_far_tail, scaled_tail
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax_bvn._bivariate.geometry import exponent, inverse_sd, is_singular, residual
 from jax_bvn._multivariate.quadrature.slices import Slices
 from jax_bvn._numerics.elementary import inverse_sqrt
-from jax_bvn._numerics.fusion import materialise
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._univariate.normal import bounded
 
 # How far below its peak the log of the density stops mattering.

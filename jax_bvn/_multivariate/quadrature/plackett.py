@@ -24,16 +24,16 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
+from jax_bvn._bivariate.cdf import cdf_value
 from jax_bvn._bivariate.geometry import inverse_sd, residual
-from jax_bvn._bivariate.level import probability
 from jax_bvn._multivariate import chunks
 from jax_bvn._multivariate.box import Box, Gradient, directional_derivative, nonzero_tangents
 from jax_bvn._multivariate.quadrature.variables import Variables
 from jax_bvn._numerics.arrays import select
 from jax_bvn._numerics.elementary import exp, inverse_sqrt
-from jax_bvn._numerics.fusion import in_separate_pass, materialise
 from jax_bvn._numerics.rows import Kernel, map_rows, row_type
 from jax_bvn._numerics.rules import custom_jvp
+from jax_bvn._numerics.xla_workarounds import in_separate_pass, materialise
 from jax_bvn._univariate.normal import log_pdf, scaled_tail
 
 _NODES = {"float32": {3: 10, 4: 8}, "float64": {3: 18, 4: 14}}
@@ -65,9 +65,7 @@ def _ndtr(z: Array) -> Array:
 
 
 def _bivariate(x: Array, y: Array, rho: Array) -> Array:
-    return materialise(
-        in_separate_pass(probability, x, y, rho)
-    )  # Or XLA would copy the kernel into each user.
+    return materialise(in_separate_pass(cdf_value, x, y, rho))  # Or XLA would copy the kernel into each user.
 
 
 def _terms(box: Variables) -> Variables:
@@ -159,7 +157,7 @@ def _integrands(
     batch = [1] * (last.ndim - 2)
     if len(upper) == 3:
         density, (limit,) = _along_path(upper, correlations, last, nodes.reshape(-1, 1, *batch))
-        pair = in_separate_pass(probability, upper[0][0, 0], upper[2][0, 0], correlations.within[0][0, 0])
+        pair = in_separate_pass(cdf_value, upper[0][0, 0], upper[2][0, 0], correlations.within[0][0, 0])
         return materialise(pair * _ndtr(upper[1][0, 0])), density * _ndtr(limit)
     # The two blocks go to an extra node, so that the bivariate kernel is compiled once.
     nodes, is_first = (

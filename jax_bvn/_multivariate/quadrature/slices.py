@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._bivariate.cdf import logcdf
 from jax_bvn._bivariate.geometry import conditional_z, inverse_sd, is_singular, residual
+from jax_bvn._bivariate.logcdf import logcdf
+from jax_bvn._bivariate.rectangle.geometry import Rectangle
+from jax_bvn._bivariate.rectangle.probability import log_rectangle
 from jax_bvn._multivariate.quadrature.variables import Variables
 from jax_bvn._numerics.elementary import log
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.linalg import least_variance, slack
-from jax_bvn._rectangle.geometry import Rectangle
-from jax_bvn._rectangle.rules import log_rectangle
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._univariate.normal import huge, log_pdf
 
 

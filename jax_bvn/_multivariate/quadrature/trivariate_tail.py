@@ -18,16 +18,16 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jax_bvn._bivariate.geometry import inverse_sd, is_singular, residual
+from jax_bvn._bivariate.rectangle.geometry import Rectangle
 from jax_bvn._multivariate import chunks
 from jax_bvn._multivariate.box import Box, Gradient
 from jax_bvn._multivariate.quadrature.panels import bumps
 from jax_bvn._multivariate.quadrature.slices import Slices
 from jax_bvn._multivariate.quadrature.variables import Variables
 from jax_bvn._numerics.arrays import zeros_like_all
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.rows import Kernel, map_rows, row_type
 from jax_bvn._numerics.rules import custom_jvp, undefined_derivatives
-from jax_bvn._rectangle.geometry import Rectangle as Rectangle
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._univariate.interval import expm1
 from jax_bvn._univariate.normal import log_pdf
 

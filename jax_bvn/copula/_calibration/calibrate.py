@@ -8,12 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_bvn._data.matrices import read_symmetric
-from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._fitting.host import compile_in_background
-from jax_bvn._fitting.newton import NEAR_BOUNDARY
-from jax_bvn._messages.alerts import BoundaryWarning, ConvergenceWarning, listing, warn
-from jax_bvn._messages.options import check_count, check_flag
-from jax_bvn._messages.progress import progress_bar
+from jax_bvn._fitting.newton import NEAR_BOUNDARY, Iterate
+from jax_bvn._messages import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    check_count,
+    check_flag,
+    listing,
+    progress_bar,
+    warn,
+)
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._calibration.errors import factor_errors
 from jax_bvn.copula._calibration.limits import check_family, check_size
@@ -26,8 +31,7 @@ from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.failures import warn_of_failures
 from jax_bvn.copula._pairwise.normality import Margins, check_margins, check_normality
 from jax_bvn.copula._pairwise.solver import Estimates, solve, standard_errors
-from jax_bvn.copula._reading.frame import read_frame
-from jax_bvn.copula._reading.variables import Levels, Variables
+from jax_bvn.copula._reading import Levels, Variables, read_frame
 
 
 class _Settings(NamedTuple):

@@ -11,7 +11,7 @@ from jax import Array
 
 from jax_bvn._fitting.storage import FORMAT, restore
 from jax_bvn._fitting.traced import Arrays, run_fit
-from jax_bvn._messages.options import check_count
+from jax_bvn._messages import check_count
 from jax_bvn._numerics.arrays import ArrayLike, as_operand
 from jax_bvn._numerics.tracing import is_traced
 from jax_bvn.copula._calibration.limits import check_family, check_size

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._fitting.cells import fixed_box_rows
+from jax_bvn._fitting.linear_indices import fixed_box_rows
 from jax_bvn._numerics.rules import undefined_derivatives
 from jax_bvn.copula._calibration.objective import Pairs
 from jax_bvn.copula._pairwise.margins import edges_of

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jax_bvn._messages.options import check_count
+from jax_bvn._messages import check_count
 
 # Every step goes over all the cells of all the tables, so they must fit in memory together.
 _MOST_LEVELS_IN_ALL = 10_000

@@ -10,7 +10,7 @@ from jax import Array
 
 from jax_bvn._data.matrices import labelled, read_symmetric
 from jax_bvn._fitting.traced import Arrays, run_fit
-from jax_bvn._messages.alerts import ConvergenceWarning, DataWarning, warn
+from jax_bvn._messages import ConvergenceWarning, DataWarning, warn
 from jax_bvn._numerics.arrays import as_operand
 from jax_bvn._numerics.tracing import is_traced
 from jax_bvn.copula._calibration.matrix import cholesky_floor

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._fitting.host import jit_or_host
+from jax_bvn._fitting.newton import Iterate
 from jax_bvn._numerics.eager import namespace
 from jax_bvn.copula._calibration.matrix import correlations_of, idle_part, loadings_of, on_principal_axes
 from jax_bvn.copula._pairwise.solver import Terms

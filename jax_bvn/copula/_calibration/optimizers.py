@@ -9,8 +9,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._fitting.host import host_settings
+from jax_bvn._fitting.newton import Iterate
 from jax_bvn.copula._calibration.objective import Objective
 from jax_bvn.copula._calibration.search import Climb, steepest
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._fitting.ascent import Iterate, ascend
-from jax_bvn._fitting.conjugate import conjugate_gradients, solve_symmetric
-from jax_bvn._fitting.implicit import follow_root, with_derivatives_of
+from jax_bvn._fitting.newton import Iterate, ascend
+from jax_bvn._fitting.solvers import conjugate_gradients, solve_symmetric
+from jax_bvn._fitting.traced import follow_root, with_derivatives_of
 from jax_bvn._numerics.eager import namespace
 from jax_bvn._numerics.rules import custom_jvp
 

@@ -6,14 +6,10 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._data.matrices import labelled
-from jax_bvn._messages.alerts import listing
-from jax_bvn._messages.options import check_count, check_flag
-from jax_bvn._messages.summary import Summary
+from jax_bvn._messages import Summary, check_count, check_flag, listing
 from jax_bvn._numerics.tracing import untraceable
+from jax_bvn.copula._generation.draws import completions, generator_of, simulated
 from jax_bvn.copula._generation.empirical import FittedCopula, read_margins
-from jax_bvn.copula._generation.impute import completions
-from jax_bvn.copula._generation.seeds import generator_of
-from jax_bvn.copula._generation.simulate import simulated
 from jax_bvn.copula._results import Correlations
 
 # A variable with less of its own variance than this is taken to have none.

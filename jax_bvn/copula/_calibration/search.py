@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_bvn._fitting.ascent import Iterate, ascend
 from jax_bvn._fitting.backend import scan, select, while_loop
-from jax_bvn._fitting.conjugate import conjugate_gradients
-from jax_bvn._fitting.newton import NEAR_BOUNDARY
+from jax_bvn._fitting.newton import NEAR_BOUNDARY, Iterate, ascend
+from jax_bvn._fitting.solvers import conjugate_gradients
 from jax_bvn._numerics.eager import namespace
 from jax_bvn.copula._calibration.objective import Objective, Pairs, stiffness
 from jax_bvn.copula._calibration.starts import starting_vectors

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jax_bvn._fitting.host import chunked_kernel
-from jax_bvn._fitting.indices import RowDerivatives
+from jax_bvn._fitting.linear_indices import RowDerivatives
 from jax_bvn._numerics.eager import namespace
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.jets import value_and_derivative
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.limits import ScaledFloat, inverse
 from jax_bvn._student.orthant import log_derivative_in_rho, log_orthant, over_mass
 from jax_bvn._student.quantile import quantile

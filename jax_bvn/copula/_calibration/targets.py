@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._bivariate.cdf import logcdf_and_gradient, logcdf_hessian
+from jax_bvn._bivariate.logcdf import logcdf_and_gradient, logcdf_hessian
 from jax_bvn._fitting.backend import ndtri
 from jax_bvn._fitting.host import chunked_kernel
-from jax_bvn._fitting.indices import RowDerivatives, in_atanh
-from jax_bvn._messages.alerts import listing
+from jax_bvn._fitting.linear_indices import RowDerivatives, in_atanh
+from jax_bvn._messages import listing
 from jax_bvn._numerics.eager import namespace
 from jax_bvn.copula._calibration.objective import Pairs
 from jax_bvn.copula._functions.implied import implied_rho

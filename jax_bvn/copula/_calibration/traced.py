@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._fitting.ascent import Iterate
-from jax_bvn._fitting.conjugate import solve_symmetric
-from jax_bvn._fitting.implicit import follow_root, with_derivatives_of
-from jax_bvn._fitting.newton import Status
-from jax_bvn._fitting.traced import Arrays
+from jax_bvn._fitting.newton import Iterate, Status
+from jax_bvn._fitting.solvers import solve_symmetric
+from jax_bvn._fitting.traced import Arrays, follow_root, with_derivatives_of
 from jax_bvn._numerics.rules import undefined_derivatives
 from jax_bvn.copula._calibration.columns import Columns
 from jax_bvn.copula._calibration.objective import Objective, stiffness

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 import jax_bvn._functions as normal
-from jax_bvn._bivariate.cdf import logcdf_and_gradient
 from jax_bvn._bivariate.geometry import conditional_sd, conditional_z, is_singular, is_valid, residual
+from jax_bvn._bivariate.logcdf import logcdf_and_gradient
 from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.rules import Partials, with_gradient
 from jax_bvn._univariate.normal import log_ndtr, log_pdf, ndtr

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote, sample_shape
-from jax_bvn._numerics.fusion import materialise
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.limits import inverse
 from jax_bvn.copula._functions import closed_forms, student
 from jax_bvn.copula._functions.precision import of_probabilities

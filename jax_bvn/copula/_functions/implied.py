@@ -6,8 +6,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._bivariate.cdf import logcdf_and_gradient
-from jax_bvn._fitting.roots import find_roots
+from jax_bvn._bivariate.logcdf import logcdf_and_gradient
+from jax_bvn._fitting.solvers import find_roots
 from jax_bvn._numerics.arrays import ArrayLike
 from jax_bvn._numerics.rules import Partials, with_gradient
 from jax_bvn._univariate.interval import scaled_interval

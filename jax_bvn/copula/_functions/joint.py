@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bvn._messages.options import check_choice
+from jax_bvn._messages import check_choice
 from jax_bvn._multivariate.arguments import as_dtype, promoted, read_df, read_standard
 from jax_bvn._multivariate.box import Box, unit_or_nan
 from jax_bvn._multivariate.conditional.likelihood import log_likelihood, split_copula
@@ -25,10 +25,10 @@ from jax_bvn._numerics.arrays import (
     sample_shape,
 )
 from jax_bvn._numerics.eager import by_rows, on_host
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.linalg import cholesky_of, is_singular, lower_triangular, pivoted_cholesky
 from jax_bvn._numerics.logsumexp import log1mexp
 from jax_bvn._numerics.rules import undefined_derivatives
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.limits import ScaledFloat, inverse
 from jax_bvn._univariate.normal import ndtr
 from jax_bvn._univariate.quantile import LOG_HALF, normal_score, normal_score_of_log

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bvn._messages.alerts import warn
+from jax_bvn._messages import warn
 from jax_bvn._numerics.arrays import elementwise
 from jax_bvn._numerics.tracing import is_traced
 

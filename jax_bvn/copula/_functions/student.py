@@ -8,9 +8,9 @@ from jax import Array
 from jax_bvn._bivariate.geometry import conditional_sd, density_factor, is_singular, is_valid
 from jax_bvn._numerics.arrays import infinity, nan_unless, select, stacked, unstacked
 from jax_bvn._numerics.elementary import inverse_sqrt
-from jax_bvn._numerics.fusion import materialise
 from jax_bvn._numerics.jets import with_jets
 from jax_bvn._numerics.rules import Partials
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student import tail
 from jax_bvn._student.boxes import finished, log_rectangle
 from jax_bvn._student.density import log_constant

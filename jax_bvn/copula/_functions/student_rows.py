@@ -12,7 +12,7 @@ from jax_bvn._multivariate.conditional.masks import Mask, aligned
 from jax_bvn._multivariate.options import Options
 from jax_bvn._numerics.arrays import infinity, nan_unless, row_sums, stacked, unstacked
 from jax_bvn._numerics.eager import by_rows
-from jax_bvn._numerics.fusion import materialise
+from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.density import log_pdf, log_peak
 from jax_bvn._student.geometry import log_growth
 from jax_bvn._student.limits import ScaledFloat, raised

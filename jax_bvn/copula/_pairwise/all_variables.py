@@ -5,16 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._messages.alerts import NotPositiveDefiniteWarning, listing, warn
-from jax_bvn._messages.options import check_flag
-from jax_bvn._messages.progress import progress_bar
+from jax_bvn._messages import NotPositiveDefiniteWarning, check_flag, listing, progress_bar, warn
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.failures import warn_of_failures
 from jax_bvn.copula._pairwise.normality import Margins, check_margins, check_normality
 from jax_bvn.copula._pairwise.solver import Estimates, solve, standard_errors
-from jax_bvn.copula._reading.frame import read_frame
-from jax_bvn.copula._reading.variables import Levels
+from jax_bvn.copula._reading import Levels, read_frame
 from jax_bvn.copula._results import MatrixResult, counted
 
 

@@ -15,7 +15,7 @@ from jax_bvn.copula._pairwise.polyserial import MixedPairs
 from jax_bvn.copula._pairwise.ranking import Ranking
 from jax_bvn.copula._pairwise.solver import ScoredFamily
 from jax_bvn.copula._pairwise.ties import RankedPairs
-from jax_bvn.copula._reading.variables import Variables
+from jax_bvn.copula._reading import Variables
 
 # About the most levels, or continuous variables, along one side of a block.
 SIDE = 400

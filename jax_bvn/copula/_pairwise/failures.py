@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._messages.alerts import BoundaryWarning, ConvergenceWarning, FitWarning, listing, warn
+from jax_bvn._messages import BoundaryWarning, ConvergenceWarning, FitWarning, listing, warn
 from jax_bvn.copula._pairwise.solver import Estimates
 
 

@@ -6,10 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_bvn._fitting.ascent import Iterate
-from jax_bvn._fitting.indices import RowDerivatives, index_values, interval_indices, row_scores, weighted_sums
-from jax_bvn._fitting.newton import MAXITER, NEAR_BOUNDARY, Status, maximise
-from jax_bvn._messages.alerts import BoundaryWarning, ConvergenceWarning, warn
+from jax_bvn._fitting.linear_indices import (
+    RowDerivatives,
+    index_values,
+    interval_indices,
+    row_scores,
+    weighted_sums,
+)
+from jax_bvn._fitting.newton import MAXITER, NEAR_BOUNDARY, Iterate, Status, maximise
+from jax_bvn._messages import BoundaryWarning, ConvergenceWarning, warn
 from jax_bvn.copula._pairwise.polyserial import slopes_in_z
 from jax_bvn.copula._results import PairResult
 

@@ -13,13 +13,12 @@ from scipy.special import ndtri
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.weights import Weights
-from jax_bvn._messages.alerts import DataWarning, warn
-from jax_bvn._messages.options import check_choice
+from jax_bvn._messages import DataWarning, check_choice, warn
 from jax_bvn.copula._pairwise.margins import Scores, varies
 from jax_bvn.copula._pairwise.ranking import Ranking
 from jax_bvn.copula._pairwise.solver import solve, standard_errors
 from jax_bvn.copula._pairwise.ties import RankedPairs
-from jax_bvn.copula._reading.variables import Variables
+from jax_bvn.copula._reading import Variables
 
 Margins = Literal["normal", "ranks"]
 

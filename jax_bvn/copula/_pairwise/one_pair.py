@@ -4,7 +4,7 @@ import numpy as np
 
 from jax_bvn.copula._pairwise.failures import warn_of_failures
 from jax_bvn.copula._pairwise.solver import Family, solve, standard_errors
-from jax_bvn.copula._reading.variables import Variables
+from jax_bvn.copula._reading import Variables
 from jax_bvn.copula._results import PairResult, counted
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jax_bvn._data.weights import Weights
-from jax_bvn._fitting.cells import box_gradient, fixed_box_rows
+from jax_bvn._fitting.linear_indices import box_gradient, fixed_box_rows
 from jax_bvn.copula._pairwise.crosstabs import cross_tabulate, empty_cell_shifts
 from jax_bvn.copula._pairwise.margins import Ordinals
 from jax_bvn.copula._pairwise.solver import first_guess

@@ -9,7 +9,7 @@ from jax import Array
 
 from jax_bvn._data.weights import Weights
 from jax_bvn._fitting.host import chunked_kernel
-from jax_bvn._fitting.indices import RowDerivatives
+from jax_bvn._fitting.linear_indices import RowDerivatives
 from jax_bvn._numerics.eager import namespace
 from jax_bvn._univariate.interval import log_mass_and_hazard, near_end
 from jax_bvn._univariate.normal import huge

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jax_bvn._data.columns import Column
-from jax_bvn._messages.alerts import DataWarning, listing, warn
-from jax_bvn._messages.options import check_choice
+from jax_bvn._messages import DataWarning, check_choice, listing, warn
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.margins import Scores
 from jax_bvn.copula._pairwise.one_pair import estimate_pair
@@ -17,8 +16,7 @@ from jax_bvn.copula._pairwise.ranking import Ranking
 from jax_bvn.copula._pairwise.solver import Family, solve
 from jax_bvn.copula._pairwise.t_fit import fit_t
 from jax_bvn.copula._pairwise.ties import RankedPairs
-from jax_bvn.copula._reading.pair import complete_rows
-from jax_bvn.copula._reading.variables import Variables
+from jax_bvn.copula._reading import Variables, complete_rows
 from jax_bvn.copula._results import PairResult
 
 Copula = Literal["gaussian", "t"]

@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.codes import warn_of_codes
 from jax_bvn._data.columns import Column
 from jax_bvn._data.levels import OrderAmbiguities, rank_levels, warn_of_orders
-from jax_bvn._data.reading import read_column
+from jax_bvn._data.reading import read_column, warn_of_codes
 from jax_bvn._data.tables import is_table, name_of
-from jax_bvn._messages.extras import pandas
+from jax_bvn._messages import pandas
 from jax_bvn._numerics.tracing import untraceable
-from jax_bvn.copula._reading.frame import as_table, read_columns
-from jax_bvn.copula._reading.variables import Levels, levels_of
+from jax_bvn.copula._reading import Levels, as_table, levels_of, read_columns
 
 
 @untraceable("jax.scipy.stats.rankdata, divided by n + 1")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jax_bvn._fitting.newton import largest_atanh
-from jax_bvn._fitting.roots import find_roots
+from jax_bvn._fitting.solvers import find_roots
 from jax_bvn._numerics.eager import namespace
 
 # Newton's method squares the error, so a last step of this size leaves about 1e-12 in float64.

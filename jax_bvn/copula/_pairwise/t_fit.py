@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jax_bvn._fitting.newton import Status, maximise
-from jax_bvn._messages.alerts import BoundaryWarning, ConvergenceWarning, warn
+from jax_bvn._messages import BoundaryWarning, ConvergenceWarning, warn
 from jax_bvn.copula._pairwise.t_likelihood import TLikelihood
 from jax_bvn.copula._results import PairResult
 

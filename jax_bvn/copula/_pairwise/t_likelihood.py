@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 from jax import Array
 
-from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._fitting.host import chunked_kernel
+from jax_bvn._fitting.newton import Iterate
 from jax_bvn._student.density import log_pdf
 from jax_bvn._student.geometry import energy, shrunk
 from jax_bvn._student.quantile import quantile

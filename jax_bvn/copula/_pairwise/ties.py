@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_bvn._data.weights import Weights
-from jax_bvn._fitting.cells import box_rows
 from jax_bvn._fitting.host import CHUNK
+from jax_bvn._fitting.linear_indices import box_rows
 from jax_bvn.copula._pairwise.pearson import FEWEST_ROWS, density_terms
 from jax_bvn.copula._pairwise.polyserial import interval_rows, slopes_in_z
 from jax_bvn.copula._pairwise.ranking import Ranking

@@ -5,16 +5,15 @@ from typing import Any, Literal, cast, get_args
 
 import numpy as np
 
-from jax_bvn._fitting.cells import box_rows
-from jax_bvn._messages.options import check_choice
+from jax_bvn._fitting.linear_indices import box_rows
+from jax_bvn._messages import check_choice
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.joint import Cells, jointly
 from jax_bvn.copula._pairwise.one_pair import estimate_pair
 from jax_bvn.copula._pairwise.polychoric import OrdinalPairs
 from jax_bvn.copula._pairwise.polyserial import MixedPairs, interval_rows
-from jax_bvn.copula._reading.pair import read_mixed, read_ordinals
-from jax_bvn.copula._reading.variables import Levels
+from jax_bvn.copula._reading import Levels, read_mixed, read_ordinals
 from jax_bvn.copula._results import PairResult
 
 Method = Literal["two-step", "ml"]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jax_bvn._fitting.newton import MAXITER, Status, maximise
-from jax_bvn._messages.progress import progress_bar
+from jax_bvn._messages import progress_bar
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._estimation.search import prepare
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._fitting.ascent import Iterate
+from jax_bvn._fitting.newton import Iterate
 from jax_bvn._numerics.eager import namespace
 from jax_bvn.probit._likelihood.model import Model
 

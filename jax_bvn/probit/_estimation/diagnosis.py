@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.linalg
 
-from jax_bvn._fitting.indices import index_values
+from jax_bvn._fitting.linear_indices import index_values
 from jax_bvn._fitting.newton import Maximum, Status
-from jax_bvn._messages.alerts import (
+from jax_bvn._messages import (
     BoundaryWarning,
     ConvergenceWarning,
     FitWarning,

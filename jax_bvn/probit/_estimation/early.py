@@ -5,9 +5,8 @@ import re
 from typing import Any
 
 from jax_bvn._data.columns import Columns
-from jax_bvn._data.formulas.expressions import Expression
-from jax_bvn._data.formulas.factors import Factor
-from jax_bvn._data.formulas.syntax import column_of
+from jax_bvn._data.formulas.design import Factor
+from jax_bvn._data.formulas.parsing import Expression, column_of
 
 _EXPRESSION_AND_DOT = re.compile(r"(.*?[)}]\s*)(~.*(?<![\w.)])\.(?![\w.]).*)", re.DOTALL)
 _DOTTED = re.compile(r"(`[^`]*`)|\b([^\W\d]\w*)\.[\w.]+")

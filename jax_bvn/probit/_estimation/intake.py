@@ -8,22 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.codes import warn_of_codes
 from jax_bvn._data.columns import Column
-from jax_bvn._data.formulas.doubts import warn_of_logical_sum, warn_of_operators, warn_of_values
-from jax_bvn._data.formulas.expressions import Expression
-from jax_bvn._data.formulas.factors import evaluate, gaps
-from jax_bvn._data.formulas.gaps import missing
-from jax_bvn._data.formulas.mixing import mixing_steps
-from jax_bvn._data.formulas.parsing import Formula
-from jax_bvn._data.formulas.syntax import CHOICES, called, columns_in, is_arithmetic, spans_rows, words
-from jax_bvn._data.groups import read_groups
+from jax_bvn._data.formulas.checks import warn_of_logical_sum, warn_of_operators, warn_of_values
+from jax_bvn._data.formulas.design import evaluate, gaps
+from jax_bvn._data.formulas.evaluation import missing, mixing_steps
+from jax_bvn._data.formulas.parsing import (
+    CHOICES,
+    Expression,
+    Formula,
+    called,
+    columns_in,
+    is_arithmetic,
+    spans_rows,
+    words,
+)
 from jax_bvn._data.levels import OrderAmbiguities, warn_of_orders
-from jax_bvn._data.reading import read_numbers, read_variable
+from jax_bvn._data.reading import read_numbers, read_variable, warn_of_codes
 from jax_bvn._data.tables import Table
-from jax_bvn._data.weights import read_weight, warn_of_fractions
-from jax_bvn._messages.alerts import listing
-from jax_bvn._messages.extras import pandas
+from jax_bvn._data.weights import read_groups, read_weight, warn_of_fractions
+from jax_bvn._messages import listing, pandas
 from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample, weights_of
 from jax_bvn.probit._estimation.structure import check_dropped_rows, check_structure, ranked, ranked_outcomes
 

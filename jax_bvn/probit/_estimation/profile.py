@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_bvn._fitting.ascent import Iterate
-from jax_bvn._fitting.newton import MAXITER, maximise
+from jax_bvn._fitting.newton import MAXITER, Iterate, maximise
 from jax_bvn.probit._likelihood.model import Model
 
 # In atanh(rho), on either side of 0. The last is rho = 0.9999.

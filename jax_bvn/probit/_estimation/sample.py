@@ -9,8 +9,8 @@ import numpy as np
 from jax_bvn._data.columns import Column
 from jax_bvn._data.formulas.design import Design
 from jax_bvn._data.formulas.parsing import Formula
-from jax_bvn._fitting.labels import pack_labels, unpack_labels
-from jax_bvn._messages.extras import pandas
+from jax_bvn._fitting.storage import pack_labels, unpack_labels
+from jax_bvn._messages import pandas
 from jax_bvn.probit._estimation.early import read_as_early, with_early_dot
 from jax_bvn.probit._likelihood.model import Equation, Model
 from jax_bvn.probit._likelihood.rows import UNSEEN

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._fitting.host import CHUNK
-from jax_bvn._fitting.newton import MAXITER, Maximum, Status, maximise
-from jax_bvn._messages.alerts import listing
+from jax_bvn._fitting.newton import MAXITER, Iterate, Maximum, Status, maximise
+from jax_bvn._messages import listing
 from jax_bvn.probit._estimation.profile import rival_starts
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._estimation.starts import merit, starts

@@ -5,7 +5,7 @@ import numpy as np
 from jax_bvn._data.columns import Column
 from jax_bvn._data.formulas.parsing import Formula
 from jax_bvn._data.levels import OrderAmbiguities, rank_levels
-from jax_bvn._messages.alerts import DataWarning, listing, warn
+from jax_bvn._messages import DataWarning, listing, warn
 
 # To lose this share of one level of an outcome, and under half of the other, is no accident.
 _NEARLY_ALL = 0.9

@@ -6,11 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._fitting.ascent import Iterate
 from jax_bvn._fitting.backend import only_if, select
-from jax_bvn._fitting.implicit import follow_root, with_derivatives_of
-from jax_bvn._fitting.newton import Maximum, Status, maximise
-from jax_bvn._fitting.traced import Arrays
+from jax_bvn._fitting.newton import Iterate, Maximum, Status, maximise
+from jax_bvn._fitting.traced import Arrays, follow_root, with_derivatives_of
 from jax_bvn.probit._estimation.arrays import Layout, weights_of
 from jax_bvn.probit._estimation.covariance import covariance, in_rho
 from jax_bvn.probit._estimation.starts import merit, starts

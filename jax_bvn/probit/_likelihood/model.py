@@ -11,17 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_bvn._fitting.ascent import Iterate
-from jax_bvn._fitting.cells import box_rows
 from jax_bvn._fitting.host import chunks, in_parallel
-from jax_bvn._fitting.indices import (
+from jax_bvn._fitting.linear_indices import (
     Index,
     RowDerivatives,
+    box_rows,
     index_values,
     interval_indices,
     row_scores,
     weighted_sums,
 )
+from jax_bvn._fitting.newton import Iterate
 from jax_bvn._numerics.eager import namespace
 from jax_bvn.probit._likelihood.rows import UNSEEN, binary_rows, partial_rows
 

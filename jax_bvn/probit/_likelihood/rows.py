@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._bivariate.cdf import logcdf_and_gradient, logcdf_hessian
+from jax_bvn._bivariate.logcdf import logcdf_and_gradient, logcdf_hessian
 from jax_bvn._fitting.host import chunked_kernel
-from jax_bvn._fitting.indices import RowDerivatives, in_atanh
+from jax_bvn._fitting.linear_indices import RowDerivatives, in_atanh
 from jax_bvn._numerics.arrays import promote
 from jax_bvn._numerics.rules import upper_triangle
 from jax_bvn.probit._likelihood.loglik import sign_of

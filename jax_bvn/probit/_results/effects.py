@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_bvn._data.columns import Column
-from jax_bvn._messages.alerts import FitWarning, warn
+from jax_bvn._messages import FitWarning, warn
 from jax_bvn.probit._estimation.sample import OFFSETS, weights_of
 from jax_bvn.probit._results.new_data import Rows
 from jax_bvn.probit._results.prediction import Evaluated, Event, Predictor

@@ -8,9 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._messages.alerts import ConvergenceWarning, SingularHessianWarning, warn
-from jax_bvn._messages.extras import pandas
-from jax_bvn._messages.options import check_count, check_flag
+from jax_bvn._messages import (
+    ConvergenceWarning,
+    SingularHessianWarning,
+    check_count,
+    check_flag,
+    pandas,
+    warn,
+)
 from jax_bvn.probit._estimation.bootstrap import replicates
 from jax_bvn.probit._estimation.covariance import in_rho
 from jax_bvn.probit._estimation.sample import Sample

@@ -6,11 +6,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jax_bvn._messages.alerts import ConvergenceWarning, listing, warn
-from jax_bvn._messages.extras import pandas
-from jax_bvn._messages.options import check_alpha, check_choice, check_flag
-from jax_bvn._messages.progress import progress_bar
-from jax_bvn._messages.summary import Summary
+from jax_bvn._messages import (
+    ConvergenceWarning,
+    Summary,
+    check_alpha,
+    check_choice,
+    check_flag,
+    listing,
+    pandas,
+    progress_bar,
+    warn,
+)
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.probit._results.effects import (
     Effects,

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
 
-from jax_bvn._messages.extras import pandas
-from jax_bvn._messages.options import check_alpha
+from jax_bvn._messages import check_alpha, pandas
 
 # A correlation matrix of estimates with an eigenvalue below this is singular but for rounding.
 _SINGULAR = 1e-13

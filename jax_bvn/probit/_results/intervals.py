@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri, ndtri_exp
 
-from jax_bvn._messages.extras import pandas
+from jax_bvn._messages import pandas
 from jax_bvn.probit._results.new_data import Rows
 from jax_bvn.probit._results.prediction import Event, Predictor
 

@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_bvn._data.columns import Column
-from jax_bvn._data.formulas.design import Design
+from jax_bvn._data.formulas.design import Design, evaluate
 from jax_bvn._data.formulas.evaluation import Evaluator
-from jax_bvn._data.formulas.expressions import Expression
-from jax_bvn._data.formulas.factors import evaluate
+from jax_bvn._data.formulas.parsing import Expression
 from jax_bvn._data.reading import read_as_levels, read_numbers
 from jax_bvn._data.tables import Table
-from jax_bvn._messages.alerts import DataWarning, listing, warn
-from jax_bvn._messages.extras import pandas
+from jax_bvn._messages import DataWarning, listing, pandas, warn
 from jax_bvn.probit._estimation.intake import offset_sources, read_extras
 from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample
 

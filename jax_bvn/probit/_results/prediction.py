@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_bvn._data.columns import Column
-from jax_bvn._data.formulas.mixing import mixing_steps
+from jax_bvn._data.formulas.evaluation import mixing_steps
 from jax_bvn._fitting.host import chunks
-from jax_bvn._fitting.indices import row_scores
-from jax_bvn._messages.alerts import listing
-from jax_bvn._messages.options import check_choice
+from jax_bvn._fitting.linear_indices import row_scores
+from jax_bvn._messages import check_choice, listing
 from jax_bvn.probit._estimation.sample import OFFSETS, Sample
 from jax_bvn.probit._likelihood.model import Equation, Model
 from jax_bvn.probit._results.new_data import Rows

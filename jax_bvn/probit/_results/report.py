@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._messages.summary import Summary, figures
+from jax_bvn._messages import Summary, figures
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._results.estimates import Estimates
 from jax_bvn.probit._results.inference import wald_test

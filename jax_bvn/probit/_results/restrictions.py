@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._messages.alerts import listing
+from jax_bvn._messages import listing
 
 _EXAMPLE = "such as 'a:x = b:x' or 'a:x + 2 * a:z = 1, b:x = 0'"
 

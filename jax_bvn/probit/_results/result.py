@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jax_bvn._fitting.storage import Stored
-from jax_bvn._messages.alerts import listing
-from jax_bvn._messages.summary import Summary
+from jax_bvn._messages import Summary, listing
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._results.fitted import Fitted
 from jax_bvn.probit._results.report import summarise

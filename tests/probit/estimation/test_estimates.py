@@ -7,7 +7,7 @@ import scipy.optimize
 from scipy.stats import chi2, norm
 
 from jax_bvn import datasets, probit
-from jax_bvn._fitting import ascent, newton
+from jax_bvn._fitting import newton
 from jax_bvn.probit._estimation import search
 from tests.support import (
     FORMULAS,
@@ -180,7 +180,7 @@ def test_lbfgs_takes_over_when_newton_makes_no_headway():
 
     def objective(params):
         gap = params - np.array([0.8, 0.3])
-        return ascent.Iterate(params, -1 - gap @ gap / 2, -gap, -np.eye(2) * (1 if gap @ gap < 1e-4 else 1e6))
+        return newton.Iterate(params, -1 - gap @ gap / 2, -gap, -np.eye(2) * (1 if gap @ gap < 1e-4 else 1e6))
 
     found = newton.maximise(objective, np.zeros(2), maxiter=20)
     assert found.status == probit.Status.CONVERGED
