@@ -1,5 +1,7 @@
 """The bivariate normal integral and Owen's T for JAX.
 
+To read how Φ₂ is computed, start at `_bivariate/cdf.py`. Komelj's recursion is `komelj_series.py` beside it.
+
 The modules other than `multivariate_normal` load on first use, as some need more than JAX.
 """
 

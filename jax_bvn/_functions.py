@@ -1,4 +1,4 @@
-"""The public elementwise functions.
+"""The public elementwise functions: signatures and documentation. The mathematics is in `_bivariate/`.
 
 All of them broadcast their arguments and compute in the common float dtype, which is at least float32.
 They are compiled on first use, and differentiable to any order in both modes. A NaN argument or |ρ| > 1
@@ -7,22 +7,34 @@ gives NaN in that element, and complex arguments raise TypeError.
 
 from jax import Array
 
-from jax_bvn._bivariate import cdf as orthants
-from jax_bvn._bivariate import density
-from jax_bvn._bivariate import logcdf as logs
-from jax_bvn._bivariate import owens_t as owen
-from jax_bvn._bivariate.rectangle import probability as boxes
+from jax_bvn._bivariate.cdf import cdf as cdf_kernel
+from jax_bvn._bivariate.density import logpdf as logpdf_kernel
+from jax_bvn._bivariate.density import pdf as pdf_kernel
+from jax_bvn._bivariate.logcdf import logcdf as logcdf_kernel
+from jax_bvn._bivariate.owens_t import owens_t as owens_t_kernel
+from jax_bvn._bivariate.rectangle.probability import log_rectangle as log_rectangle_kernel
+from jax_bvn._bivariate.rectangle.probability import rectangle as rectangle_kernel
 from jax_bvn._numerics.arrays import ArrayLike, elementwise
 
-_t = elementwise(owen.owens_t)
-_cdf = elementwise(orthants.cdf)
-_logcdf = elementwise(logs.logcdf)
-_sf = elementwise(lambda x, y, rho: orthants.cdf(-x, -y, rho))
-_logsf = elementwise(lambda x, y, rho: logs.logcdf(-x, -y, rho))
-_pdf = elementwise(density.pdf)
-_logpdf = elementwise(density.logpdf)
-_box = elementwise(boxes.rectangle)
-_log_box = elementwise(boxes.log_rectangle)
+
+def _sf_kernel(x: Array, y: Array, rho: Array) -> Array:
+    return cdf_kernel(-x, -y, rho)
+
+
+def _logsf_kernel(x: Array, y: Array, rho: Array) -> Array:
+    return logcdf_kernel(-x, -y, rho)
+
+
+# `elementwise` converts the arguments, gives them one dtype and rank, and calls the kernel under `jit`.
+_owens_t = elementwise(owens_t_kernel)
+_cdf = elementwise(cdf_kernel)
+_logcdf = elementwise(logcdf_kernel)
+_sf = elementwise(_sf_kernel)
+_logsf = elementwise(_logsf_kernel)
+_pdf = elementwise(pdf_kernel)
+_logpdf = elementwise(logpdf_kernel)
+_rectangle = elementwise(rectangle_kernel)
+_log_rectangle = elementwise(log_rectangle_kernel)
 
 
 def owens_t(h: ArrayLike, a: ArrayLike) -> Array:
@@ -47,7 +59,7 @@ def owens_t(h: ArrayLike, a: ArrayLike) -> Array:
     >>> print(f"{owens_t(6.5, 0.4375):.4e}")
     2.0006e-11
     """
-    return _t(h, a)
+    return _owens_t(h, a)
 
 
 def cdf(x: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
@@ -167,7 +179,7 @@ def rectangle(
     >>> print(f"{rectangle(-1, 1, -1, 1, 0.5):.4f}")
     0.4980
     """
-    return _box(x_lower, x_upper, y_lower, y_upper, rho)
+    return _rectangle(x_lower, x_upper, y_lower, y_upper, rho)
 
 
 def log_rectangle(
@@ -182,4 +194,4 @@ def log_rectangle(
     >>> print(f"{log_rectangle(30, 31, 30, 31, 0):.1f}")
     -908.6
     """
-    return _log_box(x_lower, x_upper, y_lower, y_upper, rho)
+    return _log_rectangle(x_lower, x_upper, y_lower, y_upper, rho)

@@ -1,13 +1,31 @@
-"""Φ₂ from eq. 13: by the series in the centre, by wedges outside it, and by an expansion for slivers.
+"""Φ₂(x, y; ρ) = P(X ≤ x, Y ≤ y) for standard normals with correlation ρ, and its derivatives.
 
-Φ₂, its log and their gradients, from the parts that `orthant` returns.
+**The formula.** With s = √(1 - ρ²), let kx = (y - ρx)/s be the z-score of y given X = x, and ky = (x - ρy)/s.
+Eq. 13 of Komelj (2023) writes Φ₂ with two values of Owen's T:
 
-XLA on CPU writes one array per pass over memory, and stores whatever two passes share. So the costly kernel
-writes a single array, the level, and each result is a short pass of its own over the arguments and the level.
+    Φ₂ = (Φ(x) + Φ(y))/2 - T(x, kx/x) - T(y, ky/y) - (½ if x and y have opposite signs).
 
-Φ₂ and its log on promoted arrays, with their derivative rules.
+We hand each T the pair (x, kx) or (y, ky), so that nothing is divided by a limit. The pairs have the same
+q = (x² + kx²)/2 = (y² + ky²)/2, which is the exponent of the density, φ₂ = e^(-q)/(2πs).
 
-The second derivatives are arithmetic on the first, so the rules close: any order costs one run of the kernel.
+**Three regions.**
+
+1. In the centre, q ≤ 1, both values of T come from Komelj's recursion (`komelj_series.py`).
+2. Outside it, eq. 13 subtracts numbers near ½, and would leave a small Φ₂ no digits. So T is replaced by its
+   complement W = Q(h)/2 - T, the mass of a wedge, which is accurate however small it is (`wedge.py`).
+3. For ρ near -1 and x + y near 0 the region is a thin sliver, and even the two wedges cancel. There Φ₂ is
+   expanded about ρ = -1 (`sliver.py`).
+
+Every point runs all three, and `where` picks one: a branch by point would stop the loop from vectorising.
+
+**No underflow.** Each region gives Φ₂ = offset + scaled·e^(-least_q), where least_q is `least_exponent`. The
+offset is 0 wherever Φ₂ is tiny, so `logcdf.py` can take the log without forming the exponential.
+
+**The derivatives** are closed forms, so none passes through the loop:
+
+    ∂Φ₂/∂x = φ(x)·Φ(kx),      ∂Φ₂/∂y = φ(y)·Φ(ky),      ∂Φ₂/∂ρ = φ₂ (eq. 10).
+
+The second derivatives are arithmetic on these, so a derivative of any order evaluates them just once.
 """
 
 from collections.abc import Callable
@@ -18,6 +36,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_bvn._bivariate import sliver
 from jax_bvn._bivariate.density import logpdf_gradient
 from jax_bvn._bivariate.geometry import (
     conditional_z,
@@ -27,24 +46,94 @@ from jax_bvn._bivariate.geometry import (
     least_exponent,
     residual,
 )
-from jax_bvn._bivariate.komelj_series import komelj_series
-from jax_bvn._bivariate.sliver import LARGEST_RHO, is_sliver, scaled_sliver
+from jax_bvn._bivariate.komelj_series import OwenPairs, komelj_series
 from jax_bvn._bivariate.wedge import Wedges
-from jax_bvn._numerics.arrays import nan_unless
+from jax_bvn._numerics.arrays import nan_unless, negate_where
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
 from jax_bvn._numerics.elementary import arccos_over_2pi, exp
-from jax_bvn._numerics.rules import Partials, custom_jvp, dot, with_gradient
+from jax_bvn._numerics.rules import Partials, custom_jvp, dot
 from jax_bvn._numerics.xla_workarounds import in_separate_pass
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, central, is_central, scaled_tail
 
-Parts = tuple[Array, Array]
+
+@custom_jvp
+def cdf(x: Array, y: Array, rho: Array) -> Array:
+    """Return Φ₂(x, y; ρ)."""
+    return cdf_value(x, y, rho)
+
+
+@partial(cdf.defjvp, symbolic_zeros=True)
+def _cdf_jvp(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
+    return cdf(*primals), dot(cdf_gradient(*primals), tangents)
+
+
+@custom_jvp
+def cdf_gradient(x: Array, y: Array, rho: Array) -> Partials:
+    """Return the three partial derivatives of Φ₂. They share e^(-q), and each is one pass over memory."""
+    density = in_separate_pass(_exp_minus_q, x, y, rho)
+    in_x = in_separate_pass(_partial_in_first_limit, x, y, rho, density)  # φ(x)·Φ(kx)
+    in_y = in_separate_pass(_partial_in_first_limit, y, x, rho, density)  # φ(y)·Φ(ky)
+    in_rho = in_separate_pass(partial_in_rho, rho, density)  # e^(-q)/(2πs)
+    return in_x, in_y, in_rho
+
+
+@partial(cdf_gradient.defjvp, symbolic_zeros=True)
+def _cdf_gradient_jvp(primals: tuple[Array, Array, Array], tangents: Partials) -> tuple[Partials, Partials]:
+    gradient = cdf_gradient(*primals)
+    return gradient, hessian_times(cdf_hessian(*primals, gradient), tangents)
+
+
+# The value.
+
+
+@jax.jit
+def cdf_value(x: Array, y: Array, rho: Array) -> Array:
+    """Return Φ₂, with no derivative rule."""
+
+    def probability(offset: Array, scaled: Array) -> Array:
+        return nan_unless(is_valid(rho, x, y), offset + scaled * exp(-least_exponent(x, y, rho)))
+
+    return evaluate_regions(probability, x, y, rho)
+
+
+def evaluate_regions(finish: Callable[[Array, Array], Array], x: Array, y: Array, rho: Array) -> Array:
+    """Return `finish(offset, scaled)`, where Φ₂ = offset + scaled·e^(-least_q).
+
+    `finish` is applied in here so that a branch of `cond` returns one array and not two. All three regions
+    then run in a single pass after the series; separate passes for them are no faster.
+    """
+    series_sum = komelj_series(owen_pairs, x, y, rho)
+    if rho.size != 1 or series_sum.size == 1:
+        return finish(*offset_and_scaled(x, y, rho, series_sum))
+
+    # A ρ that all points share is seldom close to -1, and then none of them needs the third region.
+    def with_slivers(result: Array) -> Array:
+        is_sliver, scaled = _in_sliver(_Corner.at(x, y, rho), rho)
+        return jnp.where(is_sliver, finish(jnp.zeros_like(scaled), scaled), result)
+
+    result = finish(*_in_centre_or_outside(_Corner.at(x, y, rho), rho, series_sum))
+    return lax.cond(rho.reshape(()) < sliver.LARGEST_RHO, with_slivers, lambda result: result, result)
+
+
+def owen_pairs(x: Array, y: Array, rho: Array) -> OwenPairs:
+    """Return (x, kx) and (y, ky). At ρ = ±1 they are right only on the line y = ρx."""
+    x, y = bounded(x), bounded(y)
+    return [(x, residual(x, y, rho) * inverse_sd(rho)), (y, residual(y, x, rho) * inverse_sd(rho))]
+
+
+def offset_and_scaled(x: Array, y: Array, rho: Array, series_sum: Array) -> tuple[Array, Array]:
+    """Return those two parts of Φ₂ in all three regions, given `komelj_series` of the `owen_pairs`."""
+    corner = _Corner.at(x, y, rho)
+    offset, scaled = _in_centre_or_outside(corner, rho, series_sum)
+    is_sliver, scaled_in_sliver = _in_sliver(corner, rho)
+    return jnp.where(is_sliver, 0, offset), jnp.where(is_sliver, scaled_in_sliver, scaled)
 
 
 class _Corner(NamedTuple):
-    """The limits, sorted so that x ≤ y, and the exponentials that Φ₂ is made of.
+    """The corner of the orthant, with its limits sorted so that x ≤ y, and what the regions share.
 
-    These are divided by the largest, e^(-lead), with the exponents subtracted on paper. So none that matters
-    underflows, and none loses digits to the size of `lead`, which is x²/2 if kx ≥ 0 and q otherwise.
+    least_q is then x²/2 if kx ≥ 0, and q otherwise. It is subtracted from each exponent algebraically, so
+    that no exponential that matters underflows, and none loses digits to the size of least_q.
     """
 
     x: Array
@@ -52,172 +141,115 @@ class _Corner(NamedTuple):
     kx: Array
     ky: Array
     q: Array
-    density: Array  # e^(lead - q)
-    margin: Array  # e^(lead - (x² + y²)/4), where x + y > 0
+    density: Array  # e^(least_q - q)
+    margin: Array  # e^(least_q - (x² + y²)/4), where x + y > 0. Its square scales the tail of y.
+
+    @classmethod
+    def at(cls, x: Array, y: Array, rho: Array) -> "_Corner":
+        x, y = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
+        kx, ky = conditional_z(x, y, rho), conditional_z(y, x, rho)
+        density = exp(-0.5 * jnp.maximum(kx, 0) ** 2)
+        margin = exp(-0.25 * (y - x) * jnp.maximum(x + y, 0))
+        return cls(x, y, kx, ky, 0.5 * (x * x + kx * kx), density, margin)
 
 
-def owen_pairs(x: Array, y: Array, rho: Array) -> list[tuple[Array, Array]]:
-    """Return the arguments (h, k) of the two values of T in eq. 13. At ρ = ±1 they hold only on the line."""
-    x, y = bounded(x), bounded(y)
-    return [(x, residual(x, y, rho) * inverse_sd(rho)), (y, residual(y, x, rho) * inverse_sd(rho))]
+def _in_centre_or_outside(corner: _Corner, rho: Array, series_sum: Array) -> tuple[Array, Array]:
+    """Return (offset, scaled) in regions 1 and 2.
+
+    In the centre, eq. 40a turns eq. 13 into Φ₂ = Φ₂(0, 0; ρ) + (Φ(x) + Φ(y) - 1)/2 + e^(-q)·series_sum.
+    """
+    offset, scaled = _outside_centre(corner)
+    in_centre = 2 * corner.q <= CENTRE_SQUARE
+    return (
+        jnp.where(in_centre, _cdf_at_origin(rho) + 0.5 * (central(corner.x) + central(corner.y)), offset),
+        jnp.where(in_centre, corner.density * series_sum, scaled),
+    )
 
 
-def _corner(x: Array, y: Array, rho: Array) -> _Corner:
-    x, y = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
-    kx, ky = conditional_z(x, y, rho), conditional_z(y, x, rho)
-    density = exp(-0.5 * jnp.maximum(kx, 0) ** 2)
-    margin = exp(-0.25 * (y - x) * jnp.maximum(x + y, 0))
-    return _Corner(x, y, kx, ky, 0.5 * (x * x + kx * kx), density, margin)
-
-
-def _angle(rho: Array) -> Array:
-    """Return Φ₂(0, 0; ρ) = arccos(-ρ)/2π, which is what the arctangents of eq. 13 and 40a add up to."""
+def _cdf_at_origin(rho: Array) -> Array:
+    """Return Φ₂(0, 0; ρ) = arccos(-ρ)/2π, which is what the two arctangents of eq. 40a add up to."""
     size = jnp.minimum(abs(rho), 1)
     acute = arccos_over_2pi(size, jnp.sqrt(1 - size))
     return jnp.where(rho > 0, 0.5 - acute, acute)
 
 
-def negate_where(condition: Array, value: Array) -> Array:
-    return jnp.where(condition, -value, value)
+def _outside_centre(corner: _Corner) -> tuple[Array, Array]:
+    """Return (offset, scaled) in region 2, by eq. 13 in terms of wedges:
 
-
-def _outside(c: _Corner) -> Parts:
-    """Return eq. 13 in terms of W: Φ₂ = [kx ≥ 0]·Φ(x) - [ky > 0]·Q(y) ± W(|x|, |kx|) ± W(|y|, |ky|)."""
-    has_x, has_y = c.kx >= 0, c.ky > 0
-    wedges = Wedges.at(c.q)
-    wedge_x = negate_where(has_x ^ (c.x > 0), wedges.scaled(abs(c.x), abs(c.kx)))
-    wedge_y = negate_where(has_y ^ (c.y > 0), wedges.scaled(abs(c.y), abs(c.ky)))
-    tail_x = negate_where(c.x > 0, scaled_tail(abs(c.x)))
-    tail_y = c.margin**2 * scaled_tail(abs(c.y))
-
-    # Margins that are not small go to the offset, where no exponential adds to their absolute error.
-    near_x, near_y = has_x & is_central(c.x), has_y & is_central(c.y)
-    offset = jnp.where(
-        near_x, central(c.x) + jnp.where(near_y, central(c.y), 0.5), (c.x > 0).astype(c.x.dtype)
-    )
-    margins = jnp.where(has_x & ~near_x, tail_x, 0) - jnp.where(has_y & ~near_y, tail_y, 0)
-    return offset, margins + c.density * (wedge_x + wedge_y)
-
-
-def _ordinary(c: _Corner, rho: Array, series_sum: Array) -> Parts:
-    offset, scaled = _outside(c)
-    in_centre = 2 * c.q <= CENTRE_SQUARE
-    return (
-        jnp.where(in_centre, _angle(rho) + 0.5 * (central(c.x) + central(c.y)), offset),
-        jnp.where(in_centre, c.density * series_sum, scaled),
-    )
-
-
-def _sliver(c: _Corner, rho: Array) -> tuple[Array, Array]:
-    """Tell where the region is a sliver or void, and return the scaled Φ₂ there."""
-    a, b, t = 0.5 * (c.x + c.y), 0.5 * (c.y - c.x), (1 + rho) * inverse_sd(rho)
-    is_void = (rho <= -1) & (a <= 0)
-    thin = is_sliver(a, b, t) & ~is_void
-    a, b, t = (jnp.where(thin, value, 0) for value in (a, b, t))
-    return thin | is_void, scaled_sliver(a, b, t, 0.5 * (c.kx + c.ky), c.density, c.margin)
-
-
-def orthant(x: Array, y: Array, rho: Array, series_sum: Array) -> Parts:
-    """Return (offset, scaled) such that Φ₂ = offset + scaled·e^(-lead), given the series of `owen_pairs`.
-
-    The offset is 0 wherever Φ₂ is tiny, so that its log is at hand. The lead is `least_exponent`.
+    Φ₂ = [kx ≥ 0]·Φ(x) - [ky > 0]·Q(y) ± W(|x|, |kx|) ± W(|y|, |ky|).
     """
-    corner = _corner(x, y, rho)
-    (offset, scaled), (thin, sliver) = _ordinary(corner, rho, series_sum), _sliver(corner, rho)
-    return jnp.where(thin, 0, offset), jnp.where(thin, sliver, scaled)
+    x, y, kx, ky = corner[:4]
+    has_x_margin, has_y_margin = kx >= 0, ky > 0
+    wedges = Wedges.at(corner.q)
+    wedge_x = negate_where(has_x_margin ^ (x > 0), wedges.scaled(abs(x), abs(kx)))
+    wedge_y = negate_where(has_y_margin ^ (y > 0), wedges.scaled(abs(y), abs(ky)))
+    tail_x = negate_where(x > 0, scaled_tail(abs(x)))  # For x > 0, the 1 of Φ(x) = 1 - Q(x) is the offset.
+    tail_y = corner.margin**2 * scaled_tail(abs(y))
+
+    # A margin that is not small goes to the offset, where no exponential adds to its absolute error.
+    x_is_central, y_is_central = has_x_margin & is_central(x), has_y_margin & is_central(y)
+    offset = jnp.where(
+        x_is_central, central(x) + jnp.where(y_is_central, central(y), 0.5), (x > 0).astype(x.dtype)
+    )
+    tail_x = jnp.where(has_x_margin & ~x_is_central, tail_x, 0)
+    tail_y = jnp.where(has_y_margin & ~y_is_central, tail_y, 0)
+    return offset, tail_x - tail_y + corner.density * (wedge_x + wedge_y)
 
 
-def from_orthant(finish: Callable[..., Array], x: Array, y: Array, rho: Array) -> Array:
-    """Return `finish(x, y, rho, offset, scaled)`. A ρ that all points share decides once about slivers."""
-    series_sum = komelj_series(owen_pairs, x, y, rho)
-    if rho.size != 1 or series_sum.size == 1:
-        return finish(x, y, rho, *orthant(x, y, rho, series_sum))
+def _in_sliver(corner: _Corner, rho: Array) -> tuple[Array, Array]:
+    """Tell where region 3 applies, and return `scaled` there. Its offset is 0.
 
-    def with_slivers(ordinary: Array) -> Array:
-        thin, sliver = _sliver(_corner(x, y, rho), rho)
-        return jnp.where(thin, finish(x, y, rho, jnp.zeros_like(sliver), sliver), ordinary)
-
-    result = finish(x, y, rho, *_ordinary(_corner(x, y, rho), rho, series_sum))
-    return lax.cond(rho.reshape(()) < LARGEST_RHO, with_slivers, lambda ordinary: ordinary, result)
-
-
-def _probability(x: Array, y: Array, rho: Array, offset: Array, scaled: Array) -> Array:
-    return nan_unless(is_valid(rho, x, y), offset + scaled * exp(-least_exponent(x, y, rho)))
+    It takes in the empty orthants at ρ = -1, for which a = b = t = 0 gives exactly 0.
+    """
+    a, b, t = 0.5 * (corner.x + corner.y), 0.5 * (corner.y - corner.x), (1 + rho) * inverse_sd(rho)
+    is_empty = (rho <= -1) & (a <= 0)
+    is_thin = sliver.is_sliver(a, b, t) & ~is_empty
+    a, b, t = (jnp.where(is_thin, value, 0) for value in (a, b, t))
+    applies = is_thin | is_empty
+    a_over_t = 0.5 * (corner.kx + corner.ky)
+    return applies, sliver.scaled_sliver(a, b, t, a_over_t, corner.density, corner.margin)
 
 
-@jax.jit
-def cdf_value(x: Array, y: Array, rho: Array) -> Array:
-    """Return Φ₂."""
-    return from_orthant(_probability, x, y, rho)
+# The derivatives. `logcdf.py` divides the gradient by Φ₂, and shares those functions that are linear in it.
 
 
-def _is_near_one(x: Array, y: Array) -> Array:
-    low = jnp.minimum(x, y)
-    return (low > 0) & ~is_central(low)
-
-
-def _divisor(x: Array, y: Array, rho: Array, level: Array | None) -> tuple[Array, Array]:
-    """Return what the gradient of Φ₂ is to be divided by, and where that carries a factor e^lead."""
-    if level is None:
-        return nan_unless(is_valid(rho, x, y), jnp.ones_like(x)), jnp.zeros_like(x, bool)
-    near_one = _is_near_one(x, y)
-    return jnp.where(near_one, 1 + level, jnp.where(level == 0, jnp.inf, level)), ~near_one
-
-
-def _density(x: Array, y: Array, rho: Array, level: Array | None) -> Array:
-    """Return e^(-q) over the divisor."""
-    divisor, is_scaled = _divisor(x, y, rho, level)
+def _exp_minus_q(x: Array, y: Array, rho: Array) -> Array:
+    """Return e^(-q). It is NaN for invalid arguments, which so reaches all three derivatives."""
+    one_or_nan = nan_unless(is_valid(rho, x, y), jnp.ones_like(x))
     x, y = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
     k = conditional_z(x, y, rho)
-    return exp(-0.5 * jnp.where(is_scaled, jnp.maximum(k, 0) ** 2, x * x + k * k)) / divisor
+    return exp(-0.5 * (x * x + k * k)) / one_or_nan  # A quotient, for the reason in `materialise`.
 
 
 @jax.jit
-def _slope_in_x(x: Array, y: Array, rho: Array, level: Array | None, density: Array) -> Array:
-    """Return ∂Φ₂/∂x = φ(x)·Φ(k) over the divisor."""
-    divisor, is_scaled = _divisor(x, y, rho, level)
+def _partial_in_first_limit(x: Array, y: Array, rho: Array, density: Array) -> Array:
+    """Return ∂Φ₂/∂x, given density = e^(-q)."""
     x, y = bounded(x), bounded(y)
-    k = conditional_z(x, y, rho)
-    low = jnp.where(is_scaled, jnp.minimum(x, y), 0)
-    margin = jnp.where(k > 0, exp(-0.5 * abs((x - low) * (x + low))) / divisor, 0)
-    return (margin + jnp.where(k > 0, -density, density) * scaled_tail(abs(k))) * (1 / SQRT_2PI)
+    return pdf_times_cdf(conditional_z(x, y, rho), exp(-0.5 * (x * x)), density)
 
 
-def _slope_in_rho(rho: Array, density: Array) -> Array:
-    """Return ∂Φ₂/∂ρ = φ₂ (eq. 10) over the divisor."""
+def pdf_times_cdf(k: Array, margin: Array, density: Array) -> Array:
+    """Return φ(x)·Φ(k), given margin = e^(-x²/2) and density = e^(-(x² + k²)/2), which may share a scale."""
+    # Φ(k) is Q(|k|) or 1 - Q(k), and Q(|k|) = e^(-k²/2)·scaled_tail(|k|).
+    whole = jnp.where(k > 0, margin, 0)
+    return (whole + jnp.where(k > 0, -density, density) * scaled_tail(abs(k))) * (1 / SQRT_2PI)
+
+
+def partial_in_rho(rho: Array, density: Array) -> Array:
+    """Return ∂Φ₂/∂ρ = φ₂, given density = e^(-q)."""
     return density * density_factor(rho)
 
 
-def slopes_of(x: Array, y: Array, rho: Array, level: Array | None = None) -> tuple[Array, ...]:
-    """Return the gradient of Φ₂ or, given the level, of log Φ₂, which is 0 where Φ₂ is."""
-    density = in_separate_pass(_density, x, y, rho, level)
-    return (
-        in_separate_pass(_slope_in_x, x, y, rho, level, density),
-        in_separate_pass(_slope_in_x, y, x, rho, level, density),
-        in_separate_pass(_slope_in_rho, rho, density),
-    )
+def cdf_hessian(x: Array, y: Array, rho: Array, gradient: Partials) -> Partials:
+    """Return the second derivatives of Φ₂ in the order xx, xy, xρ, yy, yρ, ρρ, given the first."""
+    in_x, in_y, pdf = gradient
+    # ∂²Φ₂/∂x∂y and ∂Φ₂/∂ρ are both φ₂, whose own derivatives are φ₂ times those of its log.
+    log_in_x, log_in_y, log_in_rho = logpdf_gradient(x, y, rho)
+    xx, yy = -bounded(x) * in_x - rho * pdf, -bounded(y) * in_y - rho * pdf
+    return xx, pdf, pdf * log_in_x, yy, pdf * log_in_y, pdf * log_in_rho
 
 
-def _curvature(x: Array, y: Array, rho: Array, slopes: Partials) -> Partials:
-    """Return the second derivatives of Φ₂ (xx, xy, xρ, yy, yρ, ρρ), on the same scale as `slopes`."""
-    dx, dy, density = slopes
-    lx, ly, lr = logpdf_gradient(x, y, rho)
-    xx, yy = -bounded(x) * dx - rho * density, -bounded(y) * dy - rho * density
-    return xx, density, density * lx, yy, density * ly, density * lr
-
-
-def _hessian_times(curvature: Partials, tangents: Partials) -> Partials:
-    xx, xy, xr, yy, yr, rr = curvature
+def hessian_times(hessian: Partials, tangents: Partials) -> Partials:
+    """Return the product of a Hessian, in the order of `cdf_hessian`, with the tangents of x, y and ρ."""
+    xx, xy, xr, yy, yr, rr = hessian
     return tuple(dot(row, tangents) for row in ((xx, xy, xr), (xy, yy, yr), (xr, yr, rr)))
-
-
-cdf_gradient = custom_jvp(lambda x, y, rho: slopes_of(x, y, rho))
-
-
-@partial(cdf_gradient.defjvp, symbolic_zeros=True)
-def _cdf_slopes_rule(primals: tuple[Array, Array, Array], tangents: Partials) -> tuple[Partials, Partials]:
-    slopes = cdf_gradient(*primals)
-    return slopes, _hessian_times(_curvature(*primals, slopes), tangents)
-
-
-cdf: Callable[..., Array] = with_gradient(cdf_value, lambda *args: (cdf(*args), cdf_gradient(*args)))

@@ -27,24 +27,28 @@ LARGEST_RHO = -0.995
 def is_sliver(a: Array, b: Array, t: Array) -> Array:
     """Tell where the expansion reaches full precision. Elsewhere eq. 13 cancels by two digits at most."""
     # For a > 0 the limit comes from truncation, and for a < 0 from rounding, which grows like sinh(ab)/ab.
-    reach = a * (b + 3)
-    return (t <= 0.05) & (b * t <= 0.14) & (reach >= -6) & (reach <= 0.35)
+    exponent_change = a * (b + 3)
+    return (t <= 0.05) & (b * t <= 0.14) & (exponent_change >= -6) & (exponent_change <= 0.35)
 
 
 def scaled_sliver(a: Array, b: Array, t: Array, z: Array, density: Array, margin: Array) -> Array:
-    """Return Φ₂ times any scale, given z = a/t, and e^(-q) and e^(-(a² + b²)/2) times that scale."""
+    """Return Φ₂ times any scale, given z = a/t and two exponentials that carry that scale.
+
+    They are density = e^(-q) and margin = e^(-(a² + b²)/2).
+    """
     terms = _TERMS[a.dtype.name]
     exp_series = [1 / math.factorial(j) for j in range(terms)]
-    gammas = [jnp.ones_like(b)]
+    gammas = [jnp.ones_like(b)]  # Dividing a series in τ² by 1 + τ² is this recurrence.
     for j in range(1, terms):
         gammas.append((-0.5) ** j * exp_series[j] * (b * b) ** j - gammas[-1])
 
-    # Summing Σ γ_j·m_j backwards (Clenshaw) leaves a multiple of m_0, and one of t·e^(-a²/2t²).
-    weight = from_source = jnp.zeros_like(b)
+    # Summing Σ γ_j·m_j backwards (Clenshaw) leaves (1 - a²·weight)·m_0 + end_weight·t·e^(-a²/2t²).
+    weight = end_weight = jnp.zeros_like(b)
     for j in reversed(range(1, terms)):
         weight = (gammas[j] - a * a * weight) * (1 / (2 * j + 1))
-        from_source = (from_source + weight) * (t * t)
+        end_weight = (end_weight + weight) * (t * t)
 
-    source = t * density * horner(exp_series, 0.5 * (b * t) ** 2)
-    first_moment = source * scaled_loss(abs(z)) + SQRT_2PI * jnp.maximum(a, 0) * margin
-    return ((1 - a * a * weight) * first_moment + from_source * source) * (1 / math.pi)
+    # Both terms now take the factor e^(-(a² + b²)/2), by 2q = a² + b² + a²/t² + b²t².
+    end_term = t * density * horner(exp_series, 0.5 * (b * t) ** 2)
+    moment_0 = end_term * scaled_loss(abs(z)) + SQRT_2PI * jnp.maximum(a, 0) * margin
+    return ((1 - a * a * weight) * moment_0 + end_weight * end_term) * (1 / math.pi)

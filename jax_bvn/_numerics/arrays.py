@@ -1,4 +1,4 @@
-"""Turning what a caller passes into floating-point arrays that broadcast together."""
+"""Turning what a caller passes into floating-point arrays that broadcast together, and helpers for those."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -63,11 +63,15 @@ def promote(*values: Any) -> list[Array]:
     return [lax.expand_dims(array, range(rank - array.ndim)) for array in arrays]
 
 
-def sample_shape(shape: int | tuple[int, ...] | None, name: str, own: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the shape of a random draw, to which a parameter's `own` shape must broadcast."""
-    shape = own if shape is None else tuple(np.atleast_1d(shape).tolist())
-    if jnp.broadcast_shapes(shape, own) != shape:
-        raise ValueError(f"{name} has shape {own}, which does not fit in shape={shape}. Add its axes.")
+def sample_shape(
+    shape: int | tuple[int, ...] | None, name: str, parameter_shape: tuple[int, ...]
+) -> tuple[int, ...]:
+    """Return the shape of a random draw, to which the shape of the parameter `name` must broadcast."""
+    shape = parameter_shape if shape is None else tuple(np.atleast_1d(shape).tolist())
+    if jnp.broadcast_shapes(shape, parameter_shape) != shape:
+        raise ValueError(
+            f"{name} has shape {parameter_shape}, which does not fit in shape={shape}. Add its axes."
+        )
     return shape
 
 
@@ -77,13 +81,20 @@ def zeros_like_all(first: Array, *others: Array) -> Array:
 
 
 def row_sums(array: Array, axis: int = -1) -> Array:
-    """Sum over the axis of the variables. XLA is slow to reduce a short one, and first stores its terms."""
+    """Sum over the axis of the variables.
+
+    XLA workaround (jaxlib 0.10 to 0.12): it is slow to reduce a short axis, and first stores the terms.
+    """
     return reduce(add, jnp.unstack(array, axis=axis)) if array.shape[axis] <= 16 else array.sum(axis=axis)
 
 
 def select(condition: Array, first: Any, second: Any) -> Any:
-    """Do `where` on two trees."""
+    """Apply `jnp.where` to each pair of leaves of two pytrees."""
     return jax.tree.map(partial(jnp.where, condition), first, second)
+
+
+def negate_where(condition: Array, value: Array) -> Array:
+    return jnp.where(condition, -value, value)
 
 
 def infinity(is_positive: Array, like: Array) -> Array:
@@ -134,6 +145,6 @@ def elementwise(kernel: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def nan_unless(valid: Array, value: Array) -> Array:
-    """Make `value` NaN where not `valid`, and by the product its derivatives too."""
-    # A NaN constant would trip `jax_debug_nans` on any input.
+    """Make `value` NaN where not `valid`. It multiplies by NaN, so the derivatives are NaN there too."""
+    # The NaN is 0·inf, since a NaN constant would trip `jax_debug_nans` on any input.
     return value * (1 + 0 * jnp.where(valid, jnp.zeros_like(value), jnp.inf))

@@ -1,10 +1,9 @@
-"""Polynomial evaluation.
+"""Polynomials and elementary functions that XLA compiles to vector code. They have no derivative rules.
 
-Elementary functions for the kernels. They have no derivative rules.
-
-In float64 on CPU, XLA's `exp` spends a division and guards ranges that the kernels never reach, and its `log`
-and inverse trigonometric functions are scalar library calls. These vectorise, and are as accurate. Other
-devices keep XLA's `exp` and `log`, since ours take a float apart as a 64-bit integer, which a TPU lacks.
+XLA workaround (jaxlib 0.10 to 0.12): in float64 on a CPU, its `exp` spends a division and guards ranges that
+the kernels never reach, and its `log` and inverse trigonometric functions are scalar library calls. Those
+here reduce the range and evaluate a short polynomial, and are as accurate. Other devices keep XLA's `exp` and
+`log`, since ours take a float apart as a 64-bit integer, which a TPU lacks.
 """
 
 import math
@@ -28,7 +27,10 @@ def horner(coefficients: Sequence[Any], t: Array) -> Array:
 
 
 def polynomial(coefficients: Sequence[Any], t: Array) -> Array:
-    """Evaluate a long polynomial in groups of four terms, whose chains a processor can overlap."""
+    """Evaluate a long polynomial in groups of four terms, whose chains a processor can overlap.
+
+    Estrin's scheme throughout is no faster.
+    """
     if len(coefficients) < 8:
         return horner(coefficients, t)
     # The last two steps stay in one chain, since they set the rounding error.
@@ -54,6 +56,7 @@ def log(z: Array) -> Array:
 
 
 def _exp(z: Array) -> Array:
+    # z = n·ln 2 + r with |r| ≤ ln 2/2, and e^z = 2ⁿ·e^r.
     z = jnp.maximum(z, -_BIAS * math.log(2))  # There the power of two below is exactly 0.
     n = jnp.round(z * (1 / math.log(2)))
     r = (z - n * _LN2_HIGH) - n * _LN2_LOW
@@ -74,10 +77,14 @@ def _log(z: Array) -> Array:
 
 
 def inverse_sqrt(z: Array) -> Array:
-    """Return 1/√z. XLA would turn that form into `rsqrt`, which keeps a whole loop scalar on most CPUs."""
+    """Return 1/√z.
+
+    XLA workaround (jaxlib 0.10 to 0.12): it rewrites `a / sqrt(z)` with `rsqrt`, which has a vector form only
+    with AVX-512 in float64, and with AVX in float32. Without one, the whole loop stays scalar.
+    """
     return jnp.sqrt(1 / z)
 
 
-def arccos_over_2pi(cosine: Array, root: Array) -> Array:
-    """Return arccos(cosine)/2π for 0 ≤ cosine ≤ 1, given root = √(1 - cosine)."""
-    return root * polynomial(ARCCOS[cosine.dtype.name], 2 * cosine - 1)
+def arccos_over_2pi(cosine: Array, sqrt_versine: Array) -> Array:
+    """Return arccos(cosine)/2π for 0 ≤ cosine ≤ 1, given sqrt_versine = √(1 - cosine)."""
+    return sqrt_versine * polynomial(ARCCOS[cosine.dtype.name], 2 * cosine - 1)

@@ -1,10 +1,15 @@
-"""Fix where `vmap` puts the batch axis of a result.
+"""Tools for closed-form derivative rules that hold to any order.
 
-JAX batches a `custom_jvp` function and its rule separately, and takes for granted that the two agree on which
-results have a batch axis, and where. If they do not, a derivative taken around `vmap` is summed over the
-wrong axis or transposed, often without an error. `batched_like` makes them agree.
+Use this file's `custom_jvp` in place of JAX's. It holds two workarounds for JAX 0.10 to 0.12, without which a
+second derivative can be silently wrong:
 
-Closed-form derivative rules of any order.
+- Reverse mode through a `scan` drops the rule of a plain `jax.custom_jvp`, and differentiates its body.
+- Under `vmap`, JAX batches the function and its rule separately, and takes for granted that they agree on
+  which results have a batch axis, and where. If they do not, a derivative taken around `vmap` is summed over
+  the wrong axis or transposed. `batched_like` makes them agree.
+
+The last part of the file makes a derivative NaN where it is undefined, or where we cannot compute it.
+`stop_gradient` would make it a silent 0.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -50,7 +55,7 @@ def batched_like(results: Any, arguments: Any) -> Any:
     return jax.tree.map(lambda result: _batched_like.bind(result, *leaves), results)
 
 
-Partials = tuple[Array, ...]
+Partials = tuple[Array, ...]  # An array for each argument or pair of arguments: derivatives, or tangents.
 ValueAndGradient = tuple[Array, Partials]
 
 
@@ -59,11 +64,11 @@ def upper_triangle(size: int) -> list[tuple[int, int]]:
     return list(combinations_with_replacement(range(size), 2))
 
 
-def dot(slopes: Sequence[Array], tangents: Sequence[Any]) -> Array:
-    """Return Σ slope·tangent. It skips symbolic zeros, whose slopes may be infinite and need no computing."""
-    pairs = zip(slopes, tangents, strict=True)
-    terms = [slope * tangent for slope, tangent in pairs if not isinstance(tangent, SymbolicZero)]
-    return reduce(add, terms) if terms else jnp.zeros_like(slopes[0])
+def dot(gradient: Sequence[Array], tangents: Sequence[Any]) -> Array:
+    """Return the JVP, Σ derivative·tangent. It skips symbolic zeros, whose derivatives may be infinite."""
+    pairs = zip(gradient, tangents, strict=True)
+    terms = [derivative * tangent for derivative, tangent in pairs if not isinstance(tangent, SymbolicZero)]
+    return reduce(add, terms) if terms else jnp.zeros_like(gradient[0])
 
 
 class custom_jvp(jax.custom_jvp):
@@ -79,7 +84,10 @@ class custom_jvp(jax.custom_jvp):
         @wraps(function, updated=())
         def batched(*arguments: Any) -> Any:
             arrays = [argument for i, argument in enumerate(arguments) if i not in nondiff_argnums]
-            return batched_like(function(*arguments), arrays)
+            # JAX workaround (0.10): a rule runs with the mesh set, even an empty one. Setting it here too
+            # lets the function and its rule share the trace of a jitted kernel.
+            with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+                return batched_like(function(*arguments), arrays)
 
         self.inner = jax.custom_jvp(batched, nondiff_argnums)
         guarded = jax.checkpoint(self.inner, prevent_cse=False, static_argnums=nondiff_argnums)
@@ -87,7 +95,7 @@ class custom_jvp(jax.custom_jvp):
         self.plain = function
 
     def __call__(self, *arguments: Any) -> Any:
-        """Concrete arguments have no derivatives, and the function may want to see their values."""
+        """Call the plain function on concrete arguments: they have no derivatives, and it may read them."""
         return self.plain(*arguments) if is_concrete(arguments) else super().__call__(*arguments)
 
     def defjvp(self, jvp: Callable[..., Any], symbolic_zeros: bool = False) -> Callable[..., Any]:
@@ -102,27 +110,26 @@ class custom_jvp(jax.custom_jvp):
 
 
 def with_gradient(
-    value: Callable[..., Array], value_and_slopes: Callable[..., ValueAndGradient]
+    value: Callable[..., Array], value_and_gradient: Callable[..., ValueAndGradient]
 ) -> Callable[..., Array]:
-    """Make `value` differentiable through `value_and_slopes`, which must be differentiable itself."""
+    """Make `value` differentiable through `value_and_gradient`, which must be differentiable itself."""
 
-    @custom_jvp
-    def function(*arguments: Array) -> Array:
-        # JAX 0.10 runs a rule with the mesh set, even an empty one. Doing so here too lets the two share the
-        # trace of a kernel under `jit`.
-        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-            return value(*arguments)
+    function = custom_jvp(lambda *arguments: value(*arguments))
 
     @partial(function.defjvp, symbolic_zeros=True)
     def rule(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
-        result, slopes = value_and_slopes(*primals)
-        return result, dot(slopes, tangents)
+        result, gradient = value_and_gradient(*primals)
+        return result, dot(gradient, tangents)
 
     return function
 
 
 def _nan_unless_zero(where: Array | bool, tangent: Array) -> Array:
-    """Multiply by NaN `where` asked, but let 0 stay 0. Posing as a solve makes this a linear map to JAX."""
+    """Multiply a tangent by NaN `where` asked, but let 0 stay 0.
+
+    JAX cannot transpose a comparison of a tangent. The map is its d_value transpose, and
+    `custom_linear_solve(symmetric=True)` is a way to tell JAX so.
+    """
     return lax.custom_linear_solve(
         lambda x: x, tangent, lambda _, b: jnp.where(where & (b != 0), jnp.nan, b), symmetric=True
     )
@@ -134,7 +141,7 @@ def _times_zero(value: Array) -> Array:
     return jnp.zeros_like(value)
 
 
-_times_zero.defjvps(lambda change, *_: 0 * change)
+_times_zero.defjvps(lambda tangent, *_: 0 * tangent)
 
 
 def undefined_derivatives(where: Array | bool, value: Array, arguments: Any, *, elementwise: bool) -> Array:
@@ -164,18 +171,18 @@ def _undefined_derivatives(elementwise: bool, where: Array, value: Array, argume
 
 
 @partial(_undefined_derivatives.defjvp, symbolic_zeros=True)
-def _undefined_rule(elementwise: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (where, value, arguments), (_, own, changes) = primals, tangents
+def _undefined_jvp(elementwise: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (where, value, arguments), (_, d_value, d_arguments) = primals, tangents
 
     def total(terms: Iterable[Array]) -> Array:
         return sum((term if elementwise else term.sum() for term in terms), jnp.zeros_like(value))
 
     # Tangents and cotangents become NaN before they are added up, since their sums might cancel.
-    moved = total(_nan_unless_zero(True, d) for d in changes if not isinstance(d, SymbolicZero))
+    any_tangent = total(_nan_unless_zero(True, d) for d in d_arguments if not isinstance(d, SymbolicZero))
     # Without a factor that depends on the arguments, the next derivative would be 0.
     one = jnp.exp(jnp.where(where, total(map(_times_zero, arguments)), 0))
-    spoiled = _nan_unless_zero(where, one * jnp.where(where, moved, 0))
-    tangent = spoiled if isinstance(own, SymbolicZero) else jnp.where(where, spoiled, own)
+    nan_tangent = _nan_unless_zero(where, one * jnp.where(where, any_tangent, 0))
+    tangent = nan_tangent if isinstance(d_value, SymbolicZero) else jnp.where(where, nan_tangent, d_value)
     return _undefined_derivatives(elementwise, *primals), tangent
 
 
@@ -189,5 +196,5 @@ def first_order_only(where: Array, value: Array, arguments: Any) -> Array:
 
 
 @first_order_only.defjvp
-def _first_order_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _first_order_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return first_order_only(*primals), tangents[1] * undefined_one(primals[0], primals[2])

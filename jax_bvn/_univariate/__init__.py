@@ -1,1 +1,1 @@
-"""The normal distribution in one dimension: its tail, and the mass of an interval."""
+"""The normal distribution in one dimension: its CDF and tails, its quantile, and its law on an interval."""

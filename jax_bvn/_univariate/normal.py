@@ -1,8 +1,12 @@
-"""The univariate normal distribution, accurate in the tails. Q(z) = 1 - Φ(z).
+"""The normal CDF Φ and its upper tail Q = 1 - Φ, accurate far out, with their derivative rules.
 
-JAX's own `ndtr`, `log_ndtr` and `erfcx` are several times slower, and in some releases wrong in places.
+Everything is built from two fitted functions (`tests/coefficients/generate.py`):
 
-Between a variable and its standard score. Infinite values stay out of the derivative in the scale.
+- `central(z)` = Φ(z) - ½, a polynomial for z² ≤ CENTRE_SQUARE;
+- `scaled_tail(z)` = Q(z)·e^(z²/2), one rational function for all z ≥ 0. A caller can merge the exponential
+  with others, or take its log, before anything underflows.
+
+JAX's own `ndtr`, `log_ndtr` and `erfcx` are several times slower, and up to 0.11.2 wrong in places.
 """
 
 import math
@@ -51,12 +55,12 @@ def scaled_tail(z: Array) -> Array:
     """Return Q(z)·e^(z²/2) for bounded z ≥ 0. It falls like 1/(z·√(2π)), so it does not underflow."""
     numerator, (one, *denominator) = TAIL[z.dtype.name]
     t = jnp.minimum(z, _asymptotic_from(z))
-    # XLA fuses a reciprocal into several users, but stores a quotient.
+    # XLA workaround (jaxlib 0.10 to 0.12): it fuses a reciprocal into several users, but stores a quotient.
     return polynomial(numerator, t) * (1 / (one + z * polynomial(denominator, t)))
 
 
 def scaled_loss(z: Array) -> Array:
-    """Return 1 - z·Q(z)/φ(z) without the cancellation, for z ≥ 0 up to `_asymptotic_from`."""
+    """Return the normal loss function over φ, 1 - z·Q(z)/φ(z), for z ≥ 0 up to `_asymptotic_from`."""
     numerator, denominator = LOSS[z.dtype.name]
     t = jnp.minimum(z, _asymptotic_from(z))
     return polynomial(numerator, t) * (1 / polynomial(denominator, t))
@@ -84,7 +88,7 @@ def gaussian(z: Array) -> Array:
     info = jnp.finfo(z.dtype)
     high = lax.reduce_precision(z, info.nexp, info.nmant // 2 - 1)
     rest = jnp.clip(-0.5 * (z - high) * (z + high), -1, 1)
-    # A Taylor series, because XLA would merge a second exponential into the first.
+    # XLA workaround (jaxlib 0.10 to 0.12): a Taylor series, since it would rewrite e^a·e^b as e^(a + b).
     return exp(-0.5 * high * high) * horner([1 / math.factorial(n) for n in range(6)], rest)
 
 
@@ -109,12 +113,12 @@ def centred_ndtr(z: Array) -> Array:
     return jnp.where(is_central(z), central(z), jnp.sign(z) * (0.5 - tail))
 
 
-def _ndtr_rule(dz: Array, _: Array, z: Array) -> Array:
+def _ndtr_jvp(dz: Array, _: Array, z: Array) -> Array:
     return dz * jnp.exp(log_pdf(bounded(z)))
 
 
-ndtr.defjvps(_ndtr_rule)
-centred_ndtr.defjvps(_ndtr_rule)
+ndtr.defjvps(_ndtr_jvp)
+centred_ndtr.defjvps(_ndtr_jvp)
 
 
 @custom_jvp
@@ -126,23 +130,26 @@ def log_ndtr(z: Array) -> Array:
 
 @custom_jvp
 def log_ndtr_derivative(z: Array) -> Array:
-    """Return φ(z)/Φ(z)."""
+    """Return φ(z)/Φ(z), the hazard of the lower tail."""
     tail = scaled_tail(abs(z))
     weight = jnp.exp(-0.5 * z * z)
     return jnp.where(z > 0, weight / (1 - weight * tail), 1 / tail) / SQRT_2PI
 
 
-log_ndtr_derivative.defjvps(lambda dz, slope, z: -dz * (slope * lower_excess(z, slope)))
+log_ndtr_derivative.defjvps(lambda dz, hazard, z: -dz * (hazard * lower_excess(z, hazard)))
 log_ndtr.defjvps(lambda dz, value, z: dz * jnp.where(value == -jnp.inf, 0, log_ndtr_derivative(bounded(z))))
 
 
 def standardise(x: Array, loc: Array, scale: Array, far: float | None = None) -> Array:
-    """Return (x - loc)/scale. It has no derivatives beyond `far`, by default where the normal law ends."""
+    """Return (x - loc)/scale, with derivatives of 0 beyond `far`, which is `huge` by default.
+
+    That keeps an infinite x out of the derivative in the scale, where it would give 0·inf.
+    """
     z = lax.stop_gradient((x - loc) / scale)
     is_far = abs(z) > (huge(z) if far is None else far)
     return jnp.where(is_far, z, jnp.where(is_far, 0, x - loc) / scale)
 
 
 def unstandardise(z: Array, loc: Array, scale: Array) -> Array:
-    """Return loc + scale·z."""
+    """Return loc + scale·z. An infinite z has derivative 0 in the scale."""
     return jnp.where(jnp.isinf(z), z * lax.stop_gradient(scale), jnp.where(jnp.isinf(z), 0, z) * scale) + loc

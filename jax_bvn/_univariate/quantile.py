@@ -1,4 +1,8 @@
-"""The normal quantile. JAX's `ndtri` calls a scalar `log`, and in 0.10 refuses an explicit mesh."""
+"""The normal quantile Φ⁻¹, from a probability or from its log.
+
+A rational first guess is refined by one step of Halley's method and one of Newton's, on log Q(z) = log p.
+JAX's bounded_log `ndtri` calls a scalar `log`, and in 0.10 refuses an explicit mesh.
+"""
 
 import math
 
@@ -23,51 +27,54 @@ LOG_HALF = math.log(0.5)
 
 
 @jax.jit
-def _upper_quantile(p: Array, log_p: Array, gap: Array) -> Array:
-    """Return the z ≥ 0 with Q(z) = p = ½ - gap: a guess, a step of Halley's and one of Newton's."""
-    root = jnp.sqrt(-2 * log_p)
-    z = abs(root - horner(_NUMERATOR, root) * (1 / horner(_DENOMINATOR, root)))
+def _upper_quantile(p: Array, log_p: Array, from_half: Array) -> Array:
+    """Return the z ≥ 0 with Q(z) = p = ½ - from_half. The caller has all three forms to full accuracy."""
+    t = jnp.sqrt(-2 * log_p)
+    z = abs(t - horner(_NUMERATOR, t) * (1 / horner(_DENOMINATOR, t)))
 
-    def excess_and_mills_ratio(z: Array) -> tuple[Array, Array]:
+    def residual_and_mills_ratio(z: Array) -> tuple[Array, Array]:
         tail = scaled_tail(z)
         return log(tail) - (0.5 * z * z + log_p), SQRT_2PI * tail
 
-    excess, ratio = excess_and_mills_ratio(z)
-    z = z + excess * ratio * (1 / (1 + 0.5 * excess * (1 - z * ratio)))
-    # Near ½, only the gap has the digits that a small z needs.
-    z = jnp.where(gap < 1e-5, SQRT_2PI * gap, z)
-    excess, ratio = excess_and_mills_ratio(z)
-    return z + ratio * jnp.where(is_central(z), (gap - central(z)) * (1 / p), excess)
+    # The derivative of the residual is -1/mills.
+    residual, mills = residual_and_mills_ratio(z)
+    z = z + residual * mills * (1 / (1 + 0.5 * residual * (1 - z * mills)))
+    # Near ½, only `from_half` has the digits that a small z needs.
+    z = jnp.where(from_half < 1e-5, SQRT_2PI * from_half, z)
+    residual, mills = residual_and_mills_ratio(z)
+    return z + mills * jnp.where(is_central(z), (from_half - central(z)) * (1 / p), residual)
 
 
 @custom_jvp
 def normal_score(u: Array) -> Array:
-    """Return Φ⁻¹(u). Its slope counts as 0 at u = 0 and 1, so that a fixed edge cannot poison a gradient."""
+    """Return Φ⁻¹(u). Its derivative counts as 0 at u = 0 and 1, where inf would make a gradient NaN."""
     p = jnp.minimum(u, 1 - u)
     edge = jnp.where(p == 0, jnp.inf, jnp.full_like(p, jnp.nan))
     harmless = jnp.where(p > 0, p, 0.5)
     z = jnp.where(p > 0, _upper_quantile(harmless, log(harmless), 0.5 - harmless), edge)
-    # Ending on a division makes XLA store the result, rather than copy all this into each of its users.
+    # This must end on a quotient, for the reason in `materialise`.
     return z / jnp.where(u < 0.5, -1, jnp.ones_like(u))
 
 
 @normal_score.defjvp
-def _rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _normal_score_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     z = normal_score(*primals)
     return z, tangents[0] * jnp.where(jnp.isinf(z), 0, jnp.exp(-log_pdf(jnp.where(jnp.isinf(z), 0, z))))
 
 
 @custom_jvp
 def normal_score_of_log(log_p: Array) -> Array:
-    """Return Φ⁻¹(p) for p ≤ ½. Its slope counts as 0 at p = 0."""
+    """Return Φ⁻¹(p) for p ≤ ½. Its derivative counts as 0 at p = 0."""
     # Further out the correction to the leading term is rounding.
     least = -20 / float(jnp.finfo(log_p.dtype).eps)
-    own = jnp.maximum(log_p, least)
-    z = _upper_quantile(jnp.exp(jnp.maximum(own, -50)), own, -0.5 * jnp.expm1(own - LOG_HALF))
+    bounded_log = jnp.maximum(log_p, least)
+    z = _upper_quantile(
+        jnp.exp(jnp.maximum(bounded_log, -50)), bounded_log, -0.5 * jnp.expm1(bounded_log - LOG_HALF)
+    )
     return -jnp.where(log_p < least, math.sqrt(2) * jnp.sqrt(-log_p), z)
 
 
 @normal_score_of_log.defjvp
-def _log_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _normal_score_of_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     z = normal_score_of_log(*primals)
     return z, tangents[0] * jnp.where(jnp.isinf(z), 0, 1 / log_ndtr_derivative(jnp.where(jnp.isinf(z), 0, z)))
