@@ -41,10 +41,12 @@ def designs(data):
     return [data.assign(one=1)[["one", "x", last]].to_numpy("float32") for last in "zw"]
 
 
-def assert_agrees_with_the_frame_fit(found, data, tolerance=1e-3):
-    found, expected = jax.device_get(found), probit.fit(*FORMULAS["binary"], data)
-    assert found.converged
-    np.testing.assert_allclose((estimates(found) - estimates(expected)) / errors(expected), 0, atol=tolerance)
+def assert_agrees_with_the_frame_fit(actual, data, tolerance=1e-3):
+    actual, expected = jax.device_get(actual), probit.fit(*FORMULAS["binary"], data)
+    assert actual.converged
+    np.testing.assert_allclose(
+        (estimates(actual) - estimates(expected)) / errors(expected), 0, atol=tolerance
+    )
 
 
 @pytest.mark.parametrize(
@@ -64,7 +66,7 @@ def test_large_integers_alone_and_in_mixed_lists():
     np.testing.assert_allclose(bvn.multivariate_normal.cdf([80_000, 0], cov=cov), expected, rtol=1e-6)
 
 
-def test_a_tangent_that_nobody_asked_for_is_not_multiplied_by_an_infinite_slope():
+def test_a_tangent_that_nobody_asked_for_is_not_multiplied_by_an_infinite_derivative():
     def function(rho):
         return copula.logcdf(np.float32(2e-38), np.float32(2e-38), rho)
 
@@ -146,17 +148,17 @@ def test_every_matrix_product_has_the_highest_precision(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ELEMENTWISE)
 def test_rows_on_an_explicit_mesh(name):
-    def value_and_slopes(*arguments):
+    def value_and_derivatives(*arguments):
         value, pull_back = jax.vjp(ELEMENTWISE[name], *arguments)
         return value, *pull_back(value)
 
     mesh, arguments = mesh_of(AxisType.Explicit), (U, U[::-1], U - 0.4)
-    expected = jax.jit(value_and_slopes)(*arguments)
+    expected = jax.jit(value_and_derivatives)(*arguments)
     sharded = jax.device_put(arguments, NamedSharding(mesh, P("rows")))
     jax.eval_shape(ELEMENTWISE[name], *sharded)  # It needs no mesh to be set.
     with jax.set_mesh(mesh):
-        found = jax.jit(value_and_slopes)(*sharded)
-    np.testing.assert_allclose(np.array(found), expected, rtol=1e-4, atol=1e-6)
+        actual = jax.jit(value_and_derivatives)(*sharded)
+    np.testing.assert_allclose(np.array(actual), expected, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.slow
@@ -170,8 +172,8 @@ def test_a_fit_to_sharded_rows_only_adds_up_small_arrays(axis_type):
     assert_agrees_with_the_frame_fit(compiled(*arrays), data, 1e-2)
 
 
-def sharded_slopes(name):
-    """Return a function that gives the slopes of a correlation in some data and weights, and those two."""
+def sharded_derivatives(name):
+    """Return a function for the derivatives of a correlation in some data and weights, and those two."""
     data = simulate(1006)
     rows = data[["x", "z", "a", "b"]].to_numpy("float32")
 
@@ -192,10 +194,10 @@ def sharded_slopes(name):
 )
 @pytest.mark.parametrize("name", ["probit", "copula"])
 def test_the_gradient_of_a_fit_leaves_sharded_rows_in_place(name, axis_type):
-    slopes, arguments = sharded_slopes(name)
+    derivatives, arguments = sharded_derivatives(name)
     with jax.set_mesh(mesh_of(axis_type)):
         sharded = jax.device_put(arguments, P("rows"))
-        lowered = jax.jit(slopes).lower(*sharded)
+        lowered = jax.jit(derivatives).lower(*sharded)
         compiled = lowered.compile()
         in_rows, in_weights = jax.device_get(compiled(*sharded))
     assert not re.search(r"all-gather|all-to-all|collective-permute|[\[,]1006[\],]", compiled.as_text())
@@ -208,28 +210,30 @@ def test_the_gradient_of_a_fit_leaves_sharded_rows_in_place(name, axis_type):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["probit", "copula", "nearest"])
 def test_the_gradient_of_a_fit_traces_on_each_shard(name):
-    slopes, arguments = sharded_slopes(name)
+    derivatives, arguments = sharded_derivatives(name)
     if name == "nearest":
-        slopes = jax.grad(lambda rows, weights: copula.nearest_correlation(rows[:4] * weights[0])[0, 1])
+        derivatives = jax.grad(lambda rows, weights: copula.nearest_correlation(rows[:4] * weights[0])[0, 1])
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
-        found = jax.eval_shape(
-            jax.shard_map(slopes, out_specs=P("rows")), *jax.device_put(arguments, P("rows"))
+        actual = jax.eval_shape(
+            jax.shard_map(derivatives, out_specs=P("rows")), *jax.device_put(arguments, P("rows"))
         )
         # A bootstrap: the devices share the rows, and each has weights of its own.
-        resamples = jax.shard_map(jax.vmap(partial(slopes, arguments[0])), out_specs=P("rows"))
+        resamples = jax.shard_map(jax.vmap(partial(derivatives, arguments[0])), out_specs=P("rows"))
         batch = jax.eval_shape(resamples, jax.device_put(np.stack([arguments[1]] * 2), P("rows")))
-    assert [jax.tree.leaves(own)[0].shape for own in (found, batch)] == [(1006, 4), (2, 1006, 4)]
+    assert [jax.tree.leaves(result)[0].shape for result in (actual, batch)] == [(1006, 4), (2, 1006, 4)]
 
 
 @pytest.mark.slow
 def test_a_batch_of_fits_under_shard_map():
     frames = [simulate(seed=seed) for seed in range(4)]
-    batch = [np.stack(own) for own in zip(*((*designs(f), f.a, f.b) for f in frames), strict=True)]
+    batch = [np.stack(parts) for parts in zip(*((*designs(f), f.a, f.b) for f in frames), strict=True)]
     fits = jax.vmap(probit.fit_arrays)
     mapped = jax.shard_map(fits, mesh=mesh_of(AxisType.Auto), in_specs=P("rows"), out_specs=P("rows"))
-    found = jax.device_get(jax.jit(mapped)(*batch))
+    actual = jax.device_get(jax.jit(mapped)(*batch))
     for number, frame in enumerate(frames):
-        assert_agrees_with_the_frame_fit(jax.tree.map(lambda leaf, number=number: leaf[number], found), frame)
+        assert_agrees_with_the_frame_fit(
+            jax.tree.map(lambda leaf, number=number: leaf[number], actual), frame
+        )
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
         assert jax.jit(fits).trace(*jax.device_put(batch, P("rows"))).lower()
 
@@ -242,5 +246,5 @@ def test_every_kind_of_fit_traces_on_a_mesh(kind):
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
         sharded = jax.device_put(arrays, P("rows"))
         assert jax.eval_shape(fit, *sharded).rho.shape == ()
-        by_shard = jax.shard_map(lambda *own: fit(*own).rho[None], out_specs=P("rows"))
+        by_shard = jax.shard_map(lambda *shard: fit(*shard).rho[None], out_specs=P("rows"))
         assert jax.eval_shape(by_shard, *sharded).shape == (2,)

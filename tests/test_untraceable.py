@@ -36,15 +36,15 @@ def test_a_function_on_the_host_names_its_traceable_twin(name, transform):
 
 def test_concrete_data_may_be_fitted_inside_jit():
     def fits():
-        found = probit.fit(*FORMULAS["binary"], DATA)
+        actual = probit.fit(*FORMULAS["binary"], DATA)
         table = copula.polychoric(TABLE.reshape(2, 2))
         matrix = copula.calibrate(DATA[["x", "a", "b"]], ["a", "b"]).corr
-        return [found.rho, found.predict().iloc[0, 0], table.rho, matrix.a.b]
+        return [actual.rho, actual.predict().iloc[0, 0], table.rho, matrix.a.b]
 
     np.testing.assert_allclose(jax.jit(fits)(), fits(), rtol=1e-6)
 
 
-def test_the_bound_of_a_series_has_a_nan_slope_that_masking_removes():
+def test_the_bound_of_a_series_has_a_nan_derivative_that_masking_removes():
     def total(h, mask):
         result = series.owens_t(h, 0.5, method="recursion1", eps=1e-4)
         return jnp.where(mask, result.bound, result.value).sum()
@@ -56,7 +56,7 @@ def test_the_bound_of_a_series_has_a_nan_slope_that_masking_removes():
 
 
 @pytest.mark.slow
-def test_a_standard_error_has_a_nan_slope_where_it_is_sampled():
+def test_a_standard_error_has_a_nan_derivative_where_it_is_sampled():
     def both(x):
         return jnp.stack(multivariate_normal.logcdf_with_error(x, points=32))
 

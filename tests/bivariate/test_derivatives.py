@@ -79,7 +79,7 @@ def test_rectangle_to_second_order(is_log):
     function = bvn.log_rectangle if is_log else bvn.rectangle
     hessians = tensors(function, BOXES, jax.grad, jax.jacfwd if is_log else jax.jacrev)
     assert_close(hessians, [orders[1] for orders in exact], BOXES, 1e-10)
-    # A thin box's huge entries must not hide an error in the curvature in ρ.
+    # A thin box's huge entries must not hide an error in the Hessian in ρ.
     np.testing.assert_allclose(
         hessians[:, 4, 4], [orders[1][4, 4] for orders in exact], rtol=1e-9, atol=1e-13
     )
@@ -93,9 +93,9 @@ def test_shared_thresholds_cancel_over_a_whole_table():
         edges = jnp.concatenate([jnp.array([-INF]), cuts, jnp.array([INF])])
         return bvn.rectangle(edges[:-1, None], edges[1:, None], edges[:-1], edges[1:], rho).sum()
 
-    value, slopes = jax.jit(jax.value_and_grad(total, (0, 1)))(jnp.array([-1.0, 0.0, 0.7]), 0.6)
+    value, derivatives = jax.jit(jax.value_and_grad(total, (0, 1)))(jnp.array([-1.0, 0.0, 0.7]), 0.6)
     np.testing.assert_allclose(value, 1, atol=1e-15)
-    np.testing.assert_allclose(np.hstack(slopes), 0, atol=1e-15)
+    np.testing.assert_allclose(np.hstack(derivatives), 0, atol=1e-15)
 
 
 def _exact_partials(function, point, order):

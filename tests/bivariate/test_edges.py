@@ -36,17 +36,17 @@ def grid(name, dtype):
 def on_grid(name, dtype):
     arguments = grid(name, dtype)
     with jax.enable_x64(dtype == np.float64):
-        value, slopes = compiled(name)(*arguments)
+        value, derivatives = compiled(name)(*arguments)
     assert value.dtype == dtype
     valid = ~np.isnan(arguments).any(0) & ((abs(arguments[-1]) <= 1) | (name == "owens_t"))
-    return arguments.astype(float), np.asarray(value), np.array(slopes), valid
+    return arguments.astype(float), np.asarray(value), np.array(derivatives), valid
 
 
 def valid_rows(name, dtype, condition=lambda *_: True):
-    arguments, value, slopes, valid = on_grid(name, dtype)
+    arguments, value, derivatives, valid = on_grid(name, dtype)
     with np.errstate(invalid="ignore"):
         rows = valid & condition(*arguments)
-    return arguments[:, rows], value[rows], slopes[:, rows]
+    return arguments[:, rows], value[rows], derivatives[:, rows]
 
 
 def assert_close(got, expected, dtype):
@@ -56,9 +56,9 @@ def assert_close(got, expected, dtype):
 @DTYPES
 @pytest.mark.parametrize("name", ARITY)
 def test_only_bad_elements_are_nan_and_gradients_are_finite(name, dtype):
-    arguments, value, slopes, valid = on_grid(name, dtype)
+    arguments, value, derivatives, valid = on_grid(name, dtype)
     assert not arguments.T[np.isnan(value) == valid].tolist()
-    assert not arguments.T[np.isfinite(slopes).all(0) != valid].tolist()
+    assert not arguments.T[np.isfinite(derivatives).all(0) != valid].tolist()
 
 
 @pytest.mark.parametrize("name", ["owens_t", "logcdf", "logpdf", "log_rectangle"])
@@ -67,18 +67,18 @@ def test_no_single_operation_makes_a_nan_from_valid_input(name):
     sample = np.random.default_rng(0).choice(arguments.astype(np.float32), 5000, axis=1)
     with jax.disable_jit(), jax.debug_nans():
         value, pullback = jax.vjp(getattr(bvn, name), *sample)
-        slopes = pullback(jnp.ones_like(value))
-    assert np.isfinite(slopes).all()
+        derivatives = pullback(jnp.ones_like(value))
+    assert np.isfinite(derivatives).all()
 
 
 @DTYPES
 @pytest.mark.parametrize("name", ["cdf", "rectangle"])
 def test_probabilities_stay_in_range_and_agree_with_their_logs(name, dtype):
     _, value, _ = valid_rows(name, dtype)
-    _, log, slopes = valid_rows("logcdf" if name == "cdf" else "log_rectangle", dtype)
+    _, log, derivatives = valid_rows("logcdf" if name == "cdf" else "log_rectangle", dtype)
     assert np.all((value >= 0) & (value <= 1) & (log <= 0))
     assert_close(np.exp(log), value, dtype)
-    assert np.all(slopes[:, log == -INF] == 0)
+    assert np.all(derivatives[:, log == -INF] == 0)
 
 
 @DTYPES
@@ -96,9 +96,9 @@ def test_impossible_events_have_log_minus_infinity(dtype):
     _, log, _ = valid_rows("logcdf", dtype, lambda x, y, rho: (x == -INF) | ((rho == -1) & (x <= -y)))
     assert np.all(log == -INF)
     for name, expected in (("rectangle", 0), ("log_rectangle", -INF)):
-        _, value, slopes = valid_rows(name, dtype, lambda a, b, c, d, rho: (a >= b) | (c >= d))
+        _, value, derivatives = valid_rows(name, dtype, lambda a, b, c, d, rho: (a >= b) | (c >= d))
         assert np.all(value == expected)
-        assert np.all(slopes == 0)
+        assert np.all(derivatives == 0)
 
 
 @DTYPES
@@ -120,14 +120,14 @@ def test_rectangle_is_four_corners(dtype):
 
 @DTYPES
 def test_singular_rectangle_gradient_is_the_one_sided_limit(dtype):
-    (_, b, c, d, rho), log, slopes = valid_rows(
+    (_, b, c, d, rho), log, derivatives = valid_rows(
         "log_rectangle", dtype, lambda a, b, c, d, rho: (abs(rho) == 1) & (b - a >= 0.5) & (d - c >= 0.5)
     )
     rows = (log > -10) & (abs(b) < 50)
     b, c, d, rho = b[rows], c[rows], d[rows], rho[rows]
     expected = norm.pdf(b) * (np.sign(rho * b - c) + np.sign(d - rho * b)) / 2 / np.exp(log[rows])
-    np.testing.assert_allclose(slopes[1, rows], expected, rtol=1e-5, atol=1e-30)
-    assert np.all(slopes[4] == 0)
+    np.testing.assert_allclose(derivatives[1, rows], expected, rtol=1e-5, atol=1e-30)
+    assert np.all(derivatives[4] == 0)
 
 
 @DTYPES

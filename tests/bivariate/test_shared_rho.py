@@ -23,16 +23,18 @@ def both(x, y, rho):
 
 def test_the_reference_values_hold(x64):
     table = tables.load("logcdf")
-    found = np.array([both(np.full(2, x), np.full(2, y), rho) for x, y, rho in table.arguments.T])[..., 0]
-    assert abs(found[:, 0] - table.probabilities).max() <= LIMITS["logcdf"]["absolute"]
-    assert relative(found[:, 0], table.probabilities).max() <= LIMITS["logcdf"]["relative"]
-    assert log_error(found[:, 1], table.values).max() <= LIMITS["logcdf"]["log"]
+    actual = np.array([both(np.full(2, x), np.full(2, y), rho) for x, y, rho in table.arguments.T])[..., 0]
+    assert abs(actual[:, 0] - table.probabilities).max() <= LIMITS["logcdf"]["absolute"]
+    assert relative(actual[:, 0], table.probabilities).max() <= LIMITS["logcdf"]["relative"]
+    assert log_error(actual[:, 1], table.values).max() <= LIMITS["logcdf"]["log"]
 
 
 @pytest.mark.parametrize("rho", [-1.5, -1, -1 + 1e-7, -0.9951, -0.995, -0.99, 1, np.nan])
 def test_edges_are_those_of_a_vector(rho):
-    shared, own = (both(X, GAPS - X, given) for given in (np.float32(rho), np.full(len(X), rho, "float32")))
-    np.testing.assert_allclose(shared, own, rtol=2e-5, equal_nan=True)
+    shared, by_point = (
+        both(X, GAPS - X, given) for given in (np.float32(rho), np.full(len(X), rho, "float32"))
+    )
+    np.testing.assert_allclose(shared, by_point, rtol=2e-5, equal_nan=True)
 
 
 def test_sharded_points_need_no_communication():

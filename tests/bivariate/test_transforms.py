@@ -29,7 +29,7 @@ def everything(x, rho):
     )
 
 
-def value_and_slope(x, rho):
+def value_and_derivative(x, rho):
     value, pullback = jax.vjp(lambda x: everything(x, rho), x)
     return value, *pullback(jnp.ones_like(value))
 
@@ -37,7 +37,7 @@ def value_and_slope(x, rho):
 @pytest.fixture(scope="module")
 def expected():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.debug_nans():
-        return np.array(jax.jit(value_and_slope)(X, RHO))
+        return np.array(jax.jit(value_and_derivative)(X, RHO))
 
 
 def assert_same(got, expected):
@@ -55,17 +55,17 @@ def test_nested_vmap_in_a_checkpointed_scan(expected):
         step = jax.checkpoint(lambda carry, rows: (carry + jax.vmap(jax.vmap(everything))(*rows).sum(), None))
         return jax.lax.scan(step, 0.0, (x.reshape(2, 2, 2), RHO.reshape(2, 2, 2)))[0]
 
-    value, slope = jax.jit(jax.value_and_grad(total))(X)
+    value, derivative = jax.jit(jax.value_and_grad(total))(X)
     assert_same(value, expected[0].sum())
-    assert_same(slope, expected[1])
+    assert_same(derivative, expected[1])
 
 
 def test_second_derivatives_at_the_edges_under_strict_checks():
     x = jnp.array([-jnp.inf, -1e30, -50, 0, 0, 2, jnp.inf])
     rho = jnp.array([0, 0.5, -1, 1, -1, 0.999, 0])
     with jax.debug_nans(), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        curvature = jax.grad(lambda x: jax.grad(lambda x: bvn.logcdf(x, -x, rho).sum())(x).sum())(x)
-    assert np.isfinite(curvature).all()
+        hessian = jax.grad(lambda x: jax.grad(lambda x: bvn.logcdf(x, -x, rho).sum())(x).sum())(x)
+    assert np.isfinite(hessian).all()
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
@@ -74,11 +74,11 @@ def test_sharded_input_needs_no_communication(expected, axis_type):
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(axis_type,))
     x, rho = jax.device_put((X, RHO), NamedSharding(mesh, P("rows")))
     with jax.set_mesh(mesh):
-        compiled = jax.jit(value_and_slope).lower(x, rho).compile()
+        compiled = jax.jit(value_and_derivative).lower(x, rho).compile()
         results = compiled(x, rho)
         for function in (
             jax.vmap(everything),
-            lambda x, _: jax.jvp(lambda x: value_and_slope(x, 0.5), [x], [x]),
+            lambda x, _: jax.jvp(lambda x: value_and_derivative(x, 0.5), [x], [x]),
         ):
             assert jax.tree.leaves(jax.eval_shape(function, x, rho))[0].shape == X.shape
     assert not COLLECTIVE.search(compiled.as_text())
@@ -89,7 +89,7 @@ def test_sharded_input_needs_no_communication(expected, axis_type):
 @pytest.mark.slow
 def test_shard_map(expected):
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Auto,))
-    mapped = jax.shard_map(value_and_slope, mesh=mesh, in_specs=P("rows"), out_specs=P("rows"))
+    mapped = jax.shard_map(value_and_derivative, mesh=mesh, in_specs=P("rows"), out_specs=P("rows"))
     compiled = jax.jit(mapped).lower(X, RHO).compile()
     assert not COLLECTIVE.search(compiled.as_text())
     assert_same(compiled(X, RHO), expected)
@@ -101,7 +101,7 @@ def test_shard_map(expected):
 @pytest.mark.slow
 def test_export_with_a_symbolic_batch_size(expected):
     rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), np.float32)
-    exported = jax.export.export(jax.jit(value_and_slope), platforms=["cpu", "cuda", "tpu"])(rows, rows)
+    exported = jax.export.export(jax.jit(value_and_derivative), platforms=["cpu", "cuda", "tpu"])(rows, rows)
     assert "custom_call @" not in exported.mlir_module().replace("custom_call @shape_assertion", "")
     assert_same(exported.call(X[:5], RHO[:5]), expected[:, :5])
 
@@ -124,7 +124,7 @@ def test_only_a_large_loop_pays_for_a_sort(size):
 
 
 def test_float32_is_computed_in_float32(x64):
-    assert not re.search(r"\dxf64", jax.jit(value_and_slope).lower(X, RHO).as_text())
+    assert not re.search(r"\dxf64", jax.jit(value_and_derivative).lower(X, RHO).as_text())
 
 
 def test_memory_is_a_few_arrays():

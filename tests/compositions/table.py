@@ -52,7 +52,9 @@ def mixed(results):
 
 
 def vectors(size):
-    return [np.resize(own, size) for own in ([0.3, -0.8, 1.1, 0.5, -0.1], [0], [0.75], [-0.5, 0.5, 0])]
+    return [
+        np.resize(pattern, size) for pattern in ([0.3, -0.8, 1.1, 0.5, -0.1], [0], [0.75], [-0.5, 0.5, 0])
+    ]
 
 
 def matrices(size):
@@ -111,10 +113,12 @@ TABLE = {
     },
     **{name: scalars(getattr(bvn, name), BOXES, RHOS) for name in ("rectangle", "log_rectangle")},
     "owens_t": scalars(bvn.owens_t, SCALARS, SHAPES),
-    "series.cdf": scalars(lambda *own: series.cdf(*own).value, POINTS[:5], RHOS),
-    "series.owens_t": scalars(lambda *own: series.owens_t(*own).value, SCALARS, SHAPES),
-    "series.cdf_bracket": scalars(lambda *own: series.cdf_bracket(*own).lower, POINTS[:5], RHOS),
-    "series.owens_t_bracket": scalars(lambda *own: series.owens_t_bracket(*own).upper, SCALARS, SHAPES),
+    "series.cdf": scalars(lambda *arguments: series.cdf(*arguments).value, POINTS[:5], RHOS),
+    "series.owens_t": scalars(lambda *arguments: series.owens_t(*arguments).value, SCALARS, SHAPES),
+    "series.cdf_bracket": scalars(lambda *arguments: series.cdf_bracket(*arguments).lower, POINTS[:5], RHOS),
+    "series.owens_t_bracket": scalars(
+        lambda *arguments: series.owens_t_bracket(*arguments).upper, SCALARS, SHAPES
+    ),
     **{
         f"{module.__name__.removeprefix('jax_bvn.')}.{name}": scalars(
             getattr(module, name), SHARES if name in ("ppf", "isf") else SCALARS, parameters
@@ -127,7 +131,7 @@ TABLE = {
     **{f"multivariate_normal.logcdf {size}": orthant(size, mvn.logcdf) for size in (1, 2, 3, 5)},
     **{f"multivariate_normal.logcdf {size} box": box(size, mvn.logcdf) for size in (1, 3, 4)},
     "multivariate_normal.logcdf 3 box ghk": box(
-        3, lambda *own, **low: mvn.logcdf(*own, **low, method="ghk", key=KEY())
+        3, lambda *arguments, **low: mvn.logcdf(*arguments, **low, method="ghk", key=KEY())
     ),
     "multivariate_normal.cdf": orthant(2, mvn.cdf),
     "multivariate_normal.ccdf": orthant(2, mvn.ccdf),
@@ -135,7 +139,9 @@ TABLE = {
     "multivariate_normal.logcdf_with_error": orthant(2, mvn.logcdf_with_error),
     "multivariate_normal.censored_logpdf": orthant(3, partial(mvn.censored_logpdf, exact=FIRST_IS_EXACT)),
     "multivariate_normal.truncated_moments": orthant(2, mvn.truncated_moments),
-    "multivariate_normal.sample_truncated": orthant(2, lambda *own: mvn.sample_truncated(KEY(), *own)),
+    "multivariate_normal.sample_truncated": orthant(
+        2, lambda *arguments: mvn.sample_truncated(KEY(), *arguments)
+    ),
     "multivariate_t.logpdf": orthant(3, t_law(multivariate_t.logpdf)),
     "multivariate_t.cdf": orthant(1, t_law(multivariate_t.cdf)),
     **{f"multivariate_t.logcdf {size}": orthant(size, t_law(multivariate_t.logcdf)) for size in (2, 3)},

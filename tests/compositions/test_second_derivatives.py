@@ -67,19 +67,19 @@ def batches(name):
 def on_rows(name):
     """Map the function, and its value and gradient, over the limits while the parameters are shared."""
     function = jax.jit(TABLE[name].function)
-    return [jax.jit(jax.vmap(own, (0, None))) for own in (function, jax.value_and_grad(function, (0, 1)))]
+    return [jax.jit(jax.vmap(each, (0, None))) for each in (function, jax.value_and_grad(function, (0, 1)))]
 
 
 def in_scan(function):
     def scanned(*arguments):
-        results = jax.lax.map(lambda own: function(*own), jax.tree.map(lambda own: own[None], arguments))
-        return jax.tree.map(lambda own: own[0], results)
+        results = jax.lax.map(lambda step: function(*step), jax.tree.map(lambda leaf: leaf[None], arguments))
+        return jax.tree.map(lambda leaf: leaf[0], results)
 
     return scanned
 
 
 def summed(function):
-    return lambda *arguments: sum(own.sum() for own in jax.tree.leaves(function(*arguments)))
+    return lambda *arguments: sum(leaf.sum() for leaf in jax.tree.leaves(function(*arguments)))
 
 
 def test_the_table_has_every_public_jax_function():
@@ -102,7 +102,7 @@ def test_the_table_has_every_public_jax_function():
     )
     names = {
         prefix + name
-        for prefix, module in [("", bvn), *((f"{own}.", getattr(bvn, own)) for own in modules)]
+        for prefix, module in [("", bvn), *((f"{name}.", getattr(bvn, name)) for name in modules)]
         for name in module.__all__
         if callable(getattr(module, name)) and name.islower() and name not in on_the_host
     }
@@ -130,25 +130,25 @@ def test_every_composition_traces_and_lowers(name):
             for wrap in wraps
         ]
 
-    found = jax.tree.leaves(jax.jit(compositions).lower(limits, parameters[0]).out_info)
+    actual = jax.tree.leaves(jax.jit(compositions).lower(limits, parameters[0]).out_info)
     shapes = limits.shape, parameters[0].shape
-    expected = [front + own for front in ((), limits.shape, limits.shape) for own in shapes]
-    assert [own.shape for own in found] == len(wraps) * expected
+    expected = [front + shape for front in ((), limits.shape, limits.shape) for shape in shapes]
+    assert [result.shape for result in actual] == len(wraps) * expected
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in TABLE if name.startswith("multivariate_normal.logcdf ")])
 def test_the_outer_derivative_may_be_in_fewer_arguments_than_the_inner(name):
     (values, _), (limits, parameters) = on_rows(name), batches(name)
-    for argument, own in enumerate((limits, parameters[0])):
+    for argument, value in enumerate((limits, parameters[0])):
         second = jax.grad(summed(jax.grad(summed(in_scan(values)), (0, 1))), argument)
-        assert jax.eval_shape(second, limits, parameters[0]).shape == own.shape
+        assert jax.eval_shape(second, limits, parameters[0]).shape == value.shape
 
 
-class Found(NamedTuple):
+class Derivatives(NamedTuple):
     values: np.ndarray  # (PARAMETERS, LIMITS)
-    slopes: np.ndarray  # Their derivatives along a move.
-    curvatures: tuple  # The gradient of the weighted sum of those, in the limits and in the parameters.
+    first: np.ndarray  # Their derivatives along a move.
+    second: tuple  # The gradient of the weighted sum of those, in the limits and in the parameters.
 
 
 @cache
@@ -156,15 +156,15 @@ def compiled(name):
     def total(arguments, move, weights):
         # The outer `vmap` is the other way round: it maps over the parameters, and shares the limits.
         values, gradients = in_scan(jax.vmap(on_rows(name)[1], (None, 0)))(*arguments)
-        slopes = sum(jnp.tensordot(*own, own[1].ndim) for own in zip(gradients, move, strict=True))
-        return (weights * slopes).sum(), (values, slopes)
+        first = sum(jnp.tensordot(*pair, pair[1].ndim) for pair in zip(gradients, move, strict=True))
+        return (weights * first).sum(), (values, first)
 
     return jax.jit(jax.grad(total, has_aux=True))
 
 
 def evaluate(name, arguments, move, weights):
-    curvatures, own = jax.device_get(compiled(name)(tuple(arguments), tuple(move), weights))
-    return Found(*own, curvatures)
+    second, lower_orders = jax.device_get(compiled(name)(tuple(arguments), tuple(move), weights))
+    return Derivatives(*lower_orders, second)
 
 
 def marks_of(name):
@@ -182,34 +182,34 @@ def marks_of(name):
 def test_two_orders_match_differences_at_generic_and_special_points(name):
     generator, (limits, parameters), step = np.random.default_rng(0), batches(name), 1e-5
     move, other = (
-        [generator.uniform(-1, 1, own.shape[1:]) for own in (limits, parameters)] for _ in range(2)
+        [generator.uniform(-1, 1, batch.shape[1:]) for batch in (limits, parameters)] for _ in range(2)
     )
     weights, tolerance = generator.uniform(0.5, 1, (PARAMETERS, LIMITS)), RULES.get(name, 1e-5)
 
     def at(t, in_limits=0, in_parameters=0):
         return evaluate(name, (limits + t * in_limits, parameters + t * in_parameters), move, weights)
 
-    def check(found, part, direction, reduce=np.asarray):
+    def check(actual, part, direction, reduce=np.asarray):
         above, below = (getattr(at(t, *direction), part) for t in (step, -step))
         expected = reduce((above - below) / (2 * step))
-        np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance / 10)
+        np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance / 10)
 
-    found = at(0)
-    check(found.slopes, "values", move)
+    actual = at(0)
+    check(actual.first, "values", move)
     in_limits, in_parameters = (
-        np.tensordot(*own, own[1].ndim) for own in zip(found.curvatures, other, strict=True)
+        np.tensordot(*pair, pair[1].ndim) for pair in zip(actual.second, other, strict=True)
     )
-    check(in_limits, "slopes", (other[0], 0), lambda own: (weights * own).sum(axis=0))
-    check(in_parameters, "slopes", (0, other[1]), lambda own: (weights * own).sum(axis=1))
+    check(in_limits, "first", (other[0], 0), lambda change: (weights * change).sum(axis=0))
+    check(in_parameters, "first", (0, other[1]), lambda change: (weights * change).sum(axis=1))
 
 
 def second_derivative(name, point, move, other):
     """Return that at one point, (limits, parameters), along two moves of the same form."""
     arguments, weights = batches(name), np.zeros((PARAMETERS, LIMITS))
     (arguments[0][0], arguments[1][0]), weights[0, 0] = point, 1
-    move = [np.full(np.shape(own), part, float) for own, part in zip(point, move, strict=True)]
-    found = evaluate(name, arguments, move, weights)
-    return sum((own[0] * part).sum() for own, part in zip(found.curvatures, other, strict=True))
+    move = [np.full(np.shape(value), part, float) for value, part in zip(point, move, strict=True)]
+    actual = evaluate(name, arguments, move, weights)
+    return sum((entry[0] * part).sum() for entry, part in zip(actual.second, other, strict=True))
 
 
 def pair(size, i, j):
@@ -230,12 +230,12 @@ def pair(size, i, j):
         ("multivariate_t.logcdf 3", 3, (1 - np.eye(3),) * 2, -36 / np.pi**2),
     ],
 )
-def test_curvature_at_the_identity_has_its_closed_form(name, size, moves, expected):
-    found = second_derivative(name, (np.zeros(size), np.eye(size)), *((0, own) for own in moves))
-    np.testing.assert_allclose(found, expected, rtol=1e-4)
+def test_hessian_at_the_identity_has_its_closed_form(name, size, moves, expected):
+    actual = second_derivative(name, (np.zeros(size), np.eye(size)), *((0, move) for move in moves))
+    np.testing.assert_allclose(actual, expected, rtol=1e-4)
 
 
-def assert_curvature_matches(name, reference, step, tolerance):
+def assert_hessian_matches(name, reference, step, tolerance):
     """Check the second derivative along t -> reference(t), whose limits and matrix are linear in t."""
     below, case, above = map(reference, (-step, 0, step))
 
@@ -266,29 +266,29 @@ def one_factor_path(lower, upper, loadings):
         pytest.param("multivariate_normal.logcdf 5", 5, 0, 1e-3, id="lattice 5"),
     ],
 )
-def test_curvature_matches_the_reference(name, size, shift, tolerance):
+def test_hessian_matches_the_reference(name, size, shift, tolerance):
     upper, loadings = shift + np.array([0.3, -0.2, 1, 0.5, 0.8]), np.array([0.7, -0.5, 0.6, 0.3, 0.8])
     lower = upper - [1.5, INF, 2, INF, INF] if "box" in name else np.full(5, -INF)
-    assert_curvature_matches(
+    assert_hessian_matches(
         name, one_factor_path(lower[:size], upper[:size], loadings[:size]), 1e-3, tolerance
     )
 
 
 @pytest.mark.slow
-def test_curvature_of_a_hard_row_matches_the_reference():
+def test_hessian_of_a_hard_row_matches_the_reference():
     lower, upper = np.array([-1.2, -1, -1.1, -0.9]), np.array([0.9, 1.3, 1, 0.8])
     path = one_factor_path(lower, upper, 1 - np.array([1e-2, 1e-3, 3e-3, 1e-3]))
-    assert_curvature_matches("multivariate_normal.logcdf 4 box", path, 1e-3, 1e-3)
+    assert_hessian_matches("multivariate_normal.logcdf 4 box", path, 1e-3, 1e-3)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("widths", [(1e-5, 1e-5, 1e-5), (1e-5, 1, 1e-3), (1, 1e-5, 1)])
-def test_curvature_of_a_thin_box_in_its_correlations_matches_the_reference(widths):
+def test_hessian_of_a_thin_box_in_its_correlations_matches_the_reference(widths):
     lower, corr, move = np.array([0.5, -0.75, 1.25]), equicorrelated(3, 0.5), pair(3, 0, 1) - pair(3, 1, 2)
     above, below = (finite_boxes.gradients(lower, lower + widths, corr + t * move)[1] for t in (1e-5, -1e-5))
     point, name = ((lower, lower + widths), corr), "multivariate_normal.logcdf 3 box"
-    found = second_derivative(name, point, (0, move), (0, pair(3, 0, 1)))
-    np.testing.assert_allclose(found, (above - below)[0, 1] / 1e-5, rtol=1e-7)
+    actual = second_derivative(name, point, (0, move), (0, pair(3, 0, 1)))
+    np.testing.assert_allclose(actual, (above - below)[0, 1] / 1e-5, rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -298,6 +298,6 @@ def test_an_average_marginal_effect_and_its_derivative():
     def effect(scale):
         return jax.grad(lambda x: mvn.cdf(x, cov=scale * equicorrelated(3, 0.5)))(jnp.zeros(3))[0]
 
-    value, slopes = jax.jit(jax.value_and_grad(lambda scales: jax.vmap(effect)(scales).mean()))(jnp.ones(1))
+    value, gradient = jax.jit(jax.value_and_grad(lambda scales: jax.vmap(effect)(scales).mean()))(jnp.ones(1))
     expected = (1 / 4 + np.arcsin(1 / 3) / (2 * np.pi)) / np.sqrt(2 * np.pi)
-    np.testing.assert_allclose([value, *slopes], [expected, -expected / 2], rtol=1e-12)
+    np.testing.assert_allclose([value, *gradient], [expected, -expected / 2], rtol=1e-12)

@@ -179,9 +179,9 @@ def test_sharded_rows_stay_in_place_and_nothing_is_transferred(name):
         program = lowered.compile()
         sent = " ".join(re.findall(rf"= (.*?) (?:{COLLECTIVE.pattern})\S*\(", program.as_text()))
         assert set(re.findall(r"\w+\[.*?\]", sent)) <= ({"pred[]", "s32[]"} if call.has_loops else set())
-        found = program(*sharded)
-        jax.tree.map(partial(np.testing.assert_allclose, rtol=2e-4, atol=2e-5), found, expected)
-        assert all(result.sharding.spec[0] == "rows" for result in jax.tree.leaves(found))
+        actual = program(*sharded)
+        jax.tree.map(partial(np.testing.assert_allclose, rtol=2e-4, atol=2e-5), actual, expected)
+        assert all(result.sharding.spec[0] == "rows" for result in jax.tree.leaves(actual))
 
 
 @for_each(CALLS)
@@ -210,11 +210,11 @@ def test_each_device_may_have_its_own_key_for_one_box():
 
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
         sharded = jax.device_put(keys, P("rows"))
-        found = jax.device_get(jax.jit(by_device(draws))(sharded))
+        actual = jax.device_get(jax.jit(by_device(draws))(sharded))
         for law in mvn, multivariate_t:
             estimates = by_device(lambda key, law=law: law.logcdf(limits(5), None, matrix(5), key=key))
             assert jax.jit(estimates).lower(sharded).out_info.shape == (2, COUNT)
-    np.testing.assert_allclose(found, list(map(draws, keys)), rtol=2e-4, atol=2e-5)
+    np.testing.assert_allclose(actual, list(map(draws, keys)), rtol=2e-4, atol=2e-5)
 
 
 @pytest.mark.slow
@@ -222,7 +222,7 @@ def test_outside_jit_rows_on_an_explicit_mesh_keep_their_sharding():
     call = CALLS["probit.multivariate_loglik"]
     arguments = placed(call, AxisType.Explicit)[0]
     with jax.transfer_guard("disallow"):
-        found = call.function(*arguments)
-    assert found.sharding.spec == P("rows")
-    np.testing.assert_allclose(found, call.function(*call.rows, *call.shared), rtol=1e-5)
-    np.testing.assert_allclose(jax.vmap(call.function, (0, 0, None))(*arguments), found, rtol=1e-5)
+        actual = call.function(*arguments)
+    assert actual.sharding.spec == P("rows")
+    np.testing.assert_allclose(actual, call.function(*call.rows, *call.shared), rtol=1e-5)
+    np.testing.assert_allclose(jax.vmap(call.function, (0, 0, None))(*arguments), actual, rtol=1e-5)

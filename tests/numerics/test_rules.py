@@ -51,8 +51,8 @@ def test_a_batch_axis_that_is_not_the_first_stays_in_its_place(mode):
 @pytest.mark.parametrize(("outer", "inner"), list(product(MODES, MODES)))
 def test_a_rule_survives_a_scan_at_second_order(outer, inner):
     exp = with_gradient(lambda x: jnp.exp(jax.lax.stop_gradient(x)), lambda x: (exp(x), (exp(x),)))
-    curvature = outer(lambda t: jax.lax.map(inner(lambda x: exp(x) ** 2), t * ROWS).sum())
-    np.testing.assert_allclose(jax.jit(curvature)(1.0), 4 * ROWS @ np.exp(2 * ROWS), rtol=1e-6)
+    hessian = outer(lambda t: jax.lax.map(inner(lambda x: exp(x) ** 2), t * ROWS).sum())
+    np.testing.assert_allclose(jax.jit(hessian)(1.0), 4 * ROWS @ np.exp(2 * ROWS), rtol=1e-6)
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -65,7 +65,7 @@ def test_undefined_one_is_a_plain_one_where_it_is_not_asked_for(axes, shape, mod
     @jax.jit
     def total(x, flag):
         arguments = (
-            own if axis is None else jnp.full(3, own) for own, axis in zip((flag, x), axes, strict=True)
+            value if axis is None else jnp.full(3, value) for value, axis in zip((flag, x), axes, strict=True)
         )
         return jax.vmap(scaled, axes)(*arguments).sum()
 
@@ -76,13 +76,13 @@ def test_undefined_one_is_a_plain_one_where_it_is_not_asked_for(axes, shape, mod
 @pytest.mark.parametrize(("outer", "inner"), list(product(MODES, MODES)))
 def test_first_order_only_spoils_just_its_own_rows(outer, inner):
     def cubes(x):
-        return jax.vmap(inner(lambda own: first_order_only(own > 1, own**3, own)))(x)
+        return jax.vmap(inner(lambda z: first_order_only(z > 1, z**3, z)))(x)
 
     np.testing.assert_allclose(jax.jit(cubes)(ROWS), 3 * ROWS**2)
     np.testing.assert_array_equal(np.diagonal(jax.jit(outer(cubes))(ROWS)), [3, 6, np.nan])
 
 
-def test_dot_leaves_out_the_slope_of_a_symbolic_zero():
-    slopes, zero = (jnp.float32(np.inf), jnp.float32(2)), SymbolicZero(jax.typeof(jnp.float32(0)))
-    assert dot(slopes, (zero, 3)) == 6
-    assert dot(slopes, (zero, zero)) == 0
+def test_dot_leaves_out_the_derivative_of_a_symbolic_zero():
+    derivatives, zero = (jnp.float32(np.inf), jnp.float32(2)), SymbolicZero(jax.typeof(jnp.float32(0)))
+    assert dot(derivatives, (zero, 3)) == 6
+    assert dot(derivatives, (zero, zero)) == 0

@@ -19,10 +19,10 @@ def test_second_derivatives_are_nan_only_where_asked_whatever_the_arguments_hold
         value = jnp.where(where, jax.lax.stop_gradient(x), x) ** 3
         return undefined_derivatives(where, value, x + other, elementwise=elementwise)
 
-    curvatures = jax.jit(jax.vmap(outer(inner(cube)), (None, 0, None)))
+    hessians = jax.jit(jax.vmap(outer(inner(cube)), (None, 0, None)))
     others = np.array([1, np.inf, np.nan], "float32")
-    assert np.isnan(curvatures(2.0, others, True)).all()
-    np.testing.assert_array_equal(curvatures(2.0, others, False), 12)
+    assert np.isnan(hessians(2.0, others, True)).all()
+    np.testing.assert_array_equal(hessians(2.0, others, False), 12)
 
 
 @pytest.mark.parametrize(("outer", "inner"), list(product(MODES, MODES)))

@@ -21,5 +21,5 @@ def test_the_quantile_is_within_a_few_roundings(x64, dtype):
 
 
 def test_edges():
-    found = normal_score(np.float32([0, 0.5, 1, -0.1, 1.1, np.nan, np.inf]))
-    np.testing.assert_array_equal(found, [-np.inf, 0, np.inf, np.nan, np.nan, np.nan, np.nan])
+    actual = normal_score(np.float32([0, 0.5, 1, -0.1, 1.1, np.nan, np.inf]))
+    np.testing.assert_array_equal(actual, [-np.inf, 0, np.inf, np.nan, np.nan, np.nan, np.nan])

@@ -96,7 +96,7 @@ def of_interval(lower, upper):
 def of_copula(u, v, rho):
     """Use the chain rule: a normal score x has the derivatives 1/φ(x) and x/φ(x)²."""
     scores = stats.norm.ppf([u, v])
-    gradient, hessian = (own[(slice(2),) * own.ndim] for own in of_corner(*scores, rho))
+    gradient, hessian = (part[(slice(2),) * part.ndim] for part in of_corner(*scores, rho))
     scales = 1 / stats.norm.pdf(scores)
     return gradient * scales, (hessian + np.diag(gradient * scores)) * np.outer(scales, scales)
 
@@ -105,8 +105,8 @@ def of_copula(u, v, rho):
 def of_skew_cdf(x, a):
     """Use F = 2·Φ₂(x, 0; -a/√(1 + a²))."""
     x, a = mp.mpf(x), mp.mpf(a)
-    slope = mp.npdf(x) * mp.ncdf(a * x) / quadrature.cdf(x, 0, -a / mp.sqrt(1 + a * a))
-    return np.array([slope], float), np.array([[slope * (skew_score(x, a) - slope)]], float)
+    derivative = mp.npdf(x) * mp.ncdf(a * x) / quadrature.cdf(x, 0, -a / mp.sqrt(1 + a * a))
+    return np.array([derivative], float), np.array([[derivative * (skew_score(x, a) - derivative)]], float)
 
 
 def of_skew_sf(x, a):
@@ -127,12 +127,12 @@ def of_skew_pdf(x, a):
 def check(function, reference, points, limits, dtype=np.float32, tolerance=TOLERANCE):
     """Compare the derivatives in the first arguments, the `limits`, on the scale of their largest entry."""
     points = np.array(points, np.float32).astype(dtype)
-    for point, *actual in zip(points, *computed(function, points), strict=True):
-        for found, expected in zip(actual, reference(*point.tolist()), strict=True):
-            block = (slice(limits),) * found.ndim
+    for point, *results in zip(points, *computed(function, points), strict=True):
+        for actual, expected in zip(results, reference(*point.tolist()), strict=True):
+            block = (slice(limits),) * actual.ndim
             allowed = tolerance * max(abs(expected[block]).max(), 1e-25)
             np.testing.assert_allclose(
-                found[block], expected[block], 0, allowed, err_msg=f"at {point.tolist()}"
+                actual[block], expected[block], 0, allowed, err_msg=f"at {point.tolist()}"
             )
 
 
