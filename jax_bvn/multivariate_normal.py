@@ -13,9 +13,9 @@ from jax_bvn._multivariate.conditional import draws, likelihood, moments
 from jax_bvn._multivariate.conditional.masks import (
     Mask,
     aligned,
-    layout_of,
     missing_in,
     most_limited,
+    partition_of,
     read_mask,
 )
 from jax_bvn._multivariate.options import Options, SciPyOptions, in_scipys_order, read_options
@@ -35,7 +35,7 @@ __all__ = [
 
 
 def _within_tolerances(options: Options, box: Box, key: Array | None) -> tuple[Array, Array] | None:
-    """Return a log and its error within the tolerances, if there are any and they can be checked."""
+    """Return a log and its error within the tolerances, or None if those are absent or uncheckable."""
     if options.tolerances is None:
         return None
     if not is_concrete((box, key)):
@@ -47,14 +47,15 @@ def _within_tolerances(options: Options, box: Box, key: Array | None) -> tuple[A
 
 
 def _mass(box: Box, options: Options, key: Array | None, *, is_log: bool, is_outside: bool) -> Array:
+    """The body of `cdf`, `logcdf`, `ccdf` and `logccdf`."""
     options = options._replace(is_outside=is_outside)
 
-    def of_box(box: Box, key: Array | None) -> Array:
+    def compute(box: Box, key: Array | None) -> Array:
         if refined := _within_tolerances(options, box, key):
             return refined[0] if is_log else namespace(refined).exp(refined[0])
         return dispatch.mass(is_log, options, box, key)
 
-    return on_box(of_box, box, key)
+    return on_box(compute, box, key)
 
 
 @in_scipys_order
@@ -174,12 +175,12 @@ def logcdf_with_error(
     """
     box, (settings, key) = read(x, mean, cov, lower_limit), read_options(points, key, options, method)
 
-    def of_box(box: Box, key: Array | None) -> tuple[Array, Array]:
+    def compute(box: Box, key: Array | None) -> tuple[Array, Array]:
         return _within_tolerances(settings, box, key) or dispatch.log_mass_with_error(
             False, settings, box, key
         )
 
-    return on_box(of_box, box, key)
+    return on_box(compute, box, key)
 
 
 @in_scipys_order
@@ -265,8 +266,8 @@ def censored_logpdf(
     -2.1121
     """
     box, (options, key) = read(x, mean, cov, lower_limit), read_options(points, key, {}, method)
-    of_box = partial(likelihood.log_likelihood, likelihood.split_normal, options, missing_in(box))
-    return on_box(of_box, box, read_mask(exact, box), key)
+    compute = partial(likelihood.log_likelihood, likelihood.split_normal, options, missing_in(box))
+    return on_box(compute, box, read_mask(exact, box), key)
 
 
 def truncated_moments(
@@ -301,11 +302,11 @@ def truncated_moments(
     mask = read_mask(False if exact is None else exact, box)
     lattice_points = options.points or moments.default_points(most_limited(box, mask))
 
-    def of_box(box: Box, mask: Mask, key: Array | None) -> tuple[Array, Array]:
+    def compute(box: Box, mask: Mask, key: Array | None) -> tuple[Array, Array]:
         box, mask = aligned(box, mask)
-        return moments.moments(lattice_points, box, layout_of(mask), key)
+        return moments.moments(lattice_points, box, partition_of(mask), key)
 
-    return on_box(of_box, box, mask, key)
+    return on_box(compute, box, mask, key)
 
 
 def sample_truncated(
@@ -350,8 +351,8 @@ def sample_truncated(
     mask = read_mask(False if exact is None else exact, box)
     batch = sample_shape(shape, "The batch of rows", jnp.broadcast_shapes(batch_shape(box), mask.shape[:-1]))
 
-    def of_box(box: Box, mask: Array, key: Array) -> Array:
+    def compute(box: Box, mask: Array, key: Array) -> Array:
         box, mask = aligned(box, with_rank(mask, len(batch) + 1))
-        return draws.draws(batch, box, layout_of(mask), key)
+        return draws.draws(batch, box, partition_of(mask), key)
 
-    return on_box(of_box, box, mask, key)
+    return on_box(compute, box, mask, key)

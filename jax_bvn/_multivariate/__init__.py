@@ -1,6 +1,15 @@
-"""The normal and Student's t in any dimension: the mass of a box, and the law inside one.
+"""The normal and Student's t in any dimension: the probability (*mass*) of a box, and the law inside one.
 
-`arguments` makes a `Box` of what a caller passes, and `dispatch` shows which method then takes it: those of
-`quadrature` in three and four dimensions, or the quasi-Monte Carlo samplers of `qmc`. `conditional` is for
-partly observed rows.
+A call such as `multivariate_normal.logcdf` at d = 6 takes this path:
+
+1. `arguments` and `options` check what the caller passed, and make a `Box` and `Options` of it.
+2. `dispatch` standardises the box, sets edge cases aside, and chooses the method from its table: one of
+   `quadrature/` in three and four dimensions, or else a quasi-Monte Carlo sampler of `qmc/`.
+3. The method hands its kernel to `_numerics.rows.map_rows`, which runs it on `chunks` of rows. A *row* is one
+   box of the batch. At d = 6 that is `qmc.tilted`, and then `qmc.hard_rows` for the rows that it leaves.
+4. Each method has a custom JVP, in which the kernel returns the gradient with the value, and
+   `box.directional_derivative` multiplies that by the tangents. So reverse mode has only this product, and
+   the standardisation, to transpose.
+
+`complement` gives the mass outside a box, and `conditional/` is for partly observed rows.
 """

@@ -20,14 +20,14 @@ from jax_bvn._numerics.tracing import is_known
 from jax_bvn._student.limits import inverse
 
 _MOST_DIMENSIONS = 200
-# How far the two triangles may differ without a warning, as a correlation.
+# The two triangles of a matrix may differ by this much, in units of correlation, without a warning.
 _ASYMMETRY = 0.01
 
 _inverse = jax.jit(inverse)
 
 
 class Spelling(NamedTuple):
-    """What the messages call a module and its arguments."""
+    """The names that error messages use for a public module and for its mean and covariance arguments."""
 
     module: str
     mean: str
@@ -38,12 +38,13 @@ _NORMAL = Spelling("multivariate_normal", "mean", "cov")
 
 
 def dimension(box: Box) -> int:
-    """Return d. A scalar x stands for all the variables, so then the mean or the covariance tells."""
+    """Return d. A scalar x stands for all variables, so then d comes from the mean or the covariance."""
     shapes = map(np.shape, jax.tree.leaves((box.upper, box.mean, box.cov)))
     return next((shape[-1] for shape in shapes if shape), 1)
 
 
 def batch_shape(box: Box) -> tuple[int, ...]:
+    """Return the shape to which the batch axes of all fields broadcast."""
     vectors = jax.tree.leaves((box.lower, box.upper, box.mean))
     shapes = [np.shape(part)[:-1] for part in vectors] + list(map(np.shape, jax.tree.leaves(box.inverse_df)))
     return jnp.broadcast_shapes(np.shape(box.cov)[:-2], *shapes)
@@ -65,7 +66,7 @@ def _check_shapes(box: Box, spelling: Spelling) -> None:
     for name, value in named.items():
         shape = np.shape(value)
         expected = (size,) * (2 if name == spelling.cov and len(shape) > 1 else 1)
-        # SciPy would take a scalar mean to say that d = 1, and x for many points.
+        # Scalars broadcast, except for the mean: SciPy would take that to say that d = 1, with x many points.
         is_checked = shape or (name == spelling.mean and value is not None)
         if is_checked and (shape or (1,))[-len(expected) :] != expected:
             raise ValueError(
@@ -75,6 +76,7 @@ def _check_shapes(box: Box, spelling: Spelling) -> None:
 
 
 def _is_far_from_symmetric(cov: np.ndarray) -> bool:
+    """Tell whether any matrix of a batch differs from its transpose by more than `_ASYMMETRY`."""
     for offset in range(1, cov.shape[-1]):
         below, above = (cov.diagonal(k, -2, -1) for k in (-offset, offset))
         if (below == above).all():
@@ -83,6 +85,7 @@ def _is_far_from_symmetric(cov: np.ndarray) -> bool:
             variances = abs(cov.diagonal(0, -2, -1).astype(float))
             # The second term is for the rounding in a variable that is constant.
             allowed = _ASYMMETRY * np.sqrt(variances[..., offset:] * variances[..., :-offset])
+            # A constant variable has variance 0, so allow for rounding relative to the largest variance.
             allowed = np.where(allowed > 0, allowed, 1e-6 * variances.max(axis=-1, keepdims=True))
             if (abs(below.astype(float) - above.astype(float)) > allowed).any():
                 return True
@@ -112,7 +115,10 @@ def read(
     lower_limit: ArrayLike | None,
     spelling: Spelling = _NORMAL,
 ) -> Box:
-    """Check the arguments. The result may hold scalars, and is only fit for `on_box` or `promoted`."""
+    """Check the shapes, and collect the arguments. Pass the result through `on_box` or `promoted` next.
+
+    Until then its fields may be scalars, of different dtypes and ranks.
+    """
     matrix = getattr(cov, "covariance", None)  # That of a `scipy.stats.Covariance`.
     lower, mean = (None if part is None else as_operand(part) for part in (lower_limit, mean))
     if matrix is not None:
@@ -126,7 +132,7 @@ def read(
 
 
 def read_standard(corr: ArrayLike, **vectors: ArrayLike | None) -> dict[str, Any]:
-    """Check a correlation matrix, and the vectors that go with it. Those that are None are left out."""
+    """Check a correlation matrix and its vectors, and return those not None, by name."""
     given = {
         name: as_operand(value) for name, value in (vectors | {"corr": corr}).items() if value is not None
     }
@@ -178,7 +184,11 @@ def with_rank(array: Array, rank: int) -> Array:
 
 
 def promoted(box: Box, dtype: np.dtype, df: Array | None = None) -> Box:
-    """Return what was `read` in one dtype, with a mean, a matrix, and the same number of batch axes."""
+    """Bring the result of `read` into the form that `Box` describes.
+
+    All fields get one dtype and the same number of batch axes, the mean defaults to 0, and a scalar or a
+    vector of variances becomes a diagonal matrix.
+    """
     size, rank = dimension(box), max(len(batch_shape(box)), 0 if df is None else np.ndim(df))
     cov = as_dtype(box.cov, dtype)
     if cov.ndim < 2:
@@ -192,6 +202,6 @@ def promoted(box: Box, dtype: np.dtype, df: Array | None = None) -> Box:
 
 
 def on_box(function: Callable[..., Any], box: Box, *others: Any, df: Array | None = None) -> Any:
-    """Return `function(box, *others)` for the `promoted` box, on the host if it can be."""
+    """Return `function(promoted box, *others)`. Outside `jit` it gets NumPy arrays: see `eager.on_host`."""
     dtype = float_dtype(*jax.tree.leaves((box, df)))
     return on_host(lambda box, df, others: function(promoted(box, dtype, df), *others), box, df, others)

@@ -1,13 +1,15 @@
 """How many rows each kernel takes at a time: on a CPU, on an accelerator, and outside `jit`.
 
-On a CPU a chunk's temporaries should stay in the cache, and still be long enough to share between threads. An
-accelerator wants long vectors, except in a fallback, where a single row pays for all those of its chunk. Its
-sizes are unmeasured. Outside `jit` each length is compiled on its own, so a fallback has just one.
+On a CPU a chunk's temporaries should stay in the cache, and still be long enough to divide between threads.
+An accelerator wants long vectors, except in a fallback, where one row that needs it pays for its whole chunk.
+The sizes for accelerators have not been measured. Outside `jit` each length is compiled separately, so a
+fallback has just one.
 """
 
 from jax_bvn._numerics.row_loop import Chunks
 
-# Plackett's identity and the closed-form gradient, by dimension. With JAX 0.10, powers of two are slow here.
+# Plackett's identity and the closed-form gradient, by dimension. XLA workaround (jaxlib 0.10): lengths that
+# are powers of two are slow here.
 PLACKETT = {
     3: Chunks(8000, 2**16, (48, 1000, 8000), shares_matrices=True),
     4: Chunks(2000, 2**14, (24, 1000), shares_matrices=True),
@@ -16,9 +18,10 @@ PLACKETT = {
 SLICED_ORTHANTS = Chunks(256, 256, (64,))
 SLICED_BOXES = Chunks(192, 192, (64,))
 TAIL_GRADIENTS = Chunks(16, 64, (16,))
-# The samplers. A row of the first has 64 points at a time, and a hard row 256.
+# The samplers. `tilted` processes 64 points of each row at a time, and `hard_rows` 256.
 TILTED = Chunks(128, 4096, (1, 16, 128))
 HARD_ROWS = Chunks(1, 1, (1,))
+# Other sizes were no faster for GHK.
 GHK = Chunks(128, 4096, (16, 128))
 # The saddle points of truncated draws.
 PROPOSALS = Chunks(256, 4096, (1, 64))

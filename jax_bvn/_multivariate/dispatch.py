@@ -1,8 +1,8 @@
 """Which method computes the mass of a box.
 
-    d      law      side      every row                    the rows that this leaves
+    d      law      side      first method, for all rows   fallback, and the rows that need it
     -----  -------  --------  ---------------------------  --------------------------------------------------
-    1, 2   normal   inside    `_univariate`, `_rectangle`
+    1, 2   normal   inside    `_univariate`, `_bivariate`
     1, 2   t        inside    `_student`
     3      normal   inside    `plackett`                   not certified: `trivariate`, by its exits if all
                                                            limits are beyond `_SLICED_EXITS_FROM`
@@ -12,11 +12,13 @@
     3-200  t        inside    `tilted`, with `t_scale`     `_TILTED_UP_TO`: `hard_rows`
     3-200  normal   inside    `ghk`, if it is asked for
 
-`hard_rows` samples the inside, and turns to the exits if P is over `_HARD_UP_TO`. It also gives the
-Hessians of rows that are steeper than `_STEEPEST_FOR_HESSIAN`, unless the lattice has the smooth map.
+A row is *certified* if `plackett`'s estimate of its error is within tolerance. *Exits* are defined in
+`complement`, and *steepness* in `qmc`. `hard_rows` samples the inside, and turns to the exits if P is over
+`_HARD_UP_TO`. It also gives the Hessians of rows that are steeper than `_STEEPEST_FOR_HESSIAN`, unless the
+lattice has the smooth map.
 
 A call is a few passes over its rows: standardise, the first method, the fallback, the edge cases. Under `jit`
-they make one program. Outside it each is compiled on its own, and a fallback only once a row needs it.
+they make one program. Outside it each is compiled separately, and a fallback only once a row needs it.
 """
 
 from functools import partial
@@ -27,36 +29,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-import jax_bvn._functions as bivariate
 import jax_bvn._student.boxes as student
+from jax_bvn._bivariate.cdf import cdf
+from jax_bvn._bivariate.logcdf import logcdf
+from jax_bvn._bivariate.rectangle.probability import log_rectangle, rectangle
 from jax_bvn._multivariate import complement
 from jax_bvn._multivariate.arguments import batch_shape
 from jax_bvn._multivariate.box import Box
 from jax_bvn._multivariate.options import HARD_ROW_POINTS, Options, default_points
 from jax_bvn._multivariate.qmc import ghk, hard_rows, lattice, t_scale, tilted
 from jax_bvn._multivariate.quadrature import plackett, trivariate
-from jax_bvn._numerics.arrays import nan_unless
+from jax_bvn._numerics.arrays import elementwise, nan_unless
 from jax_bvn._numerics.eager import by_rows, namespace
 from jax_bvn._numerics.linalg import slack
 from jax_bvn._univariate.interval import log_interval
 from jax_bvn._univariate.normal import huge
 
-# Up to here there are closed forms, which are cheap enough to be a single pass.
+# Up to this dimension there are closed forms, which are cheap enough to be a single pass.
 MOST_IN_ONE_PASS = 2
-# Up to here the outside is a batch of exits. With a limit nearer to the mean than this, 1 - P is over 0.15.
-_MOST_BY_ALL_EXITS, _EXITS_FROM = 4, 1
+# Up to this dimension the mass outside is computed as a batch of exits.
+_MOST_BY_ALL_EXITS = 4
+# With a limit nearer to the mean than this, 1 - P is over 0.15, and needs no exits.
+_EXITS_FROM = 1
 # With all limits further out than this, a quadrature of the inside leaves few digits of 1 - P.
 _SLICED_EXITS_FROM = {"float32": 3, "float64": 5}
-# How many of its own deviations one variable may move the limits of a later one, for the default points.
+# The greatest steepness at which the default points of `tilted` suffice: for the value, and for the Hessian.
 _STEEPEST, _STEEPEST_FOR_HESSIAN = 2.5, 1.2
-# Sampling the inside says too little about 1 - P if P is over this: for the sake of P, and of 1 - P.
+# Above these masses, sampling the inside leaves too large a relative error in 1 - P. If the inside is asked
+# for, that matters only once its log is about P - 1. If the outside is, it matters much sooner.
 _TILTED_UP_TO = {"inside": 0.97, "outside": 0.5}
 _HARD_UP_TO = {"inside": 0.85, "outside": 0.5}
 
+# The bivariate kernels, made to broadcast their arguments.
+_cdf, _logcdf = elementwise(cdf), elementwise(logcdf)
+_rectangle, _log_rectangle = elementwise(rectangle), elementwise(log_rectangle)
 
-class Estimates(NamedTuple):
+
+class LogMasses(NamedTuple):
+    """Logs of masses, with one estimate for each shift of the lattice."""
+
     logs: Array  # (..., shifts), or (..., 1) in a dimension where nothing is sampled.
-    is_exact: Array  # (...)
+    is_exact: Array  # (...): whether the row was computed without sampling.
 
 
 def mass(is_log: bool, options: Options, box: Box, key: Array | None) -> Array:
@@ -75,11 +88,12 @@ def log_mass_with_error(
     return by_rows(partial(lattice.with_error, is_pooled), box.rank, *estimates)
 
 
-def _estimates(options: Options, box: Box, key: Array | None, shift_count: int) -> Estimates:
+def _estimates(options: Options, box: Box, key: Array | None, shift_count: int) -> LogMasses:
+    """Return the logs of the masses, on `shift_count` shifts where they are sampled."""
     if options.is_outside and box.size <= _MOST_BY_ALL_EXITS:
         exits, is_close = by_rows(_all_exits, box.rank, box)
-        of_exits = _estimates(options._replace(is_outside=False), exits, key, shift_count)
-        return by_rows(_sum_of_exits, box.rank, of_exits, is_close)
+        exit_masses = _estimates(options._replace(is_outside=False), exits, key, shift_count)
+        return by_rows(_sum_of_exits, box.rank, exit_masses, is_close)
     if box.size == 2:
         return _exact(mass(True, options, box, key))
     box, edges = by_rows(_without_edges, box.rank, box)
@@ -87,8 +101,8 @@ def _estimates(options: Options, box: Box, key: Array | None, shift_count: int) 
     return by_rows(partial(_with_edges, options.is_outside), box.rank, estimates, edges)
 
 
-def _by_dimension(options: Options, box: Box, key: Array | None, shift_count: int) -> Estimates:
-    """Return estimates for standardised boxes that are not empty, and whose limits are finite."""
+def _by_dimension(options: Options, box: Box, key: Array | None, shift_count: int) -> LogMasses:
+    """Apply the module's table to standardised boxes that are not empty, and whose limits are finite."""
     is_normal = box.inverse_df is None
     nowhere: Any = np.zeros((1,) * box.rank, bool)
     if box.size == 1:
@@ -97,29 +111,37 @@ def _by_dimension(options: Options, box: Box, key: Array | None, shift_count: in
         assert key is not None
         assert options.points is not None
         shifts = lattice.shifts_by_row(key, batch_shape(box), shift_count, box.size, box.upper.dtype)
-        return Estimates(ghk.log_masses(options.points, box, shifts), nowhere)
+        return LogMasses(ghk.simulate(options.points, box, shifts), nowhere)
     if box.size == 3 and is_normal:
         return _exact(trivariate.log_mass(_SLICED_EXITS_FROM[box.upper.dtype.name], box))
 
-    side, axes = "outside" if options.is_outside else "inside", box.size + (not is_normal)
+    side = "outside" if options.is_outside else "inside"
+    axes = box.size + (not is_normal)  # Of the lattice. The t needs one for its scale.
     shifts = lattice.random_shifts(key, shift_count, axes, box.upper.dtype)
     points = options.points or default_points(axes)
-    first = tilted.Settings(points, options.is_outside, _TILTED_UP_TO[side], _STEEPEST, _STEEPEST_FOR_HESSIAN)
-    second = hard_rows.Settings(options.points or HARD_ROW_POINTS, options.is_outside, _HARD_UP_TO[side])
+    tilted_settings = tilted.TiltedSettings(
+        points, options.is_outside, _TILTED_UP_TO[side], _STEEPEST, _STEEPEST_FOR_HESSIAN
+    )
+    fallback_settings = hard_rows.HardRowSettings(
+        options.points or HARD_ROW_POINTS, options.is_outside, _HARD_UP_TO[side]
+    )
+    # Plackett's identity does not pay at d = 5. On orthants it is 6 times as fast as the lattice and good to
+    # 1e-12, but it doubles the time to compile, and is 5 times slower on other boxes.
     if box.size == 4 and is_normal:
         value, is_exact = plackett.log_mass(box)
-        # Most of the other rows are only far out or thin, and need no more points than an ordinary one.
-        second, route = second._replace(if_ordinary=first), tilted.Route(~is_exact, ~is_exact, nowhere)
-        resampled = hard_rows.log_masses(second, box, route, t_scale.UnitScale(), shifts)
+        # Most uncertified rows are only far out or thin, and need no more points than `tilted` would take.
+        fallback_settings = fallback_settings._replace(if_ordinary=tilted_settings)
+        route = tilted.Route(is_hard=~is_exact, needs_hessian=~is_exact, is_close=nowhere)
+        resampled = hard_rows.resample(fallback_settings, box, route, t_scale.UnitScale(), shifts)
         logs = namespace(value, resampled).where(is_exact[..., None], value[..., None], resampled)
-        return Estimates(logs, is_exact)
-    logs, route, scale = tilted.log_masses(first, box, shifts)
-    # Each sampler gives 0 for what it leaves to the other.
-    return Estimates(logs + hard_rows.log_masses(second, box, route, scale, shifts), nowhere)
+        return LogMasses(logs, is_exact)
+    logs, route, scale = tilted.sample_all_rows(tilted_settings, box, shifts)
+    # Each sampler gives 0 for the rows that it leaves to the other.
+    return LogMasses(logs + hard_rows.resample(fallback_settings, box, route, scale, shifts), nowhere)
 
 
-def _exact(log_mass: Array) -> Estimates:
-    return Estimates(log_mass[..., None], np.ones((1,) * log_mass.ndim, bool))  # type: ignore[arg-type]
+def _exact(log_mass: Array) -> LogMasses:
+    return LogMasses(log_mass[..., None], np.ones((1,) * log_mass.ndim, bool))  # type: ignore[arg-type]
 
 
 # The cheap passes.
@@ -127,6 +149,7 @@ def _exact(log_mass: Array) -> Estimates:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _mass_in_one_pass(is_log: bool, is_outside: bool, box: Box) -> Array:
+    """Return the mass or its log in one or two dimensions."""
     box = box.standardised()
     if box.inverse_df is not None:
         rho = _correlation(box.cov) if box.size == 2 else None
@@ -136,9 +159,8 @@ def _mass_in_one_pass(is_log: bool, is_outside: bool, box: Box) -> Array:
     else:
         x, y, rho = box.upper[..., 0], box.upper[..., 1], _correlation(box.cov)
         if box.lower is None:
-            return (bivariate.logcdf if is_log else bivariate.cdf)(x, y, rho)
-        rectangle = bivariate.log_rectangle if is_log else bivariate.rectangle
-        return rectangle(box.lower[..., 0], x, box.lower[..., 1], y, rho)
+            return (_logcdf if is_log else _cdf)(x, y, rho)
+        return (_log_rectangle if is_log else _rectangle)(box.lower[..., 0], x, box.lower[..., 1], y, rho)
     return log_mass if is_log else jnp.exp(log_mass)
 
 
@@ -151,9 +173,8 @@ def _correlation(corr: Array) -> Array:
 
 @jax.jit
 def _log_interval(box: Box) -> Array:
-    return log_interval(jnp.full_like(box.upper, -jnp.inf) if box.lower is None else box.lower, box.upper)[
-        ..., 0
-    ]
+    lower = jnp.full_like(box.upper, -jnp.inf) if box.lower is None else box.lower
+    return log_interval(lower, box.upper)[..., 0]
 
 
 @jax.jit
@@ -162,11 +183,13 @@ def _all_exits(box: Box) -> tuple[Box, Array]:
 
 
 @jax.jit
-def _sum_of_exits(of_exits: Estimates, is_close: Array) -> Estimates:
-    return Estimates(complement.sum_of_exits(of_exits.logs, is_close), of_exits.is_exact.all(axis=-1))
+def _sum_of_exits(exit_masses: LogMasses, is_close: Array) -> LogMasses:
+    return LogMasses(complement.sum_of_exits(exit_masses.logs, is_close), exit_masses.is_exact.all(axis=-1))
 
 
 class _Edges(NamedTuple):
+    """What `_with_edges` needs to restore the edge cases that `_without_edges` took out."""
+
     is_empty: Array  # (..., 1)
     total: Array  # (..., 1): the sum of all arguments, which passes a NaN on to every derivative.
 
@@ -187,9 +210,12 @@ def _without_edges(box: Box) -> tuple[Box, _Edges]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _with_edges(is_outside: bool, estimates: Estimates, edges: _Edges) -> Estimates:
+def _with_edges(is_outside: bool, estimates: LogMasses, edges: _Edges) -> LogMasses:
+    """Give empty boxes their exact result, and NaN to rows with a NaN in any argument."""
     logs = estimates.logs - lax.stop_gradient(jnp.maximum(estimates.logs, 0))  # Rounding may pass 1.
     # This is 0, or NaN with a NaN gradient in every argument.
-    flag = nan_unless(~jnp.isnan(edges.total + logs[..., :1]), jnp.zeros_like(edges.total)) * edges.total
-    logs = jnp.where(edges.is_empty, 0 if is_outside else -jnp.inf, logs) + flag
-    return Estimates(logs, estimates.is_exact | edges.is_empty[..., 0])
+    zero_or_nan = (
+        nan_unless(~jnp.isnan(edges.total + logs[..., :1]), jnp.zeros_like(edges.total)) * edges.total
+    )
+    logs = jnp.where(edges.is_empty, 0 if is_outside else -jnp.inf, logs) + zero_or_nan
+    return LogMasses(logs, estimates.is_exact | edges.is_empty[..., 0])

@@ -1,4 +1,4 @@
-"""How hard to sample: our options and SciPy's, and the search for a requested accuracy."""
+"""The options for sampling, ours and SciPy's, and the search for a requested accuracy."""
 
 import math
 import operator
@@ -15,16 +15,16 @@ from jax_bvn._messages import listing, warn
 from jax_bvn._numerics.tracing import is_traced
 
 _FEWEST_POINTS, _MOST_POINTS = 32, 2**20
-# The defaults for a hard row, and for `method="ghk"`.
+# The default points of `hard_rows`, and of `method="ghk"`.
 HARD_ROW_POINTS, _GHK_POINTS = 2**15, 64
-# The relative error where nothing is sampled, in up to three dimensions and in four.
+# The relative error where nothing is sampled: in up to three dimensions, and in four.
 _ROUNDING = {"float32": (2e-6, 1e-5), "float64": (1e-13, 1e-10)}
 _Parameters = ParamSpec("_Parameters")
 _Returned = TypeVar("_Returned")
 
 
 class SciPyOptions(TypedDict, total=False):
-    """In SciPy's order."""
+    """The options of `scipy.stats.multivariate_normal.cdf`, in the order of its positional arguments."""
 
     allow_singular: bool
     maxpts: float | None
@@ -34,9 +34,10 @@ class SciPyOptions(TypedDict, total=False):
 
 
 def in_scipys_order(function: Callable[_Parameters, _Returned]) -> Callable[_Parameters, _Returned]:
-    """Take a bool in the fourth place as SciPy's `allow_singular`, and what follows it as SciPy does.
+    """Let a function accept SciPy's positional order, in which the fourth argument is `allow_singular`.
 
-    A number there is our `lower_limit`, unless more follows, which only SciPy's order allows.
+    Our fourth argument is `lower_limit`. A bool there means SciPy's order, and so does 0 or 1 if more
+    arguments follow. A lone 0 or 1 is ambiguous: it is taken as the lower limit, with a warning.
     """
 
     @wraps(function)
@@ -76,6 +77,7 @@ def _checked_number(name: str, value: Any) -> float:
 
 
 def _key_of(rng: Any) -> Array:
+    """Make a JAX key from a key, a seed, or a NumPy generator."""
     if isinstance(rng, jax.Array):
         return jax.random.key(rng) if rng.ndim == 0 and rng.dtype.name.startswith(("int", "uint")) else rng
     is_legacy = rng is np.random or isinstance(rng, np.random.RandomState)
@@ -84,6 +86,7 @@ def _key_of(rng: Any) -> Array:
 
 
 def _is_ghk(method: Any, key: Array | None) -> bool:
+    """Check `method`, and tell whether it asks for GHK."""
     if method is None:
         return False
     if not (isinstance(method, str) and method == "ghk"):
@@ -97,7 +100,7 @@ def _is_ghk(method: Any, key: Array | None) -> bool:
 
 
 def default_points(size: int) -> int:
-    """Return the points of the lattice for an ordinary row, if it has `size` axes."""
+    """Return the default number of points of `tilted`, for a lattice with `size` axes."""
     return {4: 1024, 5: 2048}.get(size, 4096 * min(max(size, 10), 20) // 10)
 
 
@@ -120,16 +123,17 @@ def read_options(
         raise TypeError(f"key and SciPy's {rng_name} set the same thing. Pass only one of them.")
 
     key = _key_of(given["rng"]) if "rng" in given else key
-    points = most = None if points is None else _checked_points(points)
+    points = most_points = None if points is None else _checked_points(points)
     if is_ghk := _is_ghk(method, key):
         points = points or _GHK_POINTS
     if maxpts:
-        most = int(min(max(maxpts, _FEWEST_POINTS), _MOST_POINTS))
+        most_points = int(min(max(maxpts, _FEWEST_POINTS), _MOST_POINTS))
+    # Without a tolerance, maxpts is the number of points. With one, it only caps the search.
     if not given.keys() & {"abseps", "releps"}:
-        return Options(most or points, is_ghk=is_ghk), key
+        return Options(most_points or points, is_ghk=is_ghk), key
     absolute, relative = (_checked_number(name, given.get(name, 0)) for name in ("abseps", "releps"))
-    start = most if most and most < (points or HARD_ROW_POINTS) else points
-    return Options(start, most or _MOST_POINTS, (absolute, relative), is_ghk=is_ghk), key
+    start = most_points if most_points and most_points < (points or HARD_ROW_POINTS) else points
+    return Options(start, most_points or _MOST_POINTS, (absolute, relative), is_ghk=is_ghk), key
 
 
 class Options(NamedTuple):
@@ -142,7 +146,7 @@ class Options(NamedTuple):
     is_ghk: bool = False
 
     def warn_if_unchecked(self, size: int, dtype: np.dtype) -> None:
-        """Say so if traced code, which cannot look at its errors, may miss the tolerances."""
+        """Warn if the tolerances may be missed in traced code, which cannot look at its errors."""
         is_sampled = size > (2 if self.is_ghk else 3)
         if self.tolerances is not None and (is_sampled or max(self.tolerances) < _ROUNDING[dtype.name][0]):
             warn(
@@ -156,13 +160,18 @@ class Options(NamedTuple):
         points = self.points
         while True:
             result, used = estimate(points), points or default_points(size)
-            curable, total = self._excess(size, *jax.device_get(result))
-            if curable <= 1 or used >= self.most_points:
+            sampling_excess, total = self._excess(size, *jax.device_get(result))
+            if sampling_excess <= 1 or used >= self.most_points:
                 break
-            # Each new number of points is compiled, so there are few to choose from.
-            points = min(used * 8 ** math.ceil(math.log(min(curable, 1e9), 5)), self.most_points)
+            # Each new number of points is compiled, so raise it by powers of 8. Each counts on a fifth of the
+            # error.
+            points = min(used * 8 ** math.ceil(math.log(min(sampling_excess, 1e9), 5)), self.most_points)
         if total > 1:
-            cause = f"at most {used} lattice points" if curable > 1 else f"the precision of {result[0].dtype}"
+            cause = (
+                f"at most {used} lattice points"
+                if sampling_excess > 1
+                else f"the precision of {result[0].dtype}"
+            )
             warn(
                 f"The error may be {total:.3g} times what abseps and releps allow, with {cause}. Ask for "
                 "less, raise maxpts or points, or use float64.",
@@ -171,7 +180,7 @@ class Options(NamedTuple):
         return result
 
     def _excess(self, size: int, logs: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
-        """Return the worst error over its tolerance: of those that more points would cure, and of all."""
+        """Return the worst ratio of error to tolerance: of what more points would cut, and in all."""
         absolute, relative = self.tolerances or (math.inf, math.inf)
         unit, is_finite = _ROUNDING[logs.dtype.name][size == 4], np.isfinite(logs)
         logs, errors = logs[is_finite].astype(float), 3 * errors[is_finite].astype(float)

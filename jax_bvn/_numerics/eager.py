@@ -21,13 +21,14 @@ from jax_bvn._numerics.arrays import mesh_of
 
 # The next longer length takes over when a shorter one would need more calls than this.
 _MOST_CALLS = 16
-# For functions so cheap that padding costs nothing.
+# The lengths for `by_rows`, whose functions are so cheap that padding costs nothing.
 _CHEAP_LENGTHS = (500, 16000)
 # Large rows get shorter lengths, so that no argument of a call has more entries than this.
 _MOST_ENTRIES = 2**20
 
 
-# A constant that costs next to nothing when it is evaluated. Any JAX function would do, but take far longer.
+# A primitive without operands, for `is_staging` to bind. Any JAX function would do, but take far longer to
+# run.
 _nothing = Primitive("nothing")
 _nothing.def_impl(lambda: None)
 _nothing.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
@@ -50,7 +51,9 @@ def namespace(*values: Any) -> Any:
 
 
 def is_on_host(rows: Any, shared: Any = ()) -> bool:
-    """Tell whether NumPy can cut up these `rows`, for a function that also takes what they have `shared`."""
+    """Tell whether all `rows` are NumPy arrays, any JAX arrays in `shared` are on the CPU, and no `jit` is
+    on.
+    """
     arrays = [leaf for leaf in jax.tree.leaves(shared) if isinstance(leaf, Array)]
     return namespace(rows) is np and all(map(_is_in_host_memory, arrays)) and not is_staging()
 
@@ -66,12 +69,13 @@ def _is_in_host_memory(array: Array) -> bool:
 
 
 def _as_numpy(leaf: Any) -> Any:
+    """Return a NumPy view of a JAX array. A PRNG key has none, and is left as it is."""
     is_numbers = isinstance(leaf, Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     return np.asarray(leaf) if is_numbers else leaf
 
 
 def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function` with NumPy views of the arguments if there are such, and return JAX arrays.
+    """Call `function` with NumPy views of the arguments if they are in host memory, and return JAX arrays.
 
     The results are on the device of the arguments. Views and small constants are not the accidental transfers
     that `jax.transfer_guard` is meant to find, so it is lifted for the call.
@@ -118,10 +122,11 @@ def _batch_shape(rank: int, leaves: list[Any]) -> tuple[int, ...]:
 
 
 def by_rows(function: Callable[..., Any], rank: int, *arguments: Any) -> Any:
-    """Call a cheap compiled function of rows. Its arguments have `rank` batch axes in front, which broadcast.
+    """Call a cheap jitted function of rows. Its arguments have `rank` batch axes in front, which broadcast.
 
-    On the host it gets one batch axis, of a fixed length, or of length 1 in what all rows share. A result
-    that depends only on such arguments is shared too.
+    Under a trace this is a plain call. On the host the batch is flattened and cut into chunks of a fixed
+    length, so that few shapes are compiled. An argument that is the same for all rows keeps length 1, and so
+    does a result that depends only on such arguments.
     """
     if not is_on_host(arguments):
         return function(*arguments)
@@ -131,7 +136,7 @@ def by_rows(function: Callable[..., Any], rank: int, *arguments: Any) -> Any:
     varying = [leaf for leaf in leaves if len(leaf) > 1]
     length = _length_for(count, _CHEAP_LENGTHS, varying) if count > 1 else count
 
-    def of_chunk(start: int) -> Any:
+    def call_on_chunk(start: int) -> Any:
         chunk = [leaf if len(leaf) == 1 else _padded(leaf[start : start + length], length) for leaf in leaves]
         return function(*jax.tree.unflatten(structure, chunk))
 
@@ -141,7 +146,7 @@ def by_rows(function: Callable[..., Any], rank: int, *arguments: Any) -> Any:
             return np.asarray(parts[0]).reshape((1,) * rank + row_shape)
         return np.concatenate([np.asarray(part) for part in parts])[:count].reshape(batch + row_shape)
 
-    return jax.tree.map(joined, *map(of_chunk, range(0, count, length) if count else [0]))
+    return jax.tree.map(joined, *map(call_on_chunk, range(0, count, length) if count else [0]))
 
 
 def by_wanted_rows(
@@ -153,13 +158,14 @@ def by_wanted_rows(
     *,
     shares_matrices: bool,
 ) -> None:
-    """Fill in the `wanted` rows of the `results`, by a costly compiled function of the rows of the `leaves`.
+    """Fill in the `wanted` rows of `results` in place, by a costly jitted function of the rows of `leaves`.
 
-    It gets every leaf at full length, so that one program serves whatever the rows share. But if it
-    `shares_matrices`, a matrix that is the same for all rows has length 1.
+    This is `map_rows` on the host. Every leaf is passed at the chunk's full length, so that one program
+    serves whichever leaves are the same for all rows. The exception is such a matrix if `shares_matrices` is
+    set: it is passed with length 1.
     """
-    places = np.flatnonzero(wanted)
-    count, leaves = len(places), _flattened(wanted.ndim, leaves, wanted.shape)
+    row_indices = np.flatnonzero(wanted)
+    count, leaves = len(row_indices), _flattened(wanted.ndim, leaves, wanted.shape)
     length = _length_for(count, lengths, leaves)
     repeated = {
         i: leaf if shares_matrices and leaf.ndim == 3 else _padded(leaf, length)
@@ -167,7 +173,9 @@ def by_wanted_rows(
         if len(leaf) == 1
     }
     is_all = count == wanted.size
-    chunks = [slice(i, i + length) if is_all else places[i : i + length] for i in range(0, count, length)]
+    chunks = [
+        slice(i, i + length) if is_all else row_indices[i : i + length] for i in range(0, count, length)
+    ]
     # All calls are dispatched before the first result is awaited.
     outputs = [
         function(

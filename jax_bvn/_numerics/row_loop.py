@@ -24,20 +24,21 @@ class Chunks(NamedTuple):
 
     cpu: int
     accelerator: int
-    outside_jit: tuple[int, ...]  # The lengths to choose from, shortest first. Each is compiled on its own.
-    shares_matrices: bool = False  # Whether a matrix for all rows saves enough to compile for that too.
+    outside_jit: tuple[int, ...]  # The lengths to choose from, shortest first. Each is compiled separately.
+    # Outside `jit`, whether to compile a second program for when all rows have the same matrix.
+    shares_matrices: bool = False
 
 
 @dataclass(frozen=True)
 class Spec:
-    """The primitive's parameter. The counts are of the operands after `wanted`."""
+    """The static parameter of the `map_rows` primitive. The counts are of the operands after `wanted`."""
 
     function: Callable[..., list[Array]]
     chunks: Chunks
     result_types: tuple[jax.ShapeDtypeStruct, ...]
     shared_count: int
     primal_count: int  # The shared arrays and the rows.
-    is_sparse: bool
+    is_sparse: bool  # Whether `wanted` may be False for some rows.
     direction_axes: tuple[int, ...] = ()  # The batch axes along which only the directions vary.
 
 
@@ -47,6 +48,12 @@ def is_float(array: Any) -> bool:
 
 @cache
 def compiled(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    """Return `function` under `jit`, the same object each time, so that it is traced once for each shape.
+
+    It uses XLA's default options. Lower LLVM optimisation levels save a fifth of the time to compile, but run
+    several times slower.
+    """
+
     def kernel(*operands: Array) -> list[Array]:
         return function(*operands)
 
@@ -65,8 +72,11 @@ def block_counts(wanted: Any, devices: int, direction_axes: tuple[int, ...]) -> 
     ]
 
 
-def in_blocks(spec: Spec, counts: list[int], most: int, wanted: Array, *operands: Array) -> list[Array]:
-    """Give each operand the axes (*blocks, directions, rows, ...), loop over the rows, and undo that."""
+def in_blocks(spec: Spec, counts: list[int], max_rows: int, wanted: Array, *operands: Array) -> list[Array]:
+    """Give each operand the axes (*blocks, directions, rows, ...), loop over the rows, and undo that.
+
+    `counts` is the result of `block_counts`, and `max_rows` bounds a block's chunk, over all its directions.
+    """
     batch, rank, direction_axes = wanted.shape, wanted.ndim, spec.direction_axes
     if 0 in batch:
         return [jnp.zeros(batch + result.shape, result.dtype) for result in spec.result_types]
@@ -79,14 +89,14 @@ def in_blocks(spec: Spec, counts: list[int], most: int, wanted: Array, *operands
     def split(shape: Sequence[int]) -> list[int]:
         return [n for size, count in zip(shape, counts, strict=True) for n in (count, size // count)]
 
-    def arranged(operand: Array, is_primal: bool) -> Array:
+    def to_loop_layout(operand: Array, is_primal: bool) -> Array:
         shape = [1 if is_primal and axis in direction_axes else size for axis, size in enumerate(batch)]
         row_shape, directions = operand.shape[rank:], math.prod(shape[axis] for axis in direction_axes)
         operand = jnp.broadcast_to(operand, (*shape, *row_shape)).reshape(*split(shape), *row_shape)
         operand = operand.transpose(*order, *range(2 * rank, operand.ndim))
         return operand.reshape(*blocks, directions, length, *row_shape)
 
-    def restored(result: Array) -> Array:
+    def to_batch_layout(result: Array) -> Array:
         row_shape = result.shape[len(blocks) + 2 :]
         result = result.reshape(*(split(batch)[axis] for axis in order), *row_shape)
         result = result.transpose(*np.argsort(order).tolist(), *range(2 * rank, result.ndim))
@@ -100,29 +110,37 @@ def in_blocks(spec: Spec, counts: list[int], most: int, wanted: Array, *operands
         for i, operand in enumerate(operands[: spec.primal_count])
         if operand.shape[:rank] == (1,) * rank
     }
-    rows = {i: arranged(a, i < spec.primal_count) for i, a in enumerate(operands) if i not in constants}
+    rows = {i: to_loop_layout(a, i < spec.primal_count) for i, a in enumerate(operands) if i not in constants}
     first_direction = tuple(slice(1 if axis in direction_axes else None) for axis in range(rank))
     directions = math.prod(batch[axis] for axis in direction_axes)
     if not jax.export.is_symbolic_dim(directions):
-        most = math.ceil(most / directions)
+        max_rows = math.ceil(max_rows / directions)
     types = [
         jax.ShapeDtypeStruct((*blocks, directions, length, *row.shape), row.dtype)
         for row in spec.result_types
     ]
-    is_wanted = arranged(wanted[first_direction], True)[..., 0, :]
-    return list(map(restored, _loop(spec, _even_chunk(length, most), is_wanted, constants, rows, types)))
+    is_wanted = to_loop_layout(wanted[first_direction], True)[..., 0, :]
+    return list(
+        map(to_batch_layout, _loop(spec, _even_chunk(length, max_rows), is_wanted, constants, rows, types))
+    )
 
 
-def _even_chunk(length: int, most: int) -> int:
-    """Return a chunk of about `most` rows at most, which fills whole vectors and nearly divides `length`."""
+def _even_chunk(length: int, max_rows: int) -> int:
+    """Return a chunk length of about `max_rows` or less that nearly divides `length`.
+
+    From 8 on it is a multiple of 8, which fills whole SIMD vectors.
+    """
     if jax.export.is_symbolic_dim(length):
-        return jax.core.min_dim(length, most)
-    even = math.ceil(length / math.ceil(length / most))
-    return even if most < 8 else min(length, 8 * math.ceil(even / 8))
+        return jax.core.min_dim(length, max_rows)
+    even = math.ceil(length / math.ceil(length / max_rows))
+    return even if max_rows < 8 else min(length, 8 * math.ceil(even / 8))
 
 
 def _on_chunk(spec: Spec, chunk: int, constants: dict[int, Array], rows: dict[int, Array]) -> list[Array]:
-    """Call the kernel. The `rows` and the results have the axes (directions, chunk, ...)."""
+    """Call the kernel. The `rows` and the results have the axes (directions, chunk, ...).
+
+    `constants` and `rows` hold the operands by their position. Constants are the same for all rows.
+    """
     function = compiled(spec.function)
     shared_axes = [None if i in constants else 0 for i in range(spec.shared_count)]
     primals = [
@@ -132,21 +150,23 @@ def _on_chunk(spec: Spec, chunk: int, constants: dict[int, Array], rows: dict[in
         for i in range(spec.primal_count)
     ]
 
-    def of_one_row(*operands: Array) -> list[Array]:
+    def call_on_one_row(*operands: Array) -> list[Array]:
         shared, row = operands[: spec.shared_count], operands[spec.shared_count :]
         return [result[0] for result in function(*shared, *(part[None] for part in row))]
 
-    def of_direction(directions: list[Array]) -> list[Array]:
+    def call_with_direction(directions: list[Array]) -> list[Array]:
         operands = [*primals, *directions]
         if 0 not in shared_axes:
             return function(*operands)
         # Under `vmap`, what was shared differs by row.
-        return jax.vmap(of_one_row, (*shared_axes, *[0] * (len(operands) - spec.shared_count)))(*operands)
+        return jax.vmap(call_on_one_row, (*shared_axes, *[0] * (len(operands) - spec.shared_count)))(
+            *operands
+        )
 
     directions = [rows[i] for i in sorted(rows) if i >= spec.primal_count]
     if spec.direction_axes:
-        return jax.vmap(of_direction)(directions)
-    return [result[None] for result in of_direction([direction[0] for direction in directions])]
+        return jax.vmap(call_with_direction)(directions)
+    return [result[None] for result in call_with_direction([direction[0] for direction in directions])]
 
 
 def _loop(
@@ -167,7 +187,7 @@ def _loop(
             taken = {i: part.at[:, chosen].get(mode="promise_in_bounds") for i, part in rows.items()}
         else:
             taken = {i: lax.dynamic_slice_in_dim(part, start, chunk, 1) for i, part in rows.items()}
-        # XLA would otherwise copy the indexing into each loop that reads a row.
+        # XLA workaround (jaxlib 0.10 to 0.12): the indexing would be copied into each loop that reads a row.
         taken = {i: materialise(part) if is_float(part) and chunk != 1 else part for i, part in taken.items()}
         pairs = zip(results, _on_chunk(spec, chunk, constants, taken), strict=True)
         if spec.is_sparse:
@@ -180,7 +200,8 @@ def _loop(
 
     order, stop = lax.broadcasted_iota(np.int32, wanted.shape, len(blocks)), jnp.asarray(length, np.int32)
     if spec.is_sparse:
-        # The wanted rows come first, as negative indices. On a mesh, their count takes one all-reduce.
+        # Subtracting the length makes the index of a wanted row negative, so it sorts first and still points
+        # to the same row. On a mesh, the greatest count of wanted rows takes one all-reduce.
         order, stop = order - stop * wanted, wanted.sum(axis=-1, dtype=np.int32).max()
         order = lax.cond(stop > 0, partial(jnp.sort, stable=False), lambda order: order, order)
     results = [jnp.zeros(result.shape, result.dtype) for result in types]
@@ -189,6 +210,7 @@ def _loop(
 
     def advance(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         start, results = state
+        # XLA workaround (jaxlib 0.12.1): without `on_all_threads` the loop would run on one thread.
         return on_all_threads(start + chunk), fill_blocks(start, order, rows, results)
 
     return lax.while_loop(lambda state: state[0] < stop, advance, (jnp.int32(0), results))[1]

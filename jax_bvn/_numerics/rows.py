@@ -31,7 +31,10 @@ from jax_bvn._numerics.row_loop import Chunks, Spec, block_counts, compiled, in_
 
 
 class Kernel(NamedTuple):
-    """`function(*settings, *rows, *directions, *shared)`. Rows and directions have a row axis."""
+    """A function for `map_rows`, which calls it as `function(*settings, *rows, *directions, *shared)`.
+
+    Rows and directions have one leading axis, for the rows of a chunk. The settings are static.
+    """
 
     function: Callable[..., Any]
     settings: tuple[Hashable, ...]
@@ -48,11 +51,13 @@ def map_rows(
     directions: tuple[Any, ...] = (),
     where: Array | None = None,
 ) -> Any:
-    """Return the kernel's results for each row, or only `where` asked and 0 elsewhere.
+    """Return the kernel's results for each row. Given `where`, other rows are skipped, and their results are
+    0.
 
     The `rows` are trees of arrays with `rank` batch axes in front, which broadcast. `result_types` is a tree
-    of `ShapeDtypeStruct` for the results of one row. `directions` are like rows, but a `vmap` over them alone
-    shares the work on the rows. What is `shared` has no derivatives.
+    of `ShapeDtypeStruct` for the results of one row. `directions` are like rows, but under a `vmap` over them
+    alone, as in a Hessian, the work on the rows is done once. `shared` arrays have no batch axes and no
+    derivatives.
     """
     leaves, structure = jax.tree.flatten((shared, rows, directions))
     types, result_structure = jax.tree.flatten(result_types)
@@ -78,7 +83,7 @@ def row_type(like: Any, *shape: int) -> Any:
 
 @dataclass(frozen=True)
 class _Flat:
-    """A kernel as a function from arrays to a list of arrays."""
+    """A kernel as a function from arrays to a list of arrays. It is hashable, so its traces are cached."""
 
     kernel: Kernel
     structure: Any
@@ -93,35 +98,42 @@ class _Flat:
 
 @dataclass(frozen=True)
 class _Derivative:
-    """The JVP or VJP of a flat kernel in its `moving` operands. Directions follow its `arity` operands."""
+    """The JVP or VJP of a flat kernel with respect to the operands whose indices are in `wrt`.
+
+    It takes the kernel's `arity` operands, and then the tangents or cotangents.
+    """
 
     function: Callable[..., list[Array]]
     arity: int
-    moving: tuple[int, ...]
+    wrt: tuple[int, ...]
     is_reverse: bool
 
     def __call__(self, *operands: Array) -> list[Array]:
         primals, directions = operands[: self.arity], list(operands[self.arity :])
 
-        def of_moving(values: list[Array]) -> list[Array]:
-            moved = dict(enumerate(primals)) | dict(zip(self.moving, values, strict=True))
-            return list(filter(is_float, compiled(self.function)(*moved.values())))
+        def as_function_of(values: list[Array]) -> list[Array]:
+            updated = dict(enumerate(primals)) | dict(zip(self.wrt, values, strict=True))
+            return list(filter(is_float, compiled(self.function)(*updated.values())))
 
-        point = [primals[i] for i in self.moving]
+        point = [primals[i] for i in self.wrt]
         if self.is_reverse:
-            return jax.vjp(of_moving, point)[1](directions)[0]
-        return jax.jvp(of_moving, (point,), (directions,))[1]
+            return jax.vjp(as_function_of, point)[1](directions)[0]
+        return jax.jvp(as_function_of, (point,), (directions,))[1]
 
 
 @contextmanager
 def _kernel_settings(operands: Sequence[Any]) -> Iterator[None]:
-    """Settings may have changed by the time a kernel is traced. It needs float64 only if it is given some."""
+    """Set JAX's configuration for tracing a kernel, which happens after the caller's contexts have closed.
+
+    Float64 is enabled if an operand has that dtype.
+    """
     is_x64 = jax.enable_x64.value or any(operand.dtype == np.float64 for operand in operands)
     with jax.enable_x64(is_x64), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 def _evaluate(spec: Spec, rank: int, where: Any, leaves: list[Any]) -> list[Any]:
+    """Bind the primitive, or if the rows are NumPy arrays, loop over their chunks in Python."""
     shared, rows = leaves[: spec.shared_count], leaves[spec.shared_count :]
     if not eager.is_on_host((rows, where), shared):
         shared = [jnp.asarray(leaf)[(None,) * rank] for leaf in shared]
@@ -158,6 +170,7 @@ def _in_one_program(spec: Spec, *operands: Array) -> list[Array]:
 
 @_map_rows.def_impl
 def _run_now(wanted: Array, *operands: Array, spec: Spec) -> list[Array]:
+    """Evaluate the primitive on concrete JAX arrays. If no row is wanted, the kernel is not compiled."""
     with jax.transfer_guard("allow"), jax.disable_jit(False):
         if spec.is_sparse and not wanted.any():
             return [_zeros_for(jnp.asarray(wanted), result) for result in spec.result_types]
@@ -174,26 +187,27 @@ def _result_types(wanted: Any, *_: Any, spec: Spec) -> list[Any]:
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, spec: Spec) -> tuple[list[Array], list[Any]]:
+    """The JVP of a map is a second map, of the kernel's JVP."""
     (wanted, *operands), tangents = primals, tangents[1:]
     results = _map_rows.bind(*primals, spec=spec)
-    moving = tuple(
+    wrt = tuple(
         i
         for i in range(spec.shared_count, len(operands))
         if is_float(operands[i]) and not isinstance(tangents[i], ad.Zero)
     )
     derivative = replace(
         spec,
-        function=_Derivative(spec.function, len(operands), moving, is_reverse=False),
+        function=_Derivative(spec.function, len(operands), wrt, is_reverse=False),
         result_types=tuple(filter(is_float, spec.result_types)),
     )
-    # Each row gets a tangent of its own. Transposing this broadcast adds up the cotangents of the rows.
+    # Broadcast each tangent to all rows. Transposing that adds up the cotangents of the rows.
     directions = [
         tangents[i] + _zeros_for(wanted, row_type(operands[i], *operands[i].shape[wanted.ndim :]))
-        for i in moving
+        for i in wrt
     ]
-    changes = iter(_map_rows.bind(*primals, *directions, spec=derivative) if moving else ())
+    result_tangents = iter(_map_rows.bind(*primals, *directions, spec=derivative) if wrt else ())
     return results, [
-        next(changes) if moving and is_float(result) else ad.Zero(jax.typeof(result).to_tangent_aval())
+        next(result_tangents) if wrt and is_float(result) else ad.Zero(jax.typeof(result).to_tangent_aval())
         for result in results
     ]
 
@@ -217,6 +231,11 @@ def _transpose(cotangents: Sequence[Any], wanted: Array, *operands: Any, spec: S
 def _add_batch_axis(
     axis: Any, operands: Sequence[Array], batch_axes: Sequence[int | None], *, spec: Spec
 ) -> tuple[list[Array], list[int | None]]:
+    """The rule for `vmap`: put the new axis in front of the batch axes.
+
+    A primal that is not mapped gets length 1 there. If only directions are mapped, the axis is recorded in
+    `direction_axes`, unless it is explicitly sharded.
+    """
     if all(batch_axis is None for batch_axis in batch_axes):
         return _map_rows.bind(*operands, spec=spec), [None] * len(spec.result_types)
     in_front = partial(batching.bdim_at_front, size=axis.size, mesh_axis=axis.explicit_mesh_axis)
@@ -232,7 +251,10 @@ def _add_batch_axis(
 
 
 def _lower(platform: str, context: mlir.LoweringRuleContext, *operands: Any, spec: Spec) -> Any:
-    """Only now is it known how many devices the program runs on. Under `shard_map` each has its own rows."""
+    """Lower to the loop of `row_loop`. Only now is it known how many devices the program runs on.
+
+    Under `shard_map` each device has only its local rows.
+    """
     wanted, devices = context.avals_in[0], getattr(context.module_context.axis_context, "num_devices", 1)
     blocks = block_counts(wanted, devices, spec.direction_axes)
     rows_per_block = math.ceil(getattr(spec.chunks, platform) / max(math.prod(blocks) // devices, 1))

@@ -19,9 +19,9 @@ from jax_bvn._univariate.normal import ndtr
 from jax_bvn.distributions._parameters import dimension, for_each_variable, read_parameters
 from jax_bvn.probit import multivariate_loglik
 
-# Up to here the default method needs no sampling, and is the faster one.
+# Up to this dimension the default method is a quadrature for most rows, and is faster than GHK.
 _MOST_BY_DEFAULT = 4
-# What GHK takes an eigenvalue of 0 to be.
+# The δ of `_away_from_singular`: for GHK, an eigenvalue of 0 is raised to this.
 _LEAST_EIGENVALUE = {"float32": 2e-3, "float64": 1e-5}
 
 
@@ -65,7 +65,7 @@ class _Cutpoints(constraints.Constraint):
 
 
 class _unless_given(lazy_property):
-    """A parameter that follows from another. It is not kept, which would change the pytree's structure."""
+    """A parameter computed from another unless given. Caching it would change the pytree's structure."""
 
     def __get__(self, instance: Any, _: Any = None) -> Any:
         return self if instance is None else self.wrapped(instance)
@@ -191,8 +191,8 @@ class MultivariateProbit(Distribution):
     @property
     def variance(self) -> Array:
         # The events of passing the cut points j ≤ k have the covariance P(below j)·P(above k).
-        gaps = self.loc[..., None] - self.cutpoints
-        below, above = ndtr(-gaps), ndtr(gaps)
+        distances = self.loc[..., None] - self.cutpoints
+        below, above = ndtr(-distances), ndtr(distances)
         return jnp.broadcast_to((above * (2 * below.cumsum(axis=-1) - below)).sum(axis=-1), self.shape())
 
 
@@ -226,7 +226,7 @@ def _levels(loc: Array, corr: Array, cutpoints: Array, noise: Array) -> Array:
 
 @jax.jit
 def _limits(loc: Array, y: Array, cutpoints: Array) -> list[Array]:
-    """Return the limits of the errors that give the levels `y`. They are NaN for what is no level."""
+    """Return the limits of the latent errors that give the levels `y`. They are NaN for an invalid level."""
     rank = max(y.ndim, loc.ndim, cutpoints.ndim - 1)
     loc, y, cutpoints = with_rank(loc, rank), with_rank(y, rank), with_rank(cutpoints, rank + 1)
     is_valid = _Outcomes((cutpoints < np.inf).sum(axis=-1))(y) & _Cutpoints()(cutpoints)

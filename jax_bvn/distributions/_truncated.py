@@ -52,7 +52,10 @@ class _OntoBox(_HasLimits, Transform):
         return _InBox(self.low, self.high)
 
     def _parts(self) -> tuple[Array, Array, Array, Array]:
-        """Return where there are two limits and where one, a finite limit, and the step away from it."""
+        """Return the masks of two finite limits and of one, and the start and the step of the map.
+
+        The map is start + step·f(x). The step is the width, or ±1 away from a single limit.
+        """
         has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
         low, high = jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
         step = jnp.where(has_low & has_high, high - low, jnp.where(has_high, -1, 1))
@@ -60,8 +63,8 @@ class _OntoBox(_HasLimits, Transform):
 
     def __call__(self, x: Any) -> Array:
         has_two, has_one, start, step = self._parts()
-        of_one = jnp.exp(jnp.where(has_one, x, 0))
-        y = start + step * jnp.where(has_two, jax.nn.sigmoid(x), jnp.where(has_one, of_one, x))
+        exponential = jnp.exp(jnp.where(has_one, x, 0))
+        y = start + step * jnp.where(has_two, jax.nn.sigmoid(x), jnp.where(has_one, exponential, x))
         return jnp.where(y > self.high, self.high, y)  # Rounding may pass it.
 
     def _inverse(self, y: Any) -> Array:
@@ -72,8 +75,8 @@ class _OntoBox(_HasLimits, Transform):
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
         has_two, has_one, _, step = self._parts()
-        of_two = jnp.log(abs(step)) + jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x)
-        return jnp.where(has_two, of_two, jnp.where(has_one, x, 0)).sum(axis=-1)
+        log_logistic_derivative = jnp.log(abs(step)) + jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x)
+        return jnp.where(has_two, log_logistic_derivative, jnp.where(has_one, x, 0)).sum(axis=-1)
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return jnp.broadcast_shapes(shape, self.low.shape, self.high.shape)
@@ -142,7 +145,10 @@ class TruncatedMultivariateNormal(Distribution):
         return _InBox(self.low, self.high)
 
     def _box(self) -> tuple[int, tuple[Array, Array, Array, Array | None]]:
-        """Return a sign, and the box of the vector times it. Without lower limits, a box costs less."""
+        """Return a sign, and the arguments (x, mean, cov, lower_limit) of the box for the vector times it.
+
+        A box with only lower limits is mirrored, since an orthant costs less.
+        """
         if self._has_low and not self._has_high:
             return -1, (-self.low, -self.loc, self.covariance_matrix, None)
         return 1, (self.high, self.loc, self.covariance_matrix, self.low if self._has_low else None)

@@ -30,11 +30,13 @@ def test_four_dimensions_match_the_reference():
 def test_the_sampler_matches_the_reference_in_four_dimensions(count):
     """These are ordinary boxes, which it meets if they are far out or thin."""
     case, shifts = cases(4, count), random_shifts(None, 1, 4, np.dtype(float))
-    settings = hard_rows.Settings(2**15, False, 0.85, tilted.Settings(1024, False, 0.97, 2.5, 1.2))
+    settings = hard_rows.HardRowSettings(
+        2**15, False, 0.85, tilted.TiltedSettings(1024, False, 0.97, 2.5, 1.2)
+    )
     route = tilted.Route(*np.array([[True], [True], [False]]))
     box = Box(*np.clip(case[:2], -1e130, 1e130), case.corr)
-    found = hard_rows.log_masses(settings, box, route, t_scale.UnitScale(), shifts)
-    np.testing.assert_allclose(found[:, 0], case.log_p, rtol=0, atol=LIMITS[4])
+    actual = hard_rows.resample(settings, box, route, t_scale.UnitScale(), shifts)
+    np.testing.assert_allclose(actual[:, 0], case.log_p, rtol=0, atol=LIMITS[4])
 
 
 @pytest.mark.parametrize(
@@ -77,7 +79,7 @@ def test_the_standard_error_covers_nearly_singular_matrices_in_the_tail():
 
 
 @pytest.mark.slow
-def test_slopes_match_differences_of_the_reference():
+def test_derivatives_match_differences_of_the_reference():
     generator = np.random.default_rng(0)
     loadings, change = generator.uniform(-0.6, 0.6, (2, 4, 2))
     for region in structured.REGIONS:
@@ -86,8 +88,8 @@ def test_slopes_match_differences_of_the_reference():
             structured.factor_model(*(limits + t * moves), loadings + t * change) for t in (-1e-4, 0, 1e-4)
         )
         *in_limits, in_corr = on_rows(gradient, *(part[None] for part in case[:3]))
-        found = np.vdot(in_limits, moves) + np.vdot(in_corr, above.corr - below.corr) / 2e-4
-        np.testing.assert_allclose(found, (above.log_p - below.log_p) / 2e-4, rtol=2e-5)
+        actual = np.vdot(in_limits, moves) + np.vdot(in_corr, above.corr - below.corr) / 2e-4
+        np.testing.assert_allclose(actual, (above.log_p - below.log_p) / 2e-4, rtol=2e-5)
 
 
 def test_the_estimate_does_not_jump_at_a_tie_between_variables():
@@ -98,17 +100,17 @@ def test_the_estimate_does_not_jump_at_a_tie_between_variables():
 
 def test_independent_variables_give_the_product():
     upper = np.array([[-300.0, -40, 0, 9], [-1e6, 1, 2, -3]])
-    found = on_rows(logcdf, -np.inf, upper, equicorrelated(4, 0))
-    np.testing.assert_allclose(found, special.log_ndtr(upper).sum(axis=1), rtol=1e-14)
+    actual = on_rows(logcdf, -np.inf, upper, equicorrelated(4, 0))
+    np.testing.assert_allclose(actual, special.log_ndtr(upper).sum(axis=1), rtol=1e-14)
 
 
 def test_truncated_quantiles_match_scipy():
     lower, upper = np.array([[-np.inf, 0.3], [-1, 2], [5, 7], [-np.inf, -90], [900, 901], [-9, 30]]).T[
         ..., None
     ]
-    shares = np.array([[1e-9, 0.2, 0.5, 0.999]])
-    found = jax.jit(truncated_normal.draw)(lower, upper, np.minimum(upper - lower, 1e9), shares).point
-    np.testing.assert_allclose(found, stats.truncnorm.ppf(shares, lower, upper), rtol=0, atol=5e-8)
+    uniforms = np.array([[1e-9, 0.2, 0.5, 0.999]])
+    actual = jax.jit(truncated_normal.draw)(lower, upper, np.minimum(upper - lower, 1e9), uniforms).point
+    np.testing.assert_allclose(actual, stats.truncnorm.ppf(uniforms, lower, upper), rtol=0, atol=5e-8)
 
 
 def test_each_component_of_the_lattice_is_the_best_of_a_plain_search():
@@ -124,5 +126,5 @@ def test_each_component_of_the_lattice_is_the_best_of_a_plain_search():
 @pytest.mark.sweep
 def test_memory_does_not_grow_with_the_points():
     rows = jax.ShapeDtypeStruct((10**4, 4), float)
-    slopes = jax.vmap(jax.grad(lambda upper: mvn.logcdf(upper, points=2**16)))
-    assert jax.jit(slopes).lower(rows).compile().memory_analysis().temp_size_in_bytes < 5000 * rows.size
+    derivatives = jax.vmap(jax.grad(lambda upper: mvn.logcdf(upper, points=2**16)))
+    assert jax.jit(derivatives).lower(rows).compile().memory_analysis().temp_size_in_bytes < 5000 * rows.size

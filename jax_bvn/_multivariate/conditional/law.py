@@ -1,4 +1,4 @@
-"""One truncated normal vector in standard units, and the way back to the caller's."""
+"""One truncated normal vector in standard units, and the conversion back to the caller's units."""
 
 from typing import NamedTuple
 
@@ -27,13 +27,13 @@ class Units(NamedTuple):
         """Convert standardised points, which have the variables on their last axis."""
         x = self.mean + self.scale * points
         fixed, lower, upper = lax.stop_gradient((x, self.lower, self.upper))
-        # Rounding may leave the box.
+        # Rounding may put a point just outside the box. Clip its value, and keep its derivative.
         inside = jnp.minimum(jnp.maximum(fixed, jnp.nextafter(lower, upper)), upper)
         return nan_unless(self.is_valid, inside + (x - fixed))
 
 
-class Law(NamedTuple):
-    """If the box is empty, or anything in it is invalid, a harmless one stands in."""
+class TruncatedLaw(NamedTuple):
+    """One standardised truncated normal. If its box is empty or invalid, N(0, I) without limits stands in."""
 
     limits: Interval
     corr: Array
@@ -41,12 +41,13 @@ class Law(NamedTuple):
     units: Units
 
     @classmethod
-    def of(cls, box: Box) -> "Law":
+    def of(cls, box: Box) -> "TruncatedLaw":
         below = jnp.full_like(box.upper, -jnp.inf) if box.lower is None else box.lower
         standard = box._replace(lower=below).standardised()
         (lower, upper), corr = jax.tree.map(bounded, standard[:2]), standard.cov
         _, scale, is_constant = correlations(box.cov)
         is_closed = jnp.maximum(abs(lower), abs(upper)) < huge(upper)
+        # Take the width from the caller's limits, before standardising rounds them.
         width = jnp.where(is_closed, jnp.where(is_closed, box.upper - below, 0) / scale, upper - lower)
 
         factor, is_definite = pivoted_cholesky(lax.stop_gradient(corr))
@@ -58,6 +59,6 @@ class Law(NamedTuple):
         units = Units._make([below, box.upper, box.mean, jnp.where(is_constant, 0, scale), is_valid])
         return cls(limits, corr, factor, units)
 
-    def plan(self, steep: Array) -> near_singular.Plan:
+    def plan(self, steep: Array) -> near_singular.FoldingPlan:
         """Order and tilt the variables, and fold those that are steeper than `steep`."""
         return near_singular.plan(lax.stop_gradient(self.limits), self.factor, jnp.array(True), steep)

@@ -44,7 +44,7 @@ def read_mask(exact: Any, box: Box) -> Mask:
 
 
 def missing_in(box: Box, least: float = -np.inf, most: float = np.inf) -> np.ndarray:
-    """Tell which variables are known to have no limits."""
+    """Tell which variables are missing: their limits are `least` and `most`. For traced limits, none is."""
     lower = least if box.lower is None else box.lower
     if not (is_known(lower) and is_known(box.upper)):
         return np.array(False)
@@ -53,18 +53,19 @@ def missing_in(box: Box, least: float = -np.inf, most: float = np.inf) -> np.nda
 
 
 def most_limited(box: Box, exact: Mask) -> int:
-    """Return how many variables of a row may have limits."""
+    """Return the greatest number of variables in any row that may be censored."""
     if not isinstance(exact, np.ndarray):
         return exact.shape[-1]
     return int((~(exact | missing_in(box))).sum(axis=-1).max(initial=0))
 
 
-def _numbers(mask: np.ndarray) -> Any:
-    """Return in each row the numbers of the variables in the `mask`, and of others up to a common length."""
+def _padded_indices(mask: np.ndarray) -> Any:
+    """Return each row's indices where `mask` holds, padded with its other indices to a common length."""
     return np.argsort(~mask, axis=-1, kind="stable")[..., : mask.sum(axis=-1).max(initial=1)].astype(np.int32)
 
 
 def _is_uniform(*masks: np.ndarray) -> bool:
+    """Tell whether each mask is the same in all its rows."""
     return all(mask.size and (mask == mask[(0,) * (mask.ndim - 1)]).all() for mask in masks)
 
 
@@ -73,36 +74,41 @@ def aligned(box: Box, exact: Mask) -> tuple[Box, Any]:
     more = max(exact.ndim - 1 - box.rank, 0)
     box = jax.tree.map(lambda part: with_rank(part, part.ndim + more), box)
     exact, batch = with_rank(exact, box.rank + 1), batch_shape(box)  # type: ignore[arg-type]
-    # A concrete mask whose rows are all alike is reduced to one row.
+    # `partition_of` reduces a concrete mask whose rows are all alike to one row, so the box must hold their
+    # count.
     if isinstance(exact, np.ndarray) and jnp.broadcast_shapes(batch, exact.shape[:-1]) != batch:
         box = box._replace(upper=box.upper + np.zeros_like(exact, box.upper.dtype))
     return box, exact
 
 
-def layout_of(exact: Mask, is_missing: np.ndarray | bool = False) -> Partition:
-    """Return a layout that keeps the variables that are neither exact nor missing, and perhaps more."""
+def partition_of(exact: Mask, is_missing: np.ndarray | bool = False) -> Partition:
+    """Return the partition that keeps the censored variables. For a traced mask it keeps all variables."""
     if not isinstance(exact, np.ndarray):
         return Partition(exact)
     exact, is_kept = np.broadcast_arrays(exact, ~(exact | is_missing))
     if _is_uniform(exact, is_kept):
         exact, is_kept = (mask[(slice(1),) * (mask.ndim - 1)] for mask in (exact, is_kept))
-    free = _numbers(~exact) if exact.size > exact.shape[-1] else None
+    free = _padded_indices(~exact) if exact.size > exact.shape[-1] else None
     places = np.maximum(np.cumsum(~exact, axis=-1, dtype=np.int32) - 1, 0)
-    return Partition(exact, _numbers(is_kept), places, free)  # type: ignore[arg-type]
+    return Partition(exact, _padded_indices(is_kept), places, free)  # type: ignore[arg-type]
 
 
 def by_size(
     function: Callable[[Box, Partition], Array], box: Box, exact: Mask, is_missing: np.ndarray
 ) -> Array:
-    """Call a function of `aligned` rows once for each size of box that has a method of its own."""
+    """Group `aligned` rows by the method that their number of censored variables needs.
+
+    Call `function` on each group, and return the results in the order of the rows. With a traced mask or an
+    explicit mesh there is one group.
+    """
     arrays = [part for part in jax.tree.leaves(box) if isinstance(part, Array)]
     if not isinstance(exact, np.ndarray) or any(
         jax.typeof(part).sharding.mesh.explicit_axes for part in arrays
     ):
-        return function(box, layout_of(exact))
+        return function(box, partition_of(exact))
     sizes = np.clip((~(exact | is_missing)).sum(axis=-1), _FEW, _MANY)
     if sizes.min(initial=_MANY) >= sizes.max(initial=_FEW):
-        return function(box, layout_of(exact, is_missing))
+        return function(box, partition_of(exact, is_missing))
 
     batch = np.broadcast_shapes(batch_shape(box), sizes.shape)
     sizes, results = np.broadcast_to(sizes, batch).ravel(), []
@@ -116,7 +122,7 @@ def by_size(
                 return part[(0,) * len(batch)][None]
             return part[tuple(index % length for index, length in zip(indices, lengths, strict=True))]
 
-        result = function(jax.tree.map(taken, box), layout_of(taken(exact), taken(is_missing)))
+        result = function(jax.tree.map(taken, box), partition_of(taken(exact), taken(is_missing)))
         results.append(namespace(result).broadcast_to(result, indices[0].shape))
     places = np.argsort(np.argsort(sizes, kind="stable")).astype(np.int32)
     return namespace(results).concatenate(results)[places].reshape(batch)

@@ -21,9 +21,9 @@ from jax import Array, lax
 from jax_bvn._multivariate import chunks
 from jax_bvn._multivariate.box import Box, correlations
 from jax_bvn._multivariate.conditional.conditioning import Completion, Partition, conditioned, free_variables
-from jax_bvn._multivariate.conditional.law import Law
+from jax_bvn._multivariate.conditional.law import TruncatedLaw
 from jax_bvn._multivariate.qmc.lattice import Lattice, inside, random_shifts, smooth, tent
-from jax_bvn._multivariate.qmc.near_singular import STEEP, Folded, Plan, walk
+from jax_bvn._multivariate.qmc.near_singular import STEEP, Folded, FoldingPlan, walk
 from jax_bvn._multivariate.qmc.truncated_normal import Interval, draw_precisely
 from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.batches import with_auto_sharding
@@ -36,18 +36,19 @@ from jax_bvn._numerics.rules import first_order_only, undefined_derivatives
 from jax_bvn._univariate.interval import mean_and_variance
 from jax_bvn._univariate.normal import SQRT_2PI, bounded, centred_ndtr, ndtr
 
-# The points on each axis that the normal and the smooth map need to pay.
+# The points per axis from which `_mapped` uses the normal map, and the smooth one.
 _FOR_NORMAL, _FOR_SMOOTH = 18, 5
-# Those on each axis that it takes to resolve a unit of steepness, and where a kink is the lesser evil.
+# It takes `_RESOLVED` points per axis to resolve each unit of steepness. Above `_STEEPEST` a variable is
+# folded however many points there are.
 _RESOLVED, _STEEPEST = 13, 25
-# Beyond this many deviations there is less than the rounding of float64.
+# Beyond this many standard deviations, the normal's mass is below the rounding of float64.
 _REACH = 8.3
 # The points of a row that are worked on at a time.
 _BLOCK = 128
 
 
 class Component(NamedTuple):
-    """A block of points, one in each column."""
+    """A block of components of the mixture, one for each point of the lattice."""
 
     log_weights: Array
     draws: Array  # The independent normals under the limited variables, and 0 for the others.
@@ -60,9 +61,9 @@ def _mapped(x: Array, axes: int, points: int) -> tuple[Array, Array]:
     With points to spare, the uniform variates are Φ of an even grid. The integrand then falls off like a
     normal density, on which the error falls exponentially.
     """
-    each, head = points ** (1 / axes), x[:axes]
-    if each >= _FOR_NORMAL:
-        z = (2 * head - 1) * min(math.sqrt(1.7 * each), _REACH)
+    points_per_axis, head = points ** (1 / axes), x[:axes]
+    if points_per_axis >= _FOR_NORMAL:
+        z = (2 * head - 1) * min(math.sqrt(1.7 * points_per_axis), _REACH)
         head, logs = ndtr(z), -0.5 * (z * z).sum(axis=0)
     else:
         head, jacobian = smooth(head)
@@ -71,17 +72,21 @@ def _mapped(x: Array, axes: int, points: int) -> tuple[Array, Array]:
 
 
 class Mixture(NamedTuple):
-    plan: Plan
+    """One truncated normal, set up to be a mixture over a lattice. Variables with limits are drawn first."""
+
+    plan: FoldingPlan
     folded: Folded
     columns: Array  # What each draw adds to the variables, which are in the caller's order.
     last: Array  # The place of the last draw that has limits.
 
     @classmethod
-    def of(cls, law: Law, lattice: Lattice) -> "Mixture":
+    def of(cls, law: TruncatedLaw, lattice: Lattice) -> "Mixture":
         count = law.limits.is_limited().sum(dtype=jnp.int32)
         # A fold leaves kinks, so it is kept for what the lattice cannot resolve.
-        each = lattice.prime ** (1 / np.maximum(np.arange(-1, len(law.corr)), 1))
-        plan = law.plan(jnp.asarray(np.clip(each / _RESOLVED, STEEP, _STEEPEST), law.corr.dtype)[count])
+        points_per_axis = lattice.prime ** (1 / np.maximum(np.arange(-1, len(law.corr)), 1))
+        plan = law.plan(
+            jnp.asarray(np.clip(points_per_axis / _RESOLVED, STEEP, _STEEPEST), law.corr.dtype)[count]
+        )
         factor = plan.factor_of(law.corr)
         columns = factor[jnp.argsort(plan.order)][:, plan.draws()]
         return cls(plan, Folded.of(law.limits, factor, plan), columns, jnp.maximum(count - 1, 0))
@@ -93,6 +98,8 @@ class Mixture(NamedTuple):
     def component(self, lattice: Lattice, block: tuple[Array, Array], shift: Array, extra: int) -> Component:
         """Draw a block of points. The integrand depends on the last draw if `extra` is 1, and not if 0."""
         x, weights = lattice.in_cube(block, shift)
+        # How many axes the integrand depends on is traced, so compute the map for each count, and then
+        # select.
         most = min(len(x) - 1 + extra, int(math.log(lattice.prime, _FOR_SMOOTH)))
         maps = [_mapped(x, axes, lattice.prime) for axes in range(1, most + 1)] + [(tent(x), 0 * weights)]
         coordinates, draws = self.plan.coordinates(), self.plan.draws()
@@ -109,17 +116,17 @@ class Mixture(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """Its weight is e^peak·total. A stack of parts has them on the last axis."""
+    """The moments of a part of the mixture, whose weight is e^peak·total. Parts stack on the last axis."""
 
     peak: Array
     total: Array
     mean: Array
-    cov: Array
-    last_variance: Array  # The mean variance of the last draw, whose part `cov` leaves out.
+    cov: Array  # Of the components' means.
+    last_variance: Array  # The mean variance of the last limited draw, which `cov` leaves out.
 
 
 def default_points(limited: int) -> int:
-    """The last of the `limited` variables needs no points."""
+    """Return the default points for so many `limited` variables. The last of them is integrated exactly."""
     return {0: 8, 1: 8, 2: 512, 3: 4096}.get(limited, 16384)
 
 
@@ -130,6 +137,7 @@ def _pooled(logs: Array, totals: Array | float, means: Array, last_variances: Ar
     weights = jnp.exp(logs - peak) * totals
     total = weights.sum()
     fractions = weights / jnp.where(total > 0, total, 1)
+    # Centre on the heaviest point first, so that the offsets keep their digits far from 0.
     origin = lax.stop_gradient(means[:, heaviest])
     offsets = means - origin[:, None]
     shift = matmul(offsets, fractions)
@@ -138,20 +146,22 @@ def _pooled(logs: Array, totals: Array | float, means: Array, last_variances: Ar
     return _Part(peak, total, origin + shift, cov, matmul(last_variances, fractions)), fractions
 
 
-def _of_interval(limits: Interval) -> tuple[Array, Array]:
+def _interval_moments(limits: Interval) -> tuple[Array, Array]:
     lower, upper, width = limits.or_everything(limits.width > 0)
     return mean_and_variance(bounded(lower), bounded(upper), width)
 
 
-def _in_standard_units(law: Law, lattice: Lattice, shift: Array) -> tuple[Array, Array, Array]:
+def _in_standard_units(law: TruncatedLaw, lattice: Lattice, shift: Array) -> tuple[Array, Array, Array]:
     """Return the mean, the covariance, and whether the integrand has kinks."""
     mixture = Mixture.of(law, lattice)
     places = mixture.places()
 
     @jax.checkpoint  # Or reverse mode would keep every block's work.
     def add_block(total: _Part, block: tuple[Array, Array]) -> tuple[_Part, None]:
+        # The last limited variable is not drawn: its mean and variance are exact. Pool the block, and then
+        # pool it with the running total.
         logs, draws, last = mixture.component(lattice, block, shift, 0)
-        mean, variance = _of_interval(last)
+        mean, variance = _interval_moments(last)
         points = matmul(mixture.columns, jnp.where((places == 0)[:, None], mean[None, :], draws))
         both = jax.tree.map(
             lambda *part: jnp.stack(part, axis=-1), total, _pooled(logs, 1, points, variance)[0]
@@ -160,19 +170,20 @@ def _in_standard_units(law: Law, lattice: Lattice, shift: Array) -> tuple[Array,
         return pooled._replace(cov=pooled.cov + (both.cov * fractions[None, None, :]).sum(axis=-1)), None
 
     zeros = jnp.zeros_like(mixture.columns)
-    void = _Part(zeros[0, 0] + float(jnp.finfo(zeros.dtype).min), zeros[0, 0], zeros[0], zeros, zeros[0, 0])
-    whole = lax.scan(add_block, void, lattice.blocks())[0]
+    empty = _Part(zeros[0, 0] + float(jnp.finfo(zeros.dtype).min), zeros[0, 0], zeros[0], zeros, zeros[0, 0])
+    whole = lax.scan(add_block, empty, lattice.blocks())[0]
+    # Add E[Cov[X | point]], from the last limited draw and the unlimited ones after it, whose variance is 1.
     variances = jnp.where(places == 0, whole.last_variance, (places > 0).astype(zeros.dtype))
     cov = whole.cov + matmul(mixture.columns * variances[None, :], mixture.columns.T)
     mean, cov = (nan_unless(whole.total > 0, part) for part in (whole.mean, 0.5 * (cov + cov.T)))
     return mean, cov, ~mixture.plan.is_pivot.all()
 
 
-def _of_box(lattice: Lattice, shift: Array, box: Box) -> tuple[Array, Array]:
-    """Return those of one box. Their derivatives in `cov` need it to have full rank."""
-    law = Law.of(box)
+def _box_moments(lattice: Lattice, shift: Array, box: Box) -> tuple[Array, Array]:
+    """Return the mean and the covariance in one box. Their derivatives in `cov` need it to have full rank."""
+    law = TruncatedLaw.of(box)
     if len(law.corr) == 1:
-        mean, variance = _of_interval(law.limits)
+        mean, variance = _interval_moments(law.limits)
         cov = variance[:, None]
     else:
         mean, cov, has_kinks = _in_standard_units(law, lattice, shift)
@@ -181,30 +192,30 @@ def _of_box(lattice: Lattice, shift: Array, box: Box) -> tuple[Array, Array]:
     return units.of_points(mean), nan_unless(units.is_valid, cov * jnp.outer(units.scale, units.scale))
 
 
-def _of_chunk(lattice: Lattice, box: Box, completion: Completion, shift: Array) -> tuple[Array, Array]:
-    def of_row(box: Box, completion: Completion) -> tuple[Array, Array]:
-        (mean, cov), layout = _of_box(lattice, shift, box), completion.layout
-        mean, cov = completion.vectors(mean), layout.restored(layout.restored(cov).T)
-        cov = jnp.where(layout.exact[:, None] | layout.exact[None, :], 0, cov)
+def _chunk_kernel(lattice: Lattice, box: Box, completion: Completion, shift: Array) -> tuple[Array, Array]:
+    def apply_to_row(box: Box, completion: Completion) -> tuple[Array, Array]:
+        (mean, cov), partition = _box_moments(lattice, shift, box), completion.partition
+        mean, cov = completion.vectors(mean), partition.restored(partition.restored(cov).T)
+        cov = jnp.where(partition.exact[:, None] | partition.exact[None, :], 0, cov)
         return mean, nan_unless(~jnp.isnan(mean[:, None]), cov)
 
-    return jax.vmap(of_row)(box, completion)
+    return jax.vmap(apply_to_row)(box, completion)
 
 
 @jax.jit
-def _free_variables(box: Box, layout: Partition) -> tuple[Box, Completion]:
-    """The moments of a singular matrix cannot follow a change that raises its rank."""
+def _free_variables(box: Box, partition: Partition) -> tuple[Box, Completion]:
+    """Do `free_variables`, with NaN derivatives in a singular matrix, whose rank a tangent may raise."""
     corr, _, is_constant = correlations(lax.stop_gradient(box.cov))
-    is_flat = with_auto_sharding(lacks_rank, box.rank, corr) | is_constant.any(axis=-1)
-    cov = undefined_derivatives(is_flat[..., None, None], box.cov, box.cov, elementwise=True)
-    return free_variables(box._replace(cov=cov), layout)
+    is_singular = with_auto_sharding(lacks_rank, box.rank, corr) | is_constant.any(axis=-1)
+    cov = undefined_derivatives(is_singular[..., None, None], box.cov, box.cov, elementwise=True)
+    return free_variables(box._replace(cov=cov), partition)
 
 
-def moments(points: int, box: Box, layout: Partition, key: Array | None) -> tuple[Array, Array]:
+def moments(points: int, box: Box, partition: Partition, key: Array | None) -> tuple[Array, Array]:
     """Return the mean (..., d) and the covariance (..., d, d) of partly observed rows."""
-    free, completion = by_rows(_free_variables, box.rank, box, layout)
+    free, completion = by_rows(_free_variables, box.rank, box, partition)
     lattice = Lattice.of(free.size, points, min(points, _BLOCK))
-    kernel = Kernel(_of_chunk, (lattice,), chunks.with_points(lattice.block if free.size > 1 else 1))
+    kernel = Kernel(_chunk_kernel, (lattice,), chunks.with_points(lattice.block if free.size > 1 else 1))
     types = row_type(box.upper, box.size), row_type(box.upper, box.size, box.size)
     shift = random_shifts(key, 1, free.size, box.upper.dtype)[0]
     return map_rows(kernel, box.rank, (free, completion), types, shared=(shift,))
@@ -215,11 +226,10 @@ _POINTS, _STEPS = 256, 4
 
 
 def _medians_of_box(box: Box) -> Array:
-    law, lattice = Law.of(box), Lattice.of(len(box.upper), _POINTS, _POINTS)
-    mixture, shift = (
-        Mixture.of(law, lattice),
-        jnp.asarray(random_shifts(None, 1, box.size, box.upper.dtype)[0]),
-    )
+    """Return the medians of the variables without limits, each of which is a mixture of normals."""
+    law, lattice = TruncatedLaw.of(box), Lattice.of(len(box.upper), _POINTS, _POINTS)
+    mixture = Mixture.of(law, lattice)
+    shift = jnp.asarray(random_shifts(None, 1, box.size, box.upper.dtype)[0])
     logs, draws, _ = mixture.component(lattice, lattice.block_at(jnp.int32(0)), shift, 1)
     fractions, centres = jnp.exp(logs - log_sum(logs)), matmul(mixture.columns, draws)
     noise = jnp.where((mixture.places() > 0)[None, :], mixture.columns**2, 0).sum(axis=1)
@@ -228,7 +238,9 @@ def _medians_of_box(box: Box) -> Array:
     deviation = jnp.sqrt(noise + matmul((centres - mean[:, None]) ** 2, fractions))
 
     def improve(_: Array, median: Array) -> Array:
-        """Newton's step, with the density of a normal. That of a log-concave law is within a factor of 2."""
+        """Take a Newton step, with the density of a normal. A log-concave law's is within a factor of 2 of
+        it.
+        """
         excess = matmul(centred_ndtr((median[:, None] - centres) * scales[:, None]), fractions)
         return median - SQRT_2PI * deviation * excess
 
@@ -237,11 +249,11 @@ def _medians_of_box(box: Box) -> Array:
 
 
 def _medians_of_chunk(box: Box, exact: Array) -> Array:
-    def of_row(box: Box, exact: Array) -> Array:
+    def apply_to_row(box: Box, exact: Array) -> Array:
         given = conditioned(box, Partition(exact))
         return nan_unless(given.is_possible(), _medians_of_box(given.box))
 
-    return jax.vmap(of_row)(box, exact)
+    return jax.vmap(apply_to_row)(box, exact)
 
 
 def missing_medians(lower: Array, upper: Array, exact: Array, corr: Array) -> Array:

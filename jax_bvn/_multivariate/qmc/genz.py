@@ -1,12 +1,13 @@
-"""Genz's (1992) separation of variables: the loop of draws, and its adjoint.
+"""Genz's (1992) separation of variables: the loop of draws, and its hand-written reverse mode.
 
 Write X = L·Z, for the Cholesky factor L and independent standard normals Z. Divided by the diagonal of L, the
-box is lower < Z + C·Z ≤ upper with C strictly lower triangular, so the limits aₖ and bₖ of Zₖ depend only on
-the Z before it. Each Zₖ is drawn from N(μₖ, 1) between them, where μₖ is its tilt, and
+box is lower < Z + C·Z ≤ upper with C strictly lower triangular. So the limits aₖ and bₖ of Zₖ are those of
+the box less the *offset* (C·Z)ₖ, which depends only on the Z before it. Each Zₖ is drawn from N(μₖ, 1)
+between them, where μₖ is its tilt, and
 
     P = E[ Πₖ (Φ(bₖ - μₖ) - Φ(aₖ - μₖ))·ratioₖ ].
 
-The ratio makes up for the tilt, and is 1 without one. `tilted` and `ghk` each bring their own.
+The likelihood ratio corrects for the tilt, and is 1 without one. `tilted` and `ghk` each define a `Tilt`.
 
 Every function is for one box. Vectors have the variables on their first axis, and the points of one block of
 the lattice on their second. The limits and the tilt may differ from point to point. If there are fewer rows
@@ -30,89 +31,114 @@ from jax_bvn._numerics.xla_workarounds import on_all_threads
 class Separated(NamedTuple):
     """The box lower < Z + coefficients·Z ≤ upper."""
 
-    lower: Array | None
+    lower: Array | None  # None for an orthant.
     upper: Array
-    width: Array  # upper - lower, with all its digits
-    coefficients: Array
+    width: Array  # upper - lower, computed before the limits were shifted and rounded.
+    coefficients: Array  # C, which is strictly lower triangular.
+
+    @classmethod
+    def from_ends(cls, ends: list[Array], width: Array, coefficients: Array) -> "Separated":
+        """Build it from [lower, upper], or from [upper] for an orthant."""
+        return cls(ends[0] if len(ends) == 2 else None, ends[-1], width, coefficients)
 
     def ends(self) -> list[Array]:
+        """Return [lower, upper], or [upper] for an orthant."""
         return jax.tree.leaves(self[:2])
 
-    def shifted(self, shift: Array) -> tuple[Array | None, Array]:
-        return None if self.lower is None else self.lower - shift, self.upper - shift
+    def shifted(self, offset: Array) -> tuple[Array | None, Array]:
+        return None if self.lower is None else self.lower - offset, self.upper - offset
 
 
 class Tilt(Protocol):
-    """A named tuple of arrays that says how each Zₖ is drawn, given its shift (C·Z)ₖ."""
+    """A named tuple of arrays that says how each Zₖ is drawn, given its offset (C·Z)ₖ."""
 
-    def mean(self, shift: Array) -> Array:
+    def mean(self, offset: Array) -> Array:
         """Return μₖ."""
 
-    def log_ratio(self, shift: Array, point: Array) -> Array:
-        """Return the log of the factor that goes with the mass, for the `point` Zₖ - μₖ."""
+    def log_ratio(self, offset: Array, point: Array) -> Array:
+        """Return the log of the likelihood ratio, for the `point` Zₖ - μₖ."""
 
 
 class Points(NamedTuple):
-    log_weights: Array
-    z: Array
+    """One block of importance samples."""
+
+    log_weights: Array  # (points,)
+    z: Array  # (variables, points)
 
 
 class Record(NamedTuple):
     """What the adjoint needs of each draw."""
 
-    shift: Array
+    offset: Array
     drawn: Draw
 
 
-def _last(count: int, *arrays: Any) -> Any:
-    """Return for a scan the numbers of the last `count` variables, and their parts of the arrays."""
+def _scan_inputs(count: int, *arrays: Any) -> Any:
+    """Return the indices of the last `count` variables, and the last `count` rows of each array."""
     size = len(jax.tree.leaves(arrays)[0])
-    numbers = np.arange(size - count, size, dtype=np.uint32)
-    return numbers, *jax.tree.map(lambda part: part[-count:], arrays)
+    indices = np.arange(size - count, size, dtype=np.uint32)
+    return indices, *jax.tree.map(lambda part: part[-count:], arrays)
 
 
 def draw_points(box: Separated, tilt: Tilt, uniforms: Array, start: Points) -> tuple[Points, Record]:
-    """Draw each Zₖ in turn, where `start` has zeros."""
+    """Draw each Zₖ in turn. In `start`, the rows of z that are still to be drawn must be 0."""
 
     def step(points: Points, variable: tuple[Array, Separated, Tilt, Array]) -> tuple[Points, Record]:
         k, row, tilt, uniform = variable
-        shift = matmul(row.coefficients, points.z)
-        mean = tilt.mean(shift)
-        drawn = draw(*row.shifted(shift + mean), row.width, uniform)
-        log_weights = points.log_weights + (drawn.log_mass + tilt.log_ratio(shift, drawn.point))
+        offset = matmul(row.coefficients, points.z)
+        mean = tilt.mean(offset)
+        drawn = draw(*row.shifted(offset + mean), row.width, uniform)
+        log_weights = points.log_weights + (drawn.log_mass + tilt.log_ratio(offset, drawn.point))
+        # XLA workaround (jaxlib 0.12.1): without `on_all_threads` the loop would run on one thread.
         z = lax.dynamic_update_index_in_dim(points.z, mean + drawn.point, on_all_threads(k), 0)
-        return Points(log_weights, z), Record(shift, drawn)
+        return Points(log_weights, z), Record(offset, drawn)
 
-    return lax.scan(step, start, _last(len(uniforms), box, tilt, uniforms))
+    return lax.scan(step, start, _scan_inputs(len(uniforms), box, tilt, uniforms))
 
 
 def adjoint(
     box: Separated, tilt: Tilt, uniforms: Array, z: Array, record: Record, weights: Array
 ) -> tuple[Array, list[Array], Any]:
-    """Return the gradient of Σ weights·log weights in the coefficients, the `ends` and the tilt.
+    """Return the gradient of Σⱼ weightsⱼ·(log weight of point j) in the coefficients, the ends and the tilt.
 
-    Reverse mode would go back over the draws in the same way, but keep a copy of all the Z for each of them.
+    With the importance weights as `weights`, this is the gradient of their sum. It is the VJP of
+    `draw_points`, and visits the variables last to first. JAX's reverse mode would do the same, but keep a
+    copy of all the Z for each step.
     """
 
-    def step(in_shifts: Array, variable: tuple[Array, Separated, Tilt, Array, Record]) -> tuple[Array, Any]:
-        k, column, tilt, uniform, (shift, drawn) = variable
+    def step(
+        grad_offsets: Array, variable: tuple[Array, Separated, Tilt, Array, Record]
+    ) -> tuple[Array, Any]:
+        k, column, tilt, uniform, (offset, drawn) = variable
 
-        def of_tilt(tilt: Tilt, shift: Array, point: Array) -> tuple[Array, Array]:
-            return tilt.mean(shift), tilt.log_ratio(shift, point)
+        def mean_and_log_ratio(tilt: Tilt, offset: Array, point: Array) -> tuple[Array, Array]:
+            return tilt.mean(offset), tilt.log_ratio(offset, point)
 
-        for_each_point = jax.tree.map(lambda part: jnp.broadcast_to(part, shift.shape), tilt)
-        pull_back = jax.vjp(of_tilt, for_each_point, shift, drawn.point)[1]
-        in_z = matmul(column.coefficients, in_shifts)
-        in_point = in_z + pull_back((in_z, weights))[2]
-        in_ends = [of_log * weights + of_point * in_point for of_log, of_point in drawn.derivatives(uniform)]
-        in_both_ends = reduce(add, in_ends)
-        in_tilt, in_shift, _ = pull_back((in_z - in_both_ends, weights))
-        in_shifts = lax.dynamic_update_index_in_dim(in_shifts, in_shift - in_both_ends, on_all_threads(k), 0)
+        tilt_by_point = jax.tree.map(lambda part: jnp.broadcast_to(part, offset.shape), tilt)
+        vjp = jax.vjp(mean_and_log_ratio, tilt_by_point, offset, drawn.point)[1]
+        # Zₖ acts on the result through the offsets of the later variables, whose gradients are known by now.
+        grad_z = matmul(column.coefficients, grad_offsets)
+        grad_point = grad_z + vjp((grad_z, weights))[2]
+        grad_ends = [
+            d_log_mass * weights + d_point * grad_point for d_log_mass, d_point in drawn.derivatives(uniform)
+        ]
+        # The draw sees its limits less (offset + μₖ), so both of those get minus the sum over the ends.
+        grad_both_ends = reduce(add, grad_ends)
+        grad_tilt, grad_offset, _ = vjp((grad_z - grad_both_ends, weights))
+        grad_offsets = lax.dynamic_update_index_in_dim(
+            grad_offsets, grad_offset - grad_both_ends, on_all_threads(k), 0
+        )
+        # The limits and the tilt differ by point only for Student's t. Otherwise sum over the points.
         differs_by_point = column.upper.ndim > 0
-        return in_shifts, jax.tree.map(lambda a: a if differs_by_point else a.sum(), (in_ends, in_tilt))
+        return grad_offsets, jax.tree.map(
+            lambda a: a if differs_by_point else a.sum(), (grad_ends, grad_tilt)
+        )
 
-    columns = _last(len(uniforms), box._replace(coefficients=box.coefficients.T), tilt, uniforms, record)
-    in_shifts, gradient = lax.scan(step, jnp.zeros_like(z), columns, reverse=True)
+    columns = _scan_inputs(
+        len(uniforms), box._replace(coefficients=box.coefficients.T), tilt, uniforms, record
+    )
+    grad_offsets, gradient = lax.scan(step, jnp.zeros_like(z), columns, reverse=True)
+    # Variables that were drawn before the loop get the gradient 0.
     padding = [(len(z) - len(uniforms), 0), (0, 0)]
-    in_ends, in_tilt = jax.tree.map(lambda part: jnp.pad(part, padding[: part.ndim]), gradient)
-    return matmul(in_shifts, z.T), in_ends, in_tilt
+    grad_ends, grad_tilt = jax.tree.map(lambda part: jnp.pad(part, padding[: part.ndim]), gradient)
+    return matmul(grad_offsets, z.T), grad_ends, grad_tilt

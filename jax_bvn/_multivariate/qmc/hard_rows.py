@@ -1,15 +1,16 @@
-"""The second sampler, for a box that is steep or singular, or whose mass is close to 1.
+"""The fallback sampler, for a box that is too steep for `tilted`, is singular, or has a mass close to 1.
 
-It is a loop over parts: the inside of the box, with its variables folded as in `near_singular`, and then its
-exits (see `complement`) if the inside turns out to be close to 1. Such a loop has no reverse mode, so each
-part brings its own gradient.
+It is a loop over *parts*. First comes the inside of the box, with its variables folded as in `near_singular`.
+If its mass turns out to be close to 1, it is discarded, and the exits (see `complement`) are summed instead.
+A `while_loop` has no reverse mode, so each part returns its gradient with its value.
 
-Second derivatives are an estimate of their own. A fold leaves a kink, whose curvature no point shows, so they
-fold only what no lattice could resolve. They are repeated on shifted lattices until their spread is small,
-and are NaN if it does not get so. Third derivatives are NaN.
+Second derivatives are estimated separately. Folding leaves a kink in the integrand, whose second derivative
+is a delta function that no point hits. So for them a variable is folded only if no lattice could resolve it.
+They are repeated on shifted lattices until their standard error is small, and are NaN if it stays large.
+Third derivatives are NaN.
 
-Below `log_masses`, every function is for one box. Vectors have the variables on their first axis, and the
-points of one block of the lattice on their second.
+The functions up to `_on_single_row` are for a batch, and the rest for one box. There, vectors have the
+variables on their first axis, and the points of one block of the lattice on their second.
 """
 
 import math
@@ -29,8 +30,8 @@ from jax_bvn._multivariate.box import Box, Gradient, directional_derivative, non
 from jax_bvn._multivariate.complement import exit_box, exit_count
 from jax_bvn._multivariate.qmc import near_singular, tilted
 from jax_bvn._multivariate.qmc.lattice import Lattice, random_shifts
-from jax_bvn._multivariate.qmc.near_singular import STEEP, Folded, Plan, walk
-from jax_bvn._multivariate.qmc.t_scale import Proposal, Scale
+from jax_bvn._multivariate.qmc.near_singular import STEEP, Folded, FoldingPlan, walk
+from jax_bvn._multivariate.qmc.t_scale import Scale, ScaleProposal
 from jax_bvn._multivariate.qmc.tilted import Route
 from jax_bvn._multivariate.qmc.truncated_normal import Interval
 from jax_bvn._numerics.arrays import nan_unless, select
@@ -40,96 +41,107 @@ from jax_bvn._numerics.logsumexp import log1mexp, log_sum
 from jax_bvn._numerics.rows import Kernel, map_rows, row_type
 from jax_bvn._numerics.rules import custom_jvp, undefined_derivatives
 
+# How many points of a lattice are processed at a time.
 _BLOCK = 256
-# The parts before the exits. The inside is taken unfolded if folding has lost a mass that cannot be 0.
+# The loop's counter is the number of an exit from 0 on, or one of these. The inside is sampled folded, and
+# again unfolded if that gave 0 although the matrix has full rank.
 _FOLDED, _UNFOLDED, _DONE = -2, -1, 1000
 
 # Second derivatives fold only variables that are steeper than this. A correlation of 0.995 has steepness 10.
 _STEEP_FOR_HESSIAN = 30
-# If the matrix is singular and a scaled Cholesky entry exceeds this, they are noise whatever their spread.
+# If the matrix is singular and a scaled Cholesky entry exceeds this, the Hessian estimate is noise whatever
+# its standard error, so it is NaN.
 _LARGEST_COEFFICIENT = 12
-# The fewest points of one of their lattices. With less, they would mostly be NaN.
+# The fewest points of a lattice for second derivatives. With fewer, they would mostly be NaN.
 _HESSIAN_POINTS = 2**14
-# The error allowed in them, over the largest entry of the Hessian, and the most shifts to reach it with.
+# The error allowed in a Hessian, relative to its largest entry, and the most shifts to reach it with.
 _HESSIAN_TOLERANCE, _MOST_SHIFTS = 0.015, 32
 
 
-class Settings(NamedTuple):
+class HardRowSettings(NamedTuple):
+    """The static arguments of this sampler."""
+
     points: int
-    is_outside: bool
-    exits_from: float  # The probability from which the inside is given up for the exits.
-    # For a row that the first sampler has not seen, but could take.
-    if_ordinary: tilted.Settings | None = None
-    moving: tuple[str, ...] = ()  # The fields of the box in which the gradient is wanted.
+    is_outside: bool  # Whether to return log(1 - P).
+    exits_from: float  # If the inside has more mass than this, the exits are summed instead.
+    # At d = 4 `tilted` has not seen the rows. One that is within its steepness gets its fewer points.
+    if_ordinary: tilted.TiltedSettings | None = None
+    wrt: tuple[str, ...] = ()  # The fields of the box in which the gradient is wanted.
     is_for_hessian: bool = False
 
 
-class _Estimate(NamedTuple):
+class _MassAndGradient(NamedTuple):
     """The log of a mass, and its gradient."""
 
     log_mass: Array
     gradient: Any
 
     @classmethod
-    def of_nothing(cls, dtype: np.dtype, like: Any) -> "_Estimate":
+    def of_empty_set(cls, dtype: np.dtype, like: Any) -> "_MassAndGradient":
         return cls(jnp.array(-jnp.inf, dtype), jax.tree.map(jnp.zeros_like, like))
 
-    def plus(self, other: "_Estimate") -> "_Estimate":
-        """Return the estimate of the sum of two masses."""
-        is_first, is_void = self.log_mass == -jnp.inf, other.log_mass == -jnp.inf
-        gap = jnp.where(is_first | is_void, 0, other.log_mass - self.log_mass)
-        fraction = jnp.where(is_void, 0, jnp.where(is_first, 1, jax.nn.sigmoid(gap)))
+    def plus(self, other: "_MassAndGradient") -> "_MassAndGradient":
+        """Return the estimate of the sum of two masses. The gradient of its log is a weighted mean."""
+        is_empty, other_is_empty = self.log_mass == -jnp.inf, other.log_mass == -jnp.inf
+        log_ratio = jnp.where(is_empty | other_is_empty, 0, other.log_mass - self.log_mass)
+        fraction = jnp.where(other_is_empty, 0, jnp.where(is_empty, 1, jax.nn.sigmoid(log_ratio)))
         gradient = jax.tree.map(lambda a, b: a + fraction * (b - a), self.gradient, other.gradient)
-        return _Estimate(log_sum(jnp.stack([self.log_mass, other.log_mass])), gradient)
+        return _MassAndGradient(log_sum(jnp.stack([self.log_mass, other.log_mass])), gradient)
 
 
-def log_masses(settings: Settings, box: Box, route: Route, scale: Scale, shifts: Array) -> Array:
-    """Estimate each hard box from each row of `shifts`. All estimates have the derivatives of the first.
+def resample(settings: HardRowSettings, box: Box, route: Route, scale: Scale, shifts: Array) -> Array:
+    """Return the log of each hard box's mass, (..., shifts), estimated once for each row of `shifts`.
 
-    For any other box the result is 0 with gradient 0, but has the box's Hessian if the `route` asks for it.
+    All estimates of a box get the derivatives of the first. For any other box the result is 0 with gradient
+    0, so that it can be added to that of `tilted`. It still has the box's Hessian if the `route` asks for it.
     """
-    return _of_batch(settings, box, route, scale, shifts)[0].log_mass
+    return _map_over_rows(settings, box, route, scale, shifts)[0].log_mass
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
-def _of_batch(
-    settings: Settings, box: Box, route: Route, scale: Scale, shifts: Array
-) -> tuple[_Estimate, Array]:
-    """Return the estimates, and where the matrix is singular."""
-    types = _Estimate(row_type(box.upper, len(shifts)), box.row_types(settings.moving)), row_type(bool)
+def _map_over_rows(
+    settings: HardRowSettings, box: Box, route: Route, scale: Scale, shifts: Array
+) -> tuple[_MassAndGradient, Array]:
+    """Return the estimates with their gradients in `settings.wrt`, and where the matrix is singular."""
+    types = _MassAndGradient(row_type(box.upper, len(shifts)), box.row_types(settings.wrt)), row_type(bool)
     kernel = Kernel(_on_single_row, (_with_each_shift, settings), chunks.HARD_ROWS)
     return map_rows(kernel, box.rank, ((box, route, scale),), types, shared=(shifts,), where=route.is_hard)
 
 
-@partial(_of_batch.defjvp, symbolic_zeros=True)
-def _of_batch_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (box, route, *_), moving = primals, nonzero_tangents(tangents[0])
-    names = tuple(sorted({*settings.moving, *moving}))
-    (logs, gradient), lacks_rank = _of_batch(settings._replace(moving=names), *primals)
-    # The estimate for a singular matrix cannot follow a change that raises its rank.
-    change = directional_derivative(box, gradient, moving, lacks_rank[..., None, None])
-    change = change[..., None] + jnp.zeros_like(logs)
-    result = _Estimate(logs, {name: gradient[name] for name in settings.moving}), lacks_rank
-    no_change = zero_from_primal(lacks_rank, symbolic_zeros=True)
-    if not settings.moving:
-        return result, (_Estimate(change, {}), no_change)
+@partial(_map_over_rows.defjvp, symbolic_zeros=True)
+def _map_over_rows_jvp(settings: HardRowSettings, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Give the log its tangent from the gradient, and the gradient its tangent from the Hessian.
 
-    curvature = _hessian_times(settings._replace(moving=names), moving, gradient, *primals)
-    # That must be NaN along a change of rank too, and has no derivatives of its own.
+    The rule calls the function again with more fields in `wrt`. So `settings.wrt` is empty for a first
+    derivative, and is not when that derivative is differentiated in turn.
+    """
+    (box, route, *_), wrt = primals, nonzero_tangents(tangents[0])
+    names = tuple(sorted({*settings.wrt, *wrt}))
+    (logs, gradient), lacks_rank = _map_over_rows(settings._replace(wrt=names), *primals)
+    # The estimate for a singular matrix cannot follow a change that raises its rank.
+    log_tangent = directional_derivative(box, gradient, wrt, lacks_rank[..., None, None])
+    log_tangent = log_tangent[..., None] + jnp.zeros_like(logs)
+    result = _MassAndGradient(logs, {name: gradient[name] for name in settings.wrt}), lacks_rank
+    flag_tangent = zero_from_primal(lacks_rank, symbolic_zeros=True)
+    if not settings.wrt:
+        return result, (_MassAndGradient(log_tangent, {}), flag_tangent)
+
+    hessian_product = _hessian_times(settings._replace(wrt=names), wrt, gradient, *primals)
+    # The product is NaN too for a tangent that may raise the rank. Its derivatives, the third ones, are NaN.
     zeros = jax.tree.map(jnp.zeros_like, gradient)
-    zero_or_nan = directional_derivative(box, zeros, moving, lacks_rank[..., None, None])
+    zero_or_nan = directional_derivative(box, zeros, wrt, lacks_rank[..., None, None])
     one = 1 + _zero_without_derivatives(route.needs_hessian, box)
 
-    def guarded(part: Array) -> Array:
+    def with_nan_guards(part: Array) -> Array:
         row_axes = range(box.rank, part.ndim)
         return part * jnp.expand_dims(one, row_axes) + jnp.expand_dims(zero_or_nan, row_axes)
 
-    change_of_gradient = {name: guarded(curvature[name]) for name in settings.moving}
-    return result, (_Estimate(change, change_of_gradient), no_change)
+    gradient_tangent = {name: with_nan_guards(hessian_product[name]) for name in settings.wrt}
+    return result, (_MassAndGradient(log_tangent, gradient_tangent), flag_tangent)
 
 
 def _hessian_times(
-    settings: Settings,
+    settings: HardRowSettings,
     tangents: Gradient,
     like: Gradient,
     box: Box,
@@ -142,19 +154,20 @@ def _hessian_times(
 
     def product(_: Any, direction: Gradient) -> Gradient:
         kernel = Kernel(_on_single_row, (_hessian_product, settings), chunks.HARD_ROWS)
-        rows, types = (lax.stop_gradient((box, route, scale)),), box.row_types(settings.moving)
+        rows, types = (lax.stop_gradient((box, route, scale)),), box.row_types(settings.wrt)
         return map_rows(
             kernel, box.rank, rows, types, shared=(shifts[0],), directions=(direction,), where=route.is_hard
         )
 
-    # To be transposed, every part of the direction must depend on a tangent, even one that is 0.
+    # JAX workaround: to be transposed, every part of the direction must depend on a tangent, even if it is 0.
     some = next(iter(tangents.values()))
     zero = 0 * some.sum(range(box.rank, some.ndim))
     direction = {
         name: jnp.zeros_like(part) + tangents.get(name, jnp.expand_dims(zero, range(box.rank, part.ndim)))
         for name, part in like.items()
     }
-    # JAX cannot transpose the loop. The Hessian is symmetric, so `custom_linear_solve` can supply that.
+    # JAX workaround: it cannot transpose the loop in `product`. But the Hessian is symmetric, so
+    # `custom_linear_solve(symmetric=True)` supplies the transpose. No system is solved.
     return lax.custom_linear_solve(lambda x: x, direction, product, symmetric=True)
 
 
@@ -171,55 +184,77 @@ def _zero_without_derivatives(where: Array, box: Box) -> Array:
     return reduce(jnp.add, (term.sum(axis=-1) for term in terms))
 
 
-def _on_single_row(function: Callable[..., Any], settings: Settings, *arguments: Any) -> Any:
-    """Take the row axis off all arguments but the shifts. Under `vmap` the loops would be far larger."""
+def _on_single_row(function: Callable[..., Any], settings: HardRowSettings, *arguments: Any) -> Any:
+    """Call `function` on a chunk of one row, without the row axis. Under `vmap` its loops would be far
+    larger.
+
+    The arguments are (box, route, scale), perhaps a direction, and the shifts, which have no row axis.
+    """
     *rows, shifts = arguments
     row, *direction = jax.tree.map(lambda part: part[0], rows)
     return jax.tree.map(lambda part: part[None], function(settings, *row, *direction, shifts))
 
 
 def _with_each_shift(
-    settings: Settings, box: Box, route: Route, scale: Scale, shifts: Array
-) -> tuple[_Estimate, Array]:
+    settings: HardRowSettings, box: Box, route: Route, scale: Scale, shifts: Array
+) -> tuple[_MassAndGradient, Array]:
+    """Return one box's log mass for each shift, the gradient for the first, and whether it is singular."""
     factor, is_valid = pivoted_cholesky(box.cov)
     estimate = partial(_estimate, settings, box, route, scale, factor, is_valid)
     if len(shifts) == 1:
         logs, gradient = estimate(shifts[0])
-        return _Estimate(logs[None], gradient), is_singular(factor)
+        return _MassAndGradient(logs[None], gradient), is_singular(factor)
     logs, gradients = lax.map(estimate, shifts)
-    return _Estimate(logs, jax.tree.map(lambda part: part[0], gradients)), is_singular(factor)
+    return _MassAndGradient(logs, jax.tree.map(lambda part: part[0], gradients)), is_singular(factor)
 
 
 def _estimate(
-    settings: Settings, box: Box, route: Route, scale: Scale, factor: Array, is_valid: Array, shift: Array
-) -> _Estimate:
-    """Return the log of the mass inside or outside, given any `factor` A of the matrix A·Aᵀ."""
-    exits = exit_count(box, scale.infinite(box.upper))
-    nothing = _Estimate.of_nothing(shift.dtype, box.fields(settings.moving))
+    settings: HardRowSettings,
+    box: Box,
+    route: Route,
+    scale: Scale,
+    factor: Array,
+    is_valid: Array,
+    shift: Array,
+) -> _MassAndGradient:
+    """Loop over the parts of one box, and return the log of the mass inside or outside it.
 
-    def advance(state: tuple[Array, _Estimate]) -> tuple[Array, _Estimate]:
+    `factor` is any A with A·Aᵀ = `box.cov`. The result is NaN unless the matrix `is_valid`.
+    """
+    exit_total = exit_count(box, scale.infinite(box.upper))
+    empty = _MassAndGradient.of_empty_set(shift.dtype, box.fields(settings.wrt))
+
+    def advance(state: tuple[Array, _MassAndGradient]) -> tuple[Array, _MassAndGradient]:
         part, total = state
-        total = total.plus(_of_part(settings, box, scale, factor, shift, part))
-        is_lost = (part == _FOLDED) & (total.log_mass == -jnp.inf) & ~is_singular(factor)
+        total = total.plus(_sample_part(settings, box, scale, factor, shift, part))
+        needs_unfolding = (part == _FOLDED) & (total.log_mass == -jnp.inf) & ~is_singular(factor)
         is_close = (part < 0) & (total.log_mass > math.log(settings.exits_from))
-        following = jnp.where(is_close, 0, jnp.where(is_lost | (part >= 0), part + 1, _DONE))
-        return following, select(is_close, nothing, total)
+        # After the inside: start on the exits, or try unfolded, or stop. After an exit: take the next.
+        next_part = jnp.where(is_close, 0, jnp.where(needs_unfolding | (part >= 0), part + 1, _DONE))
+        return next_part, select(is_close, empty, total)
 
     # On a mesh, a device that has run out of hard rows is handed others, and must not spend time on them.
-    first = jnp.where(route.is_hard & is_valid, jnp.where(route.is_close, 0, _FOLDED), _DONE).astype(np.int32)
-    last, (log_mass, gradient) = lax.while_loop(lambda state: state[0] < exits, advance, (first, nothing))
+    first_part = jnp.where(route.is_hard & is_valid, jnp.where(route.is_close, 0, _FOLDED), _DONE)
+    start = first_part.astype(np.int32), empty
+    last_part, (log_mass, gradient) = lax.while_loop(lambda state: state[0] < exit_total, advance, start)
 
     def wanted_side(log_mass: Array) -> Array:
-        return jnp.where((last < _DONE) == settings.is_outside, log_mass, log1mexp(log_mass))
+        # The loop has summed the outside unless it ended with `_DONE`.
+        return jnp.where((last_part < _DONE) == settings.is_outside, log_mass, log1mexp(log_mass))
 
-    log_mass, rate = jax.jvp(wanted_side, (log_mass,), (jnp.ones_like(log_mass),))
-    return _Estimate(nan_unless(is_valid, log_mass), jax.tree.map(lambda part: rate * part, gradient))
+    log_mass, derivative = jax.jvp(wanted_side, (log_mass,), (jnp.ones_like(log_mass),))
+    return _MassAndGradient(
+        nan_unless(is_valid, log_mass), jax.tree.map(lambda part: derivative * part, gradient)
+    )
 
 
-def _of_part(
-    settings: Settings, box: Box, scale: Scale, factor: Array, shift: Array, part: Array
-) -> _Estimate:
-    """Sample the inside, or an exit. That needs no tilt: no weight exceeds the mass beyond its one limit."""
+def _sample_part(
+    settings: HardRowSettings, box: Box, scale: Scale, factor: Array, shift: Array, part: Array
+) -> _MassAndGradient:
+    """Sample one part: the inside if `part` is negative, and else the exit of that number.
+
+    An exit needs no tilt, since no weight exceeds the mass beyond the one limit that it passes.
+    """
     is_inside, infinite = part < 0, scale.infinite(box.upper)
 
     def box_of_part(box: Box) -> tuple[Box, Array]:
@@ -231,11 +266,16 @@ def _of_part(
     def limits_of(box: Box) -> Interval:
         return Interval.of(jnp.full_like(box.upper, -infinite) if box.lower is None else box.lower, box.upper)
 
+    # Plan the order, the folds and the tilt. The integral does not depend on them, so they are constants.
     fixed, signs = box_of_part(lax.stop_gradient(box))
     scale = select(is_inside, scale, scale.for_tail(limits_of(fixed), fixed.inverse_df))
     limits = Interval(*scale.as_normal(scale.centred(limits_of(fixed))))
-    steep = jnp.where(part == _UNFOLDED, jnp.inf, _STEEP_FOR_HESSIAN if settings.is_for_hessian else STEEP)
-    plan = near_singular.plan(limits, factor * signs[:, None], is_inside, steep.astype(factor.dtype))
+    folding_threshold = jnp.where(
+        part == _UNFOLDED, jnp.inf, _STEEP_FOR_HESSIAN if settings.is_for_hessian else STEEP
+    )
+    plan = near_singular.plan(
+        limits, factor * signs[:, None], is_inside, folding_threshold.astype(factor.dtype)
+    )
     is_pivot, tilt = plan.is_pivot[plan.draws()], plan.tilt()[plan.draws()]
     coordinates = plan.coordinates()
 
@@ -244,38 +284,46 @@ def _of_part(
         folded = Folded.of(scale.centred(limits_of(moved_box)), plan.factor_of(moved_box.cov), plan)
         return folded._asdict() | {"proposal": scale.proposal(moved_box)}
 
-    integrand, pull_back = jax.vjp(integrand_of, box.fields(settings.moving))
-    # The gradient in the coefficients costs as much as all the rest.
-    moving = settings.moving
-    is_moving = {"limits": moving, "coefficients": "cov" in moving, "proposal": "inverse_df" in moving}
-    point = {name: value for name, value in integrand.items() if is_moving[name]}
+    # The gradient is taken in two stages: in the integrand's arrays for each block, then once back to the
+    # box.
+    integrand, vjp = jax.vjp(integrand_of, box.fields(settings.wrt))
+    # Differentiate only what is needed: the gradient in the coefficients costs as much as all the rest.
+    wrt = settings.wrt
+    is_wanted = {"limits": wrt, "coefficients": "cov" in wrt, "proposal": "inverse_df" in wrt}
+    variables = {name: value for name, value in integrand.items() if is_wanted[name]}
 
-    def log_weights(uniforms: Array, limits: Interval, coefficients: Array, proposal: Proposal) -> Array:
-        limits, tilts, of_scale = proposal.draw(limits, tilt, uniforms)
-        folded, rest = Folded(limits, coefficients), uniforms[-box.size :][coordinates]
-        return of_scale + walk(folded, is_pivot, tilts, rest, settings.is_for_hessian).log_weights
+    def log_weights(uniforms: Array, limits: Interval, coefficients: Array, proposal: ScaleProposal) -> Array:
+        limits, tilts, scale_log_weights = proposal.draw(limits, tilt, uniforms)
+        folded, normal_uniforms = Folded(limits, coefficients), uniforms[-box.size :][coordinates]
+        return (
+            scale_log_weights
+            + walk(folded, is_pivot, tilts, normal_uniforms, settings.is_for_hessian).log_weights
+        )
 
-    def of_block(uniforms: Array, rule: Array) -> _Estimate:
+    def estimate_block(uniforms: Array, rule_weights: Array) -> _MassAndGradient:
         def log_mass(moved: dict[str, Any]) -> Array:
-            return log_sum(log_weights(uniforms, **(integrand | moved)) + jnp.log(rule))
+            return log_sum(log_weights(uniforms, **(integrand | moved)) + jnp.log(rule_weights))
 
-        return _Estimate(*jax.value_and_grad(log_mass)(point))
+        return _MassAndGradient(*jax.value_and_grad(log_mass)(variables))
 
-    # With one shift, the errors of the exits would add up.
+    # Give each exit a different shift. With the same one, their errors would add up.
     shift = (shift + jnp.maximum(part, 0).astype(shift.dtype) * jnp.roll(shift, 1)) % 1
     lattices = _lattices(settings, box, len(shift), is_inside, plan, limits)
-    log_mass, gradient = _over_blocks(lattices, shift, of_block, _Estimate.of_nothing(shift.dtype, point))
+    log_mass, gradient = _over_blocks(
+        lattices, shift, estimate_block, _MassAndGradient.of_empty_set(shift.dtype, variables)
+    )
     if settings.is_for_hessian:
         largest = Folded(integrand["limits"], integrand["coefficients"]).largest_coefficient()
         is_resolved = ~is_singular(factor) | (largest < _LARGEST_COEFFICIENT)
-        # In the matrix, the curvature of a kink is so large that points too rare to be drawn can hold it all.
-        is_resolved &= plan.is_pivot.all() | ("cov" not in moving)
+        # In the correlations, the second derivative at a kink can come wholly from points too rare to be
+        # drawn.
+        is_resolved &= plan.is_pivot.all() | ("cov" not in wrt)
         gradient = jax.tree.map(partial(nan_unless, is_resolved), gradient)
-    return _Estimate(log_mass, *pull_back(jax.tree.map(jnp.zeros_like, integrand) | gradient))
+    return _MassAndGradient(log_mass, *vjp(jax.tree.map(jnp.zeros_like, integrand) | gradient))
 
 
 def _lattices(
-    settings: Settings, box: Box, axes: int, is_inside: Array, plan: Plan, limits: Interval
+    settings: HardRowSettings, box: Box, axes: int, is_inside: Array, plan: FoldingPlan, limits: Interval
 ) -> list[tuple[Array, Lattice]]:
     """Return lattices, each with a condition. The first whose condition holds is the one to use."""
     block, choices = min(_BLOCK, settings.points), []
@@ -285,6 +333,7 @@ def _lattices(
         is_ordinary = is_inside & (plan.steepness(limits) <= ordinary.steepest)
         choices.append((is_ordinary, Lattice.of(axes, ordinary.points, block)))
     for is_part, points in (is_inside, settings.points), (~is_inside, each_exit):
+        # Second derivatives take the smooth map where it pays, unless a fold has left a kink.
         if settings.is_for_hessian and (smooth := Lattice.of(axes, points, block)).is_smooth:
             choices.append((is_part & plan.is_pivot.all(), smooth))
         choices.append((is_part, Lattice.of(axes, points, block, has_kinks=True)))
@@ -292,23 +341,30 @@ def _lattices(
 
 
 def _over_blocks(
-    choices: list[tuple[Array, Lattice]], shift: Array, of_block: Callable[..., _Estimate], nothing: _Estimate
-) -> _Estimate:
+    choices: list[tuple[Array, Lattice]],
+    shift: Array,
+    estimate_block: Callable[..., _MassAndGradient],
+    empty: _MassAndGradient,
+) -> _MassAndGradient:
+    """Sum the estimates of all blocks of the first lattice among the `choices` whose condition holds."""
     conditions, lattices = zip(*choices, strict=True)
     choice = jnp.argmax(jnp.stack(conditions))
-    branches = [lambda number, rule=rule: rule.points(rule.block_at(number), shift) for rule in lattices]
+    branches = [
+        lambda number, lattice=lattice: lattice.points(lattice.block_at(number), shift)
+        for lattice in lattices
+    ]
 
-    def add(number: Array, total: _Estimate) -> _Estimate:
-        return total.plus(of_block(*lax.switch(choice, branches, number)))
+    def add(number: Array, total: _MassAndGradient) -> _MassAndGradient:
+        return total.plus(estimate_block(*lax.switch(choice, branches, number)))
 
-    counts = jnp.array([len(rule.blocks()[0]) for rule in lattices], np.int32)
-    return lax.fori_loop(jnp.int32(0), counts[choice], add, nothing)
+    counts = jnp.array([len(lattice.blocks()[0]) for lattice in lattices], np.int32)
+    return lax.fori_loop(jnp.int32(0), counts[choice], add, empty)
 
 
 class _Replicates(NamedTuple):
-    """The products of the Hessian with one direction, from several shifts, by Welford's recurrence."""
+    """Running statistics of a Hessian-vector product over several shifts, by Welford's recurrence."""
 
-    steps: Array
+    steps: Array  # The shifts, and the one step with the probe.
     shifts: Array  # How many are in the mean.
     mean: Array
     squares: Array  # The sum of squared deviations from the mean.
@@ -316,12 +372,15 @@ class _Replicates(NamedTuple):
 
 
 def _hessian_product(
-    settings: Settings, box: Box, route: Route, scale: Scale, direction: Gradient, shift: Array
+    settings: HardRowSettings, box: Box, route: Route, scale: Scale, direction: Gradient, shift: Array
 ) -> Gradient:
-    """Return the Hessian times a direction, or NaN unless that can be had to `_HESSIAN_TOLERANCE`."""
+    """Return the Hessian of one box's log mass times a direction, averaged over shifts of the lattice.
+
+    Shifts are added until the error is within `_HESSIAN_TOLERANCE`. If that fails the result is NaN.
+    """
     settings = settings._replace(points=max(settings.points // 2, _HESSIAN_POINTS), is_for_hessian=True)
     factor, is_valid = pivoted_cholesky(box.cov)
-    (point, unflatten), vector = ravel_pytree(box.fields(settings.moving)), ravel_pytree(direction)[0]
+    (point, unflatten), vector = ravel_pytree(box.fields(settings.wrt)), ravel_pytree(direction)[0]
     # A product may be small by chance, though the Hessian is not. So if the first two shifts disagree, the
     # third step multiplies by this vector instead, which shows about how large the entries are.
     probe = np.cos(np.arange(len(vector)) ** 2.0).astype(vector.dtype)
@@ -337,27 +396,33 @@ def _hessian_product(
         _, product, log_mass = jax.jvp(
             gradient, (point,), (jnp.where(is_probe, probe, vector),), has_aux=True
         )
-        # A Hessian that is next to nothing, as in the correlations of variables that do not matter, need not
-        # have a small relative error.
-        size = jnp.maximum(jnp.where(is_probe, 0.5 * abs(product).max(), 0), 0.1 * jnp.minimum(-log_mass, 1))
+        # Put a floor under the magnitude. A Hessian that is nearly 0, as in the correlations of variables
+        # that do not matter, need not have a small relative error.
+        magnitude = jnp.maximum(
+            jnp.where(is_probe, 0.5 * abs(product).max(), 0), 0.1 * jnp.minimum(-log_mass, 1)
+        )
+        # The step with the probe only sets that magnitude, and stays out of the statistics.
         shifts = state.shifts + jnp.where(is_probe, 0, 1)
         deviation = jnp.where(is_probe, 0, product - state.mean)
         mean, squares = state.mean + deviation / shifts, state.squares + deviation**2 * (1 - 1 / shifts)
-        return _Replicates(state.steps + 1, shifts, mean, squares, jnp.maximum(state.largest_entry, size))
+        return _Replicates(
+            state.steps + 1, shifts, mean, squares, jnp.maximum(state.largest_entry, magnitude)
+        )
 
-    def excess(state: _Replicates, final_count: Array | int) -> Array:
+    def excess_error(state: _Replicates, final_count: Array | int) -> Array:
         """Return the error to expect after `final_count` shifts, less what is allowed."""
         error = jnp.sqrt(state.squares.max() / ((state.shifts - 1) * final_count))
         quantile = 2.5 + 12 / (final_count - 1) ** 2  # That of Student's t, roughly.
-        size = jnp.maximum(abs(state.mean).max(), state.largest_entry * abs(vector).max())
-        return quantile * error - _HESSIAN_TOLERANCE * size
+        magnitude = jnp.maximum(abs(state.mean).max(), state.largest_entry * abs(vector).max())
+        return quantile * error - _HESSIAN_TOLERANCE * magnitude
 
     def is_unfinished(state: _Replicates) -> Array:
-        is_hopeless = (state.shifts >= 6) & (excess(state, 3 * _MOST_SHIFTS) > 0)
-        is_needed = (excess(state, state.shifts) > 0) & ~is_hopeless & (state.shifts < _MOST_SHIFTS)
+        # Give up early if even three times the most shifts would not reach the tolerance.
+        is_hopeless = (state.shifts >= 6) & (excess_error(state, 3 * _MOST_SHIFTS) > 0)
+        is_needed = (excess_error(state, state.shifts) > 0) & ~is_hopeless & (state.shifts < _MOST_SHIFTS)
         # All directions of a `vmap` take the same steps, so that they share the work on the box.
         return (state.steps < 2) | ~in_every_row(~is_needed)
 
     zeros = jnp.zeros_like(vector)
     state = lax.while_loop(is_unfinished, add, _Replicates(jnp.int32(0), zeros[0], zeros, zeros, zeros[0]))
-    return unflatten(nan_unless(excess(state, state.shifts) <= 0, state.mean))
+    return unflatten(nan_unless(excess_error(state, state.shifts) <= 0, state.mean))

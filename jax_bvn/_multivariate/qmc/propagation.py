@@ -1,13 +1,13 @@
-"""Expectation propagation (EP) for a box: a normal law that lies where the mass of the box does.
+"""Expectation propagation (EP): a normal approximation to N(0, corr) truncated to a box.
 
-Each variable's limits are replaced by a normal factor exp(ν·x - τ·x²/2), called its site, and the fit is
-N(0, corr) times all the sites. One step divides a site out of the fit, which leaves the cavity; cuts the
-cavity to the true limits; and takes a new site that gives the fit the mean of that (Cunningham, Hennig and
-Lacoste-Julien, 2011). Any sites serve the sampler in `ghk`, so there is a fixed number of steps, and the
-moments are rough. The result is smooth in the limits and the matrix.
+Each variable's limits are replaced by a Gaussian factor exp(ν·x - τ·x²/2), called its site, and the
+approximation is N(0, corr) times all the sites. One step divides a site out, which leaves the cavity
+distribution; truncates the cavity to the true limits; and chooses a new site that matches the mean of that
+(Cunningham, Hennig and Lacoste-Julien, 2011). The sampler in `ghk` is unbiased for any sites, so a fixed
+number of steps and rough moments suffice. The result is smooth in the limits and the matrix.
 
-The rows are on the last axis, along which XLA makes vector code: vectors are (d, rows), and matrices
-(d, d, rows). `ends` is a list of the lower limits, if there are any, and the upper ones.
+The rows of the batch are on the last axis, along which XLA vectorises: vectors are (d, rows), and matrices
+(d, d, rows).
 """
 
 import math
@@ -30,17 +30,21 @@ from jax_bvn._numerics.xla_workarounds import materialise
 # For each sweep, the fraction of its precision that a site keeps. With the whole of it in the end, the fit's
 # tails would be too light to sample from.
 _TEMPERING = (1.0, 0.5)
-# A site shrinks its cavity's variance to about this fraction at most. Dividing it out again loses that much.
+# A site shrinks its cavity's variance to no less than about this fraction. Dividing the site out again
+# magnifies rounding by the inverse of that fraction.
 _LEAST_RATIO = 0.01
 # The nodes 0 and ±√3 of Gauss and Hermite's rule, as probabilities. Their weights are 1/6, 2/3 and 1/6.
 _TAIL = 0.5 * math.erfc(math.sqrt(1.5))
 _PROBABILITIES = _TAIL, 0.5, 1 - _TAIL
 
+# Marks the arrays that reverse mode keeps in `_scan`. It recomputes all others.
 _saved = partial(jax.tree.map, partial(checkpoint_name, name="saved"))
 _entry = partial(lax.dynamic_index_in_dim, keepdims=False)
 
 
-class Fit(NamedTuple):
+class EPApproximation(NamedTuple):
+    """The normal approximation N(mean, cov), and the natural parameters of its sites."""
+
     mean: Array
     cov: Array
     precision: Array  # τ
@@ -62,7 +66,8 @@ def _sum_of_copies(size: int, _: None, cotangent: Array) -> tuple[Array]:
     return (materialise(row_sums(cotangent, axis=0)),)
 
 
-# JAX's own adjoint of a broadcast is a reduction, which XLA is slow at on a short axis.
+# XLA workaround (jaxlib 0.10 to 0.12): the VJP of a broadcast is a reduction, which is slow on a short axis.
+# This broadcast has a VJP that uses `row_sums`.
 _repeated = jax.custom_vjp(_broadcast, nondiff_argnums=(0,))
 _repeated.defvjp(lambda size, array: (_broadcast(size, array), None), _sum_of_copies)
 
@@ -74,34 +79,40 @@ def _outer(vector: Array, weight: Array) -> Array:
 
 
 def variance_ratio(precision: Array, variance: Array) -> Array:
-    """Return a `variance` over what it would be without a site. Only rounding could reach the bound."""
+    """Return a marginal `variance` over its cavity's, 1 - τ·variance. Only rounding could reach the floor."""
     return jnp.maximum(1 - precision * variance, 0.5 * variance)
 
 
-def fit(ends: list[Array], width: Array, corr: Array) -> Fit:
-    """Sweep over the variables twice."""
+def fit(ends: list[Array], width: Array, corr: Array) -> EPApproximation:
+    """Update the site of every variable in turn, once for each entry of `_TEMPERING`."""
     eps = float(jnp.finfo(corr.dtype).eps)
 
-    def update(old: Fit, variable: tuple[Array, list[Array], Array, Array]) -> tuple[Fit, None]:
+    def update(
+        old: EPApproximation, variable: tuple[Array, list[Array], Array, Array]
+    ) -> tuple[EPApproximation, None]:
         k, ends, width, tempering = variable
         old_mean, row, precision, shift = (_saved(_entry(part, k)) for part in old[:4])
         old_variance = jnp.maximum(_entry(row, k), eps)
+        # Divide site k out of the marginal of variable k.
         inflation = 1 / variance_ratio(precision, old_variance)
         cavity_mean, cavity_variance = (old_mean - old_variance * shift) * inflation, old_variance * inflation
 
+        # Truncate the cavity, and take the new site from its moments. `ratio` is the variance in standard
+        # units.
         scale = inverse_sqrt(cavity_variance)
-        score, ratio = _moments([(end - cavity_mean) * scale for end in ends], width * scale)
-        least = cavity_variance * _LEAST_RATIO + 3 * math.sqrt(eps)
-        precision = tempering * (1 - ratio) / (cavity_variance * ratio + least)
-        mean = cavity_mean + score * scale * cavity_variance
+        standard_mean, ratio = _moments([(end - cavity_mean) * scale for end in ends], width * scale)
+        variance_floor = cavity_variance * _LEAST_RATIO + 3 * math.sqrt(eps)
+        precision = tempering * (1 - ratio) / (cavity_variance * ratio + variance_floor)
+        mean = cavity_mean + standard_mean * scale * cavity_variance
         variance = cavity_variance / (1 + precision * cavity_variance)
 
+        # The other variables follow by regression on variable k, which is a rank-one update.
         inverse = 1 / old_variance
-        return Fit(
+        return EPApproximation(
             old.mean + row * _repeated(size, materialise((mean - old_mean) * inverse)),
             old.cov + _outer(row, materialise((variance - old_variance) * inverse * inverse)),
             lax.dynamic_update_index_in_dim(old.precision, precision, k, 0),
-            lax.dynamic_update_index_in_dim(old.shift, score * scale + precision * mean, k, 0),
+            lax.dynamic_update_index_in_dim(old.shift, standard_mean * scale + precision * mean, k, 0),
             old.log_determinant + jnp.log(variance / old_variance),
         ), None
 
@@ -109,7 +120,7 @@ def fit(ends: list[Array], width: Array, corr: Array) -> Fit:
     one_sweep = np.arange(size, dtype=np.uint32), ends, width
     variables = jax.tree.map(lambda part: jnp.concatenate([part] * len(_TEMPERING)), one_sweep)
     tempering = np.repeat(_TEMPERING, size).astype(corr.dtype)
-    return _scan(update, Fit(zeros, corr, zeros, zeros, zeros[0]), (*variables, tempering))[0]
+    return _scan(update, EPApproximation(zeros, corr, zeros, zeros, zeros[0]), (*variables, tempering))[0]
 
 
 def cholesky_columns(cov: Array) -> Array:
@@ -139,15 +150,16 @@ def _moments(ends: list[Array], width: Array) -> tuple[Array, Array]:
 
 
 def _quantiles_and_derivatives(ends: list[Array], width: Array) -> tuple[Array, list[Array]]:
+    """Return the quantiles at `_PROBABILITIES`, (3, rows), and their derivatives in each of the ends."""
     probabilities = np.array(_PROBABILITIES, width.dtype)[:, None]
     limits: Any = [None, *(_broadcast(3, part) for part in (*ends, width))][-3:]
     drawn = draw(limits[0], limits[1], limits[2], probabilities)  # type: ignore[arg-type]
-    return drawn.point, [of_point for _, of_point in drawn.derivatives(probabilities)]  # type: ignore[arg-type]
+    return drawn.point, [d_point for _, d_point in drawn.derivatives(probabilities)]  # type: ignore[arg-type]
 
 
 @custom_jvp
 def _quantiles(ends: list[Array], width: Array) -> Array:
-    """This has a rule of its own so that reverse mode can keep the derivatives, and need not draw again."""
+    """Return the three quantiles. The custom JVP lets reverse mode keep their derivatives, and not redraw."""
     return _quantiles_and_derivatives(ends, width)[0]
 
 

@@ -1,11 +1,12 @@
-"""The scale mixture that the samplers are handed: P = E[Φ(S·lower, S·upper)] over a random scale S.
+"""Student's t as a scale mixture of normals: P = E[Φ(S·lower, S·upper)] over a random scale S.
 
-For the normal S is 1. For Student's t it is √(χ²/ν), and takes the first axis of the lattice. The limits are
-then first *centred*: multiplied by the S at which the box has most of its mass (Botev and L'Ecuyer, 2015), so
-that the samplers can plan their work on them as on a normal's. Each point stretches them by a ratio of its
-own.
+For the normal S is 1 (`UnitScale`). For the t it is √(χ²/ν) (`ChiScale`), and takes the first axis of the
+lattice. The limits are then first *centred*: multiplied by the S at the *peak*, where the box has most of its
+mass (Botev and L'Ecuyer, 2015). The samplers choose their order and tilt for the centred limits as they would
+for a normal. Each point then multiplies them by its *ratio*, its S over that of the peak.
 
-Both kinds of `Scale` have the same methods, and so have both kinds of `Proposal`. All are for one box.
+Both kinds of `Scale` have the same methods, and so have both kinds of `ScaleProposal`, so the samplers do not
+ask which law they have. All are for one box.
 """
 
 import math
@@ -54,13 +55,17 @@ def _stretched(limits: Any, ratio: Array) -> Any:
 
 
 def _capped(end: Array) -> Array:
-    """Pull a limit or a width in to where the normal's rules can take it, and its tangent."""
+    """Clip a limit or a width to the range of the normal's kernels. A clipped one has no derivative."""
     fixed, most = lax.stop_gradient(end), 2 * huge(end)
     return jnp.where(abs(fixed) > most, jnp.copysign(most, fixed), end)
 
 
 def with_infinities(limits: Any, inverse_df: Array) -> Any:
-    """Make infinite the limits in a tree that act so. With ν near `huge`², S cannot pull a huge one in."""
+    """Replace by ±inf the limits in a tree that act as infinite.
+
+    Those are the ones near `farthest`, and from `huge` on if ν is over `huge`², where S is too close to 1 to
+    bring them into range.
+    """
 
     def of_end(end: Array) -> Array:
         is_normal = inverse_df[..., None] < huge(end) ** -2
@@ -71,7 +76,7 @@ def with_infinities(limits: Any, inverse_df: Array) -> Any:
 
 
 class UnitScale(NamedTuple):
-    """S = 1, for the normal. It is its own proposal."""
+    """S = 1, for the normal. It serves as its own proposal, and documents the methods of both interfaces."""
 
     def infinite(self, like: Array) -> float:
         """Return the magnitude from which a limit acts as infinite."""
@@ -99,10 +104,11 @@ class UnitScale(NamedTuple):
 
 
 class ChiScale(NamedTuple):
-    """Where the mass of a box lies along S = √(χ²/ν). The integral does not depend on it."""
+    """The peak of a box's mass along S = √(χ²/ν). It affects only the variance of the estimate."""
 
-    log_scale: Array
-    thin: Array  # How many intervals have a mass in proportion to S. Each acts as one more degree of freedom.
+    log_scale: Array  # log S at the peak.
+    # How many intervals are so thin that their mass is proportional to S. Each adds a degree of freedom.
+    thin_count: Array
 
     def infinite(self, like: Array) -> float:
         return farthest(like)
@@ -111,7 +117,7 @@ class ChiScale(NamedTuple):
         return _stretched(limits, jnp.exp(self.log_scale))
 
     def as_normal(self, limits: Any) -> Any:
-        """Only the infinite limits reach ±`huge`."""
+        """Clip the limits so that only the infinite ones reach ±`huge`."""
 
         def of_end(end: Array) -> Array:
             most = jnp.where(_is_infinite(end), 1, jnp.full_like(end, 0.99)) * huge(end)
@@ -164,11 +170,11 @@ class ChiProposal(NamedTuple):
     """
 
     unit: Array  # 1/√ν
-    centre: Array
-    left: Array
-    right: Array
-    log_constant: Array  # That of the true density of W.
-    least_ratio: Array
+    centre: Array  # W at the peak.
+    left: Array  # The scale of the left tail.
+    right: Array  # The scale of the right tail.
+    log_constant: Array  # The log of the normalising constant of the true density of W.
+    least_ratio: Array  # A floor under the ratio of S to that of the peak.
 
     @classmethod
     def of(cls, peak: ChiScale, inverse_df: Array, ends: Any) -> "ChiProposal":
@@ -176,12 +182,14 @@ class ChiProposal(NamedTuple):
         is_normal = inverse_df == 0
         divisor = jnp.sqrt(jnp.where(is_normal, 1, inverse_df))
         unit = jnp.where(is_normal, 0, divisor)
-        # For a large ν the points must move with ν, or the derivative in ν would be a small mean of large
-        # scores. For a small one they must stay, or the few of them that cross a limit would hold all of it.
+        # How the points move with ν decides the variance of the derivative in ν. For a large ν they must keep
+        # their W, or it would be a small mean of large scores. For a small ν they must keep their S, or the
+        # few that cross a limit would carry all of it. `pinning` has the value 1, and its derivative blends
+        # the two.
         fixed, fixed_unit, fixed_divisor = lax.stop_gradient((inverse_df, unit, divisor))
-        staying = (fixed_divisor / divisor) ** (fixed / (fixed + 1 / _LARGE_DF))
-        right = staying * _SPREAD * inverse_sqrt(1 + (peak.thin + 1) * fixed)
-        left = right + staying * fixed_unit / (1 + peak.thin * fixed)
+        pinning = (fixed_divisor / divisor) ** (fixed / (fixed + 1 / _LARGE_DF))
+        right = pinning * _SPREAD * inverse_sqrt(1 + (peak.thin_count + 1) * fixed)
+        left = right + pinning * fixed_unit / (1 + peak.thin_count * fixed)
 
         # Below this ratio every finite limit is as good as 0, and rounding would soon decide their order.
         ends = lax.stop_gradient(peak.centred(jnp.concatenate(jax.tree.leaves(ends))))
@@ -191,7 +199,10 @@ class ChiProposal(NamedTuple):
         return cls(unit, peak.log_scale / divisor, left, right, log_constant, least_ratio)
 
     def draw(self, limits: Any, tilt: Array, uniforms: Array) -> tuple[Any, Array, Array]:
-        """The limits and the tilt get a last axis for the points."""
+        """Draw S from the first row of `uniforms`. Return the limits, the tilt and the log weights.
+
+        The limits and the tilt get a last axis for the points.
+        """
         uniform = uniforms[0]
         step = self.left * materialise(log(uniform)) - self.right * materialise(log(1 - uniform))
         w, jacobian = self.centre + step, self.left / uniform + self.right / (1 - uniform)
@@ -199,37 +210,43 @@ class ChiProposal(NamedTuple):
         ratio = materialise(
             jnp.maximum(exp(jnp.minimum(self.unit * step, math.log(_MOST_RATIO))), self.least_ratio)
         )
-        # The best tilt is in proportion to limits that are far out, as only a large ν leaves them.
+        # Far in a tail the best tilt is proportional to the limits. Only for a large ν are centred limits
+        # that far.
         tilt = lax.stop_gradient(tilt[:, None] * (1 + (ratio[None] - 1) / (1 + _LARGE_DF * self.unit**2)))
         return jax.tree.map(_capped, _stretched(limits, ratio)), tilt, log_density + log(jacobian)
 
 
-Proposal = UnitScale | ChiProposal
+ScaleProposal = UnitScale | ChiProposal
 
+# The most steps of the search for the peak, and of each saddle point in it.
 _ROUNDS, _NEWTON_STEPS = 16, 12
 # The search ends with a step in log S of less than this over √ν.
 _SMALL_STEP = 0.1
+# The secant method may lengthen an EM step by this factor at most.
 _MOST_GAIN = 16
 
 
-class _Search(NamedTuple):
+class _PeakSearch(NamedTuple):
+    """The state of the search for the peak."""
+
     peak: ChiScale
-    shifts: Array
-    residual: Array
-    step: Array
-    is_found: Array
+    offsets: Array  # Those of the last saddle point, from which the next one starts.
+    residual: Array  # The last EM step in log S.
+    step: Array  # The last step taken.
+    is_converged: Array
 
 
 def _count_thin(widths: Array) -> Array:
-    """Return about the derivative in log S of the log masses of central intervals."""
+    """Return a smooth count of the thin intervals: about Σ d log(mass)/d log S, if they are centred on 0."""
     return jnp.exp(-(widths**2) / 12).sum()
 
 
 def find_scale(box: Box) -> Scale:
-    """Return a box's scale. The peak of a t is the mode of 1/S: for a small ν, that of log S is too flat.
+    """Return the scale of a box, which for the t means finding its peak.
 
-    It solves ν·S² + |E[Z]|² = ν + 1 + Σ(1 - Var[Z]), with the moments of the normal's saddle point at S. The
-    residual is the step of the EM algorithm, which the secant method speeds up.
+    The peak is the mode of 1/S, since for a small ν that of log S is too flat. It solves ν·S² + |E[Z]|² = ν +
+    1 + Σ(1 - Var[Z]), with the moments of the normal's saddle point at S. The residual is the step of the EM
+    algorithm, which the secant method speeds up.
     """
     if (inverse_df := box.inverse_df) is None:
         return UnitScale()
@@ -243,28 +260,35 @@ def find_scale(box: Box) -> Scale:
     def limits_at(peak: ChiScale) -> Interval:
         return Interval(*peak.as_normal(peak.centred(Interval.of(lower, upper))))
 
-    def advance(state: tuple[Array, _Search]) -> tuple[Array, _Search]:
+    def advance(state: tuple[Array, _PeakSearch]) -> tuple[Array, _PeakSearch]:
         count, last = state
         limits, log_scale = limits_at(last.peak), last.peak.log_scale
-        tilt = saddle(*limits.scaled(scales), factor, _NEWTON_STEPS, last.shifts)
+        tilt = saddle(*limits.scaled(scales), factor, _NEWTON_STEPS, last.offsets)
         # An interval that is thin only beside the softened deviation takes no variance away.
-        thin = _count_thin(limits.width / deviations)
-        lost = jnp.minimum((1 - tilt.variances).sum() + thin - _count_thin(limits.width * scales), rank)
-        pull = (matmul(tilt.means, factor) ** 2).sum()
-        above, below = 1 + (1 + jnp.maximum(lost, 0)) * inverse_df, jnp.exp(2 * log_scale) + pull * inverse_df
-        residual = jnp.where(tilt.is_found, 0.5 * jnp.log(above / below), 0)
+        thin_count = _count_thin(limits.width / deviations)
+        lost_variance = jnp.minimum(
+            (1 - tilt.variances).sum() + thin_count - _count_thin(limits.width * scales), rank
+        )
+        squared_mean = (matmul(tilt.means, factor) ** 2).sum()
+        numerator, denominator = (
+            1 + (1 + jnp.maximum(lost_variance, 0)) * inverse_df,
+            jnp.exp(2 * log_scale) + squared_mean * inverse_df,
+        )
+        residual = jnp.where(tilt.is_converged, 0.5 * jnp.log(numerator / denominator), 0)
 
-        slope = (last.residual - residual) / jnp.where(last.step == 0, 1, last.step)
-        gain = jnp.where(last.step == 0, 1, 1 / jnp.clip(slope, 1 / _MOST_GAIN, 2))
+        secant = (last.residual - residual) / jnp.where(last.step == 0, 1, last.step)
+        gain = jnp.where(last.step == 0, 1, 1 / jnp.clip(secant, 1 / _MOST_GAIN, 2))
         step = residual + jnp.clip((gain - 1) * residual, -1, 1)
-        is_small = abs(step) <= _SMALL_STEP * jnp.sqrt(inverse_df / above) + 8 * eps * (1 + abs(log_scale))
-        peak, shifts = ChiScale(log_scale + step, thin), tilt.shifts * jnp.exp(step)
-        return count + 1, _Search(peak, shifts, residual, step, tilt.is_found & is_small)
+        is_small = abs(step) <= _SMALL_STEP * jnp.sqrt(inverse_df / numerator) + 8 * eps * (
+            1 + abs(log_scale)
+        )
+        peak, offsets = ChiScale(log_scale + step, thin_count), tilt.offsets * jnp.exp(step)
+        return count + 1, _PeakSearch(peak, offsets, residual, step, tilt.is_converged & is_small)
 
-    def is_unfinished(state: tuple[Array, _Search]) -> Array:
-        return (state[0] < _ROUNDS) & ~state[1].is_found & jnp.isfinite(state[1].shifts.sum())
+    def is_unfinished(state: tuple[Array, _PeakSearch]) -> Array:
+        return (state[0] < _ROUNDS) & ~state[1].is_converged & jnp.isfinite(state[1].offsets.sum())
 
     zero, rough = jnp.zeros_like(inverse_df), ChiScale.for_tail(Interval.of(lower, upper), inverse_df)
-    shifts = jnp.clip(zero, *limits_at(rough).scaled(scales)[:2])
-    start = zero.astype(jnp.int32), _Search(rough, shifts, zero, zero, zero > 0)
+    offsets = jnp.clip(zero, *limits_at(rough).scaled(scales)[:2])
+    start = zero.astype(jnp.int32), _PeakSearch(rough, offsets, zero, zero, zero > 0)
     return lax.while_loop(is_unfinished, advance, start)[1].peak

@@ -1,8 +1,13 @@
-"""The standard normal cut to an interval (a, b]: its mass, moments and quantiles, however far out it is.
+"""The samplers' cheap variant of the standard normal truncated to (a, b]: mass, moments and quantiles.
+
+`_univariate/` has these to full precision. Here speed matters more, since `draw` runs for every variable of
+every point. It gets the mass and the quantile from the same tails, by a rational fit that is good to 4e-8.
+`moments` only guides the order and the tilt, so its variance has two digits. Both work however far out the
+interval is.
 
 A uniform variate u gives the point z = Φ⁻¹(Φ(a) + u·(Φ(b) - Φ(a))). Masses are kept in units of e^(-m²/2),
 where m is the point of the interval nearest to 0, so nothing underflows. The width b - a is carried beside
-the limits, since shifting them would round it. Everything is elementwise.
+the limits, since shifting them would round it. Everything is elementwise. Q is the upper tail, 1 - Φ.
 """
 
 import math
@@ -23,6 +28,8 @@ from jax_bvn._univariate.normal import SQRT_2PI, bounded, huge, is_far_tail, sca
 
 
 class Interval(NamedTuple):
+    """Intervals (lower, upper], with widths that keep their digits when the limits are shifted."""
+
     lower: Array
     upper: Array
     width: Array
@@ -32,15 +39,18 @@ class Interval(NamedTuple):
         return cls(lower, upper, upper - lower)
 
     def is_limited(self) -> Array:
+        """Tell where at least one limit is finite."""
         return jnp.minimum(-self.lower, self.upper) < huge(self.upper)
 
     def taken(self, indices: Array) -> "Interval":
         return Interval._make(part[indices] for part in self)
 
     def moved(self, shift: Array) -> "Interval":
+        """Subtract `shift` from both limits."""
         return Interval(self.lower - shift, self.upper - shift, self.width)
 
     def scaled(self, scale: Array) -> "Interval":
+        """Multiply the limits by `scale`, and swap them where it is negative."""
         a, b = self.lower * scale, self.upper * scale
         return Interval(jnp.where(scale > 0, a, b), jnp.where(scale > 0, b, a), self.width * abs(scale))
 
@@ -62,18 +72,19 @@ class Interval(NamedTuple):
         )
 
 
+# Beyond this many standard deviations the quantile comes from the tail's asymptote.
 _FAR = 400
-_Pair = tuple[Array, Array]
 
 
 def moments(lower: Array | None, upper: Array, width: Array) -> tuple[Array, Array, Array]:
     """Return the log of the mass, the mean, and the variance to two digits."""
     lower = jnp.full_like(upper, -huge(upper)) if lower is None else lower
+    # Mirror the interval so that it is (near, near + width] with its centre at or above 0.
     near = near_end(lower, upper)
     log_mass, hazard = log_mass_and_hazard(near, width)
-    drop = -width * (near + 0.5 * width)
-    mean = -hazard * jnp.expm1(drop)
-    variance = 1 - mean * (mean - near) - hazard * jnp.exp(drop) * width
+    log_density_ratio = -width * (near + 0.5 * width)
+    mean = -hazard * jnp.expm1(log_density_ratio)
+    variance = 1 - mean * (mean - near) - hazard * jnp.exp(log_density_ratio) * width
     # That cancels for an interval that is far out or thin, where the law is nearly exponential or uniform.
     precision = jnp.maximum(near, 0) ** 2 + 12 / width**2
     variance = jnp.where(precision > float(jnp.finfo(near.dtype).eps) ** -0.25, 1 / precision, variance)
@@ -87,52 +98,71 @@ class Draw(NamedTuple):
     log_mass: Array
     point: Array
     hazards: list[Array]  # φ over the mass: at the lower end, if there is one, and at the upper.
-    stretch: Array  # The mass over φ at the point.
+    quantile_derivative: Array  # dz/du: the mass over φ at the point.
 
-    def derivatives(self, uniform: Array) -> list[_Pair]:
-        """Return those of the log and of the point, in each limit."""
+    def derivatives(self, uniform: Array) -> list[tuple[Array, Array]]:
+        """Return for each end the pair (d log mass, d point), for the variate that gave this draw."""
         ends = zip(self.hazards, [(-1, 1 - uniform), (1, uniform)][-len(self.hazards) :], strict=True)
-        return [(sign * hazard, pull * (hazard * self.stretch)) for hazard, (sign, pull) in ends]
+        return [
+            (sign * hazard, fraction * (hazard * self.quantile_derivative))
+            for hazard, (sign, fraction) in ends
+        ]
 
 
 def _from_below(is_precise: bool, upper: Array, width: Array | None, uniform: Array) -> Draw:
-    """Do `draw` where the upper end is nearer to 0, with masses in units of e^(-peak²/2)."""
-    peak = jnp.minimum(upper, 0)
-    top = exp(-0.5 * jnp.maximum(upper, 0) ** 2)
-    tail = materialise(top * scaled_tail(abs(upper)))
-    mass, below, densities = jnp.where(upper > 0, 1 - tail, tail), jnp.zeros_like(tail), [top]
-    if width is not None:
-        fall = jnp.maximum(upper, 0) - width
-        bottom = exp(-fall * (peak + 0.5 * fall))
-        below = materialise(bottom * scaled_tail(bounded(abs(upper - width))))
-        is_thin = width * (1 + abs(upper)) < 2 * float(jnp.finfo(width.dtype).eps) ** (1 / 3)
-        mass = jnp.where(is_thin, width * (bottom + top) * (0.5 / SQRT_2PI), mass - below)
-        mass, densities = materialise(mass), [bottom, top]
+    """Do `draw` for (upper - width, upper] with its centre at or below 0. A width of None is infinite.
 
+    `peak` is the point of the interval nearest to 0. Masses are in units of e^(-peak²/2), and densities in
+    units of φ(peak).
+    """
+    peak = jnp.minimum(upper, 0)
+    upper_density = exp(-0.5 * jnp.maximum(upper, 0) ** 2)
+    tail = materialise(upper_density * scaled_tail(abs(upper)))
+    mass, below, densities = jnp.where(upper > 0, 1 - tail, tail), jnp.zeros_like(tail), [upper_density]
+    if width is not None:
+        lower_from_peak = jnp.maximum(upper, 0) - width
+        lower_density = exp(-lower_from_peak * (peak + 0.5 * lower_from_peak))
+        below = materialise(lower_density * scaled_tail(bounded(abs(upper - width))))
+        # The difference of the tails cancels in a thin interval, so use the trapezoidal rule there.
+        is_thin = width * (1 + abs(upper)) < 2 * float(jnp.finfo(width.dtype).eps) ** (1 / 3)
+        mass = jnp.where(is_thin, width * (lower_density + upper_density) * (0.5 / SQRT_2PI), mass - below)
+        mass, densities = materialise(mass), [lower_density, upper_density]
+
+    # These are Φ(z) and Q(z) at the point z. Invert the smaller one.
     below, above = below + uniform * mass, tail + (1 - uniform) * mass
     is_positive = (upper > 0) & (above < below)
     is_far = peak < -_FAR  # There Q(z) = φ(z)/|peak| is closer than the fit.
-    rest = jnp.where(is_positive, above, below)
-    radius = jnp.sqrt(peak * peak - 2 * log(rest * jnp.where(is_far, -SQRT_2PI * peak, 1)))
+    smaller_tail = jnp.where(is_positive, above, below)
+    # With Q(|z|) = e^(-r²/2) for the radius r, `GAP` is a rational fit of r - |z|.
+    radius = jnp.sqrt(peak * peak - 2 * log(smaller_tail * jnp.where(is_far, -SQRT_2PI * peak, 1)))
     t = jnp.minimum(radius - math.sqrt(2 * math.log(2)), 2 * _FAR)
     # A quantile to full precision would take most of the sampler's time.
-    size = radius - jnp.where(is_far, 0, polynomial(GAP["float64"][0], t) / polynomial(GAP["float64"][1], t))
+    magnitude = radius - jnp.where(
+        is_far, 0, polynomial(GAP["float64"][0], t) / polynomial(GAP["float64"][1], t)
+    )
     if is_precise:  # One step of Newton's method on log Q.
-        size = materialise(abs(size))
-        tail_at_size = scaled_tail(size)
-        size += SQRT_2PI * tail_at_size * (log(tail_at_size / rest) - 0.5 * (size + peak) * (size - peak))
-    point = materialise(jnp.where(is_positive, size, -size))
+        magnitude = materialise(abs(magnitude))
+        tail_at_point = scaled_tail(magnitude)
+        magnitude += (
+            SQRT_2PI
+            * tail_at_point
+            * (log(tail_at_point / smaller_tail) - 0.5 * (magnitude + peak) * (magnitude - peak))
+        )
+    point = materialise(jnp.where(is_positive, magnitude, -magnitude))
     hazards = [density * (1 / (SQRT_2PI * mass)) for density in densities]
     return Draw(
-        log(mass) - 0.5 * peak * peak, point, hazards, SQRT_2PI * scaled_tail(abs(point)) * mass / rest
+        log(mass) - 0.5 * peak * peak,
+        point,
+        hazards,
+        SQRT_2PI * scaled_tail(abs(point)) * mass / smaller_tail,
     )
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
 def _draw(is_precise: bool, lower: Array | None, upper: Array, width: Array, uniform: Array) -> Draw:
-    """Draw the point that has the fraction 0 < `uniform` < 1 of the mass below it.
+    """Return the quantile of the interval at 0 < `uniform` < 1, with the log of its mass.
 
-    The width repeats upper - lower with all its digits, and has no derivative of its own.
+    `width` is upper - lower with all its digits. Its tangent is ignored, as those of the limits cover it.
     """
     if lower is None:
         return _from_below(is_precise, bounded(upper), None, uniform)
@@ -146,23 +176,32 @@ def _draw(is_precise: bool, lower: Array | None, upper: Array, width: Array, uni
 
 @_draw.defjvp
 def _draw_jvp(is_precise: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Draw, Draw]:
-    (lower, upper, width, uniform), changes = primals, jax.tree.leaves(tangents[:2])
+    (lower, upper, width, uniform), end_tangents = primals, jax.tree.leaves(tangents[:2])
     drawn = _draw(is_precise, *primals)
-    d_log_mass, d_point = (dot(factors, changes) for factors in zip(*drawn.derivatives(uniform), strict=True))
+    d_log_mass, d_point = (
+        dot(factors, end_tangents) for factors in zip(*drawn.derivatives(uniform), strict=True)
+    )
 
-    def d_hazard(near: Array, d_near: Array, hazard: Array, other: Array, d_far: Array) -> Array:
-        """Far out the hazard at the near end is nearly that end, so their difference comes from the tails."""
-        rise = jnp.where(is_far_tail(near), far_excess(near, bounded(width), other) + other, hazard - near)
-        return hazard * (rise * d_near - other * d_far)
+    def d_hazard(near: Array, d_near: Array, hazard: Array, far_hazard: Array, d_far: Array) -> Array:
+        """Return the tangent of the hazard at the end `near`, with the interval mirrored to lie above it.
+
+        Far out the hazard is nearly `near`, so their difference would cancel, and comes from the tails.
+        """
+        rise = jnp.where(
+            is_far_tail(near), far_excess(near, bounded(width), far_hazard) + far_hazard, hazard - near
+        )
+        return hazard * (rise * d_near - far_hazard * d_far)
 
     zero = jnp.zeros_like(drawn.point)
-    (below, above), (d_lower, d_upper) = [zero, *drawn.hazards][-2:], [zero, *changes][-2:]
+    (below, above), (d_lower, d_upper) = [zero, *drawn.hazards][-2:], [zero, *end_tangents][-2:]
     d_hazards = [] if lower is None else [d_hazard(bounded(lower), d_lower, below, above, d_upper)]
     d_hazards.append(d_hazard(-bounded(upper), -d_upper, above, below, -d_lower))
-    return drawn, Draw(d_log_mass, d_point, d_hazards, drawn.stretch * (d_log_mass + drawn.point * d_point))
+    return drawn, Draw(
+        d_log_mass, d_point, d_hazards, drawn.quantile_derivative * (d_log_mass + drawn.point * d_point)
+    )
 
 
 Drawer = Callable[[Array | None, Array, Array, Array], Draw]
-# A mass can do with the fitted quantile. Where the points themselves count, they need all their digits.
+# The fitted quantile suffices for a mass. Where the points themselves are the result, they need all digits.
 draw: Drawer = partial(_draw, False)
 draw_precisely: Drawer = partial(_draw, True)

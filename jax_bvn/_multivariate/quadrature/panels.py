@@ -1,9 +1,12 @@
 """Where to put quadrature nodes when a box in three dimensions is cut into slices X₁ = t.
 
-The mass of a slice is made of Gaussian bumps in t, or of their integrals: one from the inside of the slice,
-one from each edge and one from each corner. A nearly singular matrix makes some of them very narrow. But a
-bump dies within nine widths, so a panel need only be short beside the bumps that it touches. With a
-singular matrix the bump of a corner has no width: it is a kink, and a panel ends on it.
+As a function of t, the integrand is made of Gaussian *bumps*, or of their integrals: one from the inside of
+the slice, one from each of its sides and one from each corner. A nearly singular matrix makes some of them
+very narrow. But a bump is negligible nine widths from its centre, so a panel need only be short compared with
+the bumps that it overlaps. With a singular matrix the bump of a corner has no width: it is a kink, and a
+panel ends on it.
+
+An *exponent* is -log(density) up to a constant. Arrays are (bumps, rows) or (panels, rows).
 """
 
 import jax.numpy as jnp
@@ -16,9 +19,10 @@ from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._univariate.normal import bounded
 
-# How far below its peak the log of the density stops mattering.
+# Values of t are left out where the log density is this far below its peak.
 _DEPTH = {"float32": 17, "float64": 34}
-# The length of a panel, in widths of a bump, is found by bisecting its log.
+# The length of a panel, in widths of a bump, is found by bisecting its log: start from `_LONGEST`, and
+# multiply by each of the `_FACTORS` if the panels then still cover the range.
 _LONGEST, _FACTORS = 64, np.append(1, 16 ** -(0.5 ** np.arange(1, 6)))
 
 
@@ -27,7 +31,7 @@ def _least(values: Array) -> Array:
 
 
 def _least_exponent(slices: Slices, t: Array) -> Array:
-    """Return the least of -log(density) on the slices at t, but for a constant."""
+    """Return the exponent at the most likely point of each slice."""
     box = slices.at(t)
     x, y = box.mode()
     return 0.5 * t * t + jnp.where(is_singular(box.rho), 0.5 * x * x, exponent(x, y, box.rho))
@@ -46,7 +50,7 @@ def bumps(slices: Slices) -> tuple[Array, Array, Array]:
         (y, b, residual(y, z, rho) * across, residual(b, c, rho) * across) for y, _ in ends for _, z in ends
     ]
     y, b, z, c = map(jnp.stack, zip(*inside, *edges, *corners, strict=True))
-    # At a kink the last square outweighs the others infinitely.
+    # At a kink the last square has infinite weight, so the other two get the weight 0.
     weight = jnp.stack([1 + zero] * (1 + len(edges)) + [jnp.where(is_singular(rho), zero, 1)] * len(corners))
     variance = 1 / jnp.maximum(weight * (1 + b * b) + c * c, float(jnp.finfo(c.dtype).tiny) ** 0.5)
     centre = bounded((weight * b * y + c * z) * variance)
@@ -67,13 +71,16 @@ def panel_edges(slices: Slices, support: tuple[Array, Array], count: int) -> Arr
     exponents = materialise(_least_exponent(slices, candidates))
     least = _least(exponents)
     mode = _least(jnp.where(exponents == least, candidates, upper))
+    # The second term allows for rounding in a huge exponent.
     depth = _DEPTH[least.dtype.name] + 1000 * float(jnp.finfo(least.dtype).eps) * least
     reach = width * jnp.sqrt(2 * jnp.maximum(least + depth - floor, 0))
     starts, stops = centre - reach, centre + reach
-    # Of a bump that rises above the density only a flank can be part of it, and that dies sooner.
+    # Where a bump is higher than the integrand's peak, within `crest` of its centre, it cannot be part of the
+    # integrand. Only its flank can, which falls off over a shorter length.
     crest = width * jnp.sqrt(2 * jnp.maximum(least - 1 - floor, 0))
     flank = jnp.where(crest > 0, (reach - crest) * inverse_sqrt(2 * depth + 2), width)
 
+    # The range to cover ends at a crossing on either side of the mode where the integrand is negligible.
     crossings = jnp.concatenate([starts, stops])
     is_deep = _least_exponent(slices, crossings) >= least + 0.97 * depth
     first = jnp.maximum(-_least(-jnp.where(is_deep & (crossings < mode), crossings, lower)), lower)

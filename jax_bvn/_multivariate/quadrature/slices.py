@@ -1,10 +1,11 @@
-"""A box in three dimensions, cut into the rectangles X₁ = t.
+"""A box in three dimensions, cut into the rectangles X₁ = t, its *slices*.
 
 Given X₁ = t, variable i has the limits (limit - ρ₁ᵢ·t)/√(1 - ρ₁ᵢ²), and the two have their partial
 correlation. Arrays have the variables on their first axis and the rows on their last. Entry i of a vector of
 correlations is that of the other two variables. Two variables whose correlation is ±1 are *twins*.
 
-Rounding blurs whether a matrix is singular, so `settled` decides that once, for every slice and face.
+Rounding blurs whether a matrix is singular, so `consistent_correlations` decides that once, for every slice
+and face.
 """
 
 from typing import NamedTuple
@@ -17,15 +18,15 @@ from jax_bvn._bivariate.geometry import conditional_z, inverse_sd, is_singular, 
 from jax_bvn._bivariate.logcdf import logcdf
 from jax_bvn._bivariate.rectangle.geometry import Rectangle
 from jax_bvn._bivariate.rectangle.probability import log_rectangle
-from jax_bvn._multivariate.quadrature.variables import Variables
+from jax_bvn._multivariate.quadrature.variables import QuadratureBox
 from jax_bvn._numerics.elementary import log
 from jax_bvn._numerics.linalg import least_variance, slack
 from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._univariate.normal import huge, log_pdf
 
 
-def noise(rho: Array) -> Array:
-    """Return the conditional variance under which it counts as 0."""
+def noise_variance(rho: Array) -> Array:
+    """Return the conditional variance under which it counts as rounding, and so as 0."""
     return least_variance(rho, 1)
 
 
@@ -35,16 +36,18 @@ def neighbours(rho: Array) -> tuple[Array, Array]:
 
 
 def _variance(rho: Array) -> Array:
+    """Return 1 - ρ², the variance of one variable of a pair given the other."""
     return (1 - rho) * (1 + rho)
 
 
 def _covariance(rho: Array) -> Array:
-    """Return that of the other two given each variable."""
+    """Return for each variable the covariance of the other two given it."""
     second, third = neighbours(rho)
     return residual(second, rho, third)
 
 
 def _partial(rho: Array) -> Array:
+    """Return for each variable the partial correlation of the other two given it."""
     return _covariance(rho) * jnp.multiply(*neighbours(inverse_sd(rho)))
 
 
@@ -58,58 +61,62 @@ def is_semidefinite(rho: Array) -> Array:
     return (abs(rho) < 1).all(axis=0) & (abs(_partial(rho)[0]) < 1)
 
 
-def _flattened(rho: Array) -> tuple[Array, Array]:
-    """Return the correlations with any conditional variance that is noise taken out, and where one was."""
+def _snap_to_singular(rho: Array) -> tuple[Array, Array]:
+    """Make exactly singular a matrix that is so within rounding. Return its correlations, and where it is."""
     rho = jnp.clip(rho, -1, 1)
     covariance, variances = _covariance(rho), jnp.multiply(*neighbours(_variance(rho)))
     # The determinant over the largest variance of a pair is the least conditional variance.
-    is_flat = (variances - covariance**2)[:1] <= noise(rho) * _variance(rho).max(axis=0, keepdims=True)
+    is_flat = (variances - covariance**2)[:1] <= noise_variance(rho) * _variance(rho).max(
+        axis=0, keepdims=True
+    )
     flat = rho + (jnp.where(covariance < 0, -1, 1) * jnp.sqrt(variances) - covariance)
-    rho = materialise(
-        jnp.where(is_flat & _is_greatest(abs(rho)), flat, rho)
-    )  # That pair has the least way to go.
-    is_twin = _variance(rho) < noise(rho)
+    # Change the largest correlation, which has to move least.
+    rho = materialise(jnp.where(is_flat & _is_greatest(abs(rho)), flat, rho))
+    is_twin = _variance(rho) < noise_variance(rho)
+    # If both other pairs are twins, so is this one.
     is_twin |= jnp.logical_and(*neighbours(is_twin))
     return jnp.where(is_twin, jnp.sign(rho), rho), is_flat
 
 
-def _normal(rho: Array) -> Array:
-    """Return the longest row of the adjugate. If the rank is two, it is at right angles to all the mass."""
+def _null_vector(rho: Array) -> Array:
+    """Return the longest row of the adjugate. At rank two it is normal to the plane of the mass."""
     is_last, is_next = neighbours(_is_greatest(_variance(rho)))
     with_next, with_last = neighbours(_covariance(rho))
     return materialise(jnp.where(is_next, -with_next, jnp.where(is_last, -with_last, _variance(rho))))
 
 
 @jax.jit
-def settled(rho: Array) -> tuple[Array, Array, Array]:
-    """Return the correlations and the partial ones, exactly ±1 where rounding hides it, and the `_normal`.
+def consistent_correlations(rho: Array) -> tuple[Array, Array, Array]:
+    """Return the correlations, the partial correlations, and the `_null_vector`.
 
-    Every face of a box must see one and the same matrix, or their derivatives would not add up.
+    Both kinds of correlation are exactly ±1 where they are so within rounding. Every face of a box must see
+    the same matrix, or their derivatives would not add up.
     """
     fixed = lax.stop_gradient(rho)
-    flat, is_flat = _flattened(fixed)
+    flat, is_flat = _snap_to_singular(fixed)
+    # The snapped values, with the derivatives of the original ones.
     rho = materialise(flat + (rho - fixed))
     partial = jnp.where(is_flat, jnp.sign(_partial(rho)), jnp.clip(_partial(rho), -1, 1))
     # A twin of the given variable has the score 0 where their limits tie. These correlations then give each
     # of two tied faces Φ(0) = 1/2 of the derivative, and each of three Φ₂(0, 0; 1/2) = 1/3.
     twins = neighbours(is_singular(rho))
     shared = jnp.where(jnp.logical_and(*twins), 0.5 * jnp.sign(rho), 0)
-    return rho, materialise(jnp.where(jnp.logical_or(*twins), shared, partial)), _normal(flat)
+    return rho, materialise(jnp.where(jnp.logical_or(*twins), shared, partial)), _null_vector(flat)
 
 
 class Slices(NamedTuple):
-    """For each variable along the first axis, its limits and the correlations of the other two."""
+    """Boxes in three dimensions, to be sliced along their first variable. Each field is (3, ...)."""
 
     lower: Array | None
     upper: Array
-    rho: Array
-    partial: Array  # given that variable
-    normal: Array  # to the plane that holds the mass, if one does
+    rho: Array  # Entry i is the correlation of the other two variables,
+    partial: Array  # and this is their partial correlation given variable i.
+    normal: Array  # The normal of the plane that holds the mass, if the matrix has rank two.
 
     @classmethod
-    def of(cls, box: Variables) -> "Slices":
+    def of(cls, box: QuadratureBox) -> "Slices":
         *lower, upper = jnp.unstack(box.ends)
-        return cls(lower[0] if lower else None, upper, *settled(box.rho[::-1]))
+        return cls(lower[0] if lower else None, upper, *consistent_correlations(box.rho[::-1]))
 
     def rolled(self, first: int) -> "Slices":
         """Return the same boxes with variable `first` in front."""
@@ -138,11 +145,13 @@ class Slices(NamedTuple):
         return self.rho[:0:-1]
 
     def without_twins(self) -> tuple["Slices", Array, Array]:
-        """Lift the limits of any variable that is ±X₁, and return the interval to which they all hold X₁."""
-        with_first, far = (
-            jnp.concatenate([jnp.zeros_like(self.rho[:1]), self.leading_rho()]),
-            huge(self.upper),
-        )
+        """Merge into X₁ any variable that is ±X₁.
+
+        Return the boxes without the limits of those variables, and the interval to which all limits confine
+        X₁.
+        """
+        with_first = jnp.concatenate([jnp.zeros_like(self.rho[:1]), self.leading_rho()])
+        far = huge(self.upper)
         is_twin = is_singular(with_first)
         lower = jnp.full_like(self.upper, -far) if self.lower is None else self.lower
         signs = jnp.trunc(with_first.at[0].set(1))
@@ -155,15 +164,15 @@ class Slices(NamedTuple):
         return Slices(*lifted, *self[2:]), start, jnp.where(stop > start, stop, start)
 
     def support(self, start: Array, stop: Array) -> tuple[Array, Array]:
-        """Narrow an interval to the t whose slices have mass, if that mass lies on a line."""
+        """Narrow an interval to the t whose slices have mass, if each slice's mass lies on a line."""
         rho, sign = self.leading_rho(), self.partial[0]
         scales = inverse_sd(rho)
         y, z = (jnp.stack(self.limits(i + 1)) * scales[i][None] for i in (0, 1))
-        # The line meets the slice while speed·t is between the two gaps.
-        gaps = jnp.where(sign[None] > 0, y - z[::-1], y + z)
+        # The line meets the slice while speed·t is between these two bounds.
+        bounds = jnp.where(sign[None] > 0, y - z[::-1], y + z)
         speed = residual(rho[1] * scales[1], rho[0] * scales[0], sign)
         binds = is_singular(sign) & (speed != 0)
-        ends = jnp.clip(gaps / jnp.where(binds, speed, 1)[None], start[None], stop[None])
+        ends = jnp.clip(bounds / jnp.where(binds, speed, 1)[None], start[None], stop[None])
         return jnp.where(binds, ends.min(axis=0), start), jnp.where(binds, ends.max(axis=0), stop)
 
     def at(self, t: Array) -> Rectangle:
@@ -173,25 +182,29 @@ class Slices(NamedTuple):
         return Rectangle._make([*limits, self.partial[:1]])
 
     def side(self, *point: Array) -> Array:
-        """Return the sign of `normal`·point, rounded alike whichever variable is in front."""
+        """Return the sign of `normal`·point: the side of the plane that the point is on.
+
+        Positive and negative terms are summed apart, so the rounding is the same whichever variable is in
+        front.
+        """
         terms = [
             entry[(None,) * (x.ndim - entry.ndim)] * x for entry, x in zip(self.normal, point, strict=True)
         ]
         return jnp.sign(sum(jnp.maximum(x, 0) for x in terms) + sum(jnp.minimum(x, 0) for x in terms))
 
     def widths(self) -> Array:
-        """Return those of every slice, with all their digits."""
+        """Return the slices' two standardised widths, which do not depend on t, with all their digits."""
         rho, lower, upper = self.leading_rho(), self.ends()[0], self.upper
         return jnp.where(is_singular(rho), huge(rho), (upper - lower)[1:] * inverse_sd(rho))
 
-    def mended_at(self, t: Array) -> tuple[Rectangle, Array]:
-        """Do `at` so that rounding closes no slice, and return its true area over its own if it is thin."""
+    def open_at(self, t: Array) -> tuple[Rectangle, Array]:
+        """Do `at` so that rounding closes no slice. Return too a thin one's true over its rounded area."""
         box = self.at(t)
         if self.lower is None:
             return box, jnp.ones_like(t)
         widths = self.widths()
-        *x_limits, x_ratio = _mended(box.x_lower, box.x_upper, widths[:1])
-        *y_limits, y_ratio = _mended(box.y_lower, box.y_upper, widths[1:])
+        *x_limits, x_ratio = _keep_open(box.x_lower, box.x_upper, widths[:1])
+        *y_limits, y_ratio = _keep_open(box.y_lower, box.y_upper, widths[1:])
         return Rectangle._make([*x_limits, *y_limits, box.rho]), x_ratio * y_ratio
 
     def log_mass_of(self, box: Rectangle) -> Array:
@@ -200,16 +213,17 @@ class Slices(NamedTuple):
 
     def log_density(self, t: Array) -> Array:
         """Return the log of φ(t) times the mass of the slice."""
-        box, ratio = self.mended_at(t)
+        box, ratio = self.open_at(t)
         return log_pdf(t) + self.log_mass_of(box) + (0 if self.lower is None else log(ratio))
 
 
-def _mended(lower: Array, upper: Array, width: Array) -> tuple[Array, Array, Array]:
-    """Return limits that rounding has not closed and, if they are close, the true width over theirs.
+def _keep_open(lower: Array, upper: Array, width: Array) -> tuple[Array, Array, Array]:
+    """Return limits that rounding has not made equal and, for a thin interval, the true width over theirs.
 
     Shifting a thin interval costs digits of its width, to which its mass is proportional.
     """
-    lower = materialise(lower)  # Every pass must read the same rounding of the limits.
+    # XLA workaround (jaxlib 0.10 to 0.12): store the limits, so that every pass reads the same rounding.
+    lower = materialise(lower)
     step = 2 * float(jnp.finfo(lower.dtype).eps) * abs(lower)
     is_thin = (width * (1 + abs(lower)) < 0.1) | (width < 2 * step)
     upper = materialise(jnp.where(is_thin, lower + jnp.maximum(width, step), upper))

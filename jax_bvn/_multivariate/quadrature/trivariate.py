@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jax_bvn._bivariate.geometry import is_singular
@@ -21,40 +20,45 @@ from jax_bvn._multivariate.box import Box, Gradient, directional_derivative, non
 from jax_bvn._multivariate.complement import by_either_side
 from jax_bvn._multivariate.quadrature import plackett, trivariate_tail
 from jax_bvn._multivariate.quadrature.panels import panel_edges
-from jax_bvn._multivariate.quadrature.slices import Slices, is_semidefinite, neighbours, noise
+from jax_bvn._multivariate.quadrature.slices import Slices, is_semidefinite, neighbours, noise_variance
 from jax_bvn._multivariate.quadrature.trivariate_gradient import PAIRS, log_gradient
-from jax_bvn._multivariate.quadrature.variables import Variables
+from jax_bvn._multivariate.quadrature.variables import QuadratureBox
 from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.eager import namespace
-from jax_bvn._numerics.logsumexp import Terms, scaled_sums
+from jax_bvn._numerics.gauss import gauss_legendre
+from jax_bvn._numerics.logsumexp import BlockTerms, scaled_sums
 from jax_bvn._numerics.rows import Kernel, map_rows, row_type
 from jax_bvn._numerics.rules import custom_jvp
 
 # A box has more bumps to resolve than an orthant.
 _ORTHANT_PANELS, _BOX_PANELS = 5, 9
 _NODES = {"float32": 12, "float64": 20}
-# In float32 the closed forms begin to lose their fourth digit under these logs.
+# In float32 the closed-form derivatives begin to lose their fourth digit when log P is under these.
 _FAR_FOR_GRADIENT, _FAR_FOR_HESSIAN = -30, -10
 
 
 def _outer_variable(rho: Array) -> Array:
-    """Leave the closest pair to the bivariate kernel, unless it is one variable twice and so one interval."""
+    """Choose the variable to slice along.
+
+    It is the one that leaves the most correlated pair to the bivariate kernel. Twins are the exception: with
+    one of them in front, `without_twins` merges them into one interval.
+    """
     second, third = neighbours(rho)
-    is_twice = is_singular(rho) & (abs(second - rho * third) <= noise(rho))
+    is_twice = is_singular(rho) & (abs(second - rho * third) <= noise_variance(rho))
     return jnp.argmax(jnp.where(is_twice, -1, abs(rho)), axis=0)
 
 
 def sliced_log_mass(box: Box) -> Array:
     """Return the log of the mass of any box, or NaN unless its matrix is positive semidefinite."""
-    variables = Variables.of(box)
+    variables = QuadratureBox.of(box)
     slices = Slices.of(variables)
+    # Put the chosen variable in front. `span` is the interval of t.
     slices, *span = slices.led_by(_outer_variable(slices.rho)).without_twins()
     count = _ORTHANT_PANELS if slices.lower is None else _BOX_PANELS
     edges = panel_edges(slices, slices.support(*span), count)
-    rule = np.array(np.polynomial.legendre.leggauss(_NODES[edges.dtype.name]), edges.dtype)
-    nodes, weights = rule.reshape(2, -1, *[1] * (edges.ndim - 1))
+    nodes, weights = gauss_legendre(_NODES[edges.dtype.name], edges.dtype, edges.ndim - 1)
 
-    def terms(panel: tuple[Array, Array]) -> Terms:
+    def terms(panel: tuple[Array, Array]) -> BlockTerms:
         start, half = panel
         logs = slices.log_density(start[None] + half[None] * (1 + nodes))
         return jnp.where(half[None] > 0, logs, -jnp.inf), lambda values: half * (weights * values).sum(axis=0)
@@ -65,7 +69,7 @@ def sliced_log_mass(box: Box) -> Array:
 
 @partial(custom_jvp, nondiff_argnums=(0,))
 def log_mass(exits_from: float, box: Box) -> Array:
-    """Return the log of each mass. Slices take the outside if all limits are beyond `exits_from`."""
+    """Return the log of each mass. If all limits are beyond `exits_from`, the fallback sums the exits."""
     value, is_certified = plackett.log_mass(box)
     sizes = chunks.SLICED_ORTHANTS if box.lower is None else chunks.SLICED_BOXES
     kernel = Kernel(by_either_side, (sliced_log_mass, exits_from), sizes)
@@ -75,25 +79,25 @@ def log_mass(exits_from: float, box: Box) -> Array:
 
 @partial(log_mass.defjvp, symbolic_zeros=True)
 def _log_mass_jvp(exits_from: float, primals: tuple[Box], tangents: tuple[Box]) -> tuple[Array, Array]:
-    (box,), moving = primals, nonzero_tangents(*tangents)
-    value, kernel = log_mass(exits_from, box), Kernel(_gradient, (tuple(moving),), chunks.PLACKETT[3])
-    gradient, ties = map_rows(kernel, box.rank, (box, value), (box.row_types(moving), row_type(bool, 3, 3)))
+    (box,), wrt = primals, nonzero_tangents(*tangents)
+    value, kernel = log_mass(exits_from, box), Kernel(_gradient, (tuple(wrt),), chunks.PLACKETT[3])
+    gradient, ties = map_rows(kernel, box.rank, (box, value), (box.row_types(wrt), row_type(bool, 3, 3)))
     if value.dtype == jnp.float32:
         gradient = _refined_in_tail(gradient, box, value)
-    # Two copies of one variable whose limits tie part with an infinite derivative in their correlation.
-    return value, directional_derivative(box, gradient, moving, ties)
+    # If the limits of twins tie, the derivative in their correlation is infinite, and is given as NaN.
+    return value, directional_derivative(box, gradient, wrt, ties)
 
 
-def _gradient(moving: tuple[str, ...], box: Box, value: Array) -> tuple[Gradient, Array]:
-    """Return it for a chunk of boxes, and the correlations of ±1 at which two limits that matter tie."""
-    variables = Variables.of(box)
-    in_variables, rolls = log_gradient(variables, value), Slices.of(variables).rolls()
+def _gradient(wrt: tuple[str, ...], box: Box, value: Array) -> tuple[Gradient, Array]:
+    """Return the gradient for a chunk of boxes, and a (rows, 3, 3) mask of twins whose active limits tie."""
+    variables = QuadratureBox.of(box)
+    grad_variables, rolls = log_gradient(variables, value), Slices.of(variables).rolls()
     on_faces = rolls.at(variables.ends)
-    is_tied = ((on_faces.x_lower == 0) | (on_faces.x_upper == 0)) & (in_variables.ends != 0)
+    is_tied = ((on_faces.x_lower == 0) | (on_faces.x_upper == 0)) & (grad_variables.ends != 0)
     ties = (is_tied.any(axis=0) & is_singular(rolls.rho[2]))[PAIRS]
-    gradient = in_variables.as_gradient()
-    in_matrix = variables._replace(rho=ties.astype(value.dtype)).as_gradient()["cov"] > 0
-    return {name: gradient[name] for name in moving}, in_matrix
+    gradient = grad_variables.as_gradient()
+    is_tied_pair = variables._replace(rho=ties.astype(value.dtype)).as_gradient()["cov"] > 0
+    return {name: gradient[name] for name in wrt}, is_tied_pair
 
 
 def _is_under(bound: float, value: Array) -> Array:
@@ -102,12 +106,13 @@ def _is_under(bound: float, value: Array) -> Array:
 
 @custom_jvp
 def _refined_in_tail(gradient: Gradient, box: Box, value: Array) -> Gradient:
+    """Replace the closed-form gradient by that of `trivariate_tail` where log P is far below 0."""
     return trivariate_tail.refined(gradient, _is_under(_FAR_FOR_GRADIENT, value), box)
 
 
 @_refined_in_tail.defjvp
 def _refined_in_tail_jvp(primals: Any, tangents: Any) -> tuple[Gradient, Gradient]:
-    """Second derivatives lose their digits nearer to the mean."""
+    """Second derivatives lose their digits nearer to the mean, so they switch over sooner."""
     is_far = _is_under(_FAR_FOR_HESSIAN, primals[2])
     return jax.jvp(
         lambda gradient, box: trivariate_tail.refined(gradient, is_far, box), primals[:2], tangents[:2]

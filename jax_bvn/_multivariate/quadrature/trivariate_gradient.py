@@ -1,8 +1,12 @@
-"""The derivatives of the log of a box in three dimensions, in closed form.
+"""The gradient of log P for a box in three dimensions, in closed form.
 
-That in a limit is the density on its face. By Plackett's identity, that in ρ₁₂ is a mixed difference over the
-four edges along X₃, of F(x₁, x₂) = φ₂(x₁, x₂)·P(X₃ is within its limits | x₁, x₂). Across a thin side a
-difference would cancel, so there the derivative of F is integrated instead.
+The derivative of P in a limit is the density integrated over its face. By Plackett's identity, the derivative
+in ρ₁₂ is a mixed difference, over the four edges along X₃, of
+
+    F(x₁, x₂) = φ₂(x₁, x₂)·P(X₃ is within its limits | x₁, x₂).
+
+Across a thin side a difference would cancel, so there the derivative of F is integrated instead. Throughout,
+`value` is log P.
 """
 
 import math
@@ -14,11 +18,12 @@ from jax import Array
 
 from jax_bvn._bivariate.geometry import conditional_z, inverse_sd, is_singular
 from jax_bvn._multivariate.quadrature.slices import Slices
-from jax_bvn._multivariate.quadrature.variables import Variables
+from jax_bvn._multivariate.quadrature.variables import QuadratureBox
+from jax_bvn._numerics.gauss import gauss_legendre
 from jax_bvn._univariate.interval import log_mass_and_hazard, moments, near_end
 from jax_bvn._univariate.normal import bounded, huge, log_pdf
 
-# The i for which each correlation of `Variables` is that of the variables i and i + 1.
+# Reorders results for the pairs (0, 1), (1, 2), (2, 0) into the order of `QuadratureBox.rho`.
 PAIRS = np.array([0, 2, 1], np.int32)
 # A side is thin if log F changes by less than this across it. Three Gauss nodes then suffice.
 _THIN = {"float32": 1.5, "float64": 0.15}
@@ -46,11 +51,11 @@ class _Difference(NamedTuple):
 
     @classmethod
     def across(cls, ends: list[Array], is_thin: Array) -> "_Difference":
+        """Use the two ends, or across a thin side three Gauss nodes. The ends are padded to three points."""
         points, signs = _signed(ends)
         if len(ends) == 1:
             return cls(points, signs, jnp.zeros_like(signs))
-        rule = np.array(np.polynomial.legendre.leggauss(3), points.dtype)
-        nodes, weights = rule.reshape(2, 3, *[1] * is_thin.ndim)
+        nodes, weights = gauss_legendre(3, points.dtype, is_thin.ndim)
         half = jnp.where(is_thin, 0.5 * (points[1] - points[0]), 0)[None]
         points, signs = jnp.concatenate([points, points[1:]]), jnp.concatenate([signs, 0 * signs[1:]])
         return cls(
@@ -87,7 +92,8 @@ def _third_interval(slices: Slices, t: Array, x: Array, y: Array) -> tuple[Array
     """Return the limits of z given X₁ = t and X₂ = x, and their distance with all its digits."""
     box = slices.at(t)
     is_step = is_singular(box.rho)[None] | is_singular(slices.rho[1])[None, None]
-    # Where a corner lies in the plane of the mass, its three edges must agree on which side it is.
+    # For a singular matrix X₃ is determined, and z is ±huge. If a corner lies in the plane of the mass, its
+    # three edges must agree on which side it is, so they all ask `side`.
     outward = (huge(t) * jnp.sign(slices.normal[2]))[None, None]
     lower, upper = (
         bounded(
@@ -107,7 +113,7 @@ def _third_interval(slices: Slices, t: Array, x: Array, y: Array) -> tuple[Array
 
 
 def _in_correlation(slices: Slices, value: Array) -> Array:
-    """Return the derivative in ρ₁₂. The arrays have the axes (points of X₂, points of X₁, ...)."""
+    """Return d log P/dρ₁₂. The arrays have the axes (points of X₂, points of X₁, ...)."""
     first, second = (
         _Difference.across([end[i] for end in slices.ends()], is_thin)
         for i, is_thin in enumerate(_thin_sides(slices, value))
@@ -127,19 +133,19 @@ def _in_correlation(slices: Slices, value: Array) -> Array:
         mean, excess, far_hazard = moments(near, width, hazard)
         lost_variance = mean * excess + far_hazard * width
         mean = jnp.where(lower + upper >= 0, mean, -mean)
-        # The derivatives of log F.
-        in_first, in_second = -t - y * y_1 - mean * z_1, -y * y_2 - mean * z_2
-        in_both = -y_1 * y_2 - lost_variance * z_1 * z_2
-        factors = (first.signs[None] + first.weights[None] * in_first) * (
-            second.signs[:, None] + second.weights[:, None] * in_second
-        ) + first.weights[None] * second.weights[:, None] * in_both
+        # The derivatives of log F in x₁, in x₂ and in both.
+        grad_first, grad_second = -t - y * y_1 - mean * z_1, -y * y_2 - mean * z_2
+        grad_both = -y_1 * y_2 - lost_variance * z_1 * z_2
+        factors = (first.signs[None] + first.weights[None] * grad_first) * (
+            second.signs[:, None] + second.weights[:, None] * grad_second
+        ) + first.weights[None] * second.weights[:, None] * grad_both
     return (jnp.where(is_reached, factors, 0) * densities).sum(axis=(0, 1)) * inverse_sd(slices.rho[2])
 
 
-def log_gradient(box: Variables, value: Array) -> Variables:
+def log_gradient(box: QuadratureBox, value: Array) -> QuadratureBox:
     """Return the derivatives of `value`, the log of the mass of the box."""
-    # An infinite divisor leaves an impossible box no derivatives.
+    # An empty box gets the gradient 0, by dividing by an infinite mass.
     rolls, value = Slices.of(box).rolls(), jnp.where(value == -jnp.inf, jnp.inf, value)[None]
     t, signs = _signed([end[0] for end in rolls.ends()])
     faces = signs * _exp_of_ratio(rolls.log_density(t) - value[None])
-    return Variables(faces, _in_correlation(rolls, value)[PAIRS])
+    return QuadratureBox(faces, _in_correlation(rolls, value)[PAIRS])

@@ -15,26 +15,26 @@ from jax_bvn._multivariate.box import Box, Gradient
 
 
 def _places(size: int) -> np.ndarray:
-    """Return the matrix of where each pair of variables stands in `Variables.rho`."""
+    """Return the symmetric matrix of the index of each pair of variables in `QuadratureBox.rho`."""
     places, pairs = np.zeros((size, size), np.int32), np.triu_indices(size, 1)
     places[pairs] = range(len(pairs[0]))
     return places + places.T
 
 
-class Variables(NamedTuple):
-    """Boxes with the batch on the last axes, where every loop is long enough to vectorise."""
+class QuadratureBox(NamedTuple):
+    """Standardised boxes, or a gradient in them, with the batch on the last axes for vectorisation."""
 
     ends: Array  # The lower limits, if there are any, and the upper ones: (1 or 2, d, ...).
     rho: Array  # The correlations above the diagonal, row by row: (d(d - 1)/2, ...).
 
     @classmethod
-    def of(cls, box: Box) -> "Variables":
+    def of(cls, box: Box) -> "QuadratureBox":
         """Convert a standardised box, whose fields have one batch shape."""
         ends = jnp.moveaxis(jnp.stack(jax.tree.leaves(box[:2])), -1, 1)
         return cls(ends, jnp.moveaxis(box.cov, (-2, -1), (0, 1))[np.triu_indices(box.size, 1)])
 
     def as_gradient(self) -> Gradient:
-        """Return derivatives in these arrays as a gradient in a box. Each triangle of its matrix has half."""
+        """Convert a gradient to the layout of a `Box`. Each triangle of the matrix gets half."""
         halves = jnp.moveaxis(0.5 * self.rho, 0, -1)[..., _places(self.size)]
         is_diagonal = np.eye(self.size, dtype=bool)[(None,) * (halves.ndim - 2)]
         limits = zip(("upper", "lower"), jnp.unstack(jnp.moveaxis(self.ends, 1, -1))[::-1], strict=False)
@@ -49,29 +49,30 @@ class Variables(NamedTuple):
         return jnp.moveaxis(jnp.concatenate([*jnp.unstack(self.ends), self.rho]), 0, -1)
 
     @classmethod
-    def unpacked(cls, size: int, rows: Array) -> "Variables":
+    def unpacked(cls, size: int, rows: Array) -> "QuadratureBox":
         """Undo `packed`."""
         entries = jnp.moveaxis(rows, -1, 0)
         count = len(entries) - size * (size - 1) // 2
         return cls(jnp.stack(jnp.split(entries[:count], count // size)), entries[count:])
 
-    def in_orders(self, orders: np.ndarray) -> "Variables":
+    def in_orders(self, orders: np.ndarray) -> "QuadratureBox":
         """Return the boxes with their variables in each of the `orders`, on a new first batch axis."""
         first, second = np.triu_indices(self.size, 1)
         places = _places(self.size)[orders.T[first], orders.T[second]]
-        return Variables(self.ends[:, orders.T], self.rho[places])
+        return QuadratureBox(self.ends[:, orders.T], self.rho[places])
 
-    def mirrored(self, like: "Variables | None" = None) -> "Variables":
-        """Negate each variable whose lower limit is the nearer to 0, which leaves the mass as it is.
+    def mirrored(self, like: "QuadratureBox | None" = None) -> "QuadratureBox":
+        """Negate each variable whose interval has its centre above 0, which leaves the mass as it is.
 
-        Given the boxes that it is `like`, this takes a gradient in the mirrored boxes back to those.
+        With `like`, negate the variables that mirroring `like` would. That takes a gradient in the mirrored
+        boxes back to the original ones.
         """
         is_flipped = (self if like is None else like).ends.sum(axis=0) > 0
         first, second = np.triu_indices(self.size, 1)
         rho = jnp.where(is_flipped[first] ^ is_flipped[second], -self.rho, self.rho)
-        return Variables(jnp.where(is_flipped[None], -self.ends[::-1], self.ends), rho)
+        return QuadratureBox(jnp.where(is_flipped[None], -self.ends[::-1], self.ends), rho)
 
-    def on_faces(self) -> "Variables":
+    def on_faces(self) -> "QuadratureBox":
         """Return the other variables, standardised given that the first is at a limit.
 
         The limits make a new first batch axis. No correlation may be ±1.
@@ -80,6 +81,6 @@ class Variables(NamedTuple):
         first, second = np.triu_indices(self.size - 1, 1)
         scales = inverse_sd(with_first)
         ends = residual(self.ends[None, None, :, 0], self.ends[:, 1:, None], with_first[None]) * scales[None]
-        return Variables(
+        return QuadratureBox(
             ends, residual(with_first[second], others, with_first[first]) * (scales[first] * scales[second])
         )
