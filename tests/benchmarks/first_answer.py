@@ -25,7 +25,7 @@ x = np.random.default_rng(0).uniform(-0.5, 1.5, (512, d))
 cov = 0.6 ** abs(np.subtract.outer(range(d), range(d)))
 
 def with_gradient(function, *arguments):
-    total = jax.value_and_grad(lambda *own: function(*own).sum(), range(len(arguments)))
+    total = jax.value_and_grad(lambda *values: function(*values).sum(), range(len(arguments)))
     return jax.jit(total)(*arguments)
 
 for call in {calls!r}:
@@ -97,10 +97,14 @@ def main(*others):
         sources = [*ours, *(call or "None" for call in scipys)]
         # Two checkouts run side by side, so that a slow spell of the machine hits both.
         processes = [start(checkout, size, sources) for checkout in (Path(__file__).parents[2], *others)]
-        seconds, *theirs = ([float(line) for line in own.communicate()[0].split()] for own in processes)
+        seconds, *theirs = (
+            [float(line) for line in process.communicate()[0].split()] for process in processes
+        )
         for i, name in enumerate(names):
             peer = figure(seconds[len(names) + i]) if scipys[i] else ""
-            rows.append([name, figure(seconds[i]), peer, *(figure(seconds[i] / own[i]) for own in theirs)])
+            rows.append(
+                [name, figure(seconds[i]), peer, *(figure(seconds[i] / timings[i]) for timings in theirs)]
+            )
     print(markdown(["CPU seconds", "ours", "SciPy", *(f"over {checkout}" for checkout in others)], rows))
 
 

@@ -37,5 +37,7 @@ def median_seconds(rounds=9):
 
 if __name__ == "__main__":
     times = median_seconds()
-    rows = [[name, f"{own:.1f}", f"{own / times[IMPORTS]:.1f}×"] for name, own in times.items()]
+    rows = [
+        [name, f"{duration:.1f}", f"{duration / times[IMPORTS]:.1f}×"] for name, duration in times.items()
+    ]
     print(markdown(["New process", "seconds", "over the imports"], rows))

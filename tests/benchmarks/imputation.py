@@ -34,8 +34,8 @@ def gcimpute(frame):
 def errors(method, survey):
     """Return each column's absolute error over that of its median."""
     frames = [hidden(survey, seed) for seed in range(10)]
-    own = sum(abs(survey - method(frame)).sum() for frame in frames)
-    return own / sum(abs(survey - frame.fillna(frame.median())).sum() for frame in frames)
+    total_error = sum(abs(survey - method(frame)).sum() for frame in frames)
+    return total_error / sum(abs(survey - frame.fillna(frame.median())).sum() for frame in frames)
 
 
 def large_frame(rows=100_000):

@@ -64,8 +64,8 @@ def race(workload):
     }, rounds=12)  # fmt: skip
     cells = {}
     for times in (value, gradient):
-        (own, ours), *others = times.items()
-        cells |= {f"**{own}**": f"{ours:.0f} ns"} | {name: f"{ns / ours:.1f}×" for name, ns in others}
+        (our_name, ours), *others = times.items()
+        cells |= {f"**{our_name}**": f"{ours:.0f} ns"} | {name: f"{ns / ours:.1f}×" for name, ns in others}
     return cells
 
 

@@ -72,9 +72,11 @@ def gradient():
         seconds = best_times({name: partial(run, *workloads[0]) for name, run in programs.items()}, rounds=2)
 
     def errors(name):
-        for found in results:
-            (logs, (_, in_corr)), (true, (_, expected)) = found[name], found["default"]
-            yield " / ".join(f"{np.sqrt(np.mean(own**2)):.1e}" for own in (logs - true, in_corr - expected))
+        for by_method in results:
+            (logs, (_, in_corr)), (true, (_, expected)) = by_method[name], by_method["default"]
+            yield " / ".join(
+                f"{np.sqrt(np.mean(error**2)):.1e}" for error in (logs - true, in_corr - expected)
+            )
 
     header = ["", "µs a row", "times as fast", "CPU s to compile", "error, ρ to 0.7", "error, ρ to 0.9"]
     rows = [

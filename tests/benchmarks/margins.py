@@ -14,7 +14,7 @@ def main():
     z = 0.7**0.5 * generator.normal(size=(100_000, 1)) + 0.3**0.5 * generator.normal(size=(100_000, 20))
     for name, data in ("normal", z), ("lognormal", np.exp(1.5 * z)):
         calls = {
-            own: partial(copula.correlation_matrix, data, margins=own) for own in ("normal", None, "ranks")
+            kind: partial(copula.correlation_matrix, data, margins=kind) for kind in ("normal", None, "ranks")
         }
         rows.append([name, *(f"{figure(1e3 * time)} ms" for time in best_times(calls).values())])
     print(markdown(["100,000 rows of 20 columns", '"normal"', "Left out", '"ranks"'], rows))

@@ -18,7 +18,7 @@ def race(size, count):
     shape = np.where(np.eye(size), 1, loadings @ loadings.T)
     x = generator.uniform(-1, 2.5, (count, size))
     arguments = jax.device_put((x, np.zeros(size), shape, DF))
-    gradient = jax.jit(jax.grad(lambda *own: multivariate_t.logcdf(*own).sum(), (0, 1, 2, 3)))
+    gradient = jax.jit(jax.grad(lambda *values: multivariate_t.logcdf(*values).sum(), (0, 1, 2, 3)))
     calls = {
         "value": partial(multivariate_t.logcdf, *arguments),
         "gradient": partial(gradient, *arguments),
@@ -26,7 +26,12 @@ def race(size, count):
     }
     seconds = best_times(calls, rounds=5)
     times = seconds["value"] / count, seconds["gradient"] / count, seconds["SciPy"] / PEER_POINTS
-    return size, f"{count:,}", *(figure(1e6 * own) for own in times), f"{figure(times[2] / times[0])}×"
+    return (
+        size,
+        f"{count:,}",
+        *(figure(1e6 * duration) for duration in times),
+        f"{figure(times[2] / times[0])}×",
+    )
 
 
 def main():

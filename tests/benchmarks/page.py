@@ -173,8 +173,8 @@ The last two columns count the right bits at the point of least agreement, up to
 
 def cpu_name():
     path = Path("/proc/cpuinfo")
-    found = re.search(r"^model name\s*: (.*)", path.read_text() if path.exists() else "", re.MULTILINE)
-    return found[1] if found else platform.machine()
+    match = re.search(r"^model name\s*: (.*)", path.read_text() if path.exists() else "", re.MULTILINE)
+    return match[1] if match else platform.machine()
 
 
 def fill(field):

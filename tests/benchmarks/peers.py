@@ -34,7 +34,7 @@ def genz_cdf(x, y, rho):
     """Drezner and Wesolowsky's integral over arcsin ρ, by Genz's 20 nodes. It holds for |ρ| < 0.925."""
     nodes, weights = np.polynomial.legendre.leggauss(20)
     angle, cross, squares = jnp.arcsin(rho), x * y, (x * x + y * y) * 0.5
-    sines = (jnp.sin(share * angle) for share in ((1 + nodes) / 2).tolist())
+    sines = (jnp.sin(fraction * angle) for fraction in ((1 + nodes) / 2).tolist())
     # With one ρ, the reciprocals are worked out once.
     terms = (jnp.exp((sine * cross - squares) * (1 / (1 - sine * sine))) for sine in sines)
     integral = sum(weight * term for weight, term in zip(weights.tolist(), terms, strict=True))

@@ -69,7 +69,7 @@ def compare(ours, peer, points, bits):
     """Return both times, the fewest bits on which the two agree, and how many of each are right there."""
     with mpmath.workprec(bits):
         values = [(ours(*point, bits=bits), peer(*point), point) for point in points]
-        *worst, point = min(values, key=lambda own: common_bits(own[1], own[0]))
+        *worst, point = min(values, key=lambda entry: common_bits(entry[1], entry[0]))
         rounds = [
             (seconds_per_point(ours, points, bits=bits), seconds_per_point(peer, points))
             for _ in range(REPEATS[bits])

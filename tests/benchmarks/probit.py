@@ -121,9 +121,10 @@ def selection():
             probit.fit, *FORMULAS, data.assign(y2=data.y2.where(data.y1 == 1)), kind="selection"
         ),
     }
-    binary, own = best_times(fits).values()
-    print(f"Once compiled, a selection fit of 1,000 rows takes {1e3 * own:.0f} ms, with its scan of ρ.")
-    print(f"That is {own / binary:.1f} times a binary fit, which needs no scan.")
+    binary_time, selection_time = best_times(fits).values()
+    ms = 1e3 * selection_time
+    print(f"Once compiled, a selection fit of 1,000 rows takes {ms:.0f} ms, with its scan of ρ.")
+    print(f"That is {selection_time / binary_time:.1f} times a binary fit, which needs no scan.")
 
 
 if __name__ == "__main__":

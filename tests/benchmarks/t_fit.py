@@ -28,10 +28,10 @@ def by_peer(points):
 
 def race(name, points):
     ours, peer = partial(copula.fit, *points.T, family="t"), partial(by_peer, points)
-    own, other = best_times({"ours": ours, "peer": peer}, rounds=3).values()
-    times = (f"{figure(1e3 * seconds)} ms" for seconds in (own, other))
+    our_time, other = best_times({"ours": ours, "peer": peer}, rounds=3).values()
+    times = (f"{figure(1e3 * seconds)} ms" for seconds in (our_time, other))
     gain = ours().llf - peer().loglik(points)
-    return [name, f"{len(points):,}", *times, f"{figure(other / own)}×", f"{gain:.0e}"]
+    return [name, f"{len(points):,}", *times, f"{figure(other / our_time)}×", f"{gain:.0e}"]
 
 
 def main():
@@ -43,7 +43,7 @@ def main():
         f"call takes {time.perf_counter() - start:.1f} s, and compiles for any number of rows.\n"
     )
     header = ["Data", "Rows", "ours", "pyvinecopulib", "ratio", "Our log-likelihood less theirs"]
-    print(markdown(header, [race(*own) for own in ranks]))
+    print(markdown(header, [race(*race_arguments) for race_arguments in ranks]))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ def probit_arrays(kind, rows, regressors=10):
     x1, x2 = generator.normal(size=(2, rows, regressors))
     errors = generator.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], rows).T
     latent = [0.3 * x.sum(axis=1) + error for x, error in zip((x1, x2), errors, strict=True)]
-    y1, y2 = (np.digitize(own, [-1, 0, 1] if kind == "ordered" else [0]) for own in latent)
+    y1, y2 = (np.digitize(scores, [-1, 0, 1] if kind == "ordered" else [0]) for scores in latent)
     data = {"x1": x1, "x2": x2, "weights": generator.integers(3, size=rows).astype(float)}
     options = {"ordered": {"y2": y2, "levels": (4, 4)}, "partial": {"y1": y1 * y2}}.get(kind, {"y2": y2})
     return jax.device_put(data), {"y1": y1, "kind": kind} | options
@@ -52,9 +52,9 @@ def bootstrap_row(names, factors, count=200):
         return [copula.calibrate(items, True, factors=factors, freq_weights=w).corr for w in resamples]
 
     start = time.perf_counter()
-    found = jax.block_until_ready(batch(resamples))
+    fits = jax.block_until_ready(batch(resamples))
     first = time.perf_counter() - start
-    gap = abs(found.corr - np.array(loop())).max()
+    gap = abs(fits.corr - np.array(loop())).max()
     best = best_times({"batch": partial(batch, resamples), "loop": loop}, rounds=1)
     label = f"{', '.join(names)}; {'one factor' if factors else 'full'}"
     return [

@@ -39,8 +39,8 @@ def key(seed=0):
 
 @pytest.mark.parametrize(("name", "cuts"), [("binary", [[0], [0]]), ("ordinal", CUTS)])
 def test_outcomes_have_the_mass_of_their_cell(name, cuts):
-    outcomes, edges = MAKERS[name](LOC), [np.r_[-INF, own, INF] for own in cuts]
-    cells = np.array(list(itertools.product(*(range(len(own) + 1) for own in cuts))))
+    outcomes, edges = MAKERS[name](LOC), [np.r_[-INF, row, INF] for row in cuts]
+    cells = np.array(list(itertools.product(*(range(len(row) + 1) for row in cuts))))
     lower, upper = (np.column_stack([edges[j][cells[:, j] + side] for j in (0, 1)]) for side in (0, 1))
     expected = stats.multivariate_normal(LOC, CORR).cdf(upper, lower_limit=lower)
     np.testing.assert_allclose(np.exp(outcomes.log_prob(cells)), expected, atol=2e-5)
@@ -74,7 +74,7 @@ def test_gradients_pass_missing_outcomes_and_padded_cut_points():
     def log_prob(loc, cuts):
         return MultivariateProbit(loc, CORR, cutpoints=cuts).log_prob(np.array([NAN, 1]))
 
-    in_loc, in_cuts = jax.jit(jax.grad(log_prob, (0, 1)))(LOC, [np.array(own) for own in CUTS])
+    in_loc, in_cuts = jax.jit(jax.grad(log_prob, (0, 1)))(LOC, [np.array(row) for row in CUTS])
     hazard = stats.norm.pdf(0.6) / special.ndtr(-0.6)
     np.testing.assert_allclose(np.r_[in_loc, *in_cuts], [0, hazard, 0, 0, 0, -hazard], rtol=1e-5)
 
@@ -85,8 +85,8 @@ def test_many_outcomes_are_sampled_by_ghk_with_a_fixed_key(cutpoints):
     loadings, loc, y = np.linspace(0.3, 0.9, 8), np.linspace(-1, 1, 8), np.arange(8) % 2
     case = degenerate.one_factor(np.where(y, -loc, -INF), np.where(y, INF, -loc), loadings)
     first, second, other = (
-        MultivariateProbit(loc, case.corr, cutpoints=cutpoints, key=own).log_prob(np.tile(y, (16, 1)))
-        for own in (None, None, key(1))
+        MultivariateProbit(loc, case.corr, cutpoints=cutpoints, key=given_key).log_prob(np.tile(y, (16, 1)))
+        for given_key in (None, None, key(1))
     )
     np.testing.assert_allclose([first, other], case.log_p, atol=0.02)
     assert (first == second).all()
@@ -102,7 +102,10 @@ def test_rounding_does_not_shake_the_likelihood_where_a_chain_starts():
     for start in generator.uniform(-2, 2, (5, 28)):
         factors = transform(start + 1e-7 * generator.normal(size=(8, 28)))
         assert (
-            np.std([MultivariateProbit(loc, None, own).log_prob(y).sum() for own in factors], dtype=float) < 1
+            np.std(
+                [MultivariateProbit(loc, None, factor).log_prob(y).sum() for factor in factors], dtype=float
+            )
+            < 1
         )
     invalid = MultivariateProbit(loc, equicorrelated(8, -0.1433), validate_args=False)
     assert np.isnan(invalid.log_prob(y)).all()
@@ -111,7 +114,10 @@ def test_rounding_does_not_shake_the_likelihood_where_a_chain_starts():
 @pytest.mark.parametrize("limits", [{"low": [0, -1]}, {"high": 0.5}, {"low": [0, -INF], "high": 1}, {}])
 def test_the_truncated_density_is_normalised(limits):
     law, normal = TruncatedMultivariateNormal(LOC, COV, **limits), stats.multivariate_normal(LOC, COV)
-    low, high = (np.broadcast_to(limits.get(*own), 2) for own in (("low", -INF), ("high", INF)))
+    low, high = (
+        np.broadcast_to(limits.get(*name_and_default), 2)
+        for name_and_default in (("low", -INF), ("high", INF))
+    )
     expected = normal.logpdf([0.25, 0.4]) - np.log(normal.cdf(high, lower_limit=low))
     np.testing.assert_allclose(law.log_prob([0.25, 0.4]), expected, atol=1e-4)
 
@@ -164,8 +170,10 @@ def test_the_skew_normal_matches_scipy():
 
 
 def test_skew_normal_draws_are_reparameterised():
-    found = jax.jit(jax.grad(lambda own: SkewNormal(*own).rsample(key(), (100_000,)).mean()))((1.0, 0.5, 2.0))
-    np.testing.assert_allclose(found, [1 / np.sqrt(np.pi), 1, 1 / np.sqrt(np.pi)], atol=0.015)
+    actual = jax.jit(jax.grad(lambda parameters: SkewNormal(*parameters).rsample(key(), (100_000,)).mean()))(
+        (1.0, 0.5, 2.0)
+    )
+    np.testing.assert_allclose(actual, [1 / np.sqrt(np.pi), 1, 1 / np.sqrt(np.pi)], atol=0.015)
 
 
 @pytest.mark.slow

@@ -31,5 +31,5 @@ def equicorrelated(size, rho):
     return np.where(np.eye(size), 1.0, rho)
 
 
-def scaled_error(found, expected):
-    return abs(found - expected) / np.maximum(1, abs(expected))
+def scaled_error(actual, expected):
+    return abs(actual - expected) / np.maximum(1, abs(expected))

@@ -21,8 +21,8 @@ def limit(size):
     return 1e-3 if size <= 10 else 3e-3
 
 
-def unit_rows(root):
-    return root / np.linalg.norm(root, axis=-1, keepdims=True)
+def unit_rows(factor):
+    return factor / np.linalg.norm(factor, axis=-1, keepdims=True)
 
 
 def smooth_kernel(size, scale):
@@ -50,8 +50,8 @@ def test_more_dimensions_match_the_reference(size, dtype, count):
     # float32 cannot hold the logs of the last kind to that limit.
     for kind in KINDS[: 4 if dtype == "float32" else 5]:
         case = degenerate.draw(size, kind, count)
-        found = logcdf(*(part.astype(dtype) for part in case[:3]))
-        np.testing.assert_allclose(found, case.log_p, rtol=0, atol=limit(size), err_msg=kind)
+        actual = logcdf(*(part.astype(dtype) for part in case[:3]))
+        np.testing.assert_allclose(actual, case.log_p, rtol=0, atol=limit(size), err_msg=kind)
 
 
 @pytest.mark.sweep
@@ -63,15 +63,15 @@ def test_repeated_and_constant_variables():
     ones, blocks = np.ones((4, 4)), np.kron(np.eye(2), [[1, -1], [-1, 1]])
     cov = [ones, blocks, np.diag([1, 1, 0, 0]), np.diag([1, 1, 1, -1e-17]), np.zeros((4, 4))]
     one = special.ndtr(1)
-    found = on_rows(logcdf, -INF, np.ones((5, 4)), cov)
-    np.testing.assert_allclose(np.exp(found), [one, (2 * one - 1) ** 2, one**2, one**3, 1], rtol=1e-6)
+    actual = on_rows(logcdf, -INF, np.ones((5, 4)), cov)
+    np.testing.assert_allclose(np.exp(actual), [one, (2 * one - 1) ** 2, one**2, one**3, 1], rtol=1e-6)
 
 
 def test_a_constant_is_inside_its_upper_limit_and_outside_its_lower():
     lower, upper = np.full((3, 4), -1.0), np.ones((3, 4))
     lower[:, 3], upper[:, 3] = [-1, 0, -2], [0, 1, -1]
-    found = on_rows(logcdf, lower, upper, np.diag([1.0, 1, 1, 0]))
-    np.testing.assert_allclose(found, [3 * np.log(special.erf(0.5**0.5)), -INF, -INF])
+    actual = on_rows(logcdf, lower, upper, np.diag([1.0, 1, 1, 0]))
+    np.testing.assert_allclose(actual, [3 * np.log(special.erf(0.5**0.5)), -INF, -INF])
 
 
 def impossible_boxes():
@@ -98,20 +98,20 @@ def test_a_smooth_kernel_on_a_fine_grid_matches_plain_sampling(dtype):
     cov, generator = smooth_kernel(100, 0.3), np.random.default_rng(0)
     values, vectors = np.linalg.eigh(cov)
     assert values.min() < 0
-    root = (vectors * np.sqrt(abs(values)))[:, -14:].T
-    share = np.mean([(generator.normal(size=(10**5, 14)) @ root).max(axis=1) <= 1 for _ in range(100)])
-    assert mvn.cdf(np.ones(100, dtype), cov=cov.astype(dtype)) == pytest.approx(share, abs=6e-4)
+    factor = (vectors * np.sqrt(abs(values)))[:, -14:].T
+    proportion = np.mean([(generator.normal(size=(10**5, 14)) @ factor).max(axis=1) <= 1 for _ in range(100)])
+    assert mvn.cdf(np.ones(100, dtype), cov=cov.astype(dtype)) == pytest.approx(proportion, abs=6e-4)
 
 
 @settings(max_examples=10)
 @given(st.integers(0, 2**32), st.integers(1, 5))
 def test_a_box_is_the_sum_of_its_halves_whatever_the_rank(seed, rank):
     generator = np.random.default_rng(seed)
-    root = unit_rows(generator.normal(size=(4, rank)))
-    point = root @ generator.normal(0, 4, rank)
+    factor = unit_rows(generator.normal(size=(4, rank)))
+    point = factor @ generator.normal(0, 4, rank)
     lower, upper = (np.tile(end, (3, 1)) for end in degenerate.limits_around(generator, point))
     upper[1, 0] = lower[2, 0] = point[0]
-    whole, *halves = on_rows(logcdf, lower, upper, root @ root.T)
+    whole, *halves = on_rows(logcdf, lower, upper, factor @ factor.T)
     assert np.isfinite(halves).all()
     assert whole == pytest.approx(np.logaddexp(*halves), abs=1e-3)
 
@@ -119,9 +119,9 @@ def test_a_box_is_the_sum_of_its_halves_whatever_the_rank(seed, rank):
 @pytest.mark.parametrize("count", [84, pytest.param(20_000, marks=pytest.mark.sweep)])
 def test_random_matrices_in_the_tails_are_never_nan(count):
     generator = np.random.default_rng(0)
-    roots = unit_rows(generator.normal(size=(count, 4, 4)))
+    factors = unit_rows(generator.normal(size=(count, 4, 4)))
     upper = generator.uniform(-12, 3, (count, 4))
-    assert np.isfinite(logcdf(np.full_like(upper, -INF), upper, roots @ roots.mT)).all()
+    assert np.isfinite(logcdf(np.full_like(upper, -INF), upper, factors @ factors.mT)).all()
 
 
 def moved_references(generator, step):
@@ -135,19 +135,19 @@ def moved_references(generator, step):
 
 
 @pytest.mark.slow
-def test_slopes_in_the_limits_match_differences_of_the_reference():
+def test_derivatives_in_the_limits_match_differences_of_the_reference():
     moves, cases = zip(*moved_references(np.random.default_rng(0), 1e-5), strict=True)
     below, case, above = map(stacked, zip(*cases, strict=True))
     *in_limits, in_corr = on_rows(gradient, *case[:3])
-    found = np.einsum("eri,rei->r", in_limits, moves)
-    np.testing.assert_allclose(found, (above.log_p - below.log_p) / 2e-5, rtol=2e-3, atol=2e-3)
+    actual = np.einsum("eri,rei->r", in_limits, moves)
+    np.testing.assert_allclose(actual, (above.log_p - below.log_p) / 2e-5, rtol=2e-3, atol=2e-3)
     assert np.isfinite(in_corr[::2]).all()
     assert np.isnan(in_corr[1::2]).any(axis=(1, 2)).all()  # Those matrices are singular.
     assert not np.any(on_rows(gradient, *impossible_boxes())[:2])
 
 
 @pytest.mark.slow
-def test_slopes_in_an_ill_conditioned_matrix_match_differences_of_the_reference():
+def test_derivatives_in_an_ill_conditioned_matrix_match_differences_of_the_reference():
     steps, limits = 1 - np.array([1e-2, 1e-3, 3e-2]), (np.full(4, -1.0), np.full(4, 1.2))
     below, case, above = (degenerate.chain(*limits, steps**power) for power in (0.999, 1, 1.001))
     in_corr = on_rows(gradient, *(part[None] for part in case[:3]))[2]
@@ -156,23 +156,23 @@ def test_slopes_in_an_ill_conditioned_matrix_match_differences_of_the_reference(
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-def test_curvature_counts_the_kinks(outer):
+def test_second_derivative_counts_the_kinks(outer):
     def along(t, lower, upper, corr, move):
         return logcdf(lower + t * move[0], upper + t * move[1], corr)
 
     moves, cases = zip(*moved_references(np.random.default_rng(0), 1e-4), strict=True)
     below, case, above = map(stacked, zip(*cases, strict=True))
-    found = jax.jit(jax.vmap(outer(jax.grad(along))))(np.zeros(len(moves)), *case[:3], np.array(moves))
-    expected, is_known = (below.log_p + above.log_p - 2 * case.log_p) / 1e-8, ~np.isnan(found)
+    actual = jax.jit(jax.vmap(outer(jax.grad(along))))(np.zeros(len(moves)), *case[:3], np.array(moves))
+    expected, is_known = (below.log_p + above.log_p - 2 * case.log_p) / 1e-8, ~np.isnan(actual)
     assert is_known.sum() >= 7
-    errors = np.sort(abs(found / expected - 1)[is_known])
+    errors = np.sort(abs(actual / expected - 1)[is_known])
     assert errors[-2] < 1e-2
     assert errors[-1] < 0.2
 
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("is_box", [False, True])
-def test_far_curvature_in_float32(is_box):
+def test_far_second_derivative_in_float32(is_box):
     """Far out, with every limit in force, the Hessian tends to minus the inverse of the matrix."""
     corr = np.array([equicorrelated(4, rho) for rho in (-0.33, -0.1, 0.5, 0.9, 0.99)], "float32")
     upper = np.full((len(corr), 4), -1000, "float32")
@@ -180,9 +180,9 @@ def test_far_curvature_in_float32(is_box):
     def moved(shift, upper, corr):
         return mvn.logcdf(upper, shift, corr, upper - 1 if is_box else None)
 
-    found = jax.jit(jax.vmap(jax.hessian(moved)))(0 * upper, upper, corr)
+    actual = jax.jit(jax.vmap(jax.hessian(moved)))(0 * upper, upper, corr)
     expected = -np.linalg.inv(corr.astype(float))
-    assert (abs(found - expected).max(axis=(1, 2)) < 2e-2 * abs(expected).max(axis=(1, 2))).all()
+    assert (abs(actual - expected).max(axis=(1, 2)) < 2e-2 * abs(expected).max(axis=(1, 2))).all()
 
 
 def test_a_row_does_not_depend_on_the_hard_rows_beside_it():

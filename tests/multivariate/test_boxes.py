@@ -41,24 +41,26 @@ def edge_boxes(size):
     return lower, upper, equicorrelated(size, 0.4)
 
 
-def value_and_slope(upper, corr):
+def value_and_derivative(upper, corr):
     value, pull_back = jax.vjp(lambda upper: logcdf(upper - 1, upper, corr), upper)
     return value, *pull_back(value)
 
 
 def test_values_at_the_edges(size):
-    found = on_rows(logcdf, *edge_boxes(size))
-    np.testing.assert_allclose(found, EDGES[:, 2], rtol=1e-14, atol=1e-14, equal_nan=True)
-    assert not (found > 0).any()
+    actual = on_rows(logcdf, *edge_boxes(size))
+    np.testing.assert_allclose(actual, EDGES[:, 2], rtol=1e-14, atol=1e-14, equal_nan=True)
+    assert not (actual > 0).any()
 
 
 @pytest.mark.slow
 def test_gradients_at_the_edges(size):
-    slopes = np.column_stack([part.reshape(len(EDGES), -1) for part in on_rows(gradient, *edge_boxes(size))])
-    assert np.isfinite(slopes[~np.isnan(EDGES[:, 2])]).all()
-    assert (slopes[(EDGES[:, 2] == -INF) | (EDGES[:, 2] == 0)].round(10) == 0).all()
-    assert np.isnan(slopes[np.isnan(EDGES[:, 2]), 2 * size :]).all()
-    np.testing.assert_allclose(slopes[3, 0], -np.exp(-2 - EDGES[3, 2]) / np.sqrt(2 * np.pi), rtol=1e-12)
+    derivatives = np.column_stack(
+        [part.reshape(len(EDGES), -1) for part in on_rows(gradient, *edge_boxes(size))]
+    )
+    assert np.isfinite(derivatives[~np.isnan(EDGES[:, 2])]).all()
+    assert (derivatives[(EDGES[:, 2] == -INF) | (EDGES[:, 2] == 0)].round(10) == 0).all()
+    assert np.isnan(derivatives[np.isnan(EDGES[:, 2]), 2 * size :]).all()
+    np.testing.assert_allclose(derivatives[3, 0], -np.exp(-2 - EDGES[3, 2]) / np.sqrt(2 * np.pi), rtol=1e-12)
 
 
 def test_only_a_matrix_that_is_not_positive_semidefinite_gives_nan(size):
@@ -78,9 +80,9 @@ def test_batches_broadcast_with_means_and_scales_and_no_transfer(size):
     x = np.broadcast_to(mean + scales * case.upper, (3, 2, size))
     arguments = [jnp.asarray(part, "float32") for part in (x, mean, case.corr * np.outer(scales, scales))]
     with jax.transfer_guard("disallow"), jax.debug_nans():
-        found = mvn.cdf(*arguments)
-    assert found.dtype == "float32"
-    np.testing.assert_allclose(found, np.exp([case.log_p] * 3), rtol=3e-5)
+        actual = mvn.cdf(*arguments)
+    assert actual.dtype == "float32"
+    np.testing.assert_allclose(actual, np.exp([case.log_p] * 3), rtol=3e-5)
 
 
 @pytest.mark.slow
@@ -88,14 +90,14 @@ def test_gradients_trace_on_a_mesh_and_export(size):
     upper, corr = np.zeros((4, size), "float32"), np.eye(size, dtype="float32")
     with jax.set_mesh(jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Explicit,))):
         sharded = jax.device_put(upper, P("rows"))
-        mapped = jax.shard_map(value_and_slope, in_specs=(P("rows"), P()), out_specs=P("rows"))
-        for function in (value_and_slope, mapped):
+        mapped = jax.shard_map(value_and_derivative, in_specs=(P("rows"), P()), out_specs=P("rows"))
+        for function in (value_and_derivative, mapped):
             assert jax.eval_shape(function, sharded, corr)[0].sharding.spec == P("rows")
         inner = jax.device_put(np.stack([upper] * 3), P(None, "rows"))
         assert jax.eval_shape(logcdf, None, inner, corr).sharding.spec == P(None, "rows")
 
     rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"n, {size}"), "float32")
-    module = jax.export.export(jax.jit(value_and_slope), platforms=["cpu", "cuda", "tpu"])(
+    module = jax.export.export(jax.jit(value_and_derivative), platforms=["cpu", "cuda", "tpu"])(
         rows, corr
     ).mlir_module()
     assert not re.search(r"custom_call @(?!shape_assertion)|\dxf64", module)

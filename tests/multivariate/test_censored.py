@@ -48,8 +48,8 @@ def test_a_matrix_need_not_have_an_inverse_to_serve_many_masks(closeness):
     loadings, x = np.array([1 - closeness] * 2 + [0.5, -0.6]), np.array([[0.3, 0.5, -1, 2]] * 3)
     exact = np.array([[1, 0, 1, 0], [0, 0, 1, 1], [1, 0, 1, 1]], bool)
     expected = [truncated.of_row(loadings, -INF, *row)[0] for row in zip(x, exact, strict=True)]
-    found = censored_logpdf(x, cov=truncated.matrix(loadings), exact=exact)
-    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    actual = censored_logpdf(x, cov=truncated.matrix(loadings), exact=exact)
+    np.testing.assert_allclose(actual, expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -61,9 +61,9 @@ def test_a_matrix_need_not_have_an_inverse_to_serve_many_masks(closeness):
 )
 def test_each_row_has_the_accuracy_of_its_own_size(counts):
     (x, mean, cov, lower), exact, expected = rows(counts)
-    found = censored_logpdf(x, np.stack([mean, mean])[:, None], cov, lower, exact=exact)
-    assert found.shape == (2, len(counts))
-    assert (scaled_error(found, expected) < np.where(np.array(counts) <= 3, 1e-12, 1e-4)).all()
+    actual = censored_logpdf(x, np.stack([mean, mean])[:, None], cov, lower, exact=exact)
+    assert actual.shape == (2, len(counts))
+    assert (scaled_error(actual, expected) < np.where(np.array(counts) <= 3, 1e-12, 1e-4)).all()
 
 
 @pytest.mark.sweep
@@ -87,7 +87,7 @@ def pair(x, mean, cov, lower, exact):
 
 def of_pair(x, lower, exact, cov=0.5):
     cov = equicorrelated(2, cov) if np.ndim(cov) == 0 else cov
-    return pair(*(np.array(own, float) for own in (x, [0, 0], cov, lower)), np.array(exact, bool))
+    return pair(*(np.array(part, float) for part in (x, [0, 0], cov, lower)), np.array(exact, bool))
 
 
 @pytest.mark.parametrize(
@@ -110,29 +110,29 @@ def of_pair(x, lower, exact, cov=0.5):
     ],
 )
 def test_edges(x, lower, exact, cov, expected):
-    value, slopes = of_pair(x, lower, exact, cov)
+    value, derivatives = of_pair(x, lower, exact, cov)
     np.testing.assert_allclose(value, expected, rtol=1e-14, equal_nan=True)
-    slopes = np.concatenate(slopes, axis=None)
-    assert np.isnan(slopes).any() == np.isnan(expected)
-    assert expected != -INF or not slopes.any()
+    derivatives = np.concatenate(derivatives, axis=None)
+    assert np.isnan(derivatives).any() == np.isnan(expected)
+    assert expected != -INF or not derivatives.any()
 
 
 @given(st.floats(-30, 30), st.floats(-30, 30), st.floats(0.01, 5), st.floats(-0.99, 0.99))
-def test_an_exact_value_is_the_slope_in_an_upper_limit(x, y, width, rho):
-    box, slopes = of_pair([x, y], [-INF, y - width], [0, 0], rho)
+def test_an_exact_value_is_the_derivative_in_an_upper_limit(x, y, width, rho):
+    box, derivatives = of_pair([x, y], [-INF, y - width], [0, 0], rho)
     row = of_pair([x, y], [-INF, y - width], [1, 0], rho)[0]
-    np.testing.assert_allclose(slopes[0][0], np.exp(row - box), rtol=1e-8, atol=1e-300)
+    np.testing.assert_allclose(derivatives[0][0], np.exp(row - box), rtol=1e-8, atol=1e-300)
 
 
 @pytest.mark.parametrize("exact", [[1, 0], [0, 1], [1, 1]])
 def test_the_gradient_matches_differences(exact):
-    point = [np.array(own) for own in ([0.3, -1.2], [0.1, 0.4], [[2, -0.7], [-0.7, 0.5]], [-1, -2.0])]
-    steps = [1e-6 * np.random.default_rng(0).normal(size=own.shape) for own in point]
+    point = [np.array(part) for part in ([0.3, -1.2], [0.1, 0.4], [[2, -0.7], [-0.7, 0.5]], [-1, -2.0])]
+    steps = [1e-6 * np.random.default_rng(0).normal(size=part.shape) for part in point]
     values = [
         pair(*jax.tree.map(move, point, steps), np.array(exact, bool))[0] for move in (np.add, np.subtract)
     ]
-    slopes = pair(*point, np.array(exact, bool))[1]
-    along = sum((slope * step).sum() for slope, step in zip(slopes, steps, strict=True))
+    derivatives = pair(*point, np.array(exact, bool))[1]
+    along = sum((derivative * step).sum() for derivative, step in zip(derivatives, steps, strict=True))
     np.testing.assert_allclose(along, (values[0] - values[1]) / 2, rtol=1e-7)
 
 
@@ -142,14 +142,14 @@ def test_derivatives_in_the_mean_give_the_moments():
     cov, x = truncated.matrix(loadings), generator.normal(size=(3, 4))
     exact = np.array([[1, 1, 0, 0], [0, 1, 0, 1], [1, 0, 1, 1]], bool)
 
-    def slopes(mean):
-        found = jax.jacrev(lambda own: censored_logpdf(x, own, cov, x - 1, exact=exact))(mean)
-        return found, found
+    def derivatives(mean):
+        actual = jax.jacrev(lambda centre: censored_logpdf(x, centre, cov, x - 1, exact=exact))(mean)
+        return actual, actual
 
-    curvatures, slope = jax.jit(jax.jacfwd(slopes, has_aux=True))(np.zeros(4))
+    second_derivatives, derivative = jax.jit(jax.jacfwd(derivatives, has_aux=True))(np.zeros(4))
     _, mean, variance = zip(*map(truncated.of_row, [loadings] * 3, x - 1, x, exact), strict=True)
-    np.testing.assert_allclose(np.array(slope) @ cov, mean, atol=1e-12)
-    np.testing.assert_allclose(cov + cov @ np.array(curvatures) @ cov, variance, atol=1e-12)
+    np.testing.assert_allclose(np.array(derivative) @ cov, mean, atol=1e-12)
+    np.testing.assert_allclose(cov + cov @ np.array(second_derivatives) @ cov, variance, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -47,23 +47,23 @@ def test_the_outside_at_the_edges(size):
     lower, upper = np.full((2, 12, size), INF) * np.array([-1, 1])[:, None, None]
     lower[:8, 0], upper[:8, 0] = np.transpose(ends)
     far = special.log_ndtr(-60)
-    found = logccdf(lower, upper, np.tile(equicorrelated(size, 0.4), (12, 1, 1)))[:8]
+    actual = logccdf(lower, upper, np.tile(equicorrelated(size, 0.4), (12, 1, 1)))[:8]
     np.testing.assert_allclose(
-        found, [-INF, far, far, 0, 0, 0, special.log_ndtr(1), np.nan], rtol=1e-12, equal_nan=True
+        actual, [-INF, far, far, 0, 0, 0, special.log_ndtr(1), np.nan], rtol=1e-12, equal_nan=True
     )
 
 
-def test_ccdf_and_its_slope_down_to_1e_300():
-    value, slope = jax.value_and_grad(lambda x: mvn.ccdf(x, cov=np.eye(2)))(37.0)
+def test_ccdf_and_its_derivative_down_to_1e_300():
+    value, derivative = jax.value_and_grad(lambda x: mvn.ccdf(x, cov=np.eye(2)))(37.0)
     np.testing.assert_allclose(value, 2 * special.ndtr(-37), rtol=1e-12)
-    np.testing.assert_allclose(slope, -2 * np.exp(-0.5 * 37**2) / np.sqrt(2 * np.pi), rtol=1e-12)
+    np.testing.assert_allclose(derivative, -2 * np.exp(-0.5 * 37**2) / np.sqrt(2 * np.pi), rtol=1e-12)
 
 
 @pytest.mark.parametrize("size", [2, 3, pytest.param(4, marks=pytest.mark.slow)])
 def test_logcdf_holds_the_distance_from_one(size):
     case = degenerate.draw(size, "outside", 24)
-    found = np.log(-np.expm1(on_rows(logcdf, *case[:3])))
-    np.testing.assert_allclose(found, case.log_p, rtol=0, atol=5e-3)
+    actual = np.log(-np.expm1(on_rows(logcdf, *case[:3])))
+    np.testing.assert_allclose(actual, case.log_p, rtol=0, atol=5e-3)
 
 
 @pytest.mark.slow
@@ -75,9 +75,9 @@ def test_the_gradient_of_logcdf_close_to_one(size):
         move = generator.uniform(0, 1e-4, (3, size)) * [[-1], [1], [1 - loading]]
         below, case, above = (degenerate.one_factor(*(point + t * move), is_outside=True) for t in (-1, 0, 1))
         *in_limits, in_corr = on_rows(gradient, *(part[None] for part in case[:3]))
-        found = 2 * np.vdot(in_limits, move[:2]) + np.vdot(in_corr, above.corr - below.corr)
+        actual = 2 * np.vdot(in_limits, move[:2]) + np.vdot(in_corr, above.corr - below.corr)
         expected = np.log1p(-np.exp(above.log_p)) - np.log1p(-np.exp(below.log_p))
-        np.testing.assert_allclose(found, expected, rtol=5e-3)
+        np.testing.assert_allclose(actual, expected, rtol=5e-3)
 
 
 @pytest.mark.sweep

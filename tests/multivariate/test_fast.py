@@ -28,7 +28,7 @@ def in_batches(function, lower, upper, corr):
         compiled(*jax.tree.map(lambda part, at=start: part[at : at + BATCH], (lower, upper, corr)))
         for start in range(0, len(upper), BATCH)
     ]
-    return jax.tree.map(lambda *own: np.concatenate(own), *parts)
+    return jax.tree.map(lambda *batches: np.concatenate(batches), *parts)
 
 
 def finite(limits):
@@ -44,8 +44,8 @@ def adversaries(size, count, is_box):
 @pytest.mark.parametrize("count", [BATCH, pytest.param(500_000, marks=sweep)])
 def test_certified_rows_match_the_careful_rule_in_three_dimensions(count, is_box):
     case = adversaries(3, count, is_box)
-    found, is_certified = in_batches(plackett.certified_log_mass, *case)
-    errors = scaled_error(found, in_batches(trivariate.sliced_log_mass, *case))
+    actual, is_certified = in_batches(plackett.certified_log_mass, *case)
+    errors = scaled_error(actual, in_batches(trivariate.sliced_log_mass, *case))
     # The careful rule itself loses digits to a nearly singular matrix.
     limits = np.where(np.linalg.eigvalsh(case[2])[:, 0] > 0.01, 1e-13, 1e-9)
     assert 0.1 < is_certified.mean() < 0.9
@@ -60,7 +60,7 @@ def test_certified_rows_match_many_more_nodes(monkeypatch, size, dtype, is_box):
     case = jax.tree.map(
         lambda part: part.astype(dtype), adversaries(size, 500_000 if size == 3 else 100_000, is_box)
     )
-    found, is_certified = in_batches(plackett.certified_log_mass, *case)
+    actual, is_certified = in_batches(plackett.certified_log_mass, *case)
     monkeypatch.setitem(plackett._NODES["float64"], size, 48)
     expected, is_known = in_batches(
         plackett.certified_log_mass, *jax.tree.map(lambda part: part.astype(float), case)
@@ -68,7 +68,7 @@ def test_certified_rows_match_many_more_nodes(monkeypatch, size, dtype, is_box):
     fixed, scaled = LIMITS[dtype][size]
     limits, rows = fixed + scaled * np.maximum(1, -expected), is_certified & is_known
     assert rows.sum() > 0.999 * is_certified.sum() > 0.2 * len(rows)
-    np.testing.assert_array_less(abs(found - expected)[rows], limits[rows])
+    np.testing.assert_array_less(abs(actual - expected)[rows], limits[rows])
 
 
 def by_slices(lower, upper, corr, panels):
@@ -77,10 +77,12 @@ def by_slices(lower, upper, corr, panels):
     start, stop = np.maximum(lower[:, 0], np.minimum(upper[:, 0], 0) - 12), np.minimum(upper[:, 0], 12)
     step = (stop - start)[:, None] / panels
     t = start[:, None] + step * (np.arange(panels)[:, None] + (1 + nodes) / 2).ravel()
-    links = corr[:, None, 0, 1:]
-    spread = np.sqrt(1 - links**2)
-    limits = [((end[:, None, 1:] - links * t[..., None]) / spread).reshape(-1, 3) for end in (lower, upper)]
-    inner = (corr[:, 1:, 1:] - links.mT * links) / (spread.mT * spread)
+    with_first = corr[:, None, 0, 1:]
+    spread = np.sqrt(1 - with_first**2)
+    limits = [
+        ((end[:, None, 1:] - with_first * t[..., None]) / spread).reshape(-1, 3) for end in (lower, upper)
+    ]
+    inner = (corr[:, 1:, 1:] - with_first.mT * with_first) / (spread.mT * spread)
     logs = in_batches(trivariate.sliced_log_mass, *limits, inner.repeat(t.shape[1], axis=0)).reshape(t.shape)
     return special.logsumexp(logs + stats.norm.logpdf(t), axis=1, b=np.tile(weights, panels) * step / 2)
 
@@ -88,12 +90,12 @@ def by_slices(lower, upper, corr, panels):
 @pytest.mark.parametrize("count", [pytest.param(50, marks=slow), pytest.param(5000, marks=sweep)])
 def test_certified_rows_match_slices_of_the_careful_rule_in_four_dimensions(count):
     case = adversaries(4, 6 * count, True)
-    found, is_certified = in_batches(plackett.certified_log_mass, *case)
+    actual, is_certified = in_batches(plackett.certified_log_mass, *case)
     rows = np.flatnonzero(is_certified)[:count]
     coarse, fine = (by_slices(*(part[rows] for part in case), panels) for panels in (8, 12))
     is_known = abs(coarse - fine) < 2e-11
     assert is_known.sum() > 0.7 * count
-    np.testing.assert_allclose(found[rows][is_known], fine[is_known], rtol=0, atol=1e-10)
+    np.testing.assert_allclose(actual[rows][is_known], fine[is_known], rtol=0, atol=1e-10)
 
 
 @slow
@@ -158,36 +160,36 @@ def test_points_and_keys_matter_only_for_sampled_rows():
 
 
 @slow
-def test_slopes_in_four_dimensions_are_those_of_the_values():
+def test_derivatives_in_four_dimensions_are_those_of_the_values():
     lower, upper, corr = mixed_rows(4)
-    move, bend = np.random.default_rng(0).normal(size=4), 0.3 * (corr @ corr / 4 - corr)
+    move, corr_move = np.random.default_rng(0).normal(size=4), 0.3 * (corr @ corr / 4 - corr)
     in_lower, in_upper, in_corr = on_rows(gradient, lower, upper, corr)
-    found = (in_lower + in_upper) @ move + (in_corr * bend).sum(axis=(1, 2))
+    actual = (in_lower + in_upper) @ move + (in_corr * corr_move).sum(axis=(1, 2))
     below, above = (
-        on_rows(logcdf, lower + t * move, upper + t * move, corr + t * bend) for t in (-1e-5, 1e-5)
+        on_rows(logcdf, lower + t * move, upper + t * move, corr + t * corr_move) for t in (-1e-5, 1e-5)
     )
-    np.testing.assert_allclose(found, (above - below) / 2e-5, rtol=1e-4)
-    np.testing.assert_allclose(found[:4], ((above - below) / 2e-5)[:4], rtol=1e-8)
+    np.testing.assert_allclose(actual, (above - below) / 2e-5, rtol=1e-4)
+    np.testing.assert_allclose(actual[:4], ((above - below) / 2e-5)[:4], rtol=1e-8)
 
 
 @sweep
-def test_slopes_in_four_dimensions_match_the_careful_rule_on_each_face():
+def test_derivatives_in_four_dimensions_match_the_careful_rule_on_each_face():
     lower, upper, corr = adversaries(4, 100_000, True)
 
     def both(box):
         value, pull_back, is_certified = jax.vjp(plackett.log_mass, box, has_aux=True)
-        links, first = box.cov[:, 0, 1:], box.upper[:, :1]
-        spread = (1 - links**2) ** 0.5
-        limits = (finite((end[:, 1:] - links * first) / spread) for end in box[:2])
-        inner = (box.cov[:, 1:, 1:] - links[:, None] * links[..., None]) / (
+        with_first, first = box.cov[:, 0, 1:], box.upper[:, :1]
+        spread = (1 - with_first**2) ** 0.5
+        limits = (finite((end[:, 1:] - with_first * first) / spread) for end in box[:2])
+        inner = (box.cov[:, 1:, 1:] - with_first[:, None] * with_first[..., None]) / (
             spread[:, None] * spread[..., None]
         )
         on_face = trivariate.sliced_log_mass(Box(*limits, inner)) + jax.scipy.stats.norm.logpdf(first[:, 0])
         return pull_back(value * 0 + 1)[0].upper[:, 0], jax.numpy.exp(on_face - value), is_certified
 
-    found, expected, is_certified = in_batches(both, lower, upper, corr)
+    actual, expected, is_certified = in_batches(both, lower, upper, corr)
     rows = is_certified & (np.linalg.eigvalsh(corr)[:, 0] > 1e-4) & np.isfinite(upper[:, 0])
-    assert scaled_error(found, expected)[rows].max() < 1e-8
+    assert scaled_error(actual, expected)[rows].max() < 1e-8
 
 
 @pytest.mark.sweep
@@ -199,14 +201,14 @@ def test_second_derivatives_in_four_dimensions_obey_the_heat_equation():
     def total(upper, cov):
         return jax.lax.map(partial(mvn.logcdf, cov=cov), upper[None]).sum()
 
-    def slopes(upper):
+    def derivatives(upper):
         both = jax.grad(total, (0, 1))(upper, np.array([corr, corr]))
         return both[0].sum(axis=0), both
 
-    hessian, (in_upper, in_cov) = jax.jit(jax.jacrev(slopes, has_aux=True))(upper)
+    hessian, (in_upper, in_cov) = jax.jit(jax.jacrev(derivatives, has_aux=True))(upper)
     for row, tolerance in enumerate([1e-12, 1e-5]):
-        found = hessian[:, row] + np.outer(in_upper[row], in_upper[row])
-        np.testing.assert_allclose(found, 2 * in_cov[row], rtol=tolerance)
+        actual = hessian[:, row] + np.outer(in_upper[row], in_upper[row])
+        np.testing.assert_allclose(actual, 2 * in_cov[row], rtol=tolerance)
 
 
 @pytest.mark.parametrize("size", [3, 4])

@@ -43,7 +43,10 @@ def _probit_rows(eta, y, corr):
 def on_all_rows(function, dtype, first, second, corr):
     """Repeat the arguments to fill the rows, and return the logs and their gradients."""
     shapes = (ROWS, SIZE), (ROWS, SIZE), (ROWS, SIZE, SIZE)
-    arguments = [np.resize(*own).astype(dtype) for own in zip((first, second, corr), shapes, strict=True)]
+    arguments = [
+        np.resize(*array_and_shape).astype(dtype)
+        for array_and_shape in zip((first, second, corr), shapes, strict=True)
+    ]
     with jax.enable_x64(dtype == "d"), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         return jax.device_get(function(*arguments))
 
@@ -80,9 +83,9 @@ def test_the_gradient_is_that_of_the_value(seed):
     point = LOWER + (shift := generator.normal(size=SIZE)), UPPER + shift, CORR
     move = [generator.uniform(-1, 1, np.shape(part)) for part in point]
     above, below = (boxes(*(a + t * b for a, b in zip(point, move, strict=True)))[0] for t in (step, -step))
-    found = sum(np.tensordot(a, b, b.ndim) for a, b in zip(boxes(*point)[1:], move, strict=True))
+    actual = sum(np.tensordot(a, b, b.ndim) for a, b in zip(boxes(*point)[1:], move, strict=True))
     # The quantile is a fit, and has the derivative of the true one.
-    np.testing.assert_allclose(found, (above - below) / (2 * step), rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(actual, (above - below) / (2 * step), rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.slow
@@ -92,8 +95,8 @@ def test_a_mixed_third_derivative_in_forward_mode():
         return mvn.cdf(jnp.array([x, 0, 0]), cov=1 - (1 - rho) * (1 - np.eye(3)), points=256, **ghk())
 
     # ∂P/∂x = φ(0)·(1/4 + arcsin(r)/2π), for the partial correlation r = ρ/(1 + ρ).
-    found = jax.jit(jax.jacfwd(jax.jacfwd(jax.grad(mass), 1), 1))(0.0, 0.0)
-    np.testing.assert_allclose(found, -stats.norm.pdf(0) / np.pi, rtol=1e-2)
+    actual = jax.jit(jax.jacfwd(jax.jacfwd(jax.grad(mass), 1), 1))(0.0, 0.0)
+    np.testing.assert_allclose(actual, -stats.norm.pdf(0) / np.pi, rtol=1e-2)
 
 
 def test_edges_and_invalid_input():
@@ -204,8 +207,8 @@ def test_partly_observed_rows_and_the_copula():
     loadings, exact = np.r_[1, LOADINGS], np.arange(SIZE + 1) == 0
     corr, x = np.where(np.eye(SIZE + 1), 1, np.outer(loadings, loadings)), np.r_[0.4, UPPER]
     expected = special.log_ndtr((UPPER - 0.4 * LOADINGS) / np.sqrt(1 - LOADINGS**2)).sum()
-    found = mvn.censored_logpdf(x, cov=corr, exact=exact, **ghk())
-    np.testing.assert_allclose(found, expected + stats.norm.logpdf(0.4), rtol=1e-4)
+    actual = mvn.censored_logpdf(x, cov=corr, exact=exact, **ghk())
+    np.testing.assert_allclose(actual, expected + stats.norm.logpdf(0.4), rtol=1e-4)
     np.testing.assert_allclose(
         copula.joint_logpdf(special.ndtr(x), corr, exact=exact, **ghk()), expected, rtol=1e-4
     )

@@ -13,7 +13,7 @@ from tests.reference.derivative_errors import error, exact, likelihood_rows, sam
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 
 
-def test_the_curvature_in_the_correlation_of_the_two_lowest_limits():
+def test_the_second_derivative_in_the_correlation_of_the_two_lowest_limits():
     row = np.array([-0.4, 0.2, 0.6, 1, -1]), np.full(5, 0.99**0.5)
     np.testing.assert_allclose([sampled(2, *row)[8, 8], exact(2, *row)[8, 8]], -0.583, atol=1e-3)
 
@@ -39,8 +39,8 @@ def test_a_row_that_a_common_factor_makes_easy_still_has_a_hard_hessian(is_outsi
     def along(t):
         return function(upper, cov=equicorrelated(5, 0.99) + t * np.pad([[0, 1], [1, 0]], (0, 3)), points=512)
 
-    found = jax.jit(jax.jacfwd(jax.grad(along)))(0.0)
-    assert abs(found - expected[5, 5]) < 0.002 * abs(expected).max()
+    actual = jax.jit(jax.jacfwd(jax.grad(along)))(0.0)
+    assert abs(actual - expected[5, 5]) < 0.002 * abs(expected).max()
 
 
 def test_rows_close_to_one_do_too():
@@ -55,5 +55,8 @@ def test_steeper_rows_are_right_or_nan(rho):
 @pytest.mark.sweep
 def test_the_hessian_of_a_likelihood_in_its_matrix_needs_under_a_gigabyte():
     rows, corr = jax.ShapeDtypeStruct((2000, 10), float), jax.ShapeDtypeStruct((10, 10), float)
-    curvature = jax.hessian(lambda *arguments: probit.multivariate_loglik(*arguments).sum(), 2)
-    assert jax.jit(curvature).lower(rows, rows, corr).compile().memory_analysis().temp_size_in_bytes < 1e9
+    second_derivative = jax.hessian(lambda *arguments: probit.multivariate_loglik(*arguments).sum(), 2)
+    assert (
+        jax.jit(second_derivative).lower(rows, rows, corr).compile().memory_analysis().temp_size_in_bytes
+        < 1e9
+    )

@@ -8,8 +8,12 @@ from jax_bvn import multivariate_normal as mvn
 
 pytestmark = pytest.mark.usefixtures("x64")
 GENERATOR = np.random.default_rng(0)
-X, MEAN, ROOTS = GENERATOR.normal(size=(4, 1, 2)), GENERATOR.normal(size=2), GENERATOR.normal(size=(3, 2, 2))
-COV = ROOTS @ ROOTS.transpose(0, 2, 1) + 0.3 * np.eye(2)
+X, MEAN, FACTORS = (
+    GENERATOR.normal(size=(4, 1, 2)),
+    GENERATOR.normal(size=2),
+    GENERATOR.normal(size=(3, 2, 2)),
+)
+COV = FACTORS @ FACTORS.transpose(0, 2, 1) + 0.3 * np.eye(2)
 
 
 @pytest.mark.parametrize("lower", [None, np.array([-np.inf, -3.0])])

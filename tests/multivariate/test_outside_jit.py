@@ -91,16 +91,16 @@ def test_the_second_sampler_waits_for_a_row_that_needs_it(monkeypatch):
     np.testing.assert_allclose(logcdf(cases[0].upper, cov=cases[0].corr), cases[0].log_p, atol=1e-10)
     assert jax.grad(logcdf)(cases[0].upper, cov=cases[0].corr).min() > 0
     assert not traced
-    found = logcdf(np.array([case.upper for case in cases]), cov=cases[0].corr)
-    np.testing.assert_allclose(found, [case.log_p for case in cases], atol=1e-5)
+    actual = logcdf(np.array([case.upper for case in cases]), cov=cases[0].corr)
+    np.testing.assert_allclose(actual, [case.log_p for case in cases], atol=1e-5)
     assert traced
 
 
 def test_a_tolerance_makes_no_transfer():
     x, cov = jax.device_put((0 * ROWS[:, :3], equicorrelated(3, 0.5)))
     with jax.transfer_guard("disallow"):
-        found = mvn.cdf(x, cov=cov, abseps=1e-8)
-    np.testing.assert_allclose(found, 0.25)
+        actual = mvn.cdf(x, cov=cov, abseps=1e-8)
+    np.testing.assert_allclose(actual, 0.25)
 
 
 def test_results_are_on_the_device_of_the_arguments():
@@ -118,5 +118,5 @@ def test_batches_of_any_shape(shape):
 
 
 def test_a_mask_whose_rows_are_alike_keeps_its_batch():
-    found = mvn.censored_logpdf([0.0, 0.0], exact=np.tile([True, False], (3, 1)))
-    np.testing.assert_allclose(found, np.full(3, -np.log(8 * np.pi) / 2), strict=True)
+    actual = mvn.censored_logpdf([0.0, 0.0], exact=np.tile([True, False], (3, 1)))
+    np.testing.assert_allclose(actual, np.full(3, -np.log(8 * np.pi) / 2), strict=True)

@@ -35,9 +35,9 @@ def test_the_same_call_gives_the_same_result(arguments, options):
 @pytest.mark.parametrize("number", [0, 1, np.int64(1)])
 def test_a_bare_zero_or_one_in_the_fourth_place_is_the_lower_limit_with_a_warning(number):
     with pytest.warns(UserWarning, match=f"lower_limit={number} or allow_singular={bool(number)}") as caught:
-        found = mvn.cdf([2.0], None, 1.0, number)
+        actual = mvn.cdf([2.0], None, 1.0, number)
     assert caught[0].filename == __file__
-    np.testing.assert_allclose(found, special.ndtr(2) - special.ndtr(number))
+    np.testing.assert_allclose(actual, special.ndtr(2) - special.ndtr(number))
 
 
 @pytest.mark.parametrize("number", [0.0, 1.0, -1, [0]])
@@ -53,8 +53,8 @@ def test_a_maxpts_of_zero_is_the_default():
 
 
 def test_the_t_takes_scipys_none_and_global_generator():
-    found = multivariate_t.cdf([1.0], df=None, random_state=np.random)
-    np.testing.assert_allclose(found, stats.cauchy.cdf(1), rtol=1e-12)
+    actual = multivariate_t.cdf([1.0], df=None, random_state=np.random)
+    np.testing.assert_allclose(actual, stats.cauchy.cdf(1), rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -111,9 +111,9 @@ def test_the_points_rise_to_meet_a_tolerance():
 )
 def test_a_matrix_far_from_symmetric_is_averaged_with_a_warning(cov, message):
     with pytest.warns(UserWarning, match=message) as caught:
-        found = mvn.cdf([1.0, 2], cov=cov)
+        actual = mvn.cdf([1.0, 2], cov=cov)
     assert caught[0].filename == __file__
-    assert found == mvn.cdf([1.0, 2], cov=(cov + np.transpose(cov)) / 2)
+    assert actual == mvn.cdf([1.0, 2], cov=(cov + np.transpose(cov)) / 2)
 
 
 def test_rounding_is_no_asymmetry():

@@ -15,10 +15,10 @@ def errors(lower, upper, cov):
     in_lower, in_upper, in_cov = on_rows(gradient, lower, upper, cov)
     assert in_cov.dtype == cov.dtype
     exact = zip(
-        *map(finite_boxes.gradients, *(own.astype(float) for own in (lower, upper, cov))), strict=True
+        *map(finite_boxes.gradients, *(part.astype(float) for part in (lower, upper, cov))), strict=True
     )
     pairs = zip((-in_lower - in_upper, in_cov.reshape(len(cov), -1)), exact, strict=True)
-    pairs = [(found, np.reshape(expected, found.shape)) for found, expected in pairs]
+    pairs = [(actual, np.reshape(expected, actual.shape)) for actual, expected in pairs]
     return np.max([abs(a - b).max(axis=1) / abs(b).max(axis=1, initial=1) for a, b in pairs], axis=0)
 
 
@@ -26,7 +26,7 @@ def errors(lower, upper, cov):
 def test_a_cube_in_float32_has_the_derivatives_of_the_density_at_its_centre(width):
     centre = np.array([[0.5, -0.75, 1.25]])
     box = centre - width / 2, centre + width / 2, equicorrelated(3, 0.5)
-    in_cov = on_rows(gradient, *(own.astype("float32") for own in box))[2][0]
+    in_cov = on_rows(gradient, *(part.astype("float32") for part in box))[2][0]
     # Half of Σ⁻¹xxᵀΣ⁻¹ - Σ⁻¹, where Σ⁻¹x = (0.5, -2, 2).
     np.testing.assert_allclose(in_cov[np.triu_indices(3, 1)], [-0.25, 0.75, -1.75], atol=1e-4)
 
@@ -38,11 +38,11 @@ def test_a_cube_in_float32_has_the_derivatives_of_the_density_at_its_centre(widt
 )
 def test_any_thin_sides_near_the_mean_and_far_from_it(dtype, widths, thin_sides):
     generator, widths = np.random.default_rng(thin_sides), np.repeat(widths, 12)
-    roots = generator.normal(size=(len(widths), 3, 6))
-    roots /= np.linalg.norm(roots, axis=-1, keepdims=True)
-    centres = (roots @ generator.normal(size=(len(widths), 6, 1)))[..., 0] * np.resize([1, 4], (60, 1))
+    factors = generator.normal(size=(len(widths), 3, 6))
+    factors /= np.linalg.norm(factors, axis=-1, keepdims=True)
+    centres = (factors @ generator.normal(size=(len(widths), 6, 1)))[..., 0] * np.resize([1, 4], (60, 1))
     sides = generator.permuted(np.where(np.arange(3) < thin_sides, widths[:, None], 0.8), axis=1)
-    box = centres - sides / 2, centres + sides / 2, roots @ roots.mT
+    box = centres - sides / 2, centres + sides / 2, factors @ factors.mT
     with jax.enable_x64(dtype == "float64"):
-        found = errors(*(own.astype(dtype) for own in box))
-    np.testing.assert_array_less(found, 50 * np.finfo(dtype).eps / widths)
+        actual = errors(*(part.astype(dtype) for part in box))
+    np.testing.assert_array_less(actual, 50 * np.finfo(dtype).eps / widths)

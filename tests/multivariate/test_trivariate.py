@@ -31,15 +31,15 @@ def test_orthants_match_the_reference():
 @pytest.mark.sweep
 def test_float32():
     rows = ~IS_SINGULAR & (REGION != "thin")
-    found = logcdf(*(part[rows].astype("float32") for part in TABLE[:3]))
-    assert found.dtype == "float32"
-    assert scaled_error(found, TABLE.log_p[rows]).max() < 2e-6
+    actual = logcdf(*(part[rows].astype("float32") for part in TABLE[:3]))
+    assert actual.dtype == "float32"
+    assert scaled_error(actual, TABLE.log_p[rows]).max() < 2e-6
 
 
 def test_the_orthant_at_the_mean_has_its_closed_form():
     expected = 1 / 8 + np.arcsin(TABLE.corr[:, *PAIRS]).sum(axis=1) / (4 * np.pi)
-    found = np.exp(on_rows(logcdf, -np.inf, 0 * TABLE.upper, TABLE.corr))
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13)
+    actual = np.exp(on_rows(logcdf, -np.inf, 0 * TABLE.upper, TABLE.corr))
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-13)
 
 
 @given(st.lists(st.floats(-8, 8), min_size=3, max_size=3), st.sampled_from(range(len(REGION))))
@@ -52,12 +52,12 @@ def test_the_eight_orthants_at_a_point_sum_to_one(point, row):
 
 
 @pytest.mark.slow
-def test_slopes_match_differences_of_the_reference():
+def test_derivatives_match_differences_of_the_reference():
     rows = [1, 13, 25, 26]
     case = [part[rows] for part in TABLE[:3]]
     changes = [np.random.default_rng(0).normal(size=part.shape) for part in case]
     changes[2] += changes[2].transpose(0, 2, 1)
-    found = sum(
+    actual = sum(
         (a * b).reshape(len(rows), -1).sum(axis=1)
         for a, b in zip(on_rows(gradient, *case), changes, strict=True)
     )
@@ -72,7 +72,7 @@ def test_slopes_match_differences_of_the_reference():
     with mp.workdps(30):
         step = mp.mpf(1e-8)
         expected = [float((exact(row, step) - exact(row, -step)) / (2 * step)) for row in range(len(rows))]
-    np.testing.assert_allclose(found, expected, rtol=1e-11)
+    np.testing.assert_allclose(actual, expected, rtol=1e-11)
 
 
 @pytest.mark.slow
@@ -83,9 +83,9 @@ def test_second_derivatives_obey_the_heat_equation():
     def log_mass(upper, cov):
         return jax.lax.map(lambda row: mvn.logcdf(row, cov=cov), upper[None])[0]
 
-    def slopes(upper):
+    def derivatives(upper):
         both = jax.grad(log_mass, (0, 1))(upper, TABLE.corr[row])
         return both[0], both
 
-    hessian, (in_upper, in_cov) = jax.jit(jax.jacfwd(slopes, has_aux=True))(TABLE.upper[row])
+    hessian, (in_upper, in_cov) = jax.jit(jax.jacfwd(derivatives, has_aux=True))(TABLE.upper[row])
     np.testing.assert_allclose(hessian + np.outer(in_upper, in_upper), 2 * in_cov, rtol=1e-10)

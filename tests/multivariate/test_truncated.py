@@ -30,21 +30,23 @@ def strictly(function):
         count, size = np.shape(upper)
         shapes = (count, size), (count, size), (count, size, size), (count, size)
         parts = zip((lower, upper, cov, exact), shapes, (float, float, float, bool), strict=True)
-        found = call(*(np.resize(np.broadcast_to(a, b), (ROWS, *b[1:])).astype(c) for a, b, c in parts))
-        return jax.tree.map(lambda result: np.array(result)[:count], found)
+        actual = call(*(np.resize(np.broadcast_to(a, b), (ROWS, *b[1:])).astype(c) for a, b, c in parts))
+        return jax.tree.map(lambda result: np.array(result)[:count], actual)
 
     return on_rows
 
 
 moments = strictly(mvn.truncated_moments)
 sample = strictly(
-    lambda *own, exact: mvn.sample_truncated(KEY, *own, exact=exact, shape=(DRAWS, ROWS)).swapaxes(0, 1)
+    lambda *arguments, exact: mvn.sample_truncated(
+        KEY, *arguments, exact=exact, shape=(DRAWS, ROWS)
+    ).swapaxes(0, 1)
 )
 
 
 def sample_moments(points):
     offsets = points - points[:, :1]
-    return points[:, 0] + offsets.mean(axis=1), np.array([np.atleast_2d(np.cov(own.T)) for own in offsets])
+    return points[:, 0] + offsets.mean(axis=1), np.array([np.atleast_2d(np.cov(row.T)) for row in offsets])
 
 
 @pytest.mark.parametrize(
@@ -94,12 +96,12 @@ def test_exact_and_missing_variables():
         np.array, zip(*map(truncated.of_row, [loadings] * 5, lower, upper, exact), strict=True)
     )
     row = lower, upper, truncated.matrix(loadings), exact
-    found, points = moments(*row), sample(*row)
-    assert truncated.errors(*found, mean, cov).max() < 1e-11
+    actual, points = moments(*row), sample(*row)
+    assert truncated.errors(*actual, mean, cov).max() < 1e-11
     assert truncated.errors(*sample_moments(points), mean, cov).max() < 10 / np.sqrt(DRAWS)
-    assert (found[0][exact] == upper[exact]).all()
+    assert (actual[0][exact] == upper[exact]).all()
     assert (points.swapaxes(0, 1)[:, exact] == upper[exact]).all()
-    assert not found[1][exact].any()
+    assert not actual[1][exact].any()
 
 
 def test_singular_matrices():
@@ -110,9 +112,9 @@ def test_singular_matrices():
         [[1, 2, INF], [1 + 1e-6, INF, INF], [1, 1, INF]],
     )
     m, v = stats.truncnorm.stats(0.5, 1)
-    links = np.array([[1, 1, 0.3], [1, 1, 0.3], [1, 0, 0]])
-    mean = links * np.array([m, 1 + 5e-7, m])[:, None]
-    cov = links[:, :, None] * links[:, None, :] * np.array([v, 1e-12 / 12, v])[:, None, None]
+    coefficients = np.array([[1, 1, 0.3], [1, 1, 0.3], [1, 0, 0]])
+    mean = coefficients * np.array([m, 1 + 5e-7, m])[:, None]
+    cov = coefficients[:, :, None] * coefficients[:, None, :] * np.array([v, 1e-12 / 12, v])[:, None, None]
     cov[:, 2, 2] += [0.91, 0.91, 1]
     row = lower, upper, [twice, twice, constant]
     assert truncated.errors(*moments(*row), mean, cov).max() < 1e-6
@@ -131,9 +133,9 @@ def test_rows_without_a_law_are_nan_and_leave_the_others_alone():
         ([0.1, 0, 0], ones, equicorrelated(3, -0.5), zeros),  # They add up to 0, so this reaches the cap.
     ]
     arguments = list(zip(*rows, strict=True))
-    for found in (*moments(*arguments), sample(*arguments)):
-        assert np.isfinite(found[0]).all()
-        assert np.isnan(found[1:]).all()
+    for actual in (*moments(*arguments), sample(*arguments)):
+        assert np.isfinite(actual[0]).all()
+        assert np.isnan(actual[1:]).all()
 
 
 def test_a_concrete_mask_leaves_a_small_box():
@@ -144,11 +146,11 @@ def test_a_concrete_mask_leaves_a_small_box():
     exact[0, 1:] = True
     _, mean, cov = map(np.array, zip(*map(truncated.of_row, [loadings] * 19, x - 1, x, exact), strict=True))
     arguments = 3 + 2 * x, np.full(40, 3), 4 * truncated.matrix(loadings), 1 + 2 * x
-    found = jax.device_get(mvn.truncated_moments(*arguments, exact=exact))
-    assert truncated.errors(*found, 3 + 2 * mean, 4 * cov).max() < 1e-12
+    actual = jax.device_get(mvn.truncated_moments(*arguments, exact=exact))
+    assert truncated.errors(*actual, 3 + 2 * mean, 4 * cov).max() < 1e-12
     points = mvn.sample_truncated(
         KEY,
-        *(own[:, None] if own.shape == x.shape else own for own in arguments),
+        *(part[:, None] if part.shape == x.shape else part for part in arguments),
         exact=exact[:, None],
         shape=(2, 19, 1000),
     )
@@ -165,19 +167,19 @@ def test_a_row_that_is_done_early_makes_no_other_repeat_its_draws():
     upper = np.stack([np.full(20, INF), np.zeros(20)])
     key = jax.random.key(0, impl="rbg")
     points = mvn.sample_truncated(key, upper, cov=equicorrelated(20, 0.5), shape=(1000, 2))
-    assert [len(np.unique(own)) for own in np.array(points)[..., 0].T] == [1000, 1000]
+    assert [len(np.unique(column)) for column in np.array(points)[..., 0].T] == [1000, 1000]
 
 
 @pytest.mark.sweep
 def test_float32():
     lower, upper, corr, *_ = cases(3)
     lower, upper = np.where(upper - lower < 1e-3, upper - 1e-3, lower)[:15], upper[:15]
-    lower, upper, corr = (own.astype("float32") for own in (lower, upper, corr[:15]))
+    lower, upper, corr = (part.astype("float32") for part in (lower, upper, corr[:15]))
     expected = moments(lower, upper, corr)
-    found = jax.device_get(mvn.truncated_moments(upper, cov=corr, lower_limit=lower))
+    actual = jax.device_get(mvn.truncated_moments(upper, cov=corr, lower_limit=lower))
     points = mvn.sample_truncated(KEY, upper, cov=corr, lower_limit=lower, shape=(DRAWS, 15))
-    assert found[0].dtype == found[1].dtype == points.dtype == "float32"
-    assert (truncated.errors(*found, *expected).reshape(3, -1).max(axis=1) < [1e-5, 1e-2, 2e-3]).all()
+    assert actual[0].dtype == actual[1].dtype == points.dtype == "float32"
+    assert (truncated.errors(*actual, *expected).reshape(3, -1).max(axis=1) < [1e-5, 1e-2, 2e-3]).all()
     assert truncated.errors(*sample_moments(np.array(points, float).swapaxes(0, 1)), *expected).max() < 0.16
 
 
@@ -189,44 +191,46 @@ def test_draws_and_moments_agree_on_degenerate_matrices(kind):
     assert truncated.errors(*sample_moments(sample(*box)), *moments(*box)).max() < 10 / np.sqrt(DRAWS)
 
 
-def test_the_slope_of_the_mean_is_the_covariance():
-    """∂E[X]/∂μ = Cov[X]·Σ⁻¹. The other slopes are checked by differences."""
-    lower, upper, corr, _, cov = (own[:15] for own in cases(2))
+def test_the_derivative_of_the_mean_is_the_covariance():
+    """∂E[X]/∂μ = Cov[X]·Σ⁻¹. The other derivatives are checked by differences."""
+    lower, upper, corr, _, cov = (part[:15] for part in cases(2))
     point, generator = (upper, np.zeros_like(upper), corr, lower), np.random.default_rng(0)
     weights = generator.normal(size=(15, 2)), generator.normal(size=(15, 2, 2))
 
     @jax.jit
-    def total_and_slopes(weights, point):
+    def total_and_derivatives(weights, point):
         def total(*point):
             mean, cov = mvn.truncated_moments(*point)
             return (weights[0] * mean).sum() + (weights[1] * cov).sum()
 
         return jax.value_and_grad(total, (0, 1, 2, 3))(*point)
 
-    found = total_and_slopes((weights[0], 0 * weights[1]), point)[1][1]
-    np.testing.assert_allclose(found, np.linalg.solve(corr, cov @ weights[0][..., None])[..., 0], atol=1e-7)
-    steps = [1e-6 * generator.normal(size=own.shape) for own in point[:3]]
+    actual = total_and_derivatives((weights[0], 0 * weights[1]), point)[1][1]
+    np.testing.assert_allclose(actual, np.linalg.solve(corr, cov @ weights[0][..., None])[..., 0], atol=1e-7)
+    steps = [1e-6 * generator.normal(size=part.shape) for part in point[:3]]
     steps = (*steps, steps[0])
     above, below = (
-        total_and_slopes(weights, jax.tree.map(own, point, steps))[0] for own in (np.add, np.subtract)
+        total_and_derivatives(weights, jax.tree.map(move, point, steps))[0] for move in (np.add, np.subtract)
     )
-    along = sum(map(np.vdot, total_and_slopes(weights, point)[1], steps))
+    along = sum(map(np.vdot, total_and_derivatives(weights, point)[1], steps))
     np.testing.assert_allclose(along, (above - below) / 2, rtol=1e-5)
 
 
 @pytest.mark.sweep
-def test_second_derivatives_are_nan_at_kinks_and_slopes_in_a_singular_matrix():
+def test_second_derivatives_are_nan_at_kinks_and_derivatives_in_a_singular_matrix():
     def first(mean, rho):
         return mvn.truncated_moments([0.3, 0.5], jnp.stack([mean, 0]), jnp.eye(2) + rho * (1 - jnp.eye(2)))[
             0
         ][0]
 
-    both = jax.jit(lambda mean, rho: jax.jvp(lambda own: jax.grad(first, (0, 1))(own, rho), (mean,), (1.0,)))
-    (_, curvatures), above, below = (both(own, 0.6) for own in (0.0, 1e-6, -1e-6))
-    np.testing.assert_allclose(curvatures, np.subtract(above[0], below[0]) / 2e-6, rtol=1e-6)
-    (in_mean, in_rho), (curvature, _) = both(0.0, 1.0)
+    both = jax.jit(
+        lambda mean, rho: jax.jvp(lambda centre: jax.grad(first, (0, 1))(centre, rho), (mean,), (1.0,))
+    )
+    (_, second_derivatives), above, below = (both(centre, 0.6) for centre in (0.0, 1e-6, -1e-6))
+    np.testing.assert_allclose(second_derivatives, np.subtract(above[0], below[0]) / 2e-6, rtol=1e-6)
+    (in_mean, in_rho), (second_derivative, _) = both(0.0, 1.0)
     np.testing.assert_allclose(in_mean, stats.truncnorm.var(-INF, 0.3))
-    assert np.isnan([in_rho, curvature]).all()
+    assert np.isnan([in_rho, second_derivative]).all()
 
 
 def test_the_gradient_of_a_draw_is_nan():
@@ -249,7 +253,7 @@ def test_medians_halve_the_mass():
         np.array([[INF, INF, 0, 0.3], [INF, -4, INF, INF]]),
     )
     exact = np.array([[0, 0, 0, 1], [0, 0, 0, 0]], bool)
-    found = jax.jit(missing_medians)(lower, upper, exact, truncated.matrix(loadings))[:, 0]
+    actual = jax.jit(missing_medians)(lower, upper, exact, truncated.matrix(loadings))[:, 0]
 
     def excess(point, lower, upper, exact):
         logs = [truncated.of_row(loadings, lower, [end, *upper[1:]], exact)[0] for end in (point, INF)]
@@ -258,4 +262,4 @@ def test_medians_halve_the_mass():
     expected = [
         optimize.brentq(excess, -6, 6, row, xtol=1e-5) for row in zip(lower, upper, exact, strict=True)
     ]
-    np.testing.assert_allclose(found, expected, atol=5e-3)
+    np.testing.assert_allclose(actual, expected, atol=5e-3)

@@ -51,8 +51,8 @@ def derivatives(function, rows, columns, wanted):
 FOUND, EXPECTED = (jax.jit(partial(derivatives, function)) for function in (mapped, plain))
 
 
-def assert_same(found, expected):
-    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-4), found, expected)
+def assert_same(actual, expected):
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-4), actual, expected)
 
 
 @given(st.none() | arrays(bool, ROWS.shape[:2], fill=st.booleans()))
@@ -71,8 +71,8 @@ def test_any_operand_may_be_mapped(axes):
 
 
 def test_a_derivative_outside_jit():
-    found, expected = (jax.grad(lambda x, f=f: f(x, COLUMNS).sum())(ROWS) for f in (mapped, plain))
-    assert_same(found, expected)
+    actual, expected = (jax.grad(lambda x, f=f: f(x, COLUMNS).sum())(ROWS) for f in (mapped, plain))
+    assert_same(actual, expected)
 
 
 def largest_in_chunk(rows):

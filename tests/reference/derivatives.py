@@ -8,15 +8,15 @@ from tests.reference.quadrature import density, edge
 _DIGITS = 150
 
 
-def _rectangle_slope(index, x_lower, x_upper, y_lower, y_upper, rho):
+def _rectangle_partial(index, x_lower, x_upper, y_lower, y_upper, rho):
     xs, ys = (x_lower, x_upper), (y_lower, y_upper)
     if index == 4:
         return mp.fsum((-1) ** (i + j) * density(xs[i], ys[j], rho) for i in (0, 1) for j in (0, 1))
     return (1 if index % 2 else -1) * edge((xs + ys)[index], *(ys if index < 2 else xs), rho)
 
 
-def _cdf_slope(index, x, y, rho):
-    return _rectangle_slope((1, 3, 4)[index], -mp.inf, x, -mp.inf, y, rho)
+def _cdf_partial(index, x, y, rho):
+    return _rectangle_partial((1, 3, 4)[index], -mp.inf, x, -mp.inf, y, rho)
 
 
 def _difference(function, index, point):
@@ -27,7 +27,7 @@ def _difference(function, index, point):
 
 def _partial(indices, point):
     if len(indices) == 1:
-        return (_cdf_slope if len(point) == 3 else _rectangle_slope)(indices[0], *point)
+        return (_cdf_partial if len(point) == 3 else _rectangle_partial)(indices[0], *point)
     return _difference(lambda moved: _partial(indices[1:], moved), indices[0], point)
 
 

@@ -71,12 +71,12 @@ def single_errors(name, arguments):
         with jax.enable_x64(dtype == np.float64):
             rounded = np.asarray(arguments, np.float32).astype(dtype)
             results.append([np.array(f(*rounded), float) for f in (*PAIRS[name], GRADIENTS[name])])
-    (value, log, slopes), (true_value, true_log, true_slopes) = results
+    (value, log, gradients), (true_value, true_log, true_gradients) = results
     both_zero = (log == -np.inf) & (true_log == -np.inf)  # Rounding closes some boxes and takes some ρ to ±1.
     return {
         "absolute": abs(value - true_value),
         "log": log_error(np.where(both_zero, 0, log), np.where(both_zero, 0, true_log)),
-        "gradient": abs(slopes - true_slopes).max(0) / np.maximum(abs(true_slopes).max(0), 1e-20),
+        "gradient": abs(gradients - true_gradients).max(0) / np.maximum(abs(true_gradients).max(0), 1e-20),
     }
 
 

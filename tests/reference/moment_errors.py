@@ -12,8 +12,10 @@ SIZES, COUNT = (1, 2, 3, 4, 6, 10, 20), 30
 
 def worst(size):
     lower, upper, corr, *expected = truncated.cases(size, COUNT)
-    found = jax.device_get(mvn.truncated_moments(upper, cov=corr, lower_limit=lower))
-    return [f"{own:.0e}" for own in np.max(truncated.errors(*found, *expected).reshape(-1, COUNT), axis=1)]
+    computed = jax.device_get(mvn.truncated_moments(upper, cov=corr, lower_limit=lower))
+    return [
+        f"{error:.0e}" for error in np.max(truncated.errors(*computed, *expected).reshape(-1, COUNT), axis=1)
+    ]
 
 
 if __name__ == "__main__":

@@ -140,16 +140,16 @@ def student():
     rows = []
     for name, (function, table) in cases.items():
         arguments, value = table[:-3], jax.jit(jax.vmap(function))
-        slope = jax.grad(function, len(arguments) - 1)
-        found = (
+        grad_df = jax.grad(function, len(arguments) - 1)
+        computed = (
             value(*arguments),
-            *jax.jit(jax.vmap(jax.value_and_grad(slope, len(arguments) - 1)))(*arguments),
+            *jax.jit(jax.vmap(jax.value_and_grad(grad_df, len(arguments) - 1)))(*arguments),
         )
         single = arguments.astype("float32")
         if len(single) > 2:  # In float32, a matrix any closer to singular counts as singular.
             single[4] = single[4].clip(-0.9999995, 0.9999995)
         pairs = [
-            *zip(found, table[-3:], strict=True),
+            *zip(computed, table[-3:], strict=True),
             (value(*single), np.array(value(*single.astype(float)))),
         ]
         with np.errstate(invalid="ignore"):

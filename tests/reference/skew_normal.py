@@ -14,8 +14,8 @@ def pdf(x, a):
 
 def _mass(start, stop, a):
     """Integrate from start towards stop, over panels that double from the scale of the density there."""
-    slope = abs(start) * (1 + a * a if a * start < 0 else 1)
-    step = mp.sign(stop - start) / (1 + slope + (abs(a) if a * start < 12 else 0))
+    decay_rate = abs(start) * (1 + a * a if a * start < 0 else 1)
+    step = mp.sign(stop - start) / (1 + decay_rate + (abs(a) if a * start < 12 else 0))
     peak, knots = pdf(start, a), [0, 1]
     while abs(knots[-1] * step) < abs(stop - start) and pdf(start + knots[-1] * step, a) > peak * mp.eps:
         knots.append(4 * knots[-1])

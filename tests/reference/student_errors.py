@@ -18,7 +18,7 @@ GROUPS = {
 @jax.jit
 @jax.vmap
 @jax.value_and_grad
-def log_and_slope(df, lower, upper, corr):
+def log_and_derivative(df, lower, upper, corr):
     return multivariate_t.logcdf(upper, shape=corr, df=df, lower_limit=lower)
 
 
@@ -27,9 +27,9 @@ def worst(size, kinds):
     cases = [reference.draw(size, kind, count, seed=1) for kind in kinds]
     case = reference.Case(*map(np.concatenate, zip(*cases, strict=True)))
     rows = [np.resize(part, (300, *part.shape[1:])) for part in (case.df, *case[:3])]  # One compilation.
-    values, slopes = (np.array(part)[: len(case.df)] for part in log_and_slope(*rows))
-    in_slope = abs(slopes - case.slope) / np.maximum(1, abs(case.slope))
-    return f"{abs(values - case.log_p).max():.0e}, {in_slope.max():.0e}"
+    values, derivatives = (np.array(part)[: len(case.df)] for part in log_and_derivative(*rows))
+    derivative_errors = abs(derivatives - case.slope) / np.maximum(1, abs(case.slope))
+    return f"{abs(values - case.log_p).max():.0e}, {derivative_errors.max():.0e}"
 
 
 if __name__ == "__main__":

@@ -48,10 +48,10 @@ def _beyond(radius, df):
     """Return the mass outside a circle, and its derivatives in ν."""
     if mp.isinf(radius):
         return np.zeros(3)
-    share = radius**2 / (df + radius**2)
+    fraction = radius**2 / (df + radius**2)
     w = mp.log1p(radius**2 / df)
-    slope = (share - w) / 2
-    return np.array([1, slope, slope**2 + share**2 / (2 * df)]) * mp.exp(-df * w / 2)
+    first_derivative = (fraction - w) / 2
+    return np.array([1, first_derivative, first_derivative**2 + fraction**2 / (2 * df)]) * mp.exp(-df * w / 2)
 
 
 @mp.workdps(45)
@@ -67,15 +67,19 @@ def plane_row(x_lower, x_upper, y_lower, y_upper, rho, df, per_unit=32):
         return _beyond(start, df) - _beyond(stop, df) if start < stop else np.zeros(3)
 
     corners = [mp.atan2((y - rho * x) / mp.sin(tilt), x) for x, y in product(*sides) if mp.isfinite(x + y)]
-    axes = [own + k * mp.pi / 2 for own in (0, tilt) for k in range(4)]
+    axes = [angle + k * mp.pi / 2 for angle in (0, tilt) for k in range(4)]
     knots = sorted({angle % (2 * mp.pi) for angle in corners + axes} | {2 * mp.pi})
-    mass, slope, bend = sum(
+    mass, first_derivative, second_derivative = sum(
         weight * (b - a) * along(a + (b - a) * node)
         for a, b in pairwise(knots)
         if along((a + b) / 2)[0]
         for node, weight in _tanh_sinh(per_unit)
     )
-    return mp.log(mass / (2 * mp.pi)), slope / mass, bend / mass - (slope / mass) ** 2
+    return (
+        mp.log(mass / (2 * mp.pi)),
+        first_derivative / mass,
+        second_derivative / mass - (first_derivative / mass) ** 2,
+    )
 
 
 def points(count, seed=0):
@@ -94,8 +98,8 @@ def boxes(count, seed=0):
     """Return the limits, ρ and ν of orthants and boxes: near and far, thin and wide, on and off the ridge."""
     generator = np.random.default_rng(seed)
 
-    def either(share, first, second):
-        return np.where(generator.random(count) < share, first, second)
+    def either(fraction, first, second):
+        return np.where(generator.random(count) < fraction, first, second)
 
     def signed(low, high):
         return generator.choice([-1, 1], count) * 10 ** generator.uniform(low, high, count)
@@ -117,8 +121,8 @@ def _confirmed(box):
 
 if __name__ == "__main__":
     for path, arguments, row_of in (
-        (LINE, points(300), lambda own: line_row(*own)),
+        (LINE, points(300), lambda point: line_row(*point)),
         (PLANE, boxes(300), _confirmed),
     ):
-        rows = ([*own, *map(float, row_of(own))] for own in arguments.T.tolist())
+        rows = ([*point, *map(float, row_of(point))] for point in arguments.T.tolist())
         path.write_text("".join(",".join(map(str, row)) + "\n" for row in rows))

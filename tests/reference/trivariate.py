@@ -25,7 +25,7 @@ def _corners(lower, upper, i, j):
             yield a * b, x, y
 
 
-def slope_in_rho(lower, upper, corr, i, j):
+def derivative_in_rho(lower, upper, corr, i, j):
     """Return ∂P/∂ρ_ij: φ₂ at the corners, times the mass of the third variable given the corner."""
     k = 3 - i - j
     rho, a, b = corr[i][j], corr[i][k], corr[j][k]
@@ -41,17 +41,17 @@ def slope_in_rho(lower, upper, corr, i, j):
 
 
 def plackett(lower, upper, corr, digits=25):
-    """Return the log of the mass, by integrating its slope along the straight path from the identity."""
+    """Return the log of the mass, by integrating its derivative along the straight path from the identity."""
     with mp.workdps(digits):
         low, high, ends = (np.vectorize(mp.mpf)(np.asarray(v, object)) for v in (lower, upper, corr))
 
-        def slope(t):
+        def derivative(t):
             pairs = zip(*PAIRS, strict=True)
-            return mp.fsum(ends[i, j] * slope_in_rho(low, high, t * ends, i, j) for i, j in pairs)
+            return mp.fsum(ends[i, j] * derivative_in_rho(low, high, t * ends, i, j) for i, j in pairs)
 
         closeness = 1 - int(np.log10(np.linalg.eigvalsh(np.array(corr, float))[0]))
         knots = [0, 0.5, *(1 - mp.mpf(10) ** -n for n in range(1, closeness + 1)), 1]
-        change, error = mp.quad(slope, knots, method="gauss-legendre", error=True)
+        change, error = mp.quad(derivative, knots, method="gauss-legendre", error=True)
         mass = mp.fprod(map(interval, low, high)) + change
         if mass > 1e18 * (error + mp.eps):
             return mp.log(mass)

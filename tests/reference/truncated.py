@@ -34,7 +34,9 @@ def of_row(loadings, lower, upper, exact=False):
     variables = list(zip(*np.broadcast_arrays(loadings, lower, upper, exact), strict=True))
 
     def at(factor):
-        logs, *rest = map(np.array, zip(*(_given_factor(factor, *own) for own in variables), strict=True))
+        logs, *rest = map(
+            np.array, zip(*(_given_factor(factor, *variable) for variable in variables), strict=True)
+        )
         return logs.sum(axis=0) - 0.5 * factor**2 - 0.5 * np.log(2 * np.pi), *rest
 
     ends = -1e5, 1e5

@@ -14,15 +14,17 @@ from tests.reference.quadrature import interval
 
 def given_factor(factor, lower, upper, loadings):
     """Return the density at `factor`, and the gradient and Hessian of its log in (lower, upper)."""
-    density, slopes, hessian = mp.npdf(factor), np.zeros(6, object), np.zeros((6, 6), object)
+    density, derivatives, hessian = mp.npdf(factor), np.zeros(6, object), np.zeros((6, 6), object)
     for i, loading in enumerate(map(mp.mpf, loadings)):
-        spread, own = mp.sqrt(1 - loading**2), [i, i + 3]
+        spread, entries = mp.sqrt(1 - loading**2), [i, i + 3]
         ends = np.array([(end[i] - loading * factor) / spread for end in (lower, upper)])
         mass = interval(*ends)
-        slopes[own] = np.array([-mp.npdf(ends[0]), mp.npdf(ends[1])]) / (mass * spread)
-        hessian[np.ix_(own, own)] = -np.diag(ends * slopes[own] / spread) - np.outer(slopes[own], slopes[own])
+        derivatives[entries] = np.array([-mp.npdf(ends[0]), mp.npdf(ends[1])]) / (mass * spread)
+        hessian[np.ix_(entries, entries)] = -np.diag(ends * derivatives[entries] / spread) - np.outer(
+            derivatives[entries], derivatives[entries]
+        )
         density *= mass
-    return density, slopes, hessian
+    return density, derivatives, hessian
 
 
 @mp.workdps(40)
@@ -41,12 +43,12 @@ def one_factor(lower, upper, loadings):
     half = np.diff(edges)[:, None] / 2
     factors = (edges[:-1, None] + half * (1 + nodes)).ravel()
     terms = zip(*(given_factor(mp.mpf(factor), *case) for factor in factors), strict=True)
-    densities, slopes, hessians = map(np.array, terms)
-    shares = densities * (half * weights).ravel()
-    shares /= shares.sum()
-    centred = slopes - shares @ slopes
-    hessian = np.tensordot(shares, hessians, 1) + (centred.T * shares) @ centred
-    return (shares @ slopes).astype(float), hessian.astype(float)
+    densities, derivatives, hessians = map(np.array, terms)
+    fractions = densities * (half * weights).ravel()
+    fractions /= fractions.sum()
+    centred = derivatives - fractions @ derivatives
+    hessian = np.tensordot(fractions, hessians, 1) + (centred.T * fractions) @ centred
+    return (fractions @ derivatives).astype(float), hessian.astype(float)
 
 
 def draw(count, is_box):
@@ -59,8 +61,8 @@ def draw(count, is_box):
     return *np.float32([lower, upper]).astype(float), sizes * generator.choice([-1, 1], (count, 3))
 
 
-def assert_close(found, expected):
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-3 * abs(expected).max())
+def assert_close(actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-3 * abs(expected).max())
 
 
 @pytest.mark.parametrize(
@@ -73,22 +75,22 @@ def assert_close(found, expected):
 )
 def test_derivatives_hold_three_digits(count, is_box):
     lower, upper, loadings = draw(count, is_box)
-    own = slice(0 if is_box else 3, 6)
+    entries = slice(0 if is_box else 3, 6)
 
-    def slopes(ends, corr):
-        found = jax.grad(lambda x: mvn.logcdf(x[-3:], cov=corr, lower_limit=x[:3] if is_box else None))(ends)
-        return found, found
+    def derivatives(ends, corr):
+        actual = jax.grad(lambda x: mvn.logcdf(x[-3:], cov=corr, lower_limit=x[:3] if is_box else None))(ends)
+        return actual, actual
 
     corr = np.where(np.eye(3), 1, loadings[:, :, None] * loadings[:, None]).astype("float32")
-    ends = np.hstack([lower, upper])[:, own].astype("float32")
-    hessians, gradients = jax.jit(jax.vmap(jax.jacfwd(slopes, has_aux=True)))(ends, corr)
-    for row, (slope, hessian) in enumerate(map(one_factor, lower, upper, loadings)):
-        assert_close(gradients[row], slope[own])
-        assert_close(hessians[row], hessian[own, own])
+    ends = np.hstack([lower, upper])[:, entries].astype("float32")
+    hessians, gradients = jax.jit(jax.vmap(jax.jacfwd(derivatives, has_aux=True)))(ends, corr)
+    for row, (derivative, hessian) in enumerate(map(one_factor, lower, upper, loadings)):
+        assert_close(gradients[row], derivative[entries])
+        assert_close(hessians[row], hessian[entries, entries])
 
 
 @pytest.mark.sweep
-def test_far_slopes_in_the_matrix_and_reverse_mode_in_a_scan_match_float64():
+def test_far_derivatives_in_the_matrix_and_reverse_mode_in_a_scan_match_float64():
     """The singular matrices have a kink near the face, no kink, a twin that closes the box, and rank one."""
     singular = matrix(np.array([[0, 2.1, 4.2], [0, 0.5, 1.2], [0, np.pi, 1], [0, 0, 0]]))
     corr = np.concatenate([singular, 0.75 * singular + 0.25 * np.eye(3)])
@@ -99,25 +101,25 @@ def test_far_slopes_in_the_matrix_and_reverse_mode_in_a_scan_match_float64():
 
     @jax.jit
     def derivatives(upper, corr):
-        slopes, pull_back = jax.vjp(jax.grad(total, (0, 1)), upper, corr)
-        return *slopes, *pull_back((1 + 0 * upper, 0 * corr))
+        gradients, pull_back = jax.vjp(jax.grad(total, (0, 1)), upper, corr)
+        return *gradients, *pull_back((1 + 0 * upper, 0 * corr))
 
-    *found, mixed = map(np.array, derivatives(upper.astype("float32"), corr.astype("float32")))
+    *actual, mixed = map(np.array, derivatives(upper.astype("float32"), corr.astype("float32")))
     with jax.enable_x64():
         *expected, exact_mixed = map(np.array, derivatives(upper, corr))
-    for own, exact in zip(found, expected, strict=True):
+    for computed, exact in zip(actual, expected, strict=True):
         for row in range(len(upper)):
-            assert_close(own[row], exact[row])
+            assert_close(computed[row], exact[row])
     for row in range(len(upper)):
         if row >= len(singular) or not np.isnan(mixed[row]).any():
             assert_close(mixed[row], exact_mixed[row])
 
 
 @pytest.mark.sweep
-def test_boxes_at_the_edges_keep_finite_slopes():
+def test_boxes_at_the_edges_keep_finite_derivatives():
     lower, upper = np.full((2, 6, 3), np.inf) * np.array([-1, 1])[:, None, None]
     lower[:, 0], upper[:, 0] = [-np.inf, -np.inf, 0, 50, 50, -np.inf], [-1e4, -1e10, 1e-9, np.inf, 50, -1e30]
-    slopes = gradient(*(part.astype("float32") for part in (lower, upper, equicorrelated(3, 0.4))))
-    assert all(np.isfinite(part).all() for part in slopes)
-    np.testing.assert_allclose(slopes[1][:, 0], [1e4, 1e10, 1e9, 0, 0, 0], rtol=1e-3)
-    np.testing.assert_allclose(slopes[0][3, 0], -50.02, rtol=1e-5)
+    derivatives = gradient(*(part.astype("float32") for part in (lower, upper, equicorrelated(3, 0.4))))
+    assert all(np.isfinite(part).all() for part in derivatives)
+    np.testing.assert_allclose(derivatives[1][:, 0], [1e4, 1e10, 1e9, 0, 0, 0], rtol=1e-3)
+    np.testing.assert_allclose(derivatives[0][3, 0], -50.02, rtol=1e-5)
