@@ -19,8 +19,7 @@ from jax_bvn._bivariate.owens_t import owens_t_gradient
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, mesh_of, promote
 from jax_bvn._numerics.rules import custom_jvp, dot, undefined_derivatives
 from jax_bvn._paper import integrals
-from jax_bvn._paper.arithmetic import Estimate
-from jax_bvn._paper.on_jax import JaxArithmetic
+from jax_bvn._paper.arithmetic import JaxArithmetic, SeriesValue
 
 __all__ = ["Bracket", "Result", "cdf", "cdf_bracket", "owens_t", "owens_t_bracket"]
 
@@ -91,7 +90,7 @@ def owens_t(
         ``"tetrachoric_accelerated"`` (eq. 18), ``"vasicek"`` or ``"vasicek_accelerated"``.
     eps : array_like, optional
         Stop as soon as the truncation bound is under this. Only for methods that have a bound.
-        With or without it, a sum stops once more terms no longer change it.
+        With or without it, a sum stops once more terms no longer tangent it.
     max_steps : int
         The most iterations that an element may take.
 
@@ -196,35 +195,41 @@ def cdf_bracket(
     return _bracket(_CDF, (x, y, rho), eps, max_steps)
 
 
-class _Function(NamedTuple):
+# The series themselves are in `_paper/`. What follows checks the options, compiles a sum, and gives its value
+# the closed-form derivatives of T or Φ₂, since reverse mode cannot pass through a `while_loop`.
+
+
+class _Integral(NamedTuple):
     """What differs between T and Φ₂."""
 
-    is_valid: Callable[..., Array]
-    estimate: Callable[..., Estimate]
-    slopes: Callable[..., tuple[Array, ...]]
+    is_valid: Callable[..., Array]  # Of the arguments.
+    sum_series: Callable[..., SeriesValue]  # Of (ops, method, *arguments, eps).
+    gradient: Callable[..., tuple[Array, ...]]  # Of the arguments.
     value_range: tuple[float, float]
 
 
-def _estimate_owens_t(ops: JaxArithmetic, method: str, h: Array, a: Array, eps: Array) -> Estimate:
+def _sum_owens_t(ops: JaxArithmetic, method: str, h: Array, a: Array, eps: Array) -> SeriesValue:
+    """Sum a series for T, with h and k = ah capped so that their squares are finite."""
     h = jnp.minimum(jnp.abs(h), _FAR)
     k = jnp.where(jnp.isinf(a), _FAR, jnp.minimum(h * jnp.abs(jnp.nan_to_num(a)), _FAR**2))
     return integrals.owens_t(ops, method, h, k, a, eps)
 
 
-def _estimate_cdf(ops: JaxArithmetic, method: str, x: Array, y: Array, rho: Array, eps: Array) -> Estimate:
-    # Products of smaller arguments can underflow, and Φ₂ cannot tell such arguments from 0.
+def _sum_cdf(ops: JaxArithmetic, method: str, x: Array, y: Array, rho: Array, eps: Array) -> SeriesValue:
+    """Sum a series for Φ₂, with x and y made finite."""
+    # Products of tiny arguments can underflow. Replacing them by 0 changes Φ₂ by less than rounding.
     negligible = float(jnp.finfo(x.dtype).eps) ** 2
     x, y = (jnp.where(jnp.abs(z) < negligible, 0, jnp.clip(z, -_FAR, _FAR)) for z in (x, y))
     return integrals.cdf(ops, method, x, y, rho, eps)
 
 
-_OWENS_T = _Function(
-    lambda h, a: ~jnp.isnan(h) & ~jnp.isnan(a), _estimate_owens_t, owens_t_gradient, (-0.25, 0.25)
+_OWENS_T = _Integral(
+    lambda h, a: ~jnp.isnan(h) & ~jnp.isnan(a), _sum_owens_t, owens_t_gradient, (-0.25, 0.25)
 )
-_CDF = _Function(lambda x, y, rho: is_valid(rho, x, y), _estimate_cdf, cdf_gradient, (0.0, 1.0))
+_CDF = _Integral(lambda x, y, rho: is_valid(rho, x, y), _sum_cdf, cdf_gradient, (0.0, 1.0))
 
 
-def _result(function: _Function, arguments: tuple[Any, ...], method: str, eps: Any, max_steps: int) -> Result:
+def _result(function: _Integral, arguments: tuple[Any, ...], method: str, eps: Any, max_steps: int) -> Result:
     if eps is not None and method not in _BOUNDED_METHODS:
         raise ValueError(
             f"eps needs a truncation bound, and the paper gives none for method {method!r}. "
@@ -233,15 +238,16 @@ def _result(function: _Function, arguments: tuple[Any, ...], method: str, eps: A
     return _compiled_result(function, method, *_operands(arguments, eps, max_steps))
 
 
-def _bracket(function: _Function, arguments: tuple[Any, ...], eps: Any, max_steps: int) -> Bracket:
+def _bracket(function: _Integral, arguments: tuple[Any, ...], eps: Any, max_steps: int) -> Bracket:
     return _compiled_bracket(function, *_operands(arguments, eps, max_steps))
 
 
 def _operands(arguments: tuple[Any, ...], eps: Any, max_steps: int) -> tuple[list[Any], Any, Any]:
+    """Return the arguments, eps and max_steps as operands, so that a new option compiles nothing."""
     if not isinstance(max_steps, Integral) or not 0 < max_steps < 2**31:
         raise ValueError(f"max_steps must be a Python integer from 1 to 2**31 - 1, but got {max_steps!r}.")
     eps = 0.0 if eps is None else as_operand(eps)
-    # Options are Python numbers by design, so their transfer is no accident for a guard to report.
+    # The options are meant to be Python numbers, so a user's `jax.transfer_guard` should not report them.
     with jax.transfer_guard("allow"):
         options = jnp.asarray(eps), jnp.asarray(int(max_steps))
     return [as_operand(value) for value in arguments], *options
@@ -249,33 +255,40 @@ def _operands(arguments: tuple[Any, ...], eps: Any, max_steps: int) -> tuple[lis
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _compiled_result(
-    function: _Function, method: str, arguments: list[Any], eps: Array, max_steps: int
+    function: _Integral, method: str, arguments: list[Any], eps: Array, max_steps: int
 ) -> Result:
-    estimate = _estimate(function, method, arguments, eps, max_steps)
+    summed = _sum(function, method, arguments, eps, max_steps)
     bound = None
     if method in _BOUNDED_METHODS:
-        bound, *point = promote(estimate.bound, *arguments)
+        bound, *point = promote(summed.bound, *arguments)
         bound = undefined_derivatives(True, bound, point, elementwise=True)
-    return Result(_finish(function, estimate.value, arguments), estimate.iterations, bound, estimate.capped)
+    return Result(
+        _clip_and_attach_gradient(function, summed.value, arguments), summed.iterations, bound, summed.capped
+    )
 
 
 @partial(jax.jit, static_argnums=0)
-def _compiled_bracket(function: _Function, arguments: list[Any], eps: Array, max_steps: int) -> Bracket:
-    middle, iterations, radius, capped = _estimate(function, "bracket", arguments, eps / 2, max_steps)
+def _compiled_bracket(function: _Integral, arguments: list[Any], eps: Array, max_steps: int) -> Bracket:
+    # eps limits the width of the bracket, and the series' bound is its radius.
+    middle, iterations, radius, capped = _sum(function, "bracket", arguments, eps / 2, max_steps)
     radius += _ROUNDING_ALLOWANCE * jnp.finfo(radius.dtype).eps
-    lower, upper = (_finish(function, end, arguments) for end in (middle - radius, middle + radius))
+    lower, upper = (
+        _clip_and_attach_gradient(function, end, arguments) for end in (middle - radius, middle + radius)
+    )
     return Bracket(lower, upper, iterations, capped)
 
 
-def _estimate(function: _Function, method: str, arguments: list[Any], eps: Array, max_steps: int) -> Estimate:
-    """Sum the series out of sight of differentiation. Invalid elements run on zeros, so they end at once."""
+def _sum(function: _Integral, method: str, arguments: list[Any], eps: Array, max_steps: int) -> SeriesValue:
+    """Sum the series, with no derivatives. An invalid element runs on zeros, so that it ends at once."""
     with mesh_of(arguments):
         arguments = promote(*arguments)
         *arguments, eps = lax.stop_gradient(promote(*arguments, jnp.asarray(eps, arguments[0].dtype)))
         valid = function.is_valid(*arguments) & ~jnp.isnan(eps)
         harmless = [jnp.where(valid, argument, 0) for argument in arguments]
-        value, iterations, bound, capped = function.estimate(JaxArithmetic(max_steps), method, *harmless, eps)
-        return Estimate(
+        value, iterations, bound, capped = function.sum_series(
+            JaxArithmetic(max_steps), method, *harmless, eps
+        )
+        return SeriesValue(
             jnp.where(valid, value, jnp.nan),
             jnp.where(valid, iterations, 0),
             jnp.where(valid, bound, jnp.nan),
@@ -283,21 +296,23 @@ def _estimate(function: _Function, method: str, arguments: list[Any], eps: Array
         )
 
 
-def _finish(function: _Function, value: Array, arguments: list[Any]) -> Array:
+def _clip_and_attach_gradient(function: _Integral, value: Array, arguments: list[Any]) -> Array:
     """Keep a value in the function's range, and give it the function's derivatives."""
     *arguments, value = promote(*arguments, jnp.clip(value, *function.value_range))
-    return _with_slopes(function.slopes, value, *arguments)
+    return _with_gradient(function.gradient, value, *arguments)
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
-def _with_slopes(slopes: Callable[..., tuple[Array, ...]], value: Array, *arguments: Array) -> Array:
+def _with_gradient(gradient: Callable[..., tuple[Array, ...]], value: Array, *arguments: Array) -> Array:
+    """Return `value`, as a function of the `arguments` whose gradient is `gradient(*arguments)`."""
     return value
 
 
-@partial(_with_slopes.defjvp, symbolic_zeros=True)
-def _with_slopes_jvp(
-    slopes: Callable[..., tuple[Array, ...]], primals: tuple[Array, ...], tangents: tuple[Array, ...]
+@partial(_with_gradient.defjvp, symbolic_zeros=True)
+def _with_gradient_jvp(
+    gradient: Callable[..., tuple[Array, ...]], primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     value, *arguments = primals
-    change = dot(slopes(*arguments), tangents[1:])
-    return _with_slopes(slopes, *primals), jnp.zeros_like(value) + change  # An array of eps widens the value.
+    tangent = dot(gradient(*arguments), tangents[1:])
+    # If eps is an array, the value can have more axes than the arguments, and the tangent must match it.
+    return _with_gradient(gradient, *primals), jnp.zeros_like(value) + tangent

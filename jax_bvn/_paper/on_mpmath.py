@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from jax_bvn._paper.arithmetic import Arithmetic, Estimate, Number, Partial, Step
+from jax_bvn._paper.arithmetic import Arithmetic, Number, PartialSum, SeriesValue, Step
 
+# The most terms that a series may take on mpmath.
 MAX_TERMS = 100_000
 
 
@@ -17,14 +18,14 @@ class MpmathArithmetic(Arithmetic):
         self.maximum, self.minimum = max, min
         self.where = lambda condition, if_true, if_false: context.convert(if_true if condition else if_false)
 
-    def iterate(self, step: Step, first: Partial, eps: Number, ratio: Number) -> Estimate:
+    def iterate(self, step: Step, first: PartialSum, eps: Number, ratio: Number) -> SeriesValue:
         """See `Arithmetic.iterate`. A sum that would be too long is refused before it starts."""
         if ratio**MAX_TERMS < self.context.eps:
-            partial = first
+            partial_sum = first
             for k in range(MAX_TERMS):
-                partial = step(self.context.mpf(k), partial)
-                if partial.settled or partial.bound < eps:
-                    return Estimate(partial.total, k + 1, partial.bound, capped=False)
+                partial_sum = step(self.context.mpf(k), partial_sum)
+                if partial_sum.settled or partial_sum.bound < eps:
+                    return SeriesValue(partial_sum.total, k + 1, partial_sum.bound, capped=False)
         raise ValueError(
             f"This series needs more than the limit of {MAX_TERMS:,} terms at these arguments. "
             "Use the default method or an accelerated one, or ask for fewer bits."

@@ -1,4 +1,9 @@
-"""Values of a t variable, in forms that cannot overflow."""
+"""Values of a t variable beyond the range of a float, and the degrees of freedom as 1/ν.
+
+For a small ν the quantiles overflow: the one at 1e-4 is -1e369 for ν = 0.01. The copula still needs them, so
+a value is held as value·e^log_scale. Only values far out in the tail have a log scale. There 1 + x²/ν is
+x²/ν to rounding and the density is a power of x, so the scale enters each formula as a term of its log.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,9 +15,12 @@ from jax_bvn._numerics.arrays import infinity, nan_unless
 from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.elementary import exp, log
 
-# From this x²/ν on, the 1 in 1 + x²/ν is far below rounding.
+# The power-law region starts at this x²/ν. From there on, the 1 in 1 + x²/ν is far below rounding.
 POWER_LAW = {"float32": 1e9, "float64": 1e20}
-_ROOM = 2.0**-30
+# `with_headroom` keeps values under this fraction of the largest float.
+_HEADROOM = 2.0**-30
+# `renormalised` multiplies a value by at most e to this power, which is finite in float32 too.
+_LARGEST_SHIFT = 80
 
 
 def inverse(df: Array) -> Array:
@@ -21,58 +29,73 @@ def inverse(df: Array) -> Array:
     return jnp.where(is_normal, 0, 1 / nan_unless(df > 0, jnp.where(is_normal, 1, df)))
 
 
-def raised(inverse_df: Array, count: Array | float = 1) -> Array:
-    """Return 1/(ν + count), which belongs to a variable given so many others."""
+def inverse_df_plus(inverse_df: Array, count: Array | float = 1) -> Array:
+    """Return 1/(ν + count). Given `count` of the others, a variable of a multivariate t has that ν."""
     return inverse_df * (1 / (1 + count * inverse_df))
 
 
 class ScaledFloat(NamedTuple):
-    """The number value·e^excess. A quantile needs that range: the one at 1e-4 is -1e369 for ν = 0.01.
+    """The number value·e^log_scale.
 
-    The excess is 0 unless the value is in the `POWER_LAW`. It counts as a constant, so the value carries all
-    the derivatives.
+    The log scale is 0 unless the value is in the `POWER_LAW` region. It counts as a constant, so the value
+    carries all the derivatives.
     """
 
     value: Array
-    excess: Array
+    log_scale: Array
+
+    @property
+    def excess(self) -> Array:
+        """The log scale, under the name that `copula._pairwise` uses."""
+        return self.log_scale
 
     @classmethod
     def of(cls, x: Array) -> "ScaledFloat":
+        """Wrap a float, with a log scale of 0."""
         return cls(x, jnp.zeros_like(x))
 
     @classmethod
-    def with_room(cls, x: Array) -> "ScaledFloat":
-        """Leave so much of the range free that neither a sum nor a reciprocal runs out of it."""
-        is_large = jnp.isfinite(x) & (abs(x) > _ROOM * float(jnp.finfo(x.dtype).max))
-        return cls(jnp.where(is_large, _ROOM * x, x), -math.log(_ROOM) * is_large.astype(x.dtype))
+    def with_headroom(cls, x: Array) -> "ScaledFloat":
+        """Wrap a float. A huge one is scaled down, so that no sum overflows and no reciprocal underflows."""
+        is_large = jnp.isfinite(x) & (abs(x) > _HEADROOM * float(jnp.finfo(x.dtype).max))
+        return cls(jnp.where(is_large, _HEADROOM * x, x), -math.log(_HEADROOM) * is_large.astype(x.dtype))
 
     def number(self) -> Array:
-        """Return it as a float. If that overflows, its slopes are 0."""
-        half = exp(0.5 * jnp.minimum(self.excess, 2 * math.log(jnp.finfo(self.excess.dtype).max) - 2))
-        is_infinite = jnp.isinf(self.value * half * half)
-        half = jnp.where(is_infinite, 0, half)
-        return jnp.where(is_infinite, infinity(self.value > 0, half), self.tamed().value * half * half)
+        """Return the number as a float. If that overflows it is ±inf, with derivatives of 0."""
+        # The scale is applied as two equal factors, each of which is finite.
+        largest_log_scale = 2 * math.log(jnp.finfo(self.log_scale.dtype).max) - 2
+        factor = exp(0.5 * jnp.minimum(self.log_scale, largest_log_scale))
+        is_infinite = jnp.isinf(self.value * factor * factor)
+        factor = jnp.where(is_infinite, 0, factor)
+        return jnp.where(
+            is_infinite, infinity(self.value > 0, factor), self.finite_or_zero().value * factor * factor
+        )
 
     def times(self, sign: Array | int) -> "ScaledFloat":
-        return ScaledFloat(sign * self.value, self.excess)
+        """Multiply by 1 or -1."""
+        return ScaledFloat(sign * self.value, self.log_scale)
 
-    def tamed(self) -> "ScaledFloat":
-        """Replace infinities by 0, for the side of a `where` that is not taken."""
-        return ScaledFloat(jnp.where(jnp.isinf(self.value), 0, self.value), self.excess)
+    def finite_or_zero(self) -> "ScaledFloat":
+        """Replace infinities by 0, so that the unused side of a `where` gets harmless input."""
+        return ScaledFloat(jnp.where(jnp.isinf(self.value), 0, self.value), self.log_scale)
 
-    def settled(self, inverse_df: Array) -> "ScaledFloat":
-        """Return the same number, for a value that may have left the power law."""
-        size, own = lax.stop_gradient((abs(self.value), inverse_df))
-        room = 0.5 * (math.log(POWER_LAW[size.dtype.name]) - log(own)) - log(size)
-        moved = materialise(jnp.clip(room, 0, jnp.minimum(self.excess, 80)))
-        return ScaledFloat(self.value * jnp.exp(moved), jnp.where(size == 0, 0, self.excess - moved))
+    def renormalised(self, inverse_df: Array) -> "ScaledFloat":
+        """Return the same number, after a sum that may have taken the value out of the power-law region.
 
-    def in_units_of(self, excess: Array) -> Array:
-        """Return the value that goes with an `excess` no less than its own."""
-        return self.value * jnp.exp(jnp.where(jnp.isinf(self.value), 0, self.excess - excess))
+        Scale moves into the value until that is back in the region, or the log scale is 0.
+        """
+        magnitude, inverse_df = lax.stop_gradient((abs(self.value), inverse_df))
+        log_threshold = 0.5 * (math.log(POWER_LAW[magnitude.dtype.name]) - log(inverse_df))
+        shortfall = log_threshold - log(magnitude)
+        shift = materialise(jnp.clip(shortfall, 0, jnp.minimum(self.log_scale, _LARGEST_SHIFT)))
+        return ScaledFloat(self.value * jnp.exp(shift), jnp.where(magnitude == 0, 0, self.log_scale - shift))
+
+    def value_at_scale(self, log_scale: Array) -> Array:
+        """Return the number over e^log_scale, for a `log_scale` no less than the present one."""
+        return self.value * jnp.exp(jnp.where(jnp.isinf(self.value), 0, self.log_scale - log_scale))
 
 
-def in_one_unit(x: ScaledFloat, y: ScaledFloat) -> tuple[Array, Array, Array]:
-    """Return two values with one excess, and that."""
-    excess = jnp.maximum(x.excess, y.excess)
-    return x.in_units_of(excess), y.in_units_of(excess), excess
+def on_common_scale(x: ScaledFloat, y: ScaledFloat) -> tuple[Array, Array, Array]:
+    """Return the values of x and y at the larger of their log scales, and that log scale."""
+    log_scale = jnp.maximum(x.log_scale, y.log_scale)
+    return x.value_at_scale(log_scale), y.value_at_scale(log_scale), log_scale

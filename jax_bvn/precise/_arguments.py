@@ -1,4 +1,8 @@
-"""Reading a caller's numbers exactly, and mapping a function over sequences of them."""
+"""Reading a caller's numbers exactly, and mapping a function over sequences of them.
+
+Each argument becomes a `Fraction`. It is rounded only once the working precision is known, so that a decimal
+string such as "0.1" is right to any number of bits.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,11 +14,12 @@ from typing import Any, TypeAlias
 import mpmath
 import numpy as np
 
-# An argument with no rounding in it. A float is only ever ±inf.
+# An argument with no rounding in it. Only ±inf is a float, so `isinstance(z, float)` tests for infinity.
 Exact: TypeAlias = Fraction | float
 
-# An argument costs working precision in proportion to its exponent.
+# A huge or tiny argument costs working precision in proportion to its exponent, so that is limited.
 MAX_DECIMAL_EXPONENT = 1000
+# Arguments of these types skip NumPy's broadcasting.
 _SCALARS = (float, int, str, mpmath.mpf)
 
 
@@ -41,6 +46,7 @@ def broadcast_map(function: Callable[..., Any], **arguments: Any) -> Any:
 
 
 def _exact(name: str, value: Any) -> Exact:
+    """Convert one number of any supported type. `name` is that of its argument, for error messages."""
     if isinstance(value, float) and math.isfinite(value):
         return Fraction(value)
     if getattr(value, "shape", None) == ():  # A NumPy or JAX scalar.
@@ -63,8 +69,9 @@ def _exact(name: str, value: Any) -> Exact:
     elif hasattr(value, "_mpf_"):  # A real number of any mpmath context.
         if not mpmath.isfinite(value):
             return _infinity(name, float(value))
-        negative, mantissa, exponent, length = value._mpf_
-        _check_exponent(name, (exponent + length) * 30103 // 100_000)
+        negative, mantissa, exponent, bit_count = value._mpf_
+        # log₁₀ 2 is 0.30103. The product is in integers, since the exponent may be too large for a float.
+        _check_exponent(name, (exponent + bit_count) * 30103 // 100_000)
         return int(-mantissa if negative else mantissa) * Fraction(2) ** int(exponent)
     elif isinstance(value, float | np.floating):
         if not np.isfinite(value):
@@ -87,6 +94,7 @@ def binary_exponent(value: Exact) -> int:
 
 
 def _infinity(name: str, value: float) -> float:
+    """Pass on ±inf, and refuse NaN."""
     if math.isnan(value):
         raise ValueError(f"{name} is NaN. Remove or replace missing values first.")
     return value

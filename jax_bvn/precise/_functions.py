@@ -1,4 +1,8 @@
-"""The public functions of `jax_bvn.precise`."""
+"""The public functions of `jax_bvn.precise`.
+
+A call goes through `_arguments`, which reads each number exactly, to `_working_precision`, which chooses the
+precision and the method: `_fixed_point` by default, a series of `_paper/` by name, or `_asymptotic` far out.
+"""
 
 from collections.abc import Callable
 from numbers import Integral
@@ -8,7 +12,7 @@ import mpmath
 
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn._paper.integrals import CDF_METHODS, OWENS_T_METHODS, CdfMethod, OwensTMethod, check_method
-from jax_bvn.precise import _relative
+from jax_bvn.precise import _working_precision
 from jax_bvn.precise._arguments import Exact, broadcast_map
 
 MAX_BITS = 16_384
@@ -46,7 +50,7 @@ def owens_t(h: Any, a: Any, *, bits: int = 128, method: Literal["auto", OwensTMe
     >>> mpmath.nstr(precise.owens_t("6.5", "0.4375", bits=128), 30)
     '2.00057730485083154100907167685e-11'
     """
-    return _evaluate(_relative.owens_t, bits, method, OWENS_T_METHODS, h=h, a=a)
+    return _evaluate(_working_precision.owens_t, bits, method, OWENS_T_METHODS, h=h, a=a)
 
 
 @untraceable("jax_bvn.cdf")
@@ -78,7 +82,7 @@ def cdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: Literal["auto", Cd
     >>> mpmath.nstr(precise.cdf(-2, -2, "-0.9"), 6)
     '3.73865e-21'
     """
-    return _evaluate(_relative.cdf, bits, method, CDF_METHODS, x=x, y=y, rho=rho)
+    return _evaluate(_working_precision.cdf, bits, method, CDF_METHODS, x=x, y=y, rho=rho)
 
 
 @untraceable("jax_bvn.logcdf")
@@ -102,13 +106,14 @@ def logcdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: Literal["auto",
     >>> [mpmath.nstr(value, 6) for value in precise.logcdf([-1000, 30], [-1000, 30], 0)]
     ['-1.00002e+6', '-9.81343e-198']
     """
-    return _evaluate(_relative.logcdf, bits, method, CDF_METHODS, x=x, y=y, rho=rho)
+    return _evaluate(_working_precision.logcdf, bits, method, CDF_METHODS, x=x, y=y, rho=rho)
 
 
 def _evaluate(
-    function: Callable[..., Any], bits: int, method: str, published: tuple[str, ...], **arguments: Any
+    function: Callable[..., Any], bits: int, method: str, series_methods: tuple[str, ...], **arguments: Any
 ) -> Any:
-    check_method(method, ("auto", *published))
+    """Check the options, apply `function` to each point, and round its results to `bits`."""
+    check_method(method, ("auto", *series_methods))
     if not isinstance(bits, Integral) or not 1 <= bits <= MAX_BITS:
         raise ValueError(f"bits must be an integer from 1 to the limit of {MAX_BITS:,}, but got {bits!r}.")
 

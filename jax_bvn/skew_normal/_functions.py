@@ -1,4 +1,4 @@
-"""The public functions: a location and a scale around the standard kernels."""
+"""The skew normal's public functions: a location and a scale around `_distribution` and `_quantile`."""
 
 from functools import partial
 
@@ -9,22 +9,7 @@ from jax import Array
 from jax_bvn._location_scale import with_location_and_scale
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote, sample_shape
 from jax_bvn._univariate.normal import standardise, unstandardise
-from jax_bvn.skew_normal import _density, _distribution, _quantile
-
-_pdf = with_location_and_scale(lambda x, a, loc, scale: _density.pdf(standardise(x, loc, scale), a) / scale)
-_logpdf = with_location_and_scale(
-    lambda x, a, loc, scale: _density.logpdf(standardise(x, loc, scale), a) - jnp.log(scale)
-)
-_cdf = with_location_and_scale(lambda x, a, loc, scale: _distribution.cdf(standardise(x, loc, scale), a))
-_logcdf = with_location_and_scale(
-    lambda x, a, loc, scale: _distribution.logcdf(standardise(x, loc, scale), a)
-)
-_sf = with_location_and_scale(lambda x, a, loc, scale: _distribution.cdf(-standardise(x, loc, scale), -a))
-_logsf = with_location_and_scale(
-    lambda x, a, loc, scale: _distribution.logcdf(-standardise(x, loc, scale), -a)
-)
-_ppf = with_location_and_scale(lambda q, a, loc, scale: unstandardise(_quantile.ppf(q, a), loc, scale))
-_isf = with_location_and_scale(lambda q, a, loc, scale: unstandardise(-_quantile.ppf(q, -a), loc, scale))
+from jax_bvn.skew_normal import _distribution, _quantile
 
 
 def pdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
@@ -154,6 +139,50 @@ def sample(key: Array, a: ArrayLike, shape: int | tuple[int, ...] | None = None)
 
 @partial(jax.jit, static_argnums=2)
 def _sample(key: Array, a: Array, shape: tuple[int, ...]) -> Array:
-    folded, free, a = promote(*jax.random.normal(key, (2, *shape), float_dtype(a)), a)
-    cosine, sine = _distribution.direction(a)
-    return cosine * abs(folded) + sine * free
+    """Return δ·|U| + √(1 - δ²)·V for independent standard normals U and V, with δ = a/√(1 + a²)."""
+    u, v, a = promote(*jax.random.normal(key, (2, *shape), float_dtype(a)), a)
+    delta, complement = _distribution.unit_vector(a)
+    return delta * abs(u) + complement * v
+
+
+# The compiled functions. -X has the shape -a, so each upper-tail function is the lower-tail one at (-z, -a).
+
+
+@with_location_and_scale
+def _pdf(x: Array, a: Array, loc: Array, scale: Array) -> Array:
+    return _distribution.pdf(standardise(x, loc, scale), a) / scale
+
+
+@with_location_and_scale
+def _logpdf(x: Array, a: Array, loc: Array, scale: Array) -> Array:
+    return _distribution.logpdf(standardise(x, loc, scale), a) - jnp.log(scale)
+
+
+@with_location_and_scale
+def _cdf(x: Array, a: Array, loc: Array, scale: Array) -> Array:
+    return _distribution.cdf(standardise(x, loc, scale), a)
+
+
+@with_location_and_scale
+def _logcdf(x: Array, a: Array, loc: Array, scale: Array) -> Array:
+    return _distribution.logcdf(standardise(x, loc, scale), a)
+
+
+@with_location_and_scale
+def _sf(x: Array, a: Array, loc: Array, scale: Array) -> Array:
+    return _distribution.cdf(-standardise(x, loc, scale), -a)
+
+
+@with_location_and_scale
+def _logsf(x: Array, a: Array, loc: Array, scale: Array) -> Array:
+    return _distribution.logcdf(-standardise(x, loc, scale), -a)
+
+
+@with_location_and_scale
+def _ppf(q: Array, a: Array, loc: Array, scale: Array) -> Array:
+    return unstandardise(_quantile.ppf(q, a), loc, scale)
+
+
+@with_location_and_scale
+def _isf(q: Array, a: Array, loc: Array, scale: Array) -> Array:
+    return unstandardise(-_quantile.ppf(q, -a), loc, scale)

@@ -10,18 +10,35 @@ from jax_bvn._numerics.arrays import ArrayLike, elementwise, nan_unless
 
 
 def _conversion(formula: Callable[[Array], Array]) -> Callable[..., Array]:
-    def convert(given: Array) -> Array:
-        converted = formula(nan_unless(abs(given) <= 1, given))
-        # Undo the rounding of π at ±1, where a miss can be an invalid correlation. Keep the slope.
-        return converted + lax.stop_gradient(jnp.where(abs(given) == 1, given - converted, 0))
+    """Compile a formula that maps [-1, 1] onto itself, and make it exact at both ends."""
+
+    def convert(correlation: Array) -> Array:
+        converted = formula(nan_unless(abs(correlation) <= 1, correlation))
+        # The rounding of π can put the image of ±1 beyond ±1, which is no valid correlation. The correction
+        # counts as a constant, so that the derivative stays that of the formula.
+        return converted + lax.stop_gradient(jnp.where(abs(correlation) == 1, correlation - converted, 0))
 
     return elementwise(convert)
 
 
-_rho_to_tau = _conversion(lambda rho: jnp.arcsin(rho) * (2 / math.pi))
-_tau_to_rho = _conversion(lambda tau: jnp.sin(tau * (math.pi / 2)))
-_rho_to_spearman = _conversion(lambda rho: jnp.arcsin(rho / 2) * (6 / math.pi))
-_spearman_to_rho = _conversion(lambda spearman: 2 * jnp.sin(spearman * (math.pi / 6)))
+@_conversion
+def _rho_to_tau(rho: Array) -> Array:
+    return jnp.arcsin(rho) * (2 / math.pi)
+
+
+@_conversion
+def _tau_to_rho(tau: Array) -> Array:
+    return jnp.sin(tau * (math.pi / 2))
+
+
+@_conversion
+def _rho_to_spearman(rho: Array) -> Array:
+    return jnp.arcsin(rho / 2) * (6 / math.pi)
+
+
+@_conversion
+def _spearman_to_rho(spearman: Array) -> Array:
+    return 2 * jnp.sin(spearman * (math.pi / 6))
 
 
 def rho_to_tau(rho: ArrayLike) -> Array:

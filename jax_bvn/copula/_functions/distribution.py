@@ -1,4 +1,4 @@
-"""The copula's distribution functions.
+"""The bivariate copula's public distribution functions, around the kernels of `gaussian` and `student`.
 
 All broadcast and follow the input's precision. An argument outside [0, 1], |rho| > 1 or NaN gives NaN.
 The copula is Gaussian, or with `df` that of Student's t.
@@ -14,24 +14,36 @@ from jax import Array
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote, sample_shape
 from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.limits import inverse
-from jax_bvn.copula._functions import closed_forms, student
-from jax_bvn.copula._functions.precision import of_probabilities
+from jax_bvn.copula._functions import gaussian, student
+from jax_bvn.copula._functions.precision import elementwise_in_probabilities
 
 
-def _by_family(normal: Callable[..., Array], t: Callable[..., Array]) -> Callable[..., Array]:
-    """Compile the two kernels of (*probabilities, rho), of which the second also takes 1/df."""
-    of_normal = of_probabilities(normal, slice(-1))
-    of_t = of_probabilities(lambda *values: t(*values[:-1], inverse(values[-1])), slice(-2))
-    return lambda *values, df: of_normal(*values) if df is None else of_t(*values, df)
+def _by_family(gaussian_kernel: Callable[..., Array], t_kernel: Callable[..., Array]) -> Callable[..., Array]:
+    """Compile the two kernels of one function, and choose between them by whether `df` is given.
+
+    The Gaussian kernel takes (*probabilities, rho), and the t kernel (*probabilities, rho, 1/df).
+    """
+
+    def t_kernel_of_df(*arguments: Array) -> Array:
+        *others, df = arguments
+        return t_kernel(*others, inverse(df))
+
+    compiled_gaussian = elementwise_in_probabilities(gaussian_kernel, slice(-1))
+    compiled_t = elementwise_in_probabilities(t_kernel_of_df, slice(-2))
+
+    def call(*arguments: ArrayLike, df: ArrayLike | None) -> Array:
+        return compiled_gaussian(*arguments) if df is None else compiled_t(*arguments, df)
+
+    return call
 
 
-_cdf = _by_family(closed_forms.cdf, student.cdf)
-_logcdf = _by_family(closed_forms.logcdf, student.logcdf)
-_pdf = _by_family(closed_forms.pdf, student.pdf)
-_logpdf = _by_family(closed_forms.logpdf, student.logpdf)
-_conditional_cdf = _by_family(closed_forms.conditional_cdf, student.conditional_cdf)
-_conditional_ppf = _by_family(closed_forms.conditional_ppf, student.conditional_ppf)
-_log_cell_mass = _by_family(closed_forms.log_cell_mass, student.log_cell_mass)
+_cdf = _by_family(gaussian.cdf, student.cdf)
+_logcdf = _by_family(gaussian.logcdf, student.logcdf)
+_pdf = _by_family(gaussian.pdf, student.pdf)
+_logpdf = _by_family(gaussian.logpdf, student.logpdf)
+_conditional_cdf = _by_family(gaussian.conditional_cdf, student.conditional_cdf)
+_conditional_ppf = _by_family(gaussian.conditional_ppf, student.conditional_ppf)
+_log_cell_mass = _by_family(gaussian.log_cell_mass, student.log_cell_mass)
 
 
 def cdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = None) -> Array:
@@ -171,13 +183,16 @@ def sample(
     >>> u.shape
     (1000,)
     """
-    given = [as_operand(value) for value in (rho, df) if value is not None]
-    own = jnp.broadcast_shapes(*map(jnp.shape, given))
-    return _sample(key, sample_shape(shape, "rho" if df is None else "rho with df", own), *given)
+    parameters = [as_operand(value) for value in (rho, df) if value is not None]
+    parameter_shape = jnp.broadcast_shapes(*map(jnp.shape, parameters))
+    return _sample(
+        key, sample_shape(shape, "rho" if df is None else "rho with df", parameter_shape), *parameters
+    )
 
 
 @partial(jax.jit, static_argnums=1)
-def _sample(key: Array, shape: tuple[int, ...], *given: Array) -> tuple[Array, Array]:
-    draws = materialise(jax.random.normal(key, (2, *shape), float_dtype(*given)))
-    x, z, rho, *df = promote(*draws, *given)
-    return student.uniform_pair(x, z, rho, inverse(*df)) if df else closed_forms.uniform_pair(x, z, rho)
+def _sample(key: Array, shape: tuple[int, ...], *parameters: Array) -> tuple[Array, Array]:
+    """Draw pairs, given the parameters (rho,) or (rho, df)."""
+    draws = materialise(jax.random.normal(key, (2, *shape), float_dtype(*parameters)))
+    x, z, rho, *df = promote(*draws, *parameters)
+    return student.uniform_pair(x, z, rho, inverse(*df)) if df else gaussian.uniform_pair(x, z, rho)

@@ -1,4 +1,8 @@
-"""The correlation implied by a joint probability."""
+"""The correlation implied by a joint probability: the ρ that solves Φ₂(x, y; ρ) = p.
+
+Φ₂ rises with ρ from one Fréchet bound to the other, so the root is unique. Newton's method finds it in
+atanh ρ, and its derivatives come from the implicit function theorem.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,7 +16,7 @@ from jax_bvn._numerics.arrays import ArrayLike
 from jax_bvn._numerics.rules import Partials, with_gradient
 from jax_bvn._univariate.interval import scaled_interval
 from jax_bvn._univariate.normal import bounded, gaussian, ndtr
-from jax_bvn.copula._functions.precision import of_probabilities
+from jax_bvn.copula._functions.precision import elementwise_in_probabilities
 
 
 def implied_rho(x: ArrayLike, y: ArrayLike, p: ArrayLike) -> Array:
@@ -40,44 +44,49 @@ def implied_rho(x: ArrayLike, y: ArrayLike, p: ArrayLike) -> Array:
     >>> print(f"{copula.implied_rho(0.0, 0.0, 1 / 3):.4f}")
     0.5000
     """
-    return _elementwise(x, y, p)
+    return _compiled_implied_rho(x, y, p)
 
 
 def _solve(x: Array, y: Array, p: Array) -> Array:
+    """Return the root, ±1 if p is on a Fréchet bound, or NaN if it is beyond one."""
     x, y, p = jnp.broadcast_arrays(x, y, p)
     eps = float(jnp.finfo(p.dtype).eps)
     low, high = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
     upper = ndtr(low)
-    # The lower bound is the mass of [-high, low], which a difference would lose when that is thin.
+    # The lower bound is the mass of [-high, low]. A difference in Φ would cancel if that is thin.
     offset, scaled = scaled_interval(-low, jnp.maximum(low + high, 0))
     lower = offset + scaled * gaussian(jnp.maximum(-low, 0))
-    # A bound that was computed some other way may be off by rounding, and is still on the bound.
+    # The caller may have computed a bound in another way. It still counts as on the bound if it is off by
+    # rounding, which in the lower tail of Φ is about z² ulps.
     slack = 4 * eps * upper * (4 + jnp.clip(low, -40, 0) ** 2)
     within = (p >= 0) & (p >= jnp.where(lower > 0, lower - slack, 0)) & (p <= jnp.minimum(upper + slack, 1))
     valid = within & jnp.isfinite(x) & jnp.isfinite(y)
     interior = valid & (p > lower) & (p < upper)
-    target = jnp.log(jnp.where(interior, p, 0.5))
+    log_p = jnp.log(jnp.where(interior, p, 0.5))
 
     def mismatch(atanh_rho: Array, _: Array) -> tuple[Array, Array]:
-        # In the tail, log(-log Φ₂) is nearly linear in atanh(rho), so Newton's method needs few steps.
+        """Return log(log Φ₂/log p) and its derivative in atanh ρ."""
+        # In the tail, log(-log Φ₂) is nearly linear in atanh ρ, so Newton's method needs few steps.
         rho = jnp.tanh(atanh_rho)
-        log, (_, _, slope) = logcdf_and_gradient(x, y, rho)
-        return jnp.log1p((log - target) / target), slope * (1 - rho) * (1 + rho) / log
+        log_cdf, (_, _, wrt_rho) = logcdf_and_gradient(x, y, rho)
+        return jnp.log1p((log_cdf - log_p) / log_p), wrt_rho * (1 - rho) * (1 + rho) / log_cdf
 
-    limit = math.log(8 / eps) / 2
-    root, _ = find_roots(mismatch, jnp.where(interior, jnp.zeros_like(p), jnp.nan), limit, math.sqrt(eps) / 8)
+    limit = math.log(8 / eps) / 2  # Here 1 - tanh is eps/4, so ρ rounds to ±1.
+    start = jnp.where(interior, jnp.zeros_like(p), jnp.nan)  # The search skips a NaN.
+    root, _ = find_roots(mismatch, start, limit, math.sqrt(eps) / 8)
     on_bound = jnp.where(p <= lower, -1, 1).astype(p.dtype)
     return jnp.where(interior, jnp.tanh(root), jnp.where(valid, on_bound, jnp.nan))
 
 
-def _rho_and_slopes(x: Array, y: Array, p: Array) -> tuple[Array, Partials]:
+def _rho_and_gradient(x: Array, y: Array, p: Array) -> tuple[Array, Partials]:
+    """Differentiate log Φ₂(x, y; ρ) = log p implicitly. On a bound the gradient counts as 0."""
     rho = _implied_rho(x, y, p)
     on_bound = abs(rho) == 1
     x, y, inner_rho = (jnp.where(on_bound, 0, value) for value in (x, y, rho))
-    _, (dx, dy, drho) = logcdf_and_gradient(x, y, inner_rho)
-    slopes = -dx / drho, -dy / drho, 1 / (jnp.where(on_bound, 1, p) * drho)
-    return rho, tuple(jnp.where(on_bound, 0, slope) for slope in slopes)
+    _, (wrt_x, wrt_y, wrt_rho) = logcdf_and_gradient(x, y, inner_rho)
+    gradient = -wrt_x / wrt_rho, -wrt_y / wrt_rho, 1 / (jnp.where(on_bound, 1, p) * wrt_rho)
+    return rho, tuple(jnp.where(on_bound, 0, derivative) for derivative in gradient)
 
 
-_implied_rho: Callable[..., Array] = with_gradient(_solve, _rho_and_slopes)
-_elementwise = of_probabilities(_implied_rho, slice(2, 3))
+_implied_rho: Callable[..., Array] = with_gradient(_solve, _rho_and_gradient)
+_compiled_implied_rho = elementwise_in_probabilities(_implied_rho, positions=slice(2, 3))

@@ -1,4 +1,8 @@
-"""The copula in d dimensions. The last axis holds the variables, and leading axes broadcast."""
+"""The Gaussian and t copulas in d dimensions: the likelihood of partly observed rows, and draws.
+
+The last axis holds the variables, and leading axes broadcast. `joint_logpdf` turns its limits into normal
+scores, and hands them to `_multivariate/conditional/` or, for the t copula, to `student_rows.py`.
+"""
 
 from functools import partial
 
@@ -33,14 +37,19 @@ from jax_bvn._student.limits import ScaledFloat, inverse
 from jax_bvn._univariate.normal import ndtr
 from jax_bvn._univariate.quantile import LOG_HALF, normal_score, normal_score_of_log
 from jax_bvn.copula._functions import student, student_rows
-from jax_bvn.copula._functions.precision import of_probabilities
+from jax_bvn.copula._functions.precision import elementwise_in_probabilities
 
-_WHOLE_LINE = {"uniform": (0, 1), "normal": (-np.inf, np.inf)}
+# The support of a variable on each scale. One that is censored to all of it is missing.
+_SUPPORT = {"uniform": (0, 1), "normal": (-np.inf, np.inf)}
 
 
-@partial(of_probabilities, positions=slice(None))
-def _score(u: Array) -> Array:
-    """A lower limit that is ignored may be anything, and must not bring NaN into the gradient."""
+@partial(elementwise_in_probabilities, positions=slice(None))
+def _normal_score_or_nan(u: Array) -> Array:
+    """Return Φ⁻¹(u), or outside [0, 1] a NaN whose derivative is 0.
+
+    The lower limit of an exact variable is ignored. It may be anything, and must not bring NaN into the
+    gradient.
+    """
     is_valid = (u >= 0) & (u <= 1)
     return normal_score(jnp.where(is_valid, u, 0.5)) + nan_unless(is_valid, jnp.zeros_like(u))
 
@@ -90,28 +99,30 @@ def joint_logpdf(
     >>> print(f"{copula.joint_logpdf([0.5, 1.0], corr, [0.0, 0.5], exact=[True, False]):.4f}")  # log(1/2)
     -0.6931
     """
-    check_choice("scale", scale, _WHOLE_LINE)
+    check_choice("scale", scale, _SUPPORT)
     options, key = read_options(points, key, {}, method)
     if options.is_ghk and df is not None:
         raise ValueError('method="ghk" is for the Gaussian copula. For the t copula, leave method out.')
-    given = read_standard(corr, u=u, u_lower=u_lower)
-    box = Box(given.get("u_lower"), given["u"], given["corr"])
+    arrays = read_standard(corr, u=u, u_lower=u_lower)
+    box = Box(arrays.get("u_lower"), arrays["u"], arrays["corr"])
     mask = read_mask(u_lower is None if exact is None else exact, box)
-    is_missing = missing_in(box, *_WHOLE_LINE[scale])
+    is_missing = missing_in(box, *_SUPPORT[scale])
     degrees = None if df is None else read_df(df, box)
     dtype = float_dtype(*jax.tree.leaves((box, degrees)))
 
-    def of_rows(box: Box, mask: Mask, degrees: Array | None, key: Array | None) -> Array:
-        lower, upper = box[:2]
+    def log_likelihood_of_rows(box: Box, mask: Mask, degrees: Array | None, key: Array | None) -> Array:
+        lower, upper = box.lower, box.upper
         if scale == "uniform":
-            lower, upper = jax.tree.map(lambda u: by_rows(_score, np.ndim(u), u), (lower, upper))
+            lower, upper = jax.tree.map(
+                lambda u: by_rows(_normal_score_or_nan, np.ndim(u), u), (lower, upper)
+            )
         corr = by_rows(unit_or_nan, box.cov.ndim - 2, as_dtype(box.cov, dtype))
         box = promoted(Box(lower, upper, corr), dtype, degrees)
         if degrees is None:
             return log_likelihood(split_copula, options, is_missing, box, mask, key)
         return student_rows.log_likelihood_of_scores(options, box, mask, is_missing, key)
 
-    return on_host(of_rows, box, mask, degrees, key)
+    return on_host(log_likelihood_of_rows, box, mask, degrees, key)
 
 
 def joint_sample(
@@ -150,8 +161,12 @@ def joint_sample(
     return _sample(key, sample_shape(shape, "df", jnp.shape(df)), matrix, df)
 
 
-def _root(corr: Array) -> Array:
-    """Return the triangular root. A pivoted one would make the draws jump as `corr` changes."""
+def _cholesky_factor(corr: Array) -> Array:
+    """Return the lower triangular Cholesky factor of one matrix, which may be singular.
+
+    The pivoted factorisation copes with a singular matrix. But its factor would make the draws jump where a
+    change in `corr` changes the pivots, so it is made triangular.
+    """
     pivoted, is_valid = pivoted_cholesky(lax.stop_gradient(corr))
     corr = undefined_derivatives(is_singular(pivoted), corr, corr, elementwise=True)
     return nan_unless(is_valid, cholesky_of(corr, lower_triangular(pivoted)))
@@ -159,32 +174,34 @@ def _root(corr: Array) -> Array:
 
 @partial(jax.jit, static_argnums=1)
 def _sample(key: Array, shape: tuple[int, ...], corr: Array, *df: Array) -> Array:
+    """Draw uniforms of shape (*shape, d). `df` is empty for the Gaussian copula, and one array for the t."""
     dtype = float_dtype(corr, *df)
     draws = materialise(jax.random.normal(key, (*shape, corr.shape[-1]), dtype))
     with mesh_of(corr):
-        factor = over_batch(_root, corr.ndim - 2)(unit_or_nan(corr.astype(dtype)))
+        factor = over_batch(_cholesky_factor, corr.ndim - 2)(unit_or_nan(corr.astype(dtype)))
         factor = lax.expand_dims(factor, range(len(shape) + 2 - corr.ndim))
         draws += jnp.zeros_like(factor[..., 0])  # The product needs them to be sharded like the matrices.
-    correlated = partial(jnp.einsum, "...ij,...j->...i", factor, precision="highest")
+    correlate = partial(jnp.einsum, "...ij,...j->...i", factor, precision="highest")
     if df:
         inverse_df = inverse(promote(draws[..., 0], *df)[1])
-        values, excess = student.uncorrelated(jnp.moveaxis(draws, -1, 0), inverse_df)
-        u = student.uniform(
-            ScaledFloat(correlated(jnp.moveaxis(values, 0, -1)), excess[..., None]), inverse_df[..., None]
-        )
+        values, log_scale = student.spherical_draw(jnp.moveaxis(draws, -1, 0), inverse_df)
+        t_draws = ScaledFloat(correlate(jnp.moveaxis(values, 0, -1)), log_scale[..., None])
+        u = student.uniform(t_draws, inverse_df[..., None])
     else:
-        u = ndtr(correlated(draws))
+        u = ndtr(correlate(draws))
     # Where a draw would round up to 1, whose quantile is infinite, it is rounded down.
     return u - jnp.where(u == 1, jnp.finfo(dtype).epsneg, 0).astype(dtype)
 
 
 @elementwise
 def _normal_scores(logcdf: Array, logsf: Array) -> Array:
-    is_low = logcdf < logsf
-    log = nan_unless(jnp.minimum(logcdf, logsf) <= 0, jnp.where(is_low, logcdf, logsf))
-    is_over = log > LOG_HALF  # By rounding, or since the other was given as 0.
-    z = normal_score_of_log(jnp.where(is_over, log1mexp(jnp.maximum(log, -1)), log))
-    return jnp.where(is_low != is_over, z, -z)
+    is_lower_smaller = logcdf < logsf
+    log_tail = nan_unless(jnp.minimum(logcdf, logsf) <= 0, jnp.where(is_lower_smaller, logcdf, logsf))
+    # The smaller tail can be over ½, by rounding or since the other log was given as 0. Then its complement
+    # is used, on the other side.
+    is_over_half = log_tail > LOG_HALF
+    z = normal_score_of_log(jnp.where(is_over_half, log1mexp(jnp.maximum(log_tail, -1)), log_tail))
+    return jnp.where(is_lower_smaller != is_over_half, z, -z)
 
 
 def normal_scores(logcdf: ArrayLike, logsf: ArrayLike) -> Array:

@@ -1,7 +1,9 @@
-"""The public functions: a location and a scale around the standard kernels."""
+"""Student's t, with the arguments of `scipy.stats.t`, accurate in both tails.
 
-from collections.abc import Callable
-from functools import partial
+`df` is any number above 0, and inf gives the normal. The functions broadcast, compile themselves on first
+use, and are differentiable in every argument, `df` too. A NaN argument, `df` ≤ 0 or a scale ≤ 0 gives NaN in
+that element.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,21 +15,7 @@ from jax_bvn._student.limits import ScaledFloat, inverse
 from jax_bvn._student.quantile import quantile
 from jax_bvn._univariate.normal import standardise, unstandardise
 
-
-def _mass(kernel: Callable[..., Array], sign: int, x: Array, df: Array, loc: Array, scale: Array) -> Array:
-    z = standardise(x, loc, scale, far=float(jnp.finfo(x.dtype).max))
-    return kernel(ScaledFloat.of(sign * z), inverse(df))
-
-
-def _point(sign: int, q: Array, df: Array, loc: Array, scale: Array) -> Array:
-    return unstandardise(sign * quantile(q, inverse(df)).number(), loc, scale)
-
-
-_cdf, _sf = (with_location_and_scale(partial(_mass, tail.cdf, sign)) for sign in (1, -1))
-_logcdf, _logsf = (
-    with_location_and_scale(partial(_mass, partial(tail.logcdf, is_sharp=True), sign)) for sign in (1, -1)
-)
-_ppf, _isf = (with_location_and_scale(partial(_point, sign)) for sign in (1, -1))
+__all__ = ["cdf", "isf", "logcdf", "logsf", "ppf", "sf"]
 
 
 def cdf(x: ArrayLike, df: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
@@ -93,8 +81,8 @@ def logsf(x: ArrayLike, df: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1)
 def ppf(q: ArrayLike, df: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
     """The x for which `cdf` is `q`. It is NaN outside [0, 1].
 
-    It is infinite at 0 and 1, and where it overflows, as it soon does for a small `df`. There its slopes in
-    `q`, `df` and `scale` count as 0.
+    It is infinite at 0 and 1, and where it overflows, as it soon does for a small `df`. There its
+    derivatives in `q`, `df` and `scale` count as 0.
 
     Examples
     --------
@@ -113,3 +101,45 @@ def isf(q: ArrayLike, df: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -
     1.0331e+10
     """
     return _isf(q, df, loc, scale)
+
+
+# The compiled functions. The t is symmetric, so each upper-tail function is the lower-tail one at -z.
+
+
+def _standard_score(sign: int, x: Array, loc: Array, scale: Array) -> ScaledFloat:
+    """Return ±(x - loc)/scale. Unlike the normal, the t has mass beyond every finite score."""
+    return ScaledFloat.of(sign * standardise(x, loc, scale, far=float(jnp.finfo(x.dtype).max)))
+
+
+def _signed_quantile(sign: int, q: Array, df: Array, loc: Array, scale: Array) -> Array:
+    return unstandardise(sign * quantile(q, inverse(df)).number(), loc, scale)
+
+
+@with_location_and_scale
+def _cdf(x: Array, df: Array, loc: Array, scale: Array) -> Array:
+    return tail.cdf(_standard_score(1, x, loc, scale), inverse(df))
+
+
+@with_location_and_scale
+def _logcdf(x: Array, df: Array, loc: Array, scale: Array) -> Array:
+    return tail.logcdf(_standard_score(1, x, loc, scale), inverse(df), stable_derivative=True)
+
+
+@with_location_and_scale
+def _sf(x: Array, df: Array, loc: Array, scale: Array) -> Array:
+    return tail.cdf(_standard_score(-1, x, loc, scale), inverse(df))
+
+
+@with_location_and_scale
+def _logsf(x: Array, df: Array, loc: Array, scale: Array) -> Array:
+    return tail.logcdf(_standard_score(-1, x, loc, scale), inverse(df), stable_derivative=True)
+
+
+@with_location_and_scale
+def _ppf(q: Array, df: Array, loc: Array, scale: Array) -> Array:
+    return _signed_quantile(1, q, df, loc, scale)
+
+
+@with_location_and_scale
+def _isf(q: Array, df: Array, loc: Array, scale: Array) -> Array:
+    return _signed_quantile(-1, q, df, loc, scale)

@@ -1,4 +1,6 @@
-"""Far from the origin, where the paper's series would need about q extra bits and as many terms.
+"""An asymptotic series for T and Φ₂ far from the origin.
+
+There the paper's series would need about q extra bits and as many terms.
 
 For h, k ≥ 0 and q = (h² + k²)/2, the complement of T is
 
@@ -16,15 +18,20 @@ from jax_bvn.precise import _fixed_point
 
 
 def is_far(context: Any, q: Number) -> bool:
-    """Whether the series reaches the context's precision. It has k²/2 ≥ q/2, and 2 ln 2 is under 1.5."""
+    """Whether the asymptotic series reaches the context's precision.
+
+    Its least term is about exp(-k²/2) ≤ exp(-q/2). That is under 2^-bits if q > 2·ln 2·bits, or 1.39·bits.
+    """
     return q > 3 * context.prec // 2 + 16
 
 
 def upper_tail(context: Any, z: Number) -> Number:
     """Φ(-z), with relative accuracy."""
     if not is_far(context, z * z):
-        with context.extraprec(int(0.75 * float(z) ** 2) + 8):  # What cancels against ½.
+        # Φ(-z) is computed as ½ less an integral, which cancels about z²/(2·ln 2) bits.
+        with context.extraprec(int(0.75 * float(z) ** 2) + 8):
             return _fixed_point.ndtr(context, -z)
+    # With q = ∞, the series is that of Mills' ratio.
     tail = (
         context.exp(-z * z / 2) * _series(context, z, context.inf) / (abs(z) * context.sqrt(2 * context.pi))
     )
@@ -49,7 +56,7 @@ def cdf_terms(context: Any, x: Number, y: Number, rho: Number) -> list[Number]:
 
 
 def _wedge(context: Any, h: Number, k: Number) -> Number:
-    """W(h, k)."""
+    """W(h, k). The series needs k ≥ h, so otherwise this uses W(h, k) + W(k, h) = Φ(-h)·Φ(-k)."""
     if h > k:
         return upper_tail(context, h) * upper_tail(context, k) - _wedge(context, k, h)
     q = (h * h + k * k) / 2
@@ -58,13 +65,15 @@ def _wedge(context: Any, h: Number, k: Number) -> Number:
 
 def _series(context: Any, k: Number, q: Number) -> Number:
     """∫₀^∞ e⁻ᵗ / ((1 + t/q)·√(1 + 2t/k²)) dt, summed in fixed point."""
-    point = context.prec
-    over_k_squared, over_q = (1 / (k * k)).to_fixed(point), (1 / q).to_fixed(point)
-    total = term = root_term = 1 << point
+    bits = context.prec
+    over_k_squared, over_q = (1 / (k * k)).to_fixed(bits), (1 / q).to_fixed(bits)
+    total = term = sqrt_term = 1 << bits
+    # Term n of the square root's expansion integrates to (2n - 1)!!/k²ⁿ in size. Dividing by 1 + t/q adds n/q
+    # times the previous term. The signs alternate, and the loop ends when a term rounds to 0.
     for n in count(1):
-        root_term = (2 * n - 1) * root_term * over_k_squared >> point
-        term = root_term + (n * term * over_q >> point)
+        sqrt_term = (2 * n - 1) * sqrt_term * over_k_squared >> bits
+        term = sqrt_term + (n * term * over_q >> bits)
         if not term:
             break
         total += -term if n % 2 else term
-    return context.mpf((total, -point))
+    return context.mpf((total, -bits))

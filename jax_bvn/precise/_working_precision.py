@@ -1,4 +1,15 @@
-"""Relative accuracy: choose a working precision, and raise it if more bits cancel than were allowed for."""
+"""Relative accuracy, by choosing a working precision and raising it if more bits cancel than it allowed for.
+
+The convergent series have a small absolute error, so a result near 2^-n needs n more bits. The working
+precision is therefore the sum of
+
+    the bits asked for,
+    guard bits, for the rounding errors of many terms and of the arguments,
+    spare bits, for cancellation, and
+    the bits by which the result is expected to be under 1, unless the asymptotic series is used.
+
+`_refine` checks afterwards how many bits did cancel, and tries again if the spare bits were too few.
+"""
 
 import math
 import threading
@@ -11,23 +22,25 @@ import mpmath
 from jax_bvn._paper import integrals
 from jax_bvn._paper.arithmetic import Number
 from jax_bvn._paper.on_mpmath import MAX_TERMS, MpmathArithmetic
-from jax_bvn.precise import _fixed_point, _tails
+from jax_bvn.precise import _asymptotic, _fixed_point
 from jax_bvn.precise._arguments import Exact, binary_exponent
 
 MAX_WORKING_BITS = 65_536
-# Rounding errors pile up with the number of terms. A published series also stops on the size of a term, and
-# the rest of it can be larger by the number of terms, or by its square where the terms oscillate.
+# Rounding errors pile up with the number of terms.
 _GUARD_BITS = 24
+# A series of `_paper/` stops once a term is too small to change the sum. The terms left out can add up to
+# that term times the number of terms, or times its square where the terms oscillate.
 _PUBLISHED_GUARD_BITS = _GUARD_BITS + 2 * MAX_TERMS.bit_length()
 # Room for ordinary cancellation, so that a second attempt is rare.
 _SPARE_BITS = 12
 
-# Computes at the context's precision. Returns a value, and the size to which its error is proportional.
-Attempt = Callable[[Any], tuple[Number, Number]]
+# Takes an mpmath context and computes at its precision. Returns a value and a scale, such that the absolute
+# error is about scale·2^-precision, for the precision with which it was called.
+_Attempt = Callable[[Any], tuple[Number, Number]]
 
 
 class _PerThread(threading.local):
-    """A context of our own, so that neither the caller nor another thread sees its precision change."""
+    """A private mpmath context, so that neither the caller nor another thread sees its precision change."""
 
     def __init__(self) -> None:
         self.context = mpmath.MPContext()
@@ -38,50 +51,57 @@ _THREAD = _PerThread()
 
 def owens_t(h: Exact, a: Exact, bits: int, method: str) -> Number:
     """T(h, a)."""
-    if isinstance(h, float) or not a:
+    if isinstance(h, float) or not a:  # An `Exact` is a float only if it is infinite.
         return mpmath.mpf(0)
-    if isinstance(a, float):
+    if isinstance(a, float):  # T(h, ±∞) = ±Φ(-|h|)/2
         return _normal_interval(-math.inf, -abs(h), bits) * math.copysign(0.5, a)
     k = h * a
     q = _half_square(h) + _half_square(k)
 
     def attempt(context: Any) -> tuple[Number, Number]:
-        if _tails.is_far(context, q):
-            total, scale = _added(context, _tails.owens_t_terms(context, *_rounded(context, abs(h), abs(k))))
+        if _asymptotic.is_far(context, q):
+            total, scale = _sum_and_scale(
+                context, _asymptotic.owens_t_terms(context, *_rounded(context, abs(h), abs(k)))
+            )
             return total if a > 0 else -total, scale
-        scale = _allow_for_smallness(context, _half_square(h), max(0, -binary_exponent(a)))
+        # T is about as small as exp(-h²/2)·min(|a|, 1).
+        scale = _add_bits_for_small_value(context, _half_square(h), max(0, -binary_exponent(a)))
         if method == "auto":
             return _fixed_point.owens_t(context, h, a), scale
-        h_, k_, a_ = _rounded(context, h, k, a)
-        return integrals.owens_t(MpmathArithmetic(context), method, h_, k_, a_, context.zero).value, scale
+        summed = integrals.owens_t(
+            MpmathArithmetic(context), method, *_rounded(context, h, k, a), context.zero
+        )
+        return summed.value, scale
 
     return _refine(attempt, bits, _guard_bits(method, h, k))
 
 
 def cdf(x: Exact, y: Exact, rho: Exact, bits: int, method: str) -> Number:
     """Φ₂(x, y; ρ)."""
-    if isinstance(rho, float) or (gap := 1 - abs(rho)) < 0:
+    if isinstance(rho, float) or (distance_to_one := 1 - abs(rho)) < 0:
         raise ValueError("rho is outside [-1, 1]. Pass a correlation, not a covariance.")
     x, y = sorted((x, y))
-    if isinstance(x, float) or isinstance(y, float) or not gap:
+    if isinstance(x, float) or isinstance(y, float) or not distance_to_one:
+        # An infinite limit, or ρ = ±1 (eq. 3), leaves an interval of one variable.
         return _normal_interval(-y if rho < 0 else -math.inf, x, bits)
-    rise = y - rho * x
-    q = _half_square(x) + _half_square(rise, over=gap * (2 - gap))
+    residual = y - rho * x
+    q = _half_square(x) + _half_square(residual, over=distance_to_one * (2 - distance_to_one))
     # Φ₂ is about as small as the density at the likeliest point of the quadrant: its corner, or else
     # a point on its nearer edge, or the origin.
-    nats = q if rise < 0 and x < rho * y else _half_square(x) if x < 0 else 0
+    is_corner_likeliest = residual < 0 and x < rho * y
+    nats = q if is_corner_likeliest else _half_square(x) if x < 0 else 0
 
     def attempt(context: Any) -> tuple[Number, Number]:
-        if _tails.is_far(context, q):
-            return _added(context, _tails.cdf_terms(context, *_rounded(context, x, y, rho)))
-        scale = _allow_for_smallness(context, nats)
+        if _asymptotic.is_far(context, q):
+            return _sum_and_scale(context, _asymptotic.cdf_terms(context, *_rounded(context, x, y, rho)))
+        scale = _add_bits_for_small_value(context, nats)
         if method == "auto":
             return _fixed_point.cdf(context, x, y, rho), scale
-        x_, y_, rho_ = _rounded(context, x, y, rho)
-        return integrals.cdf(MpmathArithmetic(context), method, x_, y_, rho_, context.zero).value, scale
+        summed = integrals.cdf(MpmathArithmetic(context), method, *_rounded(context, x, y, rho), context.zero)
+        return summed.value, scale
 
     # q divides by 1 - ρ², which itself has lost bits to the rounding of ρ.
-    return _refine(attempt, bits, _guard_bits(method, x, y) - 2 * binary_exponent(gap))
+    return _refine(attempt, bits, _guard_bits(method, x, y) - 2 * binary_exponent(distance_to_one))
 
 
 def logcdf(x: Exact, y: Exact, rho: Exact, bits: int, method: str) -> Number:
@@ -90,9 +110,11 @@ def logcdf(x: Exact, y: Exact, rho: Exact, bits: int, method: str) -> Number:
     bits += _SPARE_BITS
     if x <= 1 or y <= 1:  # Then Φ₂ < 0.85, and the log loses under three bits.
         probability = cdf(x, y, rho, bits, method)
-        # Round first: mpmath's log mistakes a number for 1 if it is ¼ to well past the precision.
+        # mpmath workaround: its log mistakes a number for 1 if that equals ¼ to well past the precision. So
+        # round to the precision first.
         context.prec = bits
         return context.ln(context.mpf(probability))
+    # Next to 1, take log1p of Φ₂ - 1 = P(X > x, Y > y) - P(X > x) - P(Y > y).
     both_above = cdf(-x, -y, rho, bits, method)
     x_above, y_above = (_normal_interval(-math.inf, -z, bits) for z in (x, y))
     context.prec = bits
@@ -100,19 +122,21 @@ def logcdf(x: Exact, y: Exact, rho: Exact, bits: int, method: str) -> Number:
 
 
 def _normal_interval(lower: Exact, upper: Exact, bits: int) -> Number:
-    """Φ(upper) - Φ(lower), or 0 for an empty interval. Its middle must not be above 0."""
+    """Φ(upper) - Φ(lower), or 0 for an empty interval. Its middle must not be above 0, or both are near 1."""
     if lower >= upper:
         return mpmath.mpf(0)
 
     def attempt(context: Any) -> tuple[Number, Number]:
-        below_upper, below_lower = (_tails.upper_tail(context, -z) for z in _rounded(context, upper, lower))
+        below_upper, below_lower = (
+            _asymptotic.upper_tail(context, -z) for z in _rounded(context, upper, lower)
+        )
         return below_upper - below_lower, below_upper
 
     return _refine(attempt, bits, _guard_bits("auto", lower, upper))
 
 
-def _refine(attempt: Attempt, bits: int, guard_bits: int) -> Number:
-    """Repeat an attempt with more precision until `bits` and the guard bits outlast cancellation."""
+def _refine(attempt: _Attempt, bits: int, guard_bits: int) -> Number:
+    """Repeat an attempt with more spare bits, until cancellation takes no more than those."""
     context = _THREAD.context
     spare_bits = _SPARE_BITS
     while True:
@@ -130,12 +154,12 @@ def _guard_bits(method: str, *limits: Exact) -> int:
     return for_rounding + 2 * max(0, *map(binary_exponent, limits))
 
 
-def _allow_for_smallness(context: Any, nats: int, bits: int = 0) -> Number:
-    """Add the precision that an absolutely accurate series needs for a value near exp(-nats)/2^bits.
+def _add_bits_for_small_value(context: Any, nats: int, bits: int = 0) -> Number:
+    """Add the precision that a series with a small absolute error needs for a value of exp(-nats)/2^bits.
 
     Returns that size, which is now the scale of the error.
     """
-    bits += 3 * nats // 2
+    bits += 3 * nats // 2  # A nat is 1.44 bits.
     _set_precision(context, context.prec + bits)
     return context.mpf((1, -bits))
 
@@ -149,16 +173,18 @@ def _set_precision(context: Any, bits: int) -> None:
     context.prec = bits
 
 
-def _added(context: Any, terms: list[Number]) -> tuple[Number, Number]:
+def _sum_and_scale(context: Any, terms: list[Number]) -> tuple[Number, Number]:
+    """The sum of terms that each have a small relative error, and the scale of its error."""
     return context.fsum(terms), max(map(abs, terms))
 
 
 def _half_square(value: Fraction, over: Fraction = Fraction(1)) -> int:
-    """value²/(2·over), rounded down. It only steers the work, and a float would overflow."""
+    """value²/(2·over), rounded down. It only chooses the method and precision. A float could overflow."""
     return value.numerator**2 * over.denominator // (2 * value.denominator**2 * over.numerator)
 
 
 def _rounded(context: Any, *values: Exact) -> list[Number]:
+    """Round exact values to the context's precision."""
     return [
         context.mpf(z) if isinstance(z, float) else context.mpf(z.numerator) / z.denominator for z in values
     ]
