@@ -19,22 +19,22 @@ def in_one_batch(function, dtype="float64"):
             jax.numpy_rank_promotion("raise"),
             jax.numpy_dtype_promotion("strict"),
         ):
-            found = compiled(*(np.resize(own, ROWS).astype(dtype) for own in arguments))
-        assert {leaf.dtype.name for leaf in jax.tree.leaves(found)} == {dtype}
-        return jax.tree.map(lambda own: np.array(own, float)[: arguments[0].size], found)
+            results = compiled(*(np.resize(argument, ROWS).astype(dtype) for argument in arguments))
+        assert {leaf.dtype.name for leaf in jax.tree.leaves(results)} == {dtype}
+        return jax.tree.map(lambda leaf: np.array(leaf, float)[: arguments[0].size], results)
 
     return call
 
 
-def assert_logs_close(found, expected, limit):
+def assert_logs_close(actual, expected, limit):
     """The error counts against the log, or against 1 if that is larger."""
-    np.testing.assert_allclose(found, expected, rtol=limit, atol=limit)
+    np.testing.assert_allclose(actual, expected, rtol=limit, atol=limit)
 
 
 def differences(function, arguments, index, step=1e-5):
     """Return a central difference with a step relative to the argument."""
     above, below = (
-        np.array(function(*(own * (1 + h * (k == index)) for k, own in enumerate(arguments))))
+        np.array(function(*(value * (1 + h * (k == index)) for k, value in enumerate(arguments))))
         for h in (step, -step)
     )
     return (above - below) / (2 * step * arguments[index])

@@ -34,17 +34,17 @@ cdf, logpdf, conditional_cdf, conditional_ppf = (
 
 
 def scipys_cell(u_lower, u, v_lower, v, rho, df):
-    def between(own):
-        return scipys_conditional(own, v, rho, df) - scipys_conditional(own, v_lower, rho, df)
+    def between(given):
+        return scipys_conditional(given, v, rho, df) - scipys_conditional(given, v_lower, rho, df)
 
     return integrate.quad(between, u_lower, u, epsabs=0, epsrel=1e-11)[0]
 
 
 def test_the_distribution_function():
-    found = cdf(*POINTS)
-    assert found[0] == pytest.approx(0.7550103390064954, rel=1e-14)
+    actual = cdf(*POINTS)
+    assert actual[0] == pytest.approx(0.7550103390064954, rel=1e-14)
     np.testing.assert_allclose(
-        found, [scipys_cell(0, u, 1e-100, v, rho, df) for u, v, rho, df in POINTS.T], rtol=1e-9
+        actual, [scipys_cell(0, u, 1e-100, v, rho, df) for u, v, rho, df in POINTS.T], rtol=1e-9
     )
     u, v, rho = EDGES
     is_bound = (np.minimum(u, v) == 0) | (np.maximum(u, v) == 1) | (abs(rho) == 1)
@@ -66,10 +66,10 @@ def test_the_density():
     assert_logs_close(logpdf(*POINTS), expected, 1e-12)
     peer = vine.Bicop(family=vine.BicopFamily.student, parameters=np.array([[0.5], [5.3]]))
     assert np.exp(logpdf(*POINTS)[0]) == pytest.approx(peer.pdf(np.array([[0.8, 0.9]]))[0], rel=1e-10)
-    found = logpdf(
+    actual = logpdf(
         [0, 0, 1, 0.3, 0.3, 0], [0.3, 1, 1, 0.3, 0.4, 0], [0, 0.5, 0, 1, 1, 0], [3, 3, 3, 3, 3, -1]
     )
-    np.testing.assert_array_equal(found, [-INF, INF, INF, INF, -INF, NAN])
+    np.testing.assert_array_equal(actual, [-INF, INF, INF, INF, -INF, NAN])
     # In the corner the density is homogeneous of degree -1.
     assert_logs_close(
         np.diff(logpdf([1e-10, 1e-300], [1.01e-10, 1.01e-300], 0.5, 0.01)), np.log(1e290), 1e-13
@@ -101,16 +101,18 @@ def test_infinite_df_is_the_gaussian_copula_even_on_the_edges(x64, name):
 
 
 @pytest.mark.slow
-def test_the_slopes_of_the_log():
-    found = in_one_batch(jax.value_and_grad(with_df("logcdf"), range(4)))
-    value, slopes = found(*POINTS)
-    np.testing.assert_allclose(slopes[0] * np.exp(value), scipys_conditional(*POINTS), rtol=1e-11)
-    for k, slope in enumerate(slopes):
-        expected = differences(lambda *own: np.log(cdf(*own)), POINTS, k)
-        np.testing.assert_allclose(slope, expected, rtol=1e-6, atol=1e-9)
-    assert np.isfinite(found(*EDGES, 3)[1]).all()
+def test_the_derivatives_of_the_log():
+    log_and_derivatives = in_one_batch(jax.value_and_grad(with_df("logcdf"), range(4)))
+    value, derivatives = log_and_derivatives(*POINTS)
+    np.testing.assert_allclose(derivatives[0] * np.exp(value), scipys_conditional(*POINTS), rtol=1e-11)
+    for k, derivative in enumerate(derivatives):
+        expected = differences(lambda *point: np.log(cdf(*point)), POINTS, k)
+        np.testing.assert_allclose(derivative, expected, rtol=1e-6, atol=1e-9)
+    assert np.isfinite(log_and_derivatives(*EDGES, 3)[1]).all()
     at_edge = stats.t.cdf(-0.5 * np.sqrt(4 / 0.75), 4)
-    np.testing.assert_allclose(np.ravel(found(1, 0.3, 0.5, 3)[1]) * 0.3, [at_edge, 1, 0, 0], atol=1e-14)
+    np.testing.assert_allclose(
+        np.ravel(log_and_derivatives(1, 0.3, 0.5, 3)[1]) * 0.3, [at_edge, 1, 0, 0], atol=1e-14
+    )
 
 
 @pytest.mark.slow
@@ -118,8 +120,11 @@ def test_draws_follow_the_copula():
     df = np.array([[0.02], [4], [INF]], "float32")
     u = np.array(copula.joint_sample(jax.random.key(0), CORR, (3, 40_000), df=df), float)
     assert stats.kstest(u, "uniform", axis=1).pvalue.min() > 1e-3
-    shares, expected = ((u[..., 0] < 0.1) & (u[..., 2] < 0.2)).mean(axis=1), cdf(0.1, 0.2, -0.3, df[:, 0])
-    assert (abs(shares - expected) < 4 * np.sqrt(expected / 40_000)).all()
+    proportions, expected = (
+        ((u[..., 0] < 0.1) & (u[..., 2] < 0.2)).mean(axis=1),
+        cdf(0.1, 0.2, -0.3, df[:, 0]),
+    )
+    assert (abs(proportions - expected) < 4 * np.sqrt(expected / 40_000)).all()
     np.testing.assert_allclose(u[2], copula.joint_sample(jax.random.key(0), CORR, (3, 40_000))[2], atol=2e-6)
 
 
@@ -155,11 +160,14 @@ def test_rows_of_two_variables_match_the_pairs_functions(x64):
     of_exact, of_mixed = pair([True, True]), pair([True, False])
     assert_logs_close(of_exact(*rows)[0], logpdf(*rows), 1e-11)
     np.testing.assert_allclose(np.exp(of_mixed(*rows)[0]), conditional_cdf(*rows), rtol=1e-11, atol=1e-15)
-    for found in (of_exact, of_mixed):
-        assert np.isfinite(found(*rows[:, 7:])[1]).all()
-        for k, slope in enumerate(found(*POINTS)[1]):
+    for function in (of_exact, of_mixed):
+        assert np.isfinite(function(*rows[:, 7:])[1]).all()
+        for k, derivative in enumerate(function(*POINTS)[1]):
             np.testing.assert_allclose(
-                slope, differences(lambda *own, f=found: f(*own)[0], POINTS, k, 1e-7), rtol=1e-5, atol=1e-7
+                derivative,
+                differences(lambda *point, f=function: f(*point)[0], POINTS, k, 1e-7),
+                rtol=1e-5,
+                atol=1e-7,
             )
 
 
@@ -168,9 +176,9 @@ def test_cells_in_two_and_three_dimensions(x64):
     cells = np.array(
         [[0.1, 0.3, 0.5, 0.9, 0.4, 3], [0.2, 0.2001, 0.01, 0.02, -0.8, 0.7], [0, 1e-9, 1e-12, 0.5, 0.5, 6]]
     ).T
-    found = in_one_batch(with_df("log_cell_mass"))
-    assert_logs_close(found(*cells), np.log([scipys_cell(*cell) for cell in cells.T]), 1e-9)
-    parts = found([0, 1e-200, 0], [1e-200, 3e-200, 3e-200], 0, 2e-200, 0.3, 0.05)
+    log_cell_mass = in_one_batch(with_df("log_cell_mass"))
+    assert_logs_close(log_cell_mass(*cells), np.log([scipys_cell(*cell) for cell in cells.T]), 1e-9)
+    parts = log_cell_mass([0, 1e-200, 0], [1e-200, 3e-200, 3e-200], 0, 2e-200, 0.3, 0.05)
     assert_logs_close([np.logaddexp(*parts[:2]), parts[2]], np.log(cdf(3e-200, 2e-200, 0.3, 0.05)[0]), 1e-13)
     expected = stats.multivariate_t.cdf(
         stats.t.ppf([0.3, 0.6, 0.8], 4), shape=CORR, df=4, maxpts=10**6, random_state=0
@@ -187,12 +195,12 @@ def test_first_and_second_derivatives_against_differences(name):
     function = draw if name == "sample" else with_df(name)
     both = in_one_batch(jax.value_and_grad(function, range(4)))
     hessian = in_one_batch(jax.hessian(function, range(4)))(*POINTS)
-    for k, slope in enumerate(both(*POINTS)[1]):
+    for k, derivative in enumerate(both(*POINTS)[1]):
         scale = 1e-8 / POINTS[k]
-        for found, part in ((slope, 0), (hessian[k], 1)):
-            expected = differences(lambda *own, part=part: both(*own)[part], POINTS, k, 1e-7)
+        for actual, part in ((derivative, 0), (hessian[k], 1)):
+            expected = differences(lambda *point, part=part: both(*point)[part], POINTS, k, 1e-7)
             assert (
-                abs(found - expected)
+                abs(actual - expected)
                 <= 1e-5 * abs(expected) + abs(scale) * (1 + abs(np.array(both(*POINTS)[part])))
             ).all()
     for df in (3, INF):

@@ -30,7 +30,7 @@ def logcdf(lower, upper, corr, df):
         return mvt.logcdf(upper, shape=corr, df=df, lower_limit=lower)
 
 
-with_slopes = jax.jit(jax.vmap(jax.value_and_grad(logcdf, (0, 1, 2, 3))))
+with_derivatives = jax.jit(jax.vmap(jax.value_and_grad(logcdf, (0, 1, 2, 3))))
 
 
 def on_rows(function, *arguments):
@@ -42,12 +42,12 @@ def on_rows(function, *arguments):
     return jax.tree.map(lambda result: np.array(result)[:count], function(*padded))
 
 
-def assert_close(case, values, slopes=None, limit=1e-3):
+def assert_close(case, values, derivatives=None, limit=1e-3):
     """Close to 1 the log is P - 1, which is held to ten times the limit."""
     errors = abs(values - case.log_p) / np.minimum(1, 10 * abs(case.log_p))
     assert errors.max() < limit, [part[np.argmax(errors)] for part in case]
-    if slopes is not None:
-        assert scaled_error(slopes, case.slope).max() < 3 * limit
+    if derivatives is not None:
+        assert scaled_error(derivatives, case.slope).max() < 3 * limit
 
 
 @pytest.mark.parametrize("kind", reference.KINDS)
@@ -61,15 +61,15 @@ def test_three_dimensions(x64, kind):
 def test_an_orthant_at_the_centre_has_the_normals_mass(power, loadings):
     corr = np.where(np.eye(3), 1, np.outer(loadings, loadings))
     with jax.enable_x64():
-        found = on_rows(logcdf, -INF, 0, corr, 10**power)
+        actual = on_rows(logcdf, -INF, 0, corr, 10**power)
     expected = 1 / 8 + np.arcsin(corr[np.triu_indices(3, 1)]).sum() / (4 * np.pi)
-    np.testing.assert_allclose(found, np.log(expected), atol=3e-5)
+    np.testing.assert_allclose(actual, np.log(expected), atol=3e-5)
 
 
 def test_many_degrees_of_freedom_give_the_normal(x64):
     for upper in UPPER, UPPER - [20, 0, 0]:
-        found = on_rows(logcdf, LOWER, upper, CORR, [1e12, 1e300, INF])
-        np.testing.assert_allclose(found, degenerate.one_factor(LOWER, upper, LOADINGS).log_p, atol=1e-5)
+        actual = on_rows(logcdf, LOWER, upper, CORR, [1e12, 1e300, INF])
+        np.testing.assert_allclose(actual, degenerate.one_factor(LOWER, upper, LOADINGS).log_p, atol=1e-5)
 
 
 def test_one_variable_that_matters(x64):
@@ -83,15 +83,15 @@ def test_one_variable_that_matters(x64):
         (np.full((6, 2), INF), CORR),
         (x[:, None] + abs(x[:, None]) * [1, 2], np.ones((3, 3))),
     ):
-        found = on_rows(logcdf, -INF, np.c_[x, others], corr, df)
-        np.testing.assert_array_less(abs(found - expected), 1e-4 * np.minimum(1, abs(expected)))
+        actual = on_rows(logcdf, -INF, np.c_[x, others], corr, df)
+        np.testing.assert_array_less(abs(actual - expected), 1e-4 * np.minimum(1, abs(expected)))
 
 
 def test_a_box_that_is_one_float_wide(x64):
     upper, df = np.nextafter(UPPER, INF), np.array([0.1, 3, 1e4])
-    densities = [stats.multivariate_t.logpdf(UPPER, shape=CORR, df=own) for own in df]
-    found = on_rows(logcdf, UPPER, upper, CORR, df)
-    np.testing.assert_allclose(found - np.log(upper - UPPER).sum(), densities, atol=1e-5)
+    densities = [stats.multivariate_t.logpdf(UPPER, shape=CORR, df=nu) for nu in df]
+    actual = on_rows(logcdf, UPPER, upper, CORR, df)
+    np.testing.assert_allclose(actual - np.log(upper - UPPER).sum(), densities, atol=1e-5)
 
 
 def test_edges(x64):
@@ -140,27 +140,27 @@ def test_density(dtype, far, limit):
     x = (np.array([0, 1e-3, 1, 30, 1e8, far])[:, None, None] * UPPER).astype(dtype)
     df = np.array([0.01, 1, 4.5, 1e3, 1e15, 1e30, INF], dtype)
     with jax.enable_x64(dtype == "float64"), jax.numpy_rank_promotion("raise"):
-        found = np.array(mvt.logpdf(x, shape=CORR.astype(dtype), df=df))
-    expected = np.array([[exact_logpdf(row[0], float(own)) for own in df] for row in x])
-    assert found[-1, -1] == -INF
-    assert scaled_error(found.ravel()[:-1], expected.ravel()[:-1]).max() < limit
+        actual = np.array(mvt.logpdf(x, shape=CORR.astype(dtype), df=df))
+    expected = np.array([[exact_logpdf(row[0], float(nu)) for nu in df] for row in x])
+    assert actual[-1, -1] == -INF
+    assert scaled_error(actual.ravel()[:-1], expected.ravel()[:-1]).max() < limit
 
 
 def test_density_with_scipys_arguments(x64):
     shape = np.stack([4 * CORR, np.ones((3, 3)), np.diag([1, 0, 1]), CORR, CORR, CORR])
     x = np.array([*[UPPER] * 4, LOWER, [np.nan, INF, 0]])
     expected = stats.multivariate_t.logpdf(UPPER, LOADINGS, shape[0], 2.5)
-    found = mvt.logpdf(x, LOADINGS, shape, [2.5, 3, 3, 0, 3, 3])
+    actual = mvt.logpdf(x, LOADINGS, shape, [2.5, 3, 3, 0, 3, 3])
     np.testing.assert_allclose(
-        found, [expected, np.nan, np.nan, np.nan, -INF, np.nan], rtol=1e-14, equal_nan=True
+        actual, [expected, np.nan, np.nan, np.nan, -INF, np.nan], rtol=1e-14, equal_nan=True
     )
 
 
 @pytest.mark.parametrize("df", [3, 3.0, np.int64(3), np.array([3, 4]), jnp.int32(3)])
 def test_df_keeps_float32_and_broadcasts(x64, df):
     x = np.ones((5, 1, 2), "float32")
-    found = jax.eval_shape(partial(mvt.logpdf, x, df=df))
-    assert (found.dtype, found.shape) == ("float32", (5, np.size(df)))
+    actual = jax.eval_shape(partial(mvt.logpdf, x, df=df))
+    assert (actual.dtype, actual.shape) == ("float32", (5, np.size(df)))
 
 
 @pytest.mark.parametrize(
@@ -187,25 +187,25 @@ def test_one_triangle_of_shape_warns():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tail", "box", "far", "rank two", "close to 1"])
-def test_float32_with_the_slope_in_df(kind):
+def test_float32_with_the_derivative_in_df(kind):
     case = reference.draw(3, kind, 3)
-    values, slopes = on_rows(with_slopes, *case[:4])
-    assert_close(case, values, slopes[3])
-    assert np.isfinite(slopes[:2]).all()
+    values, derivatives = on_rows(with_derivatives, *case[:4])
+    assert_close(case, values, derivatives[3])
+    assert np.isfinite(derivatives[:2]).all()
 
 
 @pytest.mark.slow
 def test_float32_at_the_ends_of_df():
     upper = [[-1, 1e20, INF], [1e12, INF, INF], *[[-1, INF, INF]] * 2]
-    values, slopes = on_rows(with_slopes, -INF, upper, np.eye(3), [0.1, 0.2, 1e12, INF])
+    values, derivatives = on_rows(with_derivatives, -INF, upper, np.eye(3), [0.1, 0.2, 1e12, INF])
     first = reference.one_factor(np.full(3, -INF), np.array(upper[0]), np.zeros(3), 0.1).log_p
     np.testing.assert_allclose(values, [first, stats.t.logcdf(1e12, 0.2), *stats.norm.logcdf([-1, -1])], 1e-4)
-    np.testing.assert_allclose(slopes[3][2:], 0, atol=1e-18)
-    np.testing.assert_allclose(slopes[1][2:, 0], stats.norm.pdf(1) / stats.norm.sf(1), rtol=1e-4)
+    np.testing.assert_allclose(derivatives[3][2:], 0, atol=1e-18)
+    np.testing.assert_allclose(derivatives[1][2:, 0], stats.norm.pdf(1) / stats.norm.sf(1), rtol=1e-4)
 
 
 @pytest.mark.slow
-def test_curvature_of_the_density(x64):
+def test_the_hessian_of_the_density(x64):
     def logpdf(point):
         return mvt.logpdf(point[:3], shape=CORR, df=point[3])
 
@@ -228,11 +228,11 @@ def in_limit_and_df(function, point):
 )
 @pytest.mark.parametrize("is_by_shard", [False, pytest.param(True, marks=pytest.mark.sweep)])
 def test_gradients_trace_on_a_mesh(function, is_by_shard):
-    slopes = jax.grad(lambda x, df: function(x, shape=CORR, df=df).sum(), (0, 1))
+    gradient = jax.grad(lambda x, df: function(x, shape=CORR, df=df).sum(), (0, 1))
     with jax.set_mesh(jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Explicit,))):
-        mapped = jax.shard_map(slopes, out_specs=P("rows")) if is_by_shard else slopes
+        mapped = jax.shard_map(gradient, out_specs=P("rows")) if is_by_shard else gradient
         arguments = jax.device_put((jnp.ones((4, 3)), jnp.ones(4)), P("rows"))
-        assert [own.shape for own in jax.eval_shape(mapped, *arguments)] == [(4, 3), (4,)]
+        assert [leaf.shape for leaf in jax.eval_shape(mapped, *arguments)] == [(4, 3), (4,)]
         # Only df is sharded.
         point = partial(function, UPPER, None, CORR)
         point = jax.shard_map(point, out_specs=P("rows")) if is_by_shard else point
@@ -242,22 +242,22 @@ def test_gradients_trace_on_a_mesh(function, is_by_shard):
 @pytest.mark.sweep
 @pytest.mark.parametrize("function", [mvt.logcdf, mvt.logpdf])
 def test_export_of_float32_for_any_batch(x64, function):
-    slopes = jax.jit(jax.grad(lambda x, df: function(x, shape=CORR.astype("float32"), df=df).sum(), (0, 1)))
+    gradient = jax.jit(jax.grad(lambda x, df: function(x, shape=CORR.astype("float32"), df=df).sum(), (0, 1)))
     specs = (
-        jax.ShapeDtypeStruct(jax.export.symbolic_shape(own, scope=scope), "float32")
+        jax.ShapeDtypeStruct(jax.export.symbolic_shape(dimensions, scope=scope), "float32")
         for scope in [jax.export.SymbolicScope()]
-        for own in ("n, 3", "n")
+        for dimensions in ("n, 3", "n")
     )
-    exported = jax.export.export(slopes, platforms=("cpu", "cuda", "tpu"))(*specs)
+    exported = jax.export.export(gradient, platforms=("cpu", "cuda", "tpu"))(*specs)
     assert not re.search(r"xf64>", exported.mlir_module())
 
 
 @pytest.mark.sweep
 def test_scipys_options_and_the_key(x64):
     options = {"lower_limit": LOWER, "maxpts": 64}
-    found = [mvt.cdf(UPPER, None, CORR, 3, True, random_state=seed, **options) for seed in range(200)]
+    actual = [mvt.cdf(UPPER, None, CORR, 3, True, random_state=seed, **options) for seed in range(200)]
     expected = np.exp(reference.one_factor(LOWER, UPPER, LOADINGS, 3).log_p)
-    assert abs(np.mean(found) - expected) < 4 * stats.sem(found) < 1e-2 * expected
+    assert abs(np.mean(actual) - expected) < 4 * stats.sem(actual) < 1e-2 * expected
 
 
 @pytest.mark.sweep
@@ -282,12 +282,12 @@ def test_first_and_second_derivatives(x64, mode):
     def twice(*row):
         return mode(lambda t: (jax.grad(along)(t, *row),) * 2, has_aux=True)(0.0)
 
-    curvatures, slopes = jax.jit(jax.vmap(twice))(*map(np.array, zip(*rows, strict=True)))
+    second_derivatives, derivatives = jax.jit(jax.vmap(twice))(*map(np.array, zip(*rows, strict=True)))
     below, at, above = np.array(
         [[reference.one_factor(*moved(np, t, *row)).log_p for row in rows] for t in (-5e-3, 0, 5e-3)]
     )
-    np.testing.assert_allclose(slopes, (above - below) / 1e-2, rtol=1e-3)
-    np.testing.assert_allclose(curvatures, (above - 2 * at + below) / 25e-6, rtol=1e-2)
+    np.testing.assert_allclose(derivatives, (above - below) / 1e-2, rtol=1e-3)
+    np.testing.assert_allclose(second_derivatives, (above - 2 * at + below) / 25e-6, rtol=1e-2)
 
 
 @pytest.mark.sweep
@@ -295,5 +295,5 @@ def test_first_and_second_derivatives(x64, mode):
 @pytest.mark.parametrize("size", [4, 5, 10])
 def test_accuracy(x64, size, kind):
     case = reference.draw(size, kind, 8, seed=2)
-    values, slopes = with_slopes(*case[:4])
-    assert_close(case, np.array(values), np.array(slopes[3]))
+    values, derivatives = with_derivatives(*case[:4])
+    assert_close(case, np.array(values), np.array(derivatives[3]))

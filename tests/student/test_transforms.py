@@ -24,12 +24,12 @@ NAMES = [
 ]
 
 
-def with_slopes(name):
-    def value_and_slopes(*arguments):
+def with_derivatives(name):
+    def value_and_derivatives(*arguments):
         value, pull_back = jax.vjp(FUNCTIONS[name], *arguments)
         return value, *pull_back(value)
 
-    return value_and_slopes
+    return value_and_derivatives
 
 
 def on_mesh(axis_type):
@@ -42,14 +42,17 @@ def test_it_traces_sharded_and_exports_in_float32(x64, name):
     mesh, sharded = on_mesh(AxisType.Explicit)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         with jax.set_mesh(mesh):
-            for function in (with_slopes(name), jax.shard_map(with_slopes(name), out_specs=P("rows"))):
-                found = jax.jit(function).trace(*sharded).out_info
-                assert [own.sharding.spec for own in found] == [P("rows")] * 5
+            for function in (
+                with_derivatives(name),
+                jax.shard_map(with_derivatives(name), out_specs=P("rows")),
+            ):
+                outputs = jax.jit(function).trace(*sharded).out_info
+                assert [output.sharding.spec for output in outputs] == [P("rows")] * 5
         rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), "float32")
-        exported = jax.export.export(jax.jit(with_slopes(name)), platforms=["cpu", "cuda", "tpu"])(
+        exported = jax.export.export(jax.jit(with_derivatives(name)), platforms=["cpu", "cuda", "tpu"])(
             *[rows] * 4
         )
-    assert {own.dtype.name for own in exported.out_avals} == {"float32"}
+    assert {aval.dtype.name for aval in exported.out_avals} == {"float32"}
     assert "xf64>" not in exported.mlir_module()
 
 
@@ -57,8 +60,8 @@ def test_it_traces_sharded_and_exports_in_float32(x64, name):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_sharded_rows_need_no_communication_and_float32_keeps_its_digits(name):
     with jax.enable_x64():
-        expected = jax.jit(with_slopes(name))(*np.array(ARGUMENTS, float))
+        expected = jax.jit(with_derivatives(name))(*np.array(ARGUMENTS, float))
     _, sharded = on_mesh(AxisType.Auto)
-    compiled = jax.jit(with_slopes(name)).lower(*sharded).compile()
+    compiled = jax.jit(with_derivatives(name)).lower(*sharded).compile()
     assert not any(word in compiled.as_text() for word in ("all-gather", "all-reduce"))
     np.testing.assert_allclose(np.array(compiled(*sharded)), np.array(expected), rtol=2e-3, atol=1e-4)

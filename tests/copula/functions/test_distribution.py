@@ -35,7 +35,7 @@ GRADIENTS = {function: jax.jit(jax.vmap(jax.grad(function, (0, 1, 2)))) for func
 
 
 def gradient(function, *arguments):
-    return np.array([call(lambda *own, i=i: GRADIENTS[function](*own)[i], *arguments) for i in range(3)])
+    return np.array([call(lambda *point, i=i: GRADIENTS[function](*point)[i], *arguments) for i in range(3)])
 
 
 @pytest.mark.parametrize("rho", [-0.95, -0.3, 0.0, 0.6, 0.99])
@@ -69,10 +69,10 @@ def test_far_tails_against_mpmath(u, v, rho):
         steps = [x - 2.0**power for power in range(3, -9, -1)] + [x]
         joint = peak * mpmath.quad(lambda t: mpmath.npdf(t) * mpmath.ncdf(y, rho * t, s) / peak, steps)
         expected = joint, mpmath.log(joint), density, mpmath.log(density), given_u
-        slope = float(given_u / joint)
+        derivative = float(given_u / joint)
     for function, value in zip(FUNCTIONS, expected, strict=False):
         assert call(function, u, v, rho) == pytest.approx(float(value), rel=2e-12, abs=0), function.__name__
-    assert gradient(copula.logcdf, u, v, rho)[0] == pytest.approx(slope, rel=1e-11)
+    assert gradient(copula.logcdf, u, v, rho)[0] == pytest.approx(derivative, rel=1e-11)
 
 
 def test_values_on_the_edges():
@@ -116,7 +116,7 @@ def test_invalid_arguments_give_nan(function):
     assert np.isnan(call(function, u, v, rho)).tolist() == [True] * 6 + [False]
 
 
-def test_the_slope_of_the_cdf_holds_on_the_edge_and_to_second_order():
+def test_the_derivative_of_the_cdf_holds_on_the_edge_and_to_second_order():
     np.testing.assert_allclose(gradient(copula.cdf, 0.3, 1, 0.5).ravel(), [1, 0, 0])
     np.testing.assert_allclose(gradient(copula.cdf, 0, 0.3, 0).ravel(), [0.3, 0, 0])
     mixed = jax.jit(jax.grad(jax.grad(copula.cdf), 1))(0.2, 0.7, 0.4)
@@ -145,10 +145,10 @@ def test_float32_under_strict_rules():
     expected = [call(function, u, v, rho) for function in FUNCTIONS]
     with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         for function, values in zip(FUNCTIONS, expected, strict=True):
-            found, slope = jax.jit(jax.vmap(jax.value_and_grad(function, 2), (0, 0, None)))(u, v, rho)
-            assert found.dtype == slope.dtype == np.float32
-            assert np.isfinite(slope).all()
-            np.testing.assert_allclose(found, values, rtol=1e-4, atol=1e-37, err_msg=function.__name__)
+            actual, derivative = jax.jit(jax.vmap(jax.value_and_grad(function, 2), (0, 0, None)))(u, v, rho)
+            assert actual.dtype == derivative.dtype == np.float32
+            assert np.isfinite(derivative).all()
+            np.testing.assert_allclose(actual, values, rtol=1e-4, atol=1e-37, err_msg=function.__name__)
 
 
 def test_a_probability_beyond_float32_is_not_silently_rounded_to_an_edge():
@@ -163,15 +163,15 @@ def test_a_probability_beyond_float32_is_not_silently_rounded_to_an_edge():
 def test_cell_masses_and_their_gradient():
     cuts = np.array([0, 1e-300, 0.2, 0.9, 1])
     cells = cuts[:-1, None], cuts[1:, None], cuts[:-1], cuts[1:]
-    logs, slopes = jax.jit(lambda rho: jax.jvp(lambda r: copula.log_cell_mass(*cells, r), (rho,), (1.0,)))(
-        0.5
-    )
+    logs, derivatives = jax.jit(
+        lambda rho: jax.jvp(lambda r: copula.log_cell_mass(*cells, r), (rho,), (1.0,))
+    )(0.5)
     np.testing.assert_allclose(np.exp(logs).sum(axis=1), np.diff(cuts), rtol=1e-11)
     x = ndtri([0.2, 0.9])
     peer = stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]])
     assert np.exp(logs[2, 2]) == pytest.approx(peer.cdf([x[1]] * 2, lower_limit=[x[0]] * 2))
-    assert slopes[3, 3] == pytest.approx(peer.pdf([x[1]] * 2) / np.exp(logs[3, 3]))
-    assert np.isfinite(slopes).all()
+    assert derivatives[3, 3] == pytest.approx(peer.pdf([x[1]] * 2) / np.exp(logs[3, 3]))
+    assert np.isfinite(derivatives).all()
 
 
 def test_samples_have_uniform_margins_and_the_stated_concordance():
@@ -196,9 +196,9 @@ def test_samples_are_differentiable_in_rho():
         u, v = jax.vmap(copula.sample, (0, None))(jax.random.split(jax.random.key(1), 50_000), rho)
         return 12 * jnp.mean((u - 0.5) * (v - 0.5))
 
-    slope = jax.jit(jax.grad(spearman))(np.float32(0.5))
-    assert slope.dtype == np.float32
-    assert slope == pytest.approx(6 / np.pi / np.sqrt(4 - 0.25), rel=0.02)
+    derivative = jax.jit(jax.grad(spearman))(np.float32(0.5))
+    assert derivative.dtype == np.float32
+    assert derivative == pytest.approx(6 / np.pi / np.sqrt(4 - 0.25), rel=0.02)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -222,16 +222,16 @@ def test_implied_rho_against_closed_forms():
     x = np.array([-15, -3, 2])
     np.testing.assert_allclose(call(copula.implied_rho, x, -15, ndtr(x) * ndtr(-15)), 0, atol=1e-12)
     # Two tail values of Φ₂, known to six figures.
-    found = call(
+    actual = call(
         copula.implied_rho, [-20 / np.sqrt(2), -2], [-20 / np.sqrt(2), -2], [7.08202e-120, 3.73865e-21]
     )
-    np.testing.assert_allclose(found, [-0.25, -0.9], atol=1e-8)
+    np.testing.assert_allclose(actual, [-0.25, -0.9], atol=1e-8)
 
 
 def test_implied_rho_on_and_beyond_the_frechet_bounds():
     upper, lower = ndtr(0.5), ndtr(0.5) - ndtr(-1)
-    found = call(copula.implied_rho, 0.5, 1, [lower - 1e-9, lower, upper, upper + 1e-9, -1, np.nan])
-    np.testing.assert_allclose(found, [np.nan, -1, 1, np.nan, np.nan, np.nan], atol=0.01, equal_nan=True)
+    actual = call(copula.implied_rho, 0.5, 1, [lower - 1e-9, lower, upper, upper + 1e-9, -1, np.nan])
+    np.testing.assert_allclose(actual, [np.nan, -1, 1, np.nan, np.nan, np.nan], atol=0.01, equal_nan=True)
     np.testing.assert_array_equal(
         call(copula.implied_rho, [-1, -1, np.inf, np.nan], 0, [0, -1e-300, 0.5, 0.1]),
         [-1, np.nan, np.nan, np.nan],
@@ -272,8 +272,8 @@ def test_derivatives_of_implied_rho():
 
 def test_implied_rho_in_float32_under_vmap():
     with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        found = jax.vmap(copula.implied_rho, (0, 0, 0))(
+        actual = jax.vmap(copula.implied_rho, (0, 0, 0))(
             *np.float32([[0, -2, 0], [0, -2, 0], [1 / 3, 3.73865e-21, 0.6]])
         )
-    assert found.dtype == np.float32
-    np.testing.assert_allclose(found, [0.5, -0.9, np.nan], atol=1e-6, equal_nan=True)
+    assert actual.dtype == np.float32
+    np.testing.assert_allclose(actual, [0.5, -0.9, np.nan], atol=1e-6, equal_nan=True)

@@ -32,9 +32,9 @@ def test_mixed_rows_match_quadrature(x64):
     a, b = stats.norm.ppf([lower, upper])
     expected = [truncated.of_row(LOADINGS, *row)[0] for row in zip(a, b, exact, strict=True)]
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        found = copula.joint_logpdf(upper, CORR, lower, exact=exact)
+        actual = copula.joint_logpdf(upper, CORR, lower, exact=exact)
     np.testing.assert_allclose(
-        found, expected - np.where(exact, stats.norm.logpdf(b), 0).sum(axis=1), atol=1e-12
+        actual, expected - np.where(exact, stats.norm.logpdf(b), 0).sum(axis=1), atol=1e-12
     )
 
 
@@ -44,9 +44,9 @@ def test_two_variables_have_the_edges_of_logpdf(x64, dtype):
         3, -1
     )
     corr = np.where(np.eye(2), 1, rho[:, None, None])
-    found = copula.joint_logpdf(np.column_stack([u, v]), corr)
-    assert found.dtype == dtype
-    np.testing.assert_allclose(found, copula.logpdf(u, v, rho), rtol=1e-5, equal_nan=True)
+    actual = copula.joint_logpdf(np.column_stack([u, v]), corr)
+    assert actual.dtype == dtype
+    np.testing.assert_allclose(actual, copula.logpdf(u, v, rho), rtol=1e-5, equal_nan=True)
 
 
 @pytest.mark.sweep
@@ -58,16 +58,16 @@ def test_a_cell_and_its_gradient_are_those_of_two_dimensions(x64):
         return copula.log_cell_mass(lower[0], upper[0], lower[1], upper[1], rho)
 
     arguments = np.array([0, 0.4]), np.array([0.3, 1]), -0.7
-    found, expected = (jax.jit(jax.value_and_grad(own, (0, 1, 2)))(*arguments) for own in (joint, pair))
-    np.testing.assert_allclose(*(np.hstack(jax.tree.leaves(own)) for own in (found, expected)), rtol=1e-12)
+    actual, expected = (jax.jit(jax.value_and_grad(f, (0, 1, 2)))(*arguments) for f in (joint, pair))
+    np.testing.assert_allclose(*(np.hstack(jax.tree.leaves(tree)) for tree in (actual, expected)), rtol=1e-12)
 
 
 def test_a_far_count_keeps_its_mass_in_float32():
     margin, ends = stats.poisson(3), np.array([19, 20])
     lower, upper = copula.normal_scores(margin.logcdf(ends), margin.logsf(ends))
-    found = copula.joint_logpdf([upper, np.inf], equicorrelated(2, 0.5), [lower, -np.inf], scale="normal")
-    assert found.dtype == "float32"
-    np.testing.assert_allclose(found, margin.logpmf(20), rtol=1e-6)
+    actual = copula.joint_logpdf([upper, np.inf], equicorrelated(2, 0.5), [lower, -np.inf], scale="normal")
+    assert actual.dtype == "float32"
+    np.testing.assert_allclose(actual, margin.logpmf(20), rtol=1e-6)
 
 
 def test_what_is_no_correlation_matrix():
@@ -99,30 +99,32 @@ def test_draws_are_differentiable_unless_the_matrix_is_singular(x64):
         u = copula.joint_sample(KEY, jnp.eye(3) + rho * (1 - jnp.eye(3)), 20_000)
         return (u[:, 1] * u[:, 2]).mean()
 
-    slope = product(0.5)[1]
-    np.testing.assert_allclose(slope, (product(0.5 + 1e-6)[0] - product(0.5 - 1e-6)[0]) / 2e-6, rtol=1e-7)
+    derivative = product(0.5)[1]
     np.testing.assert_allclose(
-        slope, 1 / (2 * np.pi * np.sqrt(4 - 0.25)), rtol=0.05
+        derivative, (product(0.5 + 1e-6)[0] - product(0.5 - 1e-6)[0]) / 2e-6, rtol=1e-7
+    )
+    np.testing.assert_allclose(
+        derivative, 1 / (2 * np.pi * np.sqrt(4 - 0.25)), rtol=0.05
     )  # E[UV] = 1/4 + asin(ρ/2)/2π
     assert np.isnan(product(1.0)[1])
 
 
-scores_and_slopes = jax.jit(jax.value_and_grad(copula.normal_scores, (0, 1)))
+scores_and_derivatives = jax.jit(jax.value_and_grad(copula.normal_scores, (0, 1)))
 
 
 @given(st.floats(-2, 100), st.sampled_from([-1, 1]))
 def test_normal_scores_invert_both_tails(power, sign):
     z = sign * 10**power
     with jax.enable_x64():
-        found, slopes = scores_and_slopes(special.log_ndtr(z), special.log_ndtr(-z))
-    np.testing.assert_allclose(found, z, rtol=1e-13)
+        actual, derivatives = scores_and_derivatives(special.log_ndtr(z), special.log_ndtr(-z))
+    np.testing.assert_allclose(actual, z, rtol=1e-13)
     ratio = np.sqrt(np.pi / 2) * special.erfcx(abs(z) / np.sqrt(2))
-    np.testing.assert_allclose(slopes, [ratio, 0] if z < 0 else [0, -ratio], rtol=1e-12)
+    np.testing.assert_allclose(derivatives, [ratio, 0] if z < 0 else [0, -ratio], rtol=1e-12)
 
 
 def test_normal_scores_in_float32():
     logs = -np.logspace(-0.15, 37, 60).astype("float32")
-    expected = [special.ndtri_exp(float(own)) for own in logs]
+    expected = [special.ndtri_exp(float(log)) for log in logs]
     np.testing.assert_allclose(copula.normal_scores(logs, 0), expected, rtol=1e-6, atol=1e-7)
 
 
@@ -139,7 +141,7 @@ def test_normal_scores_in_float32():
     ],
 )
 def test_edges_of_normal_scores(x64, logcdf, logsf, expected):
-    found, slopes = scores_and_slopes(*np.array([logcdf, logsf], float))
-    np.testing.assert_allclose(found, expected, rtol=1e-14, equal_nan=True)
-    assert np.isnan(slopes).any() == np.isnan(expected)
-    assert not (np.isinf(expected) and np.any(slopes))
+    actual, derivatives = scores_and_derivatives(*np.array([logcdf, logsf], float))
+    np.testing.assert_allclose(actual, expected, rtol=1e-14, equal_nan=True)
+    assert np.isnan(derivatives).any() == np.isnan(expected)
+    assert not (np.isinf(expected) and np.any(derivatives))
