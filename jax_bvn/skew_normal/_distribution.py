@@ -14,7 +14,7 @@ times e to the least exponent, which keeps it from underflowing. Below, q = (h²
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -29,7 +29,7 @@ from jax_bvn._bivariate.wedge import Wedges
 from jax_bvn._numerics.arrays import nan_unless, select
 from jax_bvn._numerics.coefficients import CENTRE_SQUARE
 from jax_bvn._numerics.elementary import arccos_over_2pi, exp, inverse_sqrt
-from jax_bvn._numerics.rules import Partials, ValueAndGradient, custom_jvp, dot, with_gradient
+from jax_bvn._numerics.rules import Partials, ValueAndGradient, custom_jvp, dot
 from jax_bvn._numerics.xla_workarounds import in_separate_pass, materialise
 from jax_bvn._univariate.normal import (
     SQRT_2PI,
@@ -69,11 +69,15 @@ def _product(x: Array, a: Array) -> Array:
 # The density.
 
 
-def _pdf_value(x: Array, a: Array) -> Array:
+@custom_jvp
+def pdf(x: Array, a: Array) -> Array:
+    """Return f(x)."""
     return (2 / SQRT_2PI) * gaussian(bounded(x)) * ndtr(_product(x, a))
 
 
-def _logpdf_value(x: Array, a: Array) -> Array:
+@custom_jvp
+def logpdf(x: Array, a: Array) -> Array:
+    """Return log f(x)."""
     z = _product(x, a)
     tail = scaled_tail(bounded(abs(z)))
     scaled_probability = jnp.where(z > 0, -tail * exp(-0.5 * z * z), tail)  # Of Φ(z).
@@ -88,20 +92,18 @@ def _logpdf_gradient(x: Array, a: Array) -> Partials:
     return finite(a * inverse_mills) - x, x * inverse_mills
 
 
-def _pdf_and_gradient(x: Array, a: Array) -> ValueAndGradient:
-    value = pdf(x, a)
-    return value, tuple(value * derivative for derivative in _logpdf_gradient(x, a))
+@partial(pdf.defjvp, symbolic_zeros=True)
+def _pdf_jvp(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
+    value = pdf(*primals)
+    return value, dot([value * derivative for derivative in _logpdf_gradient(*primals)], tangents)
 
 
-def _logpdf_and_gradient(x: Array, a: Array) -> ValueAndGradient:
-    value = logpdf(x, a)
+@partial(logpdf.defjvp, symbolic_zeros=True)
+def _logpdf_jvp(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
+    value = logpdf(*primals)
     # The gradient is 0 where the log is -inf, and NaN where it is NaN.
     mask = nan_unless(~jnp.isnan(value), jnp.isfinite(value).astype(value.dtype))
-    return value, tuple(mask * derivative for derivative in _logpdf_gradient(x, a))
-
-
-pdf: Callable[..., Array] = with_gradient(_pdf_value, _pdf_and_gradient)
-logpdf: Callable[..., Array] = with_gradient(_logpdf_value, _logpdf_and_gradient)
+    return value, dot([mask * derivative for derivative in _logpdf_gradient(*primals)], tangents)
 
 
 # The distribution function.
@@ -180,11 +182,15 @@ def _logcdf_from_scaled(x: Array, a: Array, scaled: Array) -> Array:
     return log_from_scaled(scaled, region.is_near_one, region.least_exponent)
 
 
-def _cdf_value(x: Array, a: Array) -> Array:
+@custom_jvp
+def cdf(x: Array, a: Array) -> Array:
+    """Return F(x)."""
     return in_separate_pass(_cdf_from_scaled, x, a, _scaled_probability(x, a))
 
 
-def _logcdf_value(x: Array, a: Array) -> Array:
+@custom_jvp
+def logcdf(x: Array, a: Array) -> Array:
+    """Return log F(x)."""
     return in_separate_pass(_logcdf_from_scaled, x, a, _scaled_probability(x, a))
 
 
@@ -197,8 +203,17 @@ def _log_abs_shape_derivative(x: Array, a: Array) -> Array:
     return -0.5 * (x * x + bounded(a * x) ** 2) - jnp.log(math.pi * (1 + a * a))
 
 
-def _cdf_and_gradient(x: Array, a: Array) -> ValueAndGradient:
-    return cdf(x, a), (pdf(x, a), -jnp.exp(_log_abs_shape_derivative(x, a)))
+@partial(cdf.defjvp, symbolic_zeros=True)
+def _cdf_jvp(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
+    value = cdf(*primals)
+    gradient = pdf(*primals), -jnp.exp(_log_abs_shape_derivative(*primals))
+    return value, dot(gradient, tangents)
+
+
+@partial(logcdf.defjvp, symbolic_zeros=True)
+def _logcdf_jvp(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
+    value, gradient = logcdf_and_gradient(*primals)
+    return value, dot(gradient, tangents)
 
 
 @custom_jvp
@@ -261,7 +276,3 @@ def _far_logcdf_gradient(x: Array, a: Array) -> Partials:
     wrt_x = materialise(r + b_over_r * (1 - 2 * b_over_r * (1 / (r + 5 * b_over_r))))
     # The ratio of ∂F/∂a to ∂F/∂x is exact.
     return wrt_x, -wrt_x * (inverse_mills * (1 / (1 + a * a)))
-
-
-cdf: Callable[..., Array] = with_gradient(_cdf_value, _cdf_and_gradient)
-logcdf = with_gradient(_logcdf_value, logcdf_and_gradient)

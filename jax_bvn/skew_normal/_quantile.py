@@ -5,14 +5,14 @@ solves log F(x) = log p for p ≤ ½. The derivatives come from the implicit fun
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bvn._numerics.arrays import nan_unless
 from jax_bvn._numerics.elementary import log
-from jax_bvn._numerics.rules import ValueAndGradient, with_gradient
+from jax_bvn._numerics.rules import Partials, custom_jvp, dot
 from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._univariate.quantile import normal_score
 from jax_bvn.skew_normal._distribution import logcdf_and_gradient, short_side_mass, unit_vector
@@ -20,7 +20,9 @@ from jax_bvn.skew_normal._distribution import logcdf_and_gradient, short_side_ma
 _NEWTON_STEPS = {"float32": 3, "float64": 5}
 
 
-def _ppf_value(p: Array, a: Array) -> Array:
+@custom_jvp
+def ppf(p: Array, a: Array) -> Array:
+    """Return the x with F(x) = p."""
     sign, shape, tail = _reflect(p, a)
     log_tail = materialise(log(tail))
 
@@ -32,15 +34,15 @@ def _ppf_value(p: Array, a: Array) -> Array:
     return nan_unless((p >= 0) & (p <= 1) & ~jnp.isnan(a), sign * jnp.where((p == 0) | (p == 1), -jnp.inf, x))
 
 
-def _ppf_and_gradient(p: Array, a: Array) -> ValueAndGradient:
+@partial(ppf.defjvp, symbolic_zeros=True)
+def _ppf_jvp(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
     """Differentiate log F(x; a) = log p implicitly. The signs of a reflection cancel in both derivatives."""
-    x, (sign, shape, tail) = ppf(p, a), _reflect(p, a)
+    x = ppf(*primals)
+    sign, shape, tail = _reflect(*primals)
     is_end = jnp.isinf(x)
     _, (wrt_x, wrt_a) = logcdf_and_gradient(jnp.where(is_end, 0, sign * x), jnp.where(is_end, 0, shape))
-    return x, (jnp.where(is_end, 0, 1 / (tail * wrt_x)), jnp.where(is_end, 0, -wrt_a / wrt_x))
-
-
-ppf: Callable[..., Array] = with_gradient(_ppf_value, _ppf_and_gradient)
+    gradient = jnp.where(is_end, 0, 1 / (tail * wrt_x)), jnp.where(is_end, 0, -wrt_a / wrt_x)
+    return x, dot(gradient, tangents)
 
 
 def _reflect(p: Array, a: Array) -> tuple[Array, Array, Array]:

@@ -8,7 +8,7 @@ Most of the code is for the limits: the edges of the square, where a score is in
 derivative rule of its own, since the chain rule through an infinite score would give 0·inf.
 """
 
-from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,26 +17,34 @@ import jax_bvn._functions as normal
 from jax_bvn._bivariate.geometry import conditional_sd, conditional_z, is_singular, is_valid, residual
 from jax_bvn._bivariate.logcdf import logcdf_and_gradient
 from jax_bvn._numerics.arrays import nan_unless
-from jax_bvn._numerics.rules import Partials, with_gradient
+from jax_bvn._numerics.rules import Partials, custom_jvp, dot
 from jax_bvn._univariate.normal import log_ndtr, log_pdf, ndtr
 from jax_bvn._univariate.quantile import normal_score
 
 
-def _cdf_value(u: Array, v: Array, rho: Array) -> Array:
+@custom_jvp
+def cdf(u: Array, v: Array, rho: Array) -> Array:
+    """Return C(u, v)."""
     x, y = normal_score(u), normal_score(v)
     return nan_unless(is_valid(rho, x, y), apply_frechet_bounds(normal.cdf(x, y, rho), u, v, rho))
 
 
-def _cdf_and_gradient(u: Array, v: Array, rho: Array) -> tuple[Array, Partials]:
-    value = cdf(u, v, rho)
-    return value, tuple(nan_unless(~jnp.isnan(value), jnp.exp(log)) for log in _log_partials(u, v, rho))
+@partial(cdf.defjvp, symbolic_zeros=True)
+def _cdf_jvp(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
+    value = cdf(*primals)
+    gradient = [nan_unless(~jnp.isnan(value), jnp.exp(log)) for log in _log_partials(*primals)]
+    return value, dot(gradient, tangents)
 
 
-def _logcdf_value(u: Array, v: Array, rho: Array) -> Array:
+@custom_jvp
+def logcdf(u: Array, v: Array, rho: Array) -> Array:
+    """Return log C(u, v)."""
     return normal.logcdf(normal_score(u), normal_score(v), rho)
 
 
-def _logcdf_and_gradient(u: Array, v: Array, rho: Array) -> tuple[Array, Partials]:
+@partial(logcdf.defjvp, symbolic_zeros=True)
+def _logcdf_jvp(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
+    u, v, rho = primals
     value, scores = logcdf(u, v, rho), (normal_score(u), normal_score(v))
     *wrt_scores, wrt_rho = logcdf_and_gradient(*scores, rho)[1]
 
@@ -49,11 +57,8 @@ def _logcdf_and_gradient(u: Array, v: Array, rho: Array) -> tuple[Array, Partial
         ratio = jnp.exp(jnp.where(is_unused, -jnp.inf, log_conditional - _finite_or_zero(value)))
         return jnp.where(is_tail, wrt_score * jnp.exp(-log_pdf(jnp.where(is_tail, score, 0))), ratio)
 
-    return value, (*map(wrt_margin, scores, wrt_scores, _log_partials(u, v, rho)), wrt_rho)
-
-
-cdf: Callable[..., Array] = with_gradient(_cdf_value, _cdf_and_gradient)
-logcdf: Callable[..., Array] = with_gradient(_logcdf_value, _logcdf_and_gradient)
+    wrt_u, wrt_v = map(wrt_margin, scores, wrt_scores, _log_partials(u, v, rho))
+    return value, dot((wrt_u, wrt_v, wrt_rho), tangents)
 
 
 def _log_partials(u: Array, v: Array, rho: Array) -> Partials:

@@ -5,7 +5,7 @@ atanh ρ, and its derivatives come from the implicit function theorem.
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +13,7 @@ from jax import Array
 from jax_bvn._bivariate.logcdf import logcdf_and_gradient
 from jax_bvn._fitting.solvers import find_roots
 from jax_bvn._numerics.arrays import ArrayLike
-from jax_bvn._numerics.rules import Partials, with_gradient
+from jax_bvn._numerics.rules import Partials, custom_jvp, dot
 from jax_bvn._univariate.interval import scaled_interval
 from jax_bvn._univariate.normal import bounded, gaussian, ndtr
 from jax_bvn.copula._functions.precision import elementwise_in_probabilities
@@ -47,7 +47,8 @@ def implied_rho(x: ArrayLike, y: ArrayLike, p: ArrayLike) -> Array:
     return _compiled_implied_rho(x, y, p)
 
 
-def _solve(x: Array, y: Array, p: Array) -> Array:
+@custom_jvp
+def _implied_rho(x: Array, y: Array, p: Array) -> Array:
     """Return the root, ±1 if p is on a Fréchet bound, or NaN if it is beyond one."""
     x, y, p = jnp.broadcast_arrays(x, y, p)
     eps = float(jnp.finfo(p.dtype).eps)
@@ -78,15 +79,16 @@ def _solve(x: Array, y: Array, p: Array) -> Array:
     return jnp.where(interior, jnp.tanh(root), jnp.where(valid, on_bound, jnp.nan))
 
 
-def _rho_and_gradient(x: Array, y: Array, p: Array) -> tuple[Array, Partials]:
+@partial(_implied_rho.defjvp, symbolic_zeros=True)
+def _implied_rho_jvp(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
     """Differentiate log Φ₂(x, y; ρ) = log p implicitly. On a bound the gradient counts as 0."""
+    x, y, p = primals
     rho = _implied_rho(x, y, p)
     on_bound = abs(rho) == 1
     x, y, inner_rho = (jnp.where(on_bound, 0, value) for value in (x, y, rho))
     _, (wrt_x, wrt_y, wrt_rho) = logcdf_and_gradient(x, y, inner_rho)
     gradient = -wrt_x / wrt_rho, -wrt_y / wrt_rho, 1 / (jnp.where(on_bound, 1, p) * wrt_rho)
-    return rho, tuple(jnp.where(on_bound, 0, derivative) for derivative in gradient)
+    return rho, dot([jnp.where(on_bound, 0, derivative) for derivative in gradient], tangents)
 
 
-_implied_rho: Callable[..., Array] = with_gradient(_solve, _rho_and_gradient)
 _compiled_implied_rho = elementwise_in_probabilities(_implied_rho, positions=slice(2, 3))
