@@ -68,10 +68,9 @@ def owens_t(h: Exact, a: Exact, bits: int, method: str) -> Number:
         scale = _add_bits_for_small_value(context, _half_square(h), max(0, -binary_exponent(a)))
         if method == "auto":
             return _fixed_point.owens_t(context, h, a), scale
-        summed = integrals.owens_t(
-            MpmathArithmetic(context), method, *_rounded(context, h, k, a), context.zero
-        )
-        return summed.value, scale
+        h_mpf, k_mpf, a_mpf = _rounded(context, h, k, a)
+        ops = MpmathArithmetic(context)
+        return integrals.owens_t(ops, method, h_mpf, k_mpf, a_mpf, eps=context.zero).value, scale
 
     return _refine(attempt, bits, _guard_bits(method, h, k))
 
@@ -97,8 +96,9 @@ def cdf(x: Exact, y: Exact, rho: Exact, bits: int, method: str) -> Number:
         scale = _add_bits_for_small_value(context, nats)
         if method == "auto":
             return _fixed_point.cdf(context, x, y, rho), scale
-        summed = integrals.cdf(MpmathArithmetic(context), method, *_rounded(context, x, y, rho), context.zero)
-        return summed.value, scale
+        x_mpf, y_mpf, rho_mpf = _rounded(context, x, y, rho)
+        ops = MpmathArithmetic(context)
+        return integrals.cdf(ops, method, x_mpf, y_mpf, rho_mpf, eps=context.zero).value, scale
 
     # q divides by 1 - ρ², which itself has lost bits to the rounding of ρ.
     return _refine(attempt, bits, _guard_bits(method, x, y) - 2 * binary_exponent(distance_to_one))
