@@ -11,19 +11,7 @@ from jax import Array, lax
 from jax_bvn._multivariate.box import Box, correlations
 from jax_bvn._numerics.arrays import nan_unless, over_batch, row_sums
 from jax_bvn._numerics.linalg import inverse_cholesky
-from jax_bvn._student.density import log_peak
-from jax_bvn._student.elementary import is_small, log1p_ratio
-
-
-def _log_kernel(size: int, unit: Array, square: Array, inverse_df: Array) -> Array:
-    """Return (ν + d)/2·log(1 + r²/ν), where r² = unit²·square may overflow."""
-    # Where r²/ν is small, and at ν = ∞, use log1p(x)/x. Elsewhere take the unit out of the log.
-    is_near = is_small((unit * inverse_df) * (unit * square)) | (inverse_df == 0)
-    near = jnp.where(is_near, unit, 0)
-    near_value = 0.5 * near * (near * square) * log1p_ratio((near * inverse_df) * square * near)
-    far_inverse, far_square = jnp.where(is_near, 1, inverse_df), jnp.where(is_near, 1, square)
-    far_value = (jnp.log(unit) + 0.5 * jnp.log(unit**-2 + far_square * far_inverse)) / far_inverse
-    return (1 + size * inverse_df) * jnp.where(is_near, near_value, far_value)
+from jax_bvn._student.density import log_decay_of_scaled_distance, log_peak
 
 
 @jax.jit
@@ -43,6 +31,6 @@ def log_density(box: Box) -> Array:
     value = (
         log_peak(size, inverse_df)
         + row_sums(log_scales)
-        - _log_kernel(size, unit[..., 0], square, inverse_df)
+        - log_decay_of_scaled_distance(size, unit[..., 0], square, inverse_df)
     )
     return jnp.where(is_infinite.any(axis=-1) & ~jnp.isnan(value), -jnp.inf, value)

@@ -109,25 +109,10 @@ class custom_jvp(jax.custom_jvp):
         return super().defjvp(batched, symbolic_zeros)
 
 
-def with_gradient(
-    value: Callable[..., Array], value_and_gradient: Callable[..., ValueAndGradient]
-) -> Callable[..., Array]:
-    """Make `value` differentiable through `value_and_gradient`, which must be differentiable itself."""
-
-    function = custom_jvp(lambda *arguments: value(*arguments))
-
-    @partial(function.defjvp, symbolic_zeros=True)
-    def rule(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
-        result, gradient = value_and_gradient(*primals)
-        return result, dot(gradient, tangents)
-
-    return function
-
-
 def _nan_unless_zero(where: Array | bool, tangent: Array) -> Array:
     """Multiply a tangent by NaN `where` asked, but let 0 stay 0.
 
-    JAX cannot transpose a comparison of a tangent. The map is its d_value transpose, and
+    JAX cannot transpose a comparison of a tangent. The map is its own transpose, and
     `custom_linear_solve(symmetric=True)` is a way to tell JAX so.
     """
     return lax.custom_linear_solve(

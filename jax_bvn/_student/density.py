@@ -18,7 +18,7 @@ from jax_bvn._bivariate.geometry import density_factor
 from jax_bvn._numerics.arrays import row_sums
 from jax_bvn._numerics.jets import in_one_pass, with_jets
 from jax_bvn._numerics.xla_workarounds import materialise
-from jax_bvn._student.elementary import log, log1p
+from jax_bvn._student.elementary import is_small, log, log1p, log1p_ratio
 from jax_bvn._student.geometry import deviance_of_square, energy, joint_deviance
 from jax_bvn._student.limits import ScaledFloat, inverse_df_plus
 
@@ -112,3 +112,14 @@ def _series_coefficients(terms: int) -> list[float]:
 def rising_factorial(x: float, count: int) -> float:
     """Return (x)ₙ = x·(x + 1)···(x + n - 1) for n = `count`."""
     return math.prod(x + k for k in range(count))
+
+
+def log_decay_of_scaled_distance(size: int, unit: Array, square: Array, inverse_df: Array) -> Array:
+    """Return (ν + d)/2·log(1 + r²/ν), where r² = unit²·square may overflow."""
+    # Where r²/ν is small, and at ν = ∞, use log1p(x)/x. Elsewhere take the unit out of the log.
+    is_near = is_small((unit * inverse_df) * (unit * square)) | (inverse_df == 0)
+    near = jnp.where(is_near, unit, 0)
+    near_value = 0.5 * near * (near * square) * log1p_ratio((near * inverse_df) * square * near)
+    far_inverse, far_square = jnp.where(is_near, 1, inverse_df), jnp.where(is_near, 1, square)
+    far_value = (jnp.log(unit) + 0.5 * jnp.log(unit**-2 + far_square * far_inverse)) / far_inverse
+    return (1 + size * inverse_df) * jnp.where(is_near, near_value, far_value)

@@ -1,7 +1,7 @@
 """The normal quantile Φ⁻¹, from a probability or from its log.
 
 A rational first guess is refined by one step of Halley's method and one of Newton's, on log Q(z) = log p.
-JAX's bounded_log `ndtri` calls a scalar `log`, and in 0.10 refuses an explicit mesh.
+JAX's own `ndtri` calls a scalar `log`, and in 0.10 refuses an explicit mesh.
 """
 
 import math

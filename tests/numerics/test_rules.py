@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from jax.custom_derivatives import SymbolicZero
 
-from jax_bvn._numerics.rules import custom_jvp, dot, first_order_only, undefined_one, with_gradient
+from jax_bvn._numerics.rules import custom_jvp, dot, first_order_only, undefined_one
 
 MODES = jax.jacfwd, jax.jacrev
 ROWS = np.array([0.5, 1, 1.5], "float32")
@@ -50,7 +50,8 @@ def test_a_batch_axis_that_is_not_the_first_stays_in_its_place(mode):
 
 @pytest.mark.parametrize(("outer", "inner"), list(product(MODES, MODES)))
 def test_a_rule_survives_a_scan_at_second_order(outer, inner):
-    exp = with_gradient(lambda x: jnp.exp(jax.lax.stop_gradient(x)), lambda x: (exp(x), (exp(x),)))
+    exp = custom_jvp(lambda x: jnp.exp(jax.lax.stop_gradient(x)))
+    exp.defjvps(lambda tangent, _, x: tangent * exp(x))
     hessian = outer(lambda t: jax.lax.map(inner(lambda x: exp(x) ** 2), t * ROWS).sum())
     np.testing.assert_allclose(jax.jit(hessian)(1.0), 4 * ROWS @ np.exp(2 * ROWS), rtol=1e-6)
 
