@@ -35,15 +35,15 @@ def stress_loss(quotes):
     return exposure @ default_in_stress, fit
 
 
-risk_and_slopes = jax.jit(jax.value_and_grad(stress_loss, has_aux=True))
-(risk, fit), slopes = risk_and_slopes(quotes)
+risk_and_gradient = jax.jit(jax.value_and_grad(stress_loss, has_aux=True))
+(risk, fit), gradient = risk_and_gradient(quotes)
 print(f"converged: {fit.converged}; quotes are missed by {np.sqrt(fit.loss):.1%} (root mean square)")
 print(f"mean loss in stress: {risk:.2f} of {exposure.sum():.0f}")
 
 # The check takes two more calibrations for each input.
 bumps = 1e-4 * np.diag(quotes)
-up, down = (np.array([risk_and_slopes(quotes + sign * bump)[0][0] for bump in bumps]) for sign in (1, -1))
-by_gradient, by_refits = 0.1 * quotes * np.asarray(slopes), 0.1 * (up - down) / 2e-4
+up, down = (np.array([risk_and_gradient(quotes + sign * bump)[0][0] for bump in bumps]) for sign in (1, -1))
+by_gradient, by_refits = 0.1 * quotes * np.asarray(gradient), 0.1 * (up - down) / 2e-4
 
 # With its joint defaults held, a riskier obligor is a less correlated one. So the loss in stress can fall.
 print("\nThe largest effects of a 10% rise in one probability:\n" + f"{'gradient':>29} {'refits':>8}")

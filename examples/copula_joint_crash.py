@@ -18,19 +18,21 @@ u, v = copula.pseudo_observations(returns).T
 fits = {"Gaussian": copula.fit(u, v), "Student's t": copula.fit(u, v, family="t")}
 print(fits["Student's t"])
 
-# A crash is a day among the worst `share` of a series. The Gaussian's df is None.
-share = np.geomspace(0.002, 0.2, 13)
-crashes = (np.maximum(u, v)[:, None] <= share).sum(axis=0)
-chances = {name: np.asarray(copula.cdf(share, share, fit.rho, df=fit.df)) for name, fit in fits.items()}
+# A crash is a day among the worst `fraction` of a series. The Gaussian's df is None.
+fraction = np.geomspace(0.002, 0.2, 13)
+crashes = (np.maximum(u, v)[:, None] <= fraction).sum(axis=0)
+chances = {name: np.asarray(copula.cdf(fraction, fraction, fit.rho, df=fit.df)) for name, fit in fits.items()}
 
 print(f"\nDays on which both crash\n{'worst':>6} {'observed':>9} {'Gaussian':>9} {'t':>6}")
-for row in list(zip(share, crashes, *(days * own for own in chances.values()), strict=True))[::3]:
+for row in list(zip(fraction, crashes, *(days * chance for chance in chances.values()), strict=True))[::3]:
     print("{:6.1%} {:9d} {:9.1f} {:6.1f}".format(*row))
 
 figure, axes = plt.subplots(figsize=(7, 4.5), layout="constrained")
 for name, chance in chances.items():
-    axes.loglog(share, chance, label=f"{name} copula")
-axes.errorbar(share, crashes / days, np.sqrt(crashes) / days, fmt="ko", label="observed, ± 1 Poisson error")
+    axes.loglog(fraction, chance, label=f"{name} copula")
+axes.errorbar(
+    fraction, crashes / days, np.sqrt(crashes) / days, fmt="ko", label="observed, ± 1 Poisson error"
+)
 axes.set(xlabel="probability of a crash in each series", ylabel="probability that both crash on one day")
 axes.set_title("The Gaussian copula understates joint crashes (simulated returns)")
 axes.legend(frameon=False)

@@ -33,8 +33,8 @@ def poisson_score(count, rate):
 def model():
     rate, hazard, scale = (numpyro.sample(name, dist.LogNormal()) for name in ("rate", "hazard", "scale"))
     loc = numpyro.sample("loc", dist.Normal(0, 3))
-    root = numpyro.sample("root", dist.LKJCholesky(3))
-    corr = root @ root.T
+    cholesky = numpyro.sample("cholesky", dist.LKJCholesky(3))
+    corr = cholesky @ cholesky.T
     numpyro.deterministic("rho", corr[PAIRS])
 
     of_time = copula.normal_scores(jnp.log(-jnp.expm1(-hazard * time)), -hazard * time)

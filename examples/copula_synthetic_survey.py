@@ -1,4 +1,4 @@
-"""Fill the gaps of a survey, and make a synthetic one, from the 1996 American National Election Studies.
+"""Impute a survey, and make a synthetic one, from the 1996 American National Election Studies.
 
 A fifth of the answers are hidden. A copula is calibrated on the rest, and never sees them.
 """
@@ -19,16 +19,16 @@ LABELS = {
 generator = np.random.default_rng(0)
 survey = datasets.anes96().drop(columns="conservative")
 ordinal = survey.columns.drop("age")
-gappy = survey.astype("Int64").mask(generator.random(survey.shape) < 0.2)
-result = copula.calibrate(gappy, ordinal, margins="ranks")
+incomplete = survey.astype("Int64").mask(generator.random(survey.shape) < 0.2)
+result = copula.calibrate(incomplete, ordinal, margins="ranks")
 
-filled = result.impute(gappy)
-ratios = abs(filled - survey).sum() / abs(gappy.fillna(gappy.median()) - survey).sum()
+filled = result.impute(incomplete)
+ratios = abs(filled - survey).sum() / abs(incomplete.fillna(incomplete.median()) - survey).sum()
 print(f"The error of the filled answers, over that of the column's median:\n{ratios.round(2).to_string()}")
 
-synthetic = result.simulate(gappy, 50_000, seed=0)
-gap = abs(copula.calibrate(synthetic, ordinal, margins="ranks").corr - result.corr).max(axis=None)
-print(f"A fit to {len(synthetic):,} simulated rows is within {gap:.3f} of every correlation.")
+synthetic = result.simulate(incomplete, 50_000, seed=0)
+distance = abs(copula.calibrate(synthetic, ordinal, margins="ranks").corr - result.corr).max(axis=None)
+print(f"A fit to {len(synthetic):,} simulated rows is within {distance:.3f} of every correlation.")
 
 figure, grid = plt.subplots(3, 2, figsize=(7, 8.4), sharex="row", sharey="row", layout="constrained")
 for row, (x, y) in zip(grid, PANELS, strict=True):
@@ -42,6 +42,6 @@ grid[0, 1].set_title("944 simulated rows")
 figure.savefig("copula_synthetic_survey.png", dpi=100)
 
 assert result.converged
-assert filled.mask(gappy.isna()).equals(gappy)
+assert filled.mask(incomplete.isna()).equals(incomplete)
 assert ratios.mean() < 0.85
-assert gap < 0.02
+assert distance < 0.02

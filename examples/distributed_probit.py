@@ -32,10 +32,10 @@ def simulate(count=20_000):
 
 
 def fit(design, first, second):
-    found = jax.device_get(probit.fit_arrays(design, design, first, second))
-    if not found.converged:
-        raise RuntimeError(f"The fit ended as {probit.Status(found.status).name}.")
-    return np.append(found.params, found.rho)
+    result = jax.device_get(probit.fit_arrays(design, design, first, second))
+    if not result.converged:
+        raise RuntimeError(f"The fit ended as {probit.Status(result.status).name}.")
+    return np.append(result.params, result.rho)
 
 
 def work(address, index, folder):

@@ -1,4 +1,4 @@
-"""Choice probabilities of a multinomial probit with four alternatives, and their slopes in the utilities."""
+"""Choice probabilities of a multinomial probit with four alternatives, and their Jacobian in utility."""
 
 import jax
 import numpy as np
@@ -19,12 +19,12 @@ def shares(utilities):
     return bvn.multivariate_normal.cdf(np.zeros(3), mean, cov)
 
 
-probabilities, slopes = shares(UTILITIES), jax.jit(jax.jacfwd(shares))(UTILITIES)
-print("         share   slope in the utility of the bus")
-for mode, share, slope in zip(MODES, probabilities, slopes[:, 1], strict=True):
-    print(f"{mode:8}{share:.4f} {slope:8.4f}")
+probabilities, jacobian = shares(UTILITIES), jax.jit(jax.jacfwd(shares))(UTILITIES)
+print("         share   derivative in the utility of the bus")
+for mode, share, derivative in zip(MODES, probabilities, jacobian[:, 1], strict=True):
+    print(f"{mode:8}{share:.4f} {derivative:8.4f}")
 print(f"sum     {probabilities.sum():.14f}")
 
 np.testing.assert_allclose(probabilities.sum(), 1, rtol=1e-14)
-# The shares are the gradient of the expected greatest utility, so their slopes are symmetric.
-np.testing.assert_allclose(slopes, slopes.T, rtol=1e-12)
+# The shares are the gradient of the expected greatest utility, so their Jacobian is symmetric.
+np.testing.assert_allclose(jacobian, jacobian.T, rtol=1e-12)

@@ -36,7 +36,7 @@ def derivatives(params):
     return value, grad, jax.vmap(along)(jnp.eye(len(params)))[1]
 
 
-found = optimize.minimize(
+solution = optimize.minimize(
     lambda params: derivatives(params)[:2],
     np.zeros(10),
     method="trust-exact",
@@ -44,12 +44,12 @@ found = optimize.minimize(
     hess=lambda params: derivatives(params)[2],
     tol=1e-7,
 )
-if not found.success:
-    raise RuntimeError(f"The fit did not converge: {found.message}")
+if not solution.success:
+    raise RuntimeError(f"The fit did not converge: {solution.message}")
 
-params = found.x
-loglik, rho = -counts.sum() * found.fun, correlation_matrix(params[4:])[PAIRS]
-errors = np.sqrt(np.diag(np.linalg.inv(counts.sum() * found.hess)))
+params = solution.x
+loglik, rho = -counts.sum() * solution.fun, correlation_matrix(params[4:])[PAIRS]
+errors = np.sqrt(np.diag(np.linalg.inv(counts.sum() * solution.hess)))
 print(f"log-likelihood {loglik:.4f}")
 for i, name in enumerate(["intercept", "age - 9", "smoke", "(age - 9)·smoke"]):
     print(f"{name:16}{params[i]:8.4f} (SE {errors[i]:.4f})")

@@ -44,7 +44,7 @@ for (a, b), score, p in zip(combinations(NAMES, 2), *adjusted(VARIANCES), strict
     print(f"{b} - {a}  {score:5.2f}   {2 * stats.norm.sf(abs(score)):10.3e} {p:10.3e}")
 
 # With equal variances this is Tukey's test, and the largest difference is the range.
-scores, found = adjusted(np.ones(6))
-error = abs(found / [range_exceeds(np.sqrt(2) * score) for score in scores] - 1).max()
-print(f"Equal variances: p-values down to {found.min():.0e} match the range to a relative {error:.0e}.")
+scores, p_values = adjusted(np.ones(6))
+error = abs(p_values / [range_exceeds(np.sqrt(2) * score) for score in scores] - 1).max()
+print(f"Equal variances: p-values down to {p_values.min():.0e} match the range to a relative {error:.0e}.")
 assert error < 1e-3

@@ -27,10 +27,10 @@ def regressors(formula, data):
 
 def assert_is_column(term, data, column):
     """Check that a term keeps the rows in which a column has values, and gives those."""
-    found, column = regressors(f"a ~ {term}", data), pd.Series(column).astype(float).to_numpy()
+    actual, column = regressors(f"a ~ {term}", data), pd.Series(column).astype(float).to_numpy()
     present = ~np.isnan(column)
-    assert list(found.labels) == list(getattr(data, "index", pd.RangeIndex(len(column)))[present])
-    np.testing.assert_allclose(found.values[1], column[present], atol=1e-12)
+    assert list(actual.labels) == list(getattr(data, "index", pd.RangeIndex(len(column)))[present])
+    np.testing.assert_allclose(actual.values[1], column[present], atol=1e-12)
 
 
 def predictor(term, data):

@@ -51,7 +51,7 @@ ROWWISE = {
     "np.where(d == 1, gappy, 0)": lambda f: np.where(f.d == 1, f.gappy, 0),
     "I(x.where(x > -1))": lambda f: f.x.where(f.x > -1),
 }
-MIXING = {
+CROSS_ROW = {
     "lag(x)": lambda f: f.x.shift(),
     "center(x.diff())": lambda f: f.x.diff() - f.x.diff().mean(),
     "I(gappy.rank())": lambda f: f.gappy.rank(),
@@ -61,14 +61,14 @@ MIXING = {
 }
 
 
-@pytest.mark.parametrize("term", ROWWISE | MIXING)
+@pytest.mark.parametrize("term", ROWWISE | CROSS_ROW)
 def test_a_regressor_is_as_its_column_and_a_row_is_predicted_alone(term, data):
     result = probit.fit(f"a ~ {term}", SECOND, data)
-    expected = probit.fit("a ~ stored", SECOND, data.assign(stored=(ROWWISE | MIXING)[term](data)))
+    expected = probit.fit("a ~ stored", SECOND, data.assign(stored=(ROWWISE | CROSS_ROW)[term](data)))
     assert_same_fit(result, expected)
     fitted = expected.predict(which="linear")
     pd.testing.assert_frame_equal(result.predict(which="linear"), fitted)
-    if term in MIXING:
+    if term in CROSS_ROW:
         with pytest.raises(ValueError, match=r"depends on other rows.*as a column"):
             result.predict(data)
         return
@@ -164,9 +164,9 @@ def test_a_name_with_a_dot_stands_wherever_a_name_can(name, data):
         "b ~ C({0} > 1) + lag({0}) + I(x.where({0}>0, 1.))",
     ):
         names, _, expected = regressors(formula.format("plain"), frame)
-        found = regressors(formula.format(name), frame.rename(columns={"plain": name}))
-        assert found.names == [own.replace("plain", name) for own in names]
-        np.testing.assert_array_equal(found.values, expected)
+        actual = regressors(formula.format(name), frame.rename(columns={"plain": name}))
+        assert actual.names == [label.replace("plain", name) for label in names]
+        np.testing.assert_array_equal(actual.values, expected)
 
 
 def test_an_outcome_with_a_dot_leaves_its_first_word_among_the_rest(data):
@@ -211,7 +211,7 @@ def test_a_sum_of_conditions_warns_that_it_does_not_count(second, data):
         ("~u.fillna(True)", lambda u, v: ~u.fillna(True)),
     ],
 )
-def test_filled_booleans_act_alike_in_rows_with_and_without_gaps(term, values, data):
+def test_filled_booleans_act_alike_in_rows_with_and_without_missing_values(term, values, data):
     data = data.assign(u=(data.x > 0).astype("boolean").mask(np.arange(len(data)) < 40), v=data.z > 0)
     result = probit.fit(f"a ~ I({term})", SECOND, data)
     assert_same_fit(result, probit.fit("a ~ stored", SECOND, data.assign(stored=values(data.u, data.v))))

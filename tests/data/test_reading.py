@@ -282,6 +282,6 @@ def test_what_is_not_a_table_gets_its_own_remedy(data, pattern):
 
 @pytest.mark.parametrize("step", [1, -1])
 def test_labels_of_another_depth_do_not_match(step):
-    own, other = [pd.RangeIndex(4), pd.MultiIndex.from_product([[0, 1], [0, 1]])][::step]
+    index, other = [pd.RangeIndex(4), pd.MultiIndex.from_product([[0, 1], [0, 1]])][::step]
     with pytest.raises(ValueError, match=r"index of 'groups' does not match.*to_numpy"):
-        Table(SURVEY.set_axis(own)).raw(pd.Series(range(4), other), "groups")
+        Table(SURVEY.set_axis(index)).raw(pd.Series(range(4), other), "groups")

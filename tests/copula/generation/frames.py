@@ -15,8 +15,8 @@ def latent(size, count, rho=0.6, seed=0):
     )
 
 
-def with_gaps(frame, share=0.2, seed=1):
-    return frame.mask(np.random.default_rng(seed).random(frame.shape) < share)
+def with_missing(frame, proportion=0.2, seed=1):
+    return frame.mask(np.random.default_rng(seed).random(frame.shape) < proportion)
 
 
 def _survey(z):
@@ -32,9 +32,9 @@ def _survey(z):
 
 
 SURVEY = _survey(latent(300, 4).T)
-GAPPY = with_gaps(SURVEY)
+INCOMPLETE = with_missing(SURVEY)
 
 
 @cache
 def fitted():
-    return copula.calibrate(GAPPY, margins="ranks")
+    return copula.calibrate(INCOMPLETE, margins="ranks")

@@ -10,16 +10,16 @@ import pytest
 from scipy import stats
 
 from jax_bvn import copula, datasets
-from tests.copula.generation.frames import GAPPY, SURVEY, fitted, latent
+from tests.copula.generation.frames import INCOMPLETE, SURVEY, fitted, latent
 
 
 def test_rows_have_the_frames_dtypes_and_margins_and_the_fits_correlations():
-    rows = fitted().simulate(GAPPY, 20_000, seed=0)
-    pd.testing.assert_series_equal(rows.dtypes, GAPPY.dtypes)
+    rows = fitted().simulate(INCOMPLETE, 20_000, seed=0)
+    pd.testing.assert_series_equal(rows.dtypes, INCOMPLETE.dtypes)
     pd.testing.assert_index_equal(rows.index, pd.RangeIndex(20_000))
-    for name in GAPPY:
-        shares = (own[name].value_counts(normalize=True).sort_index().cumsum() for own in (rows, GAPPY))
-        np.testing.assert_allclose(*(own.to_numpy(float) for own in shares), atol=0.015)
+    for name in INCOMPLETE:
+        cdfs = (data[name].value_counts(normalize=True).sort_index().cumsum() for data in (rows, INCOMPLETE))
+        np.testing.assert_allclose(*(cdf.to_numpy(float) for cdf in cdfs), atol=0.015)
     assert rows.notna().all(axis=None)
     np.testing.assert_allclose(copula.calibrate(rows, margins="ranks").corr, fitted().corr, atol=0.025)
 
@@ -54,7 +54,7 @@ def test_margins_that_cannot_have_a_pearson_correlation_warn():
 def test_every_kind_of_table_gives_the_same_rows_in_its_own_kind(convert):
     frame = SURVEY.astype({"visits": "int16", "owns": bool}).assign(count=np.int8(2))
     given = convert(frame)
-    rows, expected = (fitted().simulate(own, 30, seed=1, freq_weights="count") for own in (given, frame))
+    rows, expected = (fitted().simulate(data, 30, seed=1, freq_weights="count") for data in (given, frame))
     assert type(rows) is type(given)
     assert getattr(rows, "schema", None) == getattr(given, "schema", None)
     for name in frame:
@@ -93,27 +93,27 @@ def test_targets_take_events_as_columns():
 @pytest.mark.parametrize("path", ["probit/format1.pickle", "copula/format2.pickle", "copula/format3.pickle"])
 def test_a_stored_result_simulates(path):
     stored = pickle.loads((Path(__file__).parents[2] / path).read_bytes())
-    result = next(own for own, _ in stored if isinstance(own, copula.CalibrationResult))
+    result = next(fit for fit, _ in stored if isinstance(fit, copula.CalibrationResult))
     rows = result.simulate(datasets.anes96()[result.corr.columns], 5000, seed=0)
     np.testing.assert_allclose(rows.corr(), result.corr, atol=0.08)
 
 
 @pytest.mark.parametrize("seed", [lambda k: k, np.random.default_rng, jax.random.key, jax.random.PRNGKey])
 def test_a_seed_fixes_the_rows(seed):
-    first, again, other = (fitted().simulate(GAPPY, 9, seed=seed(k)) for k in (1, 1, 2))
+    first, again, other = (fitted().simulate(INCOMPLETE, 9, seed=seed(k)) for k in (1, 1, 2))
     assert (first.equals(again), first.equals(other)) == (True, False)
 
 
 @pytest.mark.parametrize(
     ("frame", "pattern"),
     [
-        (GAPPY.drop(columns="pay"), "lacks 'pay'"),
-        (GAPPY.assign(id=1), "has 'id', which the fit lacks"),
-        (GAPPY.assign(grade="top"), "'grade' has the value.*'top'"),
-        (GAPPY.assign(pay="high"), "'pay' must hold numbers"),
-        (GAPPY.assign(pay=np.inf), "'pay' is infinite"),
-        (GAPPY.assign(owns=None), "'owns' has no values"),
-        (pd.concat([GAPPY, GAPPY.pay], axis=1), "columns .*named 'pay'"),
+        (INCOMPLETE.drop(columns="pay"), "lacks 'pay'"),
+        (INCOMPLETE.assign(id=1), "has 'id', which the fit lacks"),
+        (INCOMPLETE.assign(grade="top"), "'grade' has the value.*'top'"),
+        (INCOMPLETE.assign(pay="high"), "'pay' must hold numbers"),
+        (INCOMPLETE.assign(pay=np.inf), "'pay' is infinite"),
+        (INCOMPLETE.assign(owns=None), "'owns' has no values"),
+        (pd.concat([INCOMPLETE, INCOMPLETE.pay], axis=1), "columns .*named 'pay'"),
     ],
 )
 def test_a_mismatch_names_the_column(frame, pattern):
@@ -126,4 +126,4 @@ def test_a_mismatch_names_the_column(frame, pattern):
 )
 def test_bad_options_are_named(n, seed, name):
     with pytest.raises(ValueError, match=f"^{name} must be"):
-        fitted().simulate(GAPPY, n, seed=seed)
+        fitted().simulate(INCOMPLETE, n, seed=seed)

@@ -15,15 +15,15 @@ from tests.copula.answers import COUNTS, RHO, ROWS, WORDED, WORDS, rows_of
 ANES = datasets.anes96()
 A, B = ROWS.q1, ROWS.q2
 TABLE, WITH_MARGINS = pd.crosstab(A, B), pd.crosstab(A, B, margins=True)
-WITH_GAPS = pd.concat(
+INCOMPLETE = pd.concat(
     [ROWS, pd.DataFrame({"q1": [1] * 30 + [None], "q2": [None] * 30 + [3]})], ignore_index=True
 )
-WITH_GAPS = WITH_GAPS.astype(float)
+INCOMPLETE = INCOMPLETE.astype(float)
 
 CLEAN = {
     "rows": ROWS,
-    "rows with gaps": WITH_GAPS,
-    "nullable rows": WITH_GAPS.astype("Int64"),
+    "rows with missing values": INCOMPLETE,
+    "nullable rows": INCOMPLETE.astype("Int64"),
     "polars rows": pl.DataFrame(ROWS.to_dict("list")),
     "Arrow rows": pa.table(ROWS.to_dict("list")),
     "dict of rows": ROWS.to_dict("list"),
@@ -33,8 +33,8 @@ CLEAN = {
     "named margins": pd.crosstab(A, B, margins=True, margins_name="Gesamt"),
     "from CSV": pd.read_csv(io.StringIO(WITH_MARGINS.to_csv()), index_col=0),
     "pivot": ROWS.assign(n=1).pivot_table(["n"], "q1", "q2", "sum", margins=True),
-    "missing as a label": pd.crosstab(WITH_GAPS.q1, WITH_GAPS.q2, dropna=False),
-    "missing and margins": pd.crosstab(WITH_GAPS.q1, WITH_GAPS.q2, dropna=False, margins=True),
+    "missing as a label": pd.crosstab(INCOMPLETE.q1, INCOMPLETE.q2, dropna=False),
+    "missing and margins": pd.crosstab(INCOMPLETE.q1, INCOMPLETE.q2, dropna=False, margins=True),
     "numbers sorted as text": pd.crosstab((5 * A).astype(str), B),
     "ordered categories": pd.crosstab(pd.Categorical(WORDED.q1, WORDS, ordered=True), B, margins=True),
     "words put in order": pd.crosstab(WORDED.q1, WORDED.q2).loc[WORDS, WORDS],

@@ -28,7 +28,7 @@ def known(values, *inputs):
 
 
 def above(values):
-    """Return values > 0 in pandas' own logic of three values."""
+    """Return values > 0 in pandas' three-valued logic."""
     return values.astype("Float64") > 0
 
 
@@ -110,7 +110,7 @@ def learnt(code):
 @given(
     st.sampled_from(list(COLUMNS)), st.lists(st.sampled_from([0, 1, 2, 4, 6, 11, 16]), min_size=1, max_size=3)
 )
-def test_a_row_has_its_value_whichever_gaps_come_with_it(code, rows):
+def test_a_row_has_its_value_whichever_missing_values_come_with_it(code, rows):
     predict, expected = learnt(code)
     np.testing.assert_allclose(predict(DATA.iloc[rows])[1], expected[rows], atol=1e-12, equal_nan=True)
 
@@ -132,7 +132,7 @@ def test_every_row_has_its_value_alone(code):
         pa.table,
     ],
 )
-def test_gaps_are_the_same_in_any_container(convert):
+def test_missing_values_are_the_same_in_any_container(convert):
     expected = m.fillna(n) + (u | v).astype(float) + (h.fillna("p") == "p")
     assert_is_column("I(m.combine_first(n) + (u | v) + (h.fillna('p') == 'p'))", convert(DATA), expected)
 
@@ -141,13 +141,13 @@ def test_gaps_are_the_same_in_any_container(convert):
     "term", ["bs(m, df=3)", "poly(m, 2):g", "hashed(h, 3) - 1", "C(k.astype(int).astype(str))"]
 )
 def test_several_columns_are_missing_together(term):
-    found, expected = (regressors(f"a ~ {term}", frame) for frame in (DATA, DATA[m.notna()]))
-    assert found.names == expected.names
-    np.testing.assert_array_equal(found.values, expected.values)
+    actual, expected = (regressors(f"a ~ {term}", frame) for frame in (DATA, DATA[m.notna()]))
+    assert actual.names == expected.names
+    np.testing.assert_array_equal(actual.values, expected.values)
     assert np.isnan(predictor(term, DATA)(DATA[:2])).any(axis=0).tolist() == [False, True]
 
 
-def test_gaps_in_an_outcome_and_beside_a_treatment_in_words():
+def test_missing_values_in_an_outcome_and_beside_a_treatment_in_words():
     frame = simulate(300).assign(m=lambda f: f.x.mask(f.index % 5 == 1))
     stored = frame.assign(high=frame.z > frame.m.mean(), product=(frame.z > frame.m.mean()) * frame.m + 1)
     expected = probit.fit("high ~ x", "b ~ product", stored)
@@ -157,7 +157,7 @@ def test_gaps_in_an_outcome_and_beside_a_treatment_in_words():
 
 
 @pytest.mark.parametrize("term", ["np.log(x)", "I(np.log(x) > 0)", "np.log(m)"])
-def test_undefined_arithmetic_is_no_gap(term):
+def test_undefined_arithmetic_is_not_a_missing_value(term):
     with pytest.raises(ValueError, match=r"regressor '.*log.*' of .* undefined"):
         regressors(f"a ~ {term}", DATA)
 
