@@ -1,14 +1,7 @@
-"""What a fit tells its user: warnings, refusals of bad options, missing extras, progress and summaries.
+"""Everything that the package says to its user, apart from the text of each message.
 
-The named warnings of a fit, and the wording that its messages share.
-
-The dependencies of the extra `fit`, imported when first needed.
-
-Refusals of options that make no sense.
-
-A progress bar, on request.
-
-A report that lays itself out as text in a terminal and as HTML in a notebook.
+In order: the classes of warning and `warn`; imports of the optional dependencies, which say how to install
+them; checks of options; a progress bar; and `Summary`, which lays out a result as text or as HTML.
 """
 
 import importlib
@@ -55,7 +48,7 @@ class NotPositiveDefiniteWarning(FitWarning):
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Give a warning that points at the caller's line, however deep in the package it arose."""
+    """Give a warning that points at the user's line, however deep in the package it arose."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jax_bvn."):
         frame, level = frame.f_back, level + 1
@@ -63,39 +56,40 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """Return the first few items, quoted, for a message."""
+    """Return the reprs of the first `most` items for a message, as in "'a', 'b' and 3 more"."""
     shown = [repr(item) for item in items]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
-_FIT = '"formulaic<1.3"', "jinja2", "pandas", "tqdm"
+# The packages of the extra `fit` in pyproject.toml, quoted for a shell.
+_FIT_EXTRA = '"formulaic<1.3"', "jinja2", "pandas", "tqdm"
 
 
 def require(module: str) -> Any:
-    """Import `module`, or say how to install it."""
+    """Import an optional dependency, or raise an ImportError that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
             f"This part of jax_bvn needs {module}, which comes with the extra 'fit'. To add that extra's "
-            f"packages, run: pip install {' '.join(_FIT)}"
+            f"packages, run: pip install {' '.join(_FIT_EXTRA)}"
         ) from error
 
 
-class _Deferred:
-    """A module that is required when one of its names is first used."""
+class _LazyModule:
+    """Stands for an optional dependency, and imports it only when one of its attributes is used."""
 
     def __init__(self, module: str) -> None:
         self._module = module
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):  # Tools such as doctest look for these, which is no use of the module.
+        if name.startswith("_"):  # Tools such as doctest probe for these, which must not cause an import.
             raise AttributeError(name)
         return getattr(require(self._module), name)
 
 
-formulaic: Any = _Deferred("formulaic")
-pandas: Any = _Deferred("pandas")
+formulaic: Any = _LazyModule("formulaic")
+pandas: Any = _LazyModule("pandas")
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
@@ -111,7 +105,7 @@ def check_count(name: str, value: object) -> None:
 
 
 def check_flag(name: str, value: object) -> None:
-    """Refuse an option that is not True or False. The text "False" would count as true."""
+    """Refuse an option that is not a boolean, an integer or None. The text "False" would count as true."""
     if not (value is None or isinstance(value, Integral | np.bool_)):
         raise TypeError(f"{name} must be True or False, but got {value!r}.")
 
@@ -132,28 +126,28 @@ def check_alpha(alpha: float) -> None:
 
 @contextmanager
 def progress_bar(shown: bool, title: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Yield a function that counts one step and shows its keyword arguments beside the count."""
+    """Yield a function that counts one step and shows its keyword arguments beside the count.
+
+    Unless `shown`, the function does nothing, and tqdm need not be installed.
+    """
     if not shown:
-        yield lambda **figures: None
+        yield lambda **statistics: None
         return
     with require("tqdm").tqdm(desc=title, total=total) as bar:
 
-        def advance(**figures: float) -> None:
-            bar.set_postfix({name: f"{value:.8g}" for name, value in figures.items()}, refresh=False)
+        def advance(**statistics: float) -> None:
+            bar.set_postfix({name: f"{value:.8g}" for name, value in statistics.items()}, refresh=False)
             bar.update()
 
         yield advance
 
 
-_MOST_DECIMALS = 9
-_LARGEST_FIXED = 1e7
-
-
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """A title, labelled facts, a table whose first row is its header, and notes.
+    """A report that shows itself as text in a terminal, and as HTML in a notebook.
 
-    A row of one cell is a heading for the rows below it.
+    It has a title, `facts` as pairs of a label and a value, a `table`, and `notes` below it. The table's
+    first row is its header. A row of one cell is a heading for the rows below it.
     """
 
     title: str
@@ -162,19 +156,22 @@ class Summary:
     notes: Sequence[str]
 
     def __repr__(self) -> str:
-        full = (row for row in self.table if len(row) > 1)
-        widths = [max(map(len, column)) for column in zip(*full, strict=True)]
+        full_rows = (row for row in self.table if len(row) > 1)
+        widths = [max(map(len, column)) for column in zip(*full_rows, strict=True)]
         header, *body = (
             "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
             for name, *cells in self.table
         )
-        heavy, light = "=" * len(header), "-" * len(header)
+        double_rule, rule = "=" * len(header), "-" * len(header)
+        # A rule goes above each heading. The first row of the body has the header's rule above it already.
         for number, row in enumerate(self.table[2:], 1):
-            body[number] = body[number] if len(row) > 1 else f"{light}\n{body[number]}"
+            body[number] = body[number] if len(row) > 1 else f"{rule}\n{body[number]}"
         label_width = max(len(label) for label, _ in self.facts)
         facts = [f"{label:<{label_width}}  {value}" for label, value in self.facts]
         notes = [fill(note, max(len(header), 72)) for note in self.notes]
-        return "\n".join([self.title, heavy, *facts, heavy, header, light, *body, heavy, *notes])
+        return "\n".join(
+            [self.title, double_rule, *facts, double_rule, header, rule, *body, double_rule, *notes]
+        )
 
     def _repr_html_(self) -> str:
         def row(name: str, *cells: str, tag: str = "td", align: str = "right") -> str:
@@ -191,10 +188,16 @@ class Summary:
         )
 
 
+# A column goes to scientific notation if it would need more decimals than this, as 1e-8 does, or if it holds
+# a value as large as this.
+_MAX_DECIMALS = 9
+_FIXED_POINT_LIMIT = 1e7
+
+
 def figures(values: Iterable[float], decimals: int = 5) -> list[str]:
-    """Format a column alike: with the decimals to show three digits of each value, or else all as powers."""
+    """Format a column of numbers alike, with at least `decimals` and three significant digits of each."""
     values = list(values)
-    sizes = [abs(value) for value in values if math.isfinite(value) and value]
-    decimals = max([decimals, *(2 - math.floor(math.log10(size)) for size in sizes)])
-    is_fixed = decimals <= _MOST_DECIMALS and max(sizes, default=0) < _LARGEST_FIXED
-    return [f"{value:.{decimals}f}" if is_fixed else f"{value:.3e}" for value in values]
+    magnitudes = [abs(value) for value in values if math.isfinite(value) and value]
+    decimals = max([decimals, *(2 - math.floor(math.log10(magnitude)) for magnitude in magnitudes)])
+    is_fixed_point = decimals <= _MAX_DECIMALS and max(magnitudes, default=0) < _FIXED_POINT_LIMIT
+    return [f"{value:.{decimals}f}" if is_fixed_point else f"{value:.3e}" for value in values]

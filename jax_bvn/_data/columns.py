@@ -1,8 +1,13 @@
-"""What a piece of text in a column stands for: a number, a missing value, or a word.
+"""`Column`, the one form that a column of data has inside the package, and how data are copied into it.
 
-One plain form for a column of data, whichever library and dtype it came in.
+A `Column` is a float64 vector with NaN for missing values. It holds either numbers, or codes 0, 1, ... that
+index its `levels`, as a pandas categorical does. The file has three parts:
 
-A column exactly as the caller has it, out of whichever library and dtype. Plain numbers need no pandas.
+1. `Column` itself.
+2. `decode`, which copies a list, an array, or a pandas, polars or Arrow series into a `Column` literally. The
+   text "." is still a level there. A column of plain numbers is decoded without importing pandas.
+3. Questions about a single level: does this text spell a number, or a missing value? `reading` uses them to
+   interpret a decoded column.
 """
 
 import re
@@ -17,66 +22,30 @@ import numpy as np
 
 from jax_bvn._messages import listing, pandas, require
 
+# One distinct value of a categorical column.
 Level = bool | int | float | str
 
-# What Stata, SAS, spreadsheets, databases and str() write for a missing value.
-_MISSING = re.compile(r"|\.[a-z]?|nan|NaN|NaT|<NA>|NULL|null|\\N|#(N/A|NULL!|VALUE!|DIV/0!|NUM!|REF!|NAME\?)")
-# These could be answers in a column of words, but not in one of numbers.
-_NOT_A_NUMBER = re.compile(r"n[./]?a\.?|nan|none|null|missing|[-–—.?*]+")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf")
-_NON_ANSWER = re.compile(
-    r"n[./]?a\.?|dk|dk/\w+|[?]+|-+|missing|refus(ed|al)( to answer)?|(do not|don.?t) know\b.*"
-    r"|no (answer|response)|not (applicable|asked|ascertained)|inapplicable|prefer not to (say|answer)"
-)
-
-
-def trimmed(text: str) -> str:
-    """Return text without padding, which includes non-breaking spaces and byte-order marks."""
-    return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "").split())
-
-
-def folded(level: Any) -> str:
-    return trimmed(str(level)).casefold()
-
-
-def number_in(level: Level) -> int | float | None:
-    """Return the number that a level is or spells, if any."""
-    if not isinstance(level, str):
-        return level
-    text = folded(level).replace("−", "-")
-    if not _NUMBER.fullmatch(text):
-        return None
-    return int(text) if text.lstrip("+-").isdigit() else float(text)
-
-
-def meaning(level: Level) -> Level:
-    """Return what is left of a level once its spelling is ignored: " Yes" is "yes", and "1.0" is 1."""
-    if (number := number_in(level)) is not None:
-        return number
-    return {"true": True, "false": False}.get(word := folded(level), word)
-
-
-def is_missing(level: Level, among_numbers: bool = False) -> bool:
-    if not isinstance(level, str):
-        return False
-    return bool(
-        _MISSING.fullmatch(trimmed(level)) or (among_numbers and _NOT_A_NUMBER.fullmatch(folded(level)))
-    )
-
-
-def is_non_answer(level: Level) -> bool:
-    """Tell whether a level is a label such as "Refused", which has no place on a scale."""
-    return isinstance(level, str) and bool(_NON_ANSWER.fullmatch(folded(level)))
-
-
-MOST_LEVELS = 100
+# The most levels that an ordinal variable may have. A variable with more is taken to be continuous.
+MAX_LEVELS = 100
+# From here on a float64 skips integers, so two identifiers of 18 digits may round to the same number.
+EXACT_INTEGER_LIMIT = 2**53
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Numbers, or positions in `levels`, as float64 with NaN where a value is missing.
+    """A named vector of numbers, or of codes that index `levels`.
 
-    `declared` levels were listed by the caller, so neither they nor their order are open to doubt.
+    Attributes
+    ----------
+    values
+        float64 of shape (rows,), with NaN where a value is missing.
+    levels
+        What the codes 0, 1, ... stand for, or None if `values` are numbers.
+    ordered
+        Whether the data, or the user, gave the levels an order from lowest to highest.
+    declared
+        Whether the user listed the levels, or called the column "continuous", in the option `levels`. Then
+        neither its values nor their order are warned about.
     """
 
     name: str
@@ -87,24 +56,28 @@ class Column:
 
     @property
     def boolean(self) -> bool:
+        """Whether the levels are False and True. Their types decide, since (0, 1) == (False, True)."""
         return self.levels is not None and [type(level) for level in self.levels] == [bool, bool]
 
     @property
     def is_numeric(self) -> bool:
+        """Whether the column holds numbers or booleans, as opposed to categories."""
         return self.levels is None or self.boolean
 
     @property
     def present(self) -> np.ndarray:
+        """A mask of the rows whose value is not missing."""
         return ~np.isnan(self.values)
 
     def take(self, rows: Any) -> "Column":
+        """Return the column in some rows, given as a mask, positions or a slice. All levels are kept."""
         return replace(self, values=self.values[rows])
 
     def numbers(self) -> np.ndarray:
-        """Return the values as numbers, with False and True as 0 and 1."""
+        """Return the values as numbers, with False and True as 0 and 1. Other text is an error."""
         if self.levels is None:
             return self.values
-        numbers = look_up([number_in(level) for level in self.levels], self.values)
+        numbers = look_up([as_number(level) for level in self.levels], self.values)
         if (is_word := np.isnan(numbers) & self.present).any():
             words = self.take(is_word).observed_levels().levels or ()
             raise ValueError(
@@ -124,41 +97,106 @@ class Column:
         return numbers
 
     def observed_levels(self) -> "Column":
-        """Return the column as positions among the values that occur in it."""
-        seen = np.unique(self.values)
-        seen = seen[~np.isnan(seen)]
-        levels = [plain(value) if self.levels is None else self.levels[int(value)] for value in seen]
-        positions = self.values
-        if not np.array_equal(seen, np.arange(len(seen))):
-            positions = np.where(self.present, np.searchsorted(seen, self.values), np.nan)
-        return replace(self, values=positions, levels=tuple(levels))
+        """Return the column coded with just the levels that occur. Numbers become levels, in rising order."""
+        distinct = np.unique(self.values)
+        distinct = distinct[~np.isnan(distinct)]
+        levels = [to_builtin(value) if self.levels is None else self.levels[int(value)] for value in distinct]
+        codes = self.values
+        if not np.array_equal(distinct, np.arange(len(distinct))):
+            codes = np.where(self.present, np.searchsorted(distinct, self.values), np.nan)
+        return replace(self, values=codes, levels=tuple(levels))
 
     def with_levels(self, levels: tuple[Any, ...]) -> "Column":
-        """Return the column as positions in `levels`, with NaN for values that are not among them."""
-        own = self.observed_levels()
-        return own.renamed(own.levels or (), levels)
+        """Return the column recoded to `levels`, with NaN for values that are not among them."""
+        observed = self.observed_levels()
+        return observed.renamed(observed.levels or (), levels)
 
     def renamed(self, names: Sequence[Any], levels: tuple[Any, ...] | None = None) -> "Column":
-        """Give each level a new name. Those of one name merge, and None or one not in `levels` is missing."""
+        """Return the column with its i-th level renamed to `names[i]`.
+
+        Levels that get the same name merge. The result has the given `levels`, or by default the distinct
+        names in order. A level becomes missing if its new name is None or is not in `levels`.
+        """
         levels = levels or tuple(dict.fromkeys(name for name in names if name is not None))
-        positions = {level: position for position, level in enumerate(levels)}
-        table = [positions.get(name, np.nan) for name in names]
-        return replace(self, values=look_up(table, self.values), levels=levels)
+        code_of = {level: code for code, level in enumerate(levels)}
+        new_codes = [code_of.get(name, np.nan) for name in names]
+        return replace(self, values=look_up(new_codes, self.values), levels=levels)
 
 
+# Columns of equal length, by name.
 Columns = Mapping[str, Column]
 
 
-def take_all(columns: Columns, rows: Any) -> dict[str, Column]:
+def take_rows(columns: Columns, rows: Any) -> dict[str, Column]:
+    """Return `Column.take` of every column."""
     return {name: column.take(rows) for name, column in columns.items()}
 
 
-def look_up(table: Any, positions: np.ndarray) -> np.ndarray:
-    """Return `table[positions]` for float positions, keeping NaN."""
-    return np.append(np.asarray(table, float), np.nan)[np.nan_to_num(positions, nan=-1).astype(int)]
+def look_up(table: Any, codes: np.ndarray) -> np.ndarray:
+    """Return `table[codes]` for codes that are floats. A NaN code gives NaN, as does an entry of None."""
+    return np.append(np.asarray(table, float), np.nan)[np.nan_to_num(codes, nan=-1).astype(int)]
 
 
-def plain(level: Any) -> Level:
+# Decoding. Libraries are recognised by their attributes, so that none has to be imported to rule it out.
+
+
+def decode(values: Any, name: str, exact_integers: bool = False) -> tuple[Column, bool]:
+    """Return a literal copy of a column, and whether its dtype is categorical, which fixes its level order.
+
+    Text and other objects become levels, in order of appearance. With `exact_integers`, so do numbers if any
+    is too long for a float64 to hold exactly.
+    """
+    if isinstance(values, np.ma.MaskedArray):
+        column, _ = decode(values.data, name, exact_integers)
+        is_masked = np.ma.getmaskarray(values).ravel()
+        return replace(column, values=np.where(is_masked, np.nan, column.values)), False
+
+    dtype: Any = getattr(values, "dtype", None)
+    if type(dtype).__name__ == "Enum":  # The ordered categorical of polars.
+        column = _decode_objects(values.to_numpy(), name).with_levels(tuple(dtype.categories))
+        return replace(column, ordered=True), True
+    # An ordered Arrow dictionary, bare or inside a pandas Series, is read as a pandas categorical.
+    arrow_type = getattr(dtype, "pyarrow_dtype", getattr(values, "type", None))
+    if getattr(arrow_type, "ordered", False):
+        values = require("pyarrow").array(values) if dtype is not None else values
+        return decode(values.to_pandas(), name)
+    if getattr(dtype, "name", None) == "category":
+        values = pandas.Categorical(values)
+        codes = np.where(values.codes < 0, np.nan, values.codes.astype(float))
+        return Column(name, codes, tuple(map(to_builtin, values.categories)), bool(values.ordered)), True
+
+    array = _as_vector(values, name, exact_integers)
+    if array.dtype.kind in "iuf":
+        return Column(name, array.astype(float)), False
+    if array.dtype.kind == "b":
+        return Column(name, array.astype(float), (False, True), ordered=True), False
+    if array.dtype.kind in "OUST":  # Objects, and NumPy's three kinds of string.
+        return _decode_objects(array, name), False
+    raise TypeError(
+        f"{name!r} has dtype {array.dtype}. Convert it to real numbers, text or a categorical. Dates and "
+        "durations become numbers as, for example, the days since a start."
+    )
+
+
+def decode_labels(values: Any, name: str) -> tuple[np.ndarray, Any]:
+    """Return the codes and the distinct labels of a column of any labels, such as dates or tuples."""
+    if isinstance(values, list):  # NumPy would make a matrix of a list of tuples.
+        values = np.fromiter(values, object, len(values))
+    if getattr(getattr(values, "dtype", None), "name", None) == "category":
+        column = decode(values, name)[0]
+        return column.values, np.array(column.levels, object)
+    codes, labels = factorise(_as_vector(values, name, exact_integers=True))
+    is_masked = np.ma.getmask(values) if np.ma.isMA(values) else False
+    return np.where(is_masked, np.nan, codes), labels
+
+
+def factorise(values: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Return `pandas.factorize`, the codes and the distinct values, with NaN as the code of a missing one."""
+    codes, distinct = pandas.factorize(values)
+    return np.where(codes < 0, np.nan, codes), distinct
+
+
+def to_builtin(level: Any) -> Level:
     """Return a level as one of Python's own types, so that it prints and pickles the same everywhere."""
     if isinstance(level, bool | np.bool_):
         return bool(level)
@@ -167,62 +205,8 @@ def plain(level: Any) -> Level:
     return level.decode(errors="backslashreplace") if isinstance(level, bytes) else str(level)
 
 
-# Beyond this a float64 skips integers.
-LARGEST_EXACT = 2**53
-
-
-def decode(values: Any, name: str, all_digits: bool = False) -> tuple[Column, bool]:
-    """Return a copy of a column, and whether it is categorical, so that its levels come in a set order.
-
-    Objects and text become levels, in order of appearance. So do long integers, if they need `all_digits`.
-    """
-    if isinstance(values, np.ma.MaskedArray):
-        column, _ = decode(values.data, name, all_digits)
-        hidden = np.ma.getmaskarray(values).ravel()
-        return replace(column, values=np.where(hidden, np.nan, column.values)), False
-    dtype: Any = getattr(values, "dtype", None)
-    if type(dtype).__name__ == "Enum":  # The ordered categorical of polars.
-        column = _from_objects(values.to_numpy(), name).with_levels(tuple(dtype.categories))
-        return replace(column, ordered=True), True
-    if getattr(getattr(dtype, "pyarrow_dtype", getattr(values, "type", None)), "ordered", False):
-        values = require("pyarrow").array(values) if dtype is not None else values
-        return decode(values.to_pandas(), name)
-    if getattr(dtype, "name", None) == "category":
-        values = pandas.Categorical(values)
-        positions = np.where(values.codes < 0, np.nan, values.codes.astype(float))
-        return Column(name, positions, tuple(map(plain, values.categories)), bool(values.ordered)), True
-    array = _as_vector(values, name, all_digits)
-    if array.dtype.kind in "iuf":
-        return Column(name, array.astype(float)), False
-    if array.dtype.kind == "b":
-        return Column(name, array.astype(float), (False, True), ordered=True), False
-    if array.dtype.kind in "OUST":
-        return _from_objects(array, name), False
-    raise TypeError(
-        f"{name!r} has dtype {array.dtype}. Convert it to real numbers, text or a categorical. Dates and "
-        "durations become numbers as, for example, the days since a start."
-    )
-
-
-def decode_labels(values: Any, name: str) -> tuple[np.ndarray, Any]:
-    """Return `factorise` of a column of any labels, such as dates or tuples."""
-    if isinstance(values, list):  # NumPy would make a matrix of a list of tuples.
-        values = np.fromiter(values, object, len(values))
-    if getattr(getattr(values, "dtype", None), "name", None) == "category":
-        column = decode(values, name)[0]
-        return column.values, np.array(column.levels, object)
-    positions, labels = factorise(_as_vector(values, name, all_digits=True))
-    return np.where(np.ma.getmask(values) if np.ma.isMA(values) else False, np.nan, positions), labels
-
-
-def factorise(values: np.ndarray) -> tuple[np.ndarray, Any]:
-    """Return each value's position among the distinct ones, or NaN if it is missing, and those values."""
-    codes, uniques = pandas.factorize(values)
-    return np.where(codes < 0, np.nan, codes), uniques
-
-
-def _as_vector(values: Any, name: str, all_digits: bool) -> np.ndarray:
-    """Return one column as a NumPy vector, which may share its memory."""
+def _as_vector(values: Any, name: str, exact_integers: bool) -> np.ndarray:
+    """Return one column as a NumPy vector, which may share the user's memory."""
     if hasattr(getattr(values, "type", None), "index_type"):  # NumPy misreads nulls in an Arrow dictionary.
         values = values.cast(values.type.value_type)
     array = np.asarray(values)
@@ -232,20 +216,86 @@ def _as_vector(values: Any, name: str, all_digits: bool) -> np.ndarray:
         array = array[:, 0]
     if array.ndim != 1:
         raise ValueError(f"{name!r} must be one column of values, but has shape {array.shape}.")
-    if all_digits and array.dtype.kind in "iuf" and (abs(array) >= LARGEST_EXACT).any():
-        # With a gap they would have come as floats, so they are fetched as Python's own.
-        way = next((way for way in ("to_pylist", "to_list", "tolist") if hasattr(values, way)), None)
-        return np.array(getattr(values, way)() if way else values, object).ravel()
+    if exact_integers and array.dtype.kind in "iuf" and (abs(array) >= EXACT_INTEGER_LIMIT).any():
+        # Integers beside a missing value reach NumPy as rounded floats. So fetch them as Python integers, by
+        # the method of Arrow, of pandas and polars, or of NumPy.
+        method = next((m for m in ("to_pylist", "to_list", "tolist") if hasattr(values, m)), None)
+        return np.array(getattr(values, method)() if method else values, object).ravel()
     return array
 
 
-def _from_objects(values: np.ndarray, name: str) -> Column:
+def _decode_objects(values: np.ndarray, name: str) -> Column:
+    """Return a vector of text or other objects as codes, with its levels in order of appearance."""
     try:
-        positions, uniques = factorise(values.astype(object, copy=False))
+        codes, distinct = factorise(values.astype(object, copy=False))
     except TypeError:
         # The missing values that read_stata can keep, such as ".a", are objects that cannot be hashed.
-        known = [None if type(value).__name__ == "StataMissingValue" else value for value in values]
-        if odd := [value for value in known if not isinstance(value, Hashable)]:
-            raise TypeError(f"{name!r} must hold one number or word in each row, not {odd[0]!r}.") from None
-        positions, uniques = factorise(np.array(known, object))
-    return Column(name, positions, tuple(map(plain, uniques)))
+        cleaned = [None if type(value).__name__ == "StataMissingValue" else value for value in values]
+        if unhashable := [value for value in cleaned if not isinstance(value, Hashable)]:
+            raise TypeError(
+                f"{name!r} must hold one number or word in each row, not {unhashable[0]!r}."
+            ) from None
+        codes, distinct = factorise(np.array(cleaned, object))
+    return Column(name, codes, tuple(map(to_builtin, distinct)))
+
+
+# The text of a level. Each pattern must match the whole text, and all but the first see it in lower case.
+
+# What Stata, SAS, spreadsheets, databases and str() write for a missing value: "", ".", ".a", "<NA>", "\N",
+# "#DIV/0!". R's "NA" may also be North America, so `reading` decides on it from the other levels.
+_MISSING = re.compile(r"|\.[a-z]?|nan|NaN|NaT|<NA>|NULL|null|\\N|#(N/A|NULL!|VALUE!|DIV/0!|NUM!|REF!|NAME\?)")
+# "n/a", "N.A.", "None", "--" or "?" could be an answer in a column of words, but not in one of numbers.
+_MISSING_AMONG_NUMBERS = re.compile(r"n[./]?a\.?|nan|none|null|missing|[-–—.?*]+")
+# "12", "-1.5", ".5", "1e-3" or "inf", but not "1,200", "1_200" or "nan".
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf")
+# A survey's labels for no answer: "DK/NA", "Refused", "Don't know (vol.)", "Prefer not to say".
+_NON_ANSWER = re.compile(
+    r"n[./]?a\.?|dk|dk/\w+|[?]+|-+|missing|refus(ed|al)( to answer)?|(do not|don.?t) know\b.*"
+    r"|no (answer|response)|not (applicable|asked|ascertained)|inapplicable|prefer not to (say|answer)"
+)
+
+
+def without_padding(text: str) -> str:
+    """Return text in Unicode's composed form, with single spaces between its words and none around them.
+
+    Non-breaking spaces count as spaces. Byte-order marks and zero-width spaces are dropped.
+    """
+    return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "").split())
+
+
+def casefolded(level: Any) -> str:
+    """Return the text of a level in lower case and without padding."""
+    return without_padding(str(level)).casefold()
+
+
+def as_number(level: Level) -> int | float | None:
+    """Return the number that a level is or spells, or None. Integers keep all their digits."""
+    if not isinstance(level, str):
+        return level
+    text = casefolded(level).replace("−", "-")  # The typographic minus sign.
+    if not _NUMBER.fullmatch(text):
+        return None
+    return int(text) if text.lstrip("+-").isdigit() else float(text)
+
+
+def spelling_key(level: Level) -> Level:
+    """Return a key that all spellings of a level have in common: "yes" for " Yes", and 1 for "1.0"."""
+    if (number := as_number(level)) is not None:
+        return number
+    word = casefolded(level)
+    return {"true": True, "false": False}.get(word, word)
+
+
+def is_missing_text(level: Level, among_numbers: bool = False) -> bool:
+    """Tell whether a level is text that stands for a missing value. More text does so `among_numbers`."""
+    if not isinstance(level, str):
+        return False
+    return bool(
+        _MISSING.fullmatch(without_padding(level))
+        or (among_numbers and _MISSING_AMONG_NUMBERS.fullmatch(casefolded(level)))
+    )
+
+
+def is_non_answer(level: Level) -> bool:
+    """Tell whether a level is a label such as "Refused", which has no place on an ordinal scale."""
+    return isinstance(level, str) and bool(_NON_ANSWER.fullmatch(casefolded(level)))

@@ -1,19 +1,31 @@
-"""The order of the levels of a binary or ordinal variable."""
+"""Puts the levels of a binary or ordinal variable in order, from lowest to highest.
+
+The order decides the sign of every estimate. The first of these rules that applies sets it:
+
+1. The user declared the levels.
+2. The column is an ordered categorical.
+3. The levels are numbers or booleans, which ascend.
+4. One of two words is affirmative, such as "yes", and comes last.
+5. Two words are a categorical whose categories are not in alphabetical order, and keep that order.
+6. Two other words go in alphabetical order. More than two are an error.
+
+An order that may not be what the user meant is still used, but with a warning. See docs/data.md.
+"""
 
 import re
 from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.columns import MOST_LEVELS, Column, Level, folded, is_non_answer, number_in
-from jax_bvn._data.reading import missing_codes, warn_of_missing
+from jax_bvn._data.columns import MAX_LEVELS, Column, Level, as_number, casefolded, is_non_answer
+from jax_bvn._data.reading import missing_codes, warn_of_suspect_values
 from jax_bvn._messages import DataWarning, listing, warn
 
 _AFFIRMATIVE = {"yes", "y", "true", "t", "success"}
-# These only raise doubts about an order. They never set one.
-_YES_ABROAD = {"ja", "oui", "si", "sí", "sì", "sim", "tak", "da"}
+# The next three only cause a warning about an order. They never set one.
+_AFFIRMATIVE_IN_OTHER_LANGUAGES = {"ja", "oui", "si", "sí", "sì", "sim", "tak", "da"}
 _NEGATIVE = {"no", "nein", "non", "nee", "nej", "não", "false"}
-_SCALES = (
+_KNOWN_SCALES = (
     ["very low", "low", "medium", "middle", "moderate", "high", "very high"],
     ["very poor", "very bad", "poor", "bad", "fair", "good", "very good", "excellent"],
     ["strongly disagree", "disagree", "neutral", "agree", "strongly agree"],
@@ -21,61 +33,72 @@ _SCALES = (
     ["none", "mild", "moderate", "severe"],
     ["small", "medium", "large"],
 )
+# Captures the first word of a label, after any numbering: "yes" in "1. yes, voted".
+_FIRST_WORD = re.compile(r"^[\W\d]*(\w*).*")
 
-# For each variable whose order is in doubt, that order and the reason.
+# By the name of each variable whose order is a guess: that order, and the reason to give in the warning.
 OrderAmbiguities = dict[str, tuple[Any, str]]
+# The commonest such reason.
 ALPHABETICAL = "alphabetical"
 
 
 def rank_levels(column: Column, doubts: OrderAmbiguities | None = None) -> Column:
-    """Return a binary or ordinal variable as 0, 1, ... in the order of the levels that occur.
+    """Return a binary or ordinal variable as codes 0, 1, ... for the levels that occur, lowest first.
 
-    The rules are in docs/data.md. An order that is a guess goes into `doubts`, for one warning about all the
-    variables of a call, or else warns at once.
+    An order that is a guess is added to `doubts`, so that the caller can give one warning for all its
+    variables with `warn_of_orders`. Without `doubts`, it is warned of at once.
     """
     column = column.observed_levels()
     name, levels = column.name, column.levels or ()
     if len(levels) < 2:
         state = f"is constant (always {levels[0]!r})" if levels else "has no values"
         raise ValueError(f"{name!r} {state} in the rows used. It must take at least two values.")
-    if len(levels) > MOST_LEVELS:
+    if len(levels) > MAX_LEVELS:
         raise ValueError(
-            f"{name!r} has {len(levels)} levels, so it looks continuous. Group it into at most {MOST_LEVELS}."
+            f"{name!r} has {len(levels)} levels, so it looks continuous. Group it into at most {MAX_LEVELS}."
         )
     if np.inf in levels or -np.inf in levels:
         raise ValueError(f"{name!r} holds infinite values. Correct them, or set them to NaN.")
     if column.declared:
         return column
-    numbers: list[Any] = [number_in(level) for level in levels]
+
+    numbers: list[Any] = [as_number(level) for level in levels]
     if None in numbers:
-        (order, doubt), suspects = _order_of_words(column), list(filter(is_non_answer, levels))
-        if doubt:
-            (warn_of_orders if doubts is None else doubts.update)({name: (order, doubt)})
+        order, reason = _order_words(column)
+        if reason and doubts is None:
+            warn_of_orders({name: (order, reason)})
+        elif reason and doubts is not None:
+            doubts[name] = order, reason
+        maybe_missing = list(filter(is_non_answer, levels))
     else:
         order = levels if column.ordered else tuple(levels[i] for i in np.argsort(numbers))
-        suspects = missing_codes(column.numbers()) if len(levels) > 2 else []
-    if suspects:
-        warn_of_missing(name, suspects, "list every level in the option levels")
+        maybe_missing = missing_codes(column.numbers()) if len(levels) > 2 else []
+    if maybe_missing:
+        warn_of_suspect_values(name, maybe_missing, "list every level in the option levels")
     return column if order == levels else column.with_levels(order)
 
 
 def warn_of_orders(doubts: OrderAmbiguities) -> None:
-    """Give one warning for all `doubts`, with the option that settles them."""
-    names = {why: [name for name in doubts if doubts[name][1] == why] for _, why in doubts.values()}
-    causes = "; ".join(f"{listing(own)}: {why}" for why, own in names.items())
+    """Give one warning for all the orders that are guesses, with the option `levels` that confirms them."""
+    if not doubts:
+        return
+    names_by_reason: dict[str, list[str]] = {}
+    for name, (_, reason) in doubts.items():
+        names_by_reason.setdefault(reason, []).append(name)
+    causes = "; ".join(f"{listing(names)}: {reason}" for reason, names in names_by_reason.items())
     option = {name: list(order) for name, (order, _) in doubts.items()}
-    if doubts:
-        warn(
-            f"Signs depend on an order of levels that is a guess ({causes}). To confirm it, pass "
-            f"levels={option}, or reorder those, lowest first.",
-            DataWarning,
-        )
+    warn(
+        f"Signs depend on an order of levels that is a guess ({causes}). To confirm it, pass "
+        f"levels={option}, or reorder those, lowest first.",
+        DataWarning,
+    )
 
 
-def _order_of_words(column: Column) -> tuple[tuple[Level, ...], str | None]:
-    """Return the order, and why it is in doubt."""
+def _order_words(column: Column) -> tuple[tuple[Level, ...], str | None]:
+    """Return the order of levels that are not all numbers, and a reason to doubt it, or None."""
     name, levels = column.name, column.levels or ()
-    words = list(map(folded, levels))
+    words = list(map(casefolded, levels))
+    # With or without regard to case. Such an order is likely a library's default, and not the user's choice.
     is_alphabetical = words == sorted(words) or list(map(str, levels)) == sorted(map(str, levels))
     if not column.ordered:
         if len(levels) > 2:
@@ -84,21 +107,26 @@ def _order_of_words(column: Column) -> tuple[tuple[Level, ...], str | None]:
                 "highest in the option levels, or with pandas.Categorical(values, [...], ordered=True)."
             )
         if not _AFFIRMATIVE.isdisjoint(words):
-            return tuple(sorted(levels, key=lambda level: folded(level) in _AFFIRMATIVE)), None
+            return tuple(sorted(levels, key=lambda level: casefolded(level) in _AFFIRMATIVE)), None
         if is_alphabetical:
-            return tuple(sorted(levels, key=folded)), ALPHABETICAL
+            return tuple(sorted(levels, key=casefolded)), ALPHABETICAL
+
+    # The categories have an order of their own, which is kept even if it looks wrong.
     if len(words) == 2 and _is_yes_before_no(*words):
         return levels, f"the order of its categories makes {levels[1]!r} the success"
-    return levels, ALPHABETICAL if is_alphabetical and any(_is_scrambled(words, s) for s in _SCALES) else None
+    if is_alphabetical and any(_contradicts_scale(words, scale) for scale in _KNOWN_SCALES):
+        return levels, ALPHABETICAL
+    return levels, None
 
 
 def _is_yes_before_no(*labels: str) -> bool:
-    """Judge two labels by their first words, as in "1. Yes, voted" and "2. No"."""
-    first, second = (re.sub(r"^[\W\d]*(\w*).*", r"\1", label) for label in labels)
-    is_yes = [word in _AFFIRMATIVE | _YES_ABROAD for word in (first, second)]
+    """Tell whether two labels run from yes to no by their first words, as "1. yes, voted" and "2. no" do."""
+    first, second = (_FIRST_WORD.sub(r"\1", label) for label in labels)
+    is_yes = [word in _AFFIRMATIVE | _AFFIRMATIVE_IN_OTHER_LANGUAGES for word in (first, second)]
     return is_yes == [True, False] or (second in _NEGATIVE and first not in _NEGATIVE)
 
 
-def _is_scrambled(words: list[str], scale: list[str]) -> bool:
+def _contradicts_scale(words: list[str], scale: list[str]) -> bool:
+    """Tell whether words go both up and down a scale, as "high", "low", "medium" do."""
     steps = np.diff([scale.index(word) for word in words if word in scale])
     return bool((steps > 0).any() and (steps < 0).any())

@@ -1,4 +1,4 @@
-"""Square matrices over variables, in and out with their labels."""
+"""Reads a matrix, such as one of correlations or of counts, with its labels, and puts labels on a result."""
 
 from typing import Any
 
@@ -10,7 +10,10 @@ from jax_bvn._messages import pandas
 
 
 def read_matrix(values: Any, role: str) -> tuple[np.ndarray, tuple[Any, ...] | None]:
-    """Return a copy of a matrix of numbers, with NaN for the missing, and its column names if it has any."""
+    """Return a copy of a matrix of numbers, with NaN where missing, and its column names or None.
+
+    Here and below, `role` is what an error calls the matrix.
+    """
     names = None
     if hasattr(values, "iloc") and values.ndim == 2:  # By position, since the names may repeat.
         names, columns = tuple(values.columns), [column for _, column in values.items()]
@@ -18,19 +21,19 @@ def read_matrix(values: Any, role: str) -> tuple[np.ndarray, tuple[Any, ...] | N
         table = Table(values)
         names, columns = tuple(table.names), [table.raw(name) for name in table.names]
     else:
-        columns = list(as_matrix(values, role).T)
+        columns = list(as_2d_array(values, role).T)
     if not columns or not len(columns[0]):
         raise ValueError(f"{role} is empty.")
-    named = zip(names or range(len(columns)), columns, strict=True)
+    named_columns = zip(names or range(len(columns)), columns, strict=True)
     try:
-        numbers = [read_numbers(column, f"{role}[{name}]") for name, column in named]
+        numbers = [read_numbers(column, f"{role}[{name}]") for name, column in named_columns]
     except ValueError as error:
         raise ValueError(f"{error} A column of row labels belongs in the index: see set_index.") from None
     return np.column_stack([column.values for column in numbers]), names
 
 
-def as_matrix(values: Any, role: str) -> np.ndarray:
-    """Return an array with two axes. It keeps a mask, and the numbers of a list that also holds text."""
+def as_2d_array(values: Any, role: str) -> np.ndarray:
+    """Return an array with two axes. A mask is kept, and numbers in a list beside text stay numbers."""
     matrix = values if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
     if matrix.ndim != 2:
         raise ValueError(f"{role} must have rows and columns, but has shape {matrix.shape}.")
@@ -40,9 +43,10 @@ def as_matrix(values: Any, role: str) -> np.ndarray:
 def read_symmetric(
     values: Any, role: str, noise: float, remedy: str
 ) -> tuple[np.ndarray, tuple[Any, ...] | None]:
-    """Return `read_matrix` for a symmetric one, whose rows are matched to its columns by label.
+    """Read a symmetric matrix as `read_matrix` does, and average its two triangles.
 
-    The two triangles may differ by `noise` times the largest entry. `remedy` is for raw data.
+    They may differ by a relative 1e-5, plus `noise` times the largest entry, which allows for rounding beside
+    a zero. `remedy` ends each error, and tells a user who passed raw data what to do instead.
     """
     if not is_table(values) and np.ndim(values) != 2:
         raise ValueError(f"{role} must be a square matrix, not of shape {np.shape(values)}. {remedy}")
@@ -51,11 +55,13 @@ def read_symmetric(
         raise ValueError(
             f"{role} must be a square matrix of two or more variables, not of shape {matrix.shape}. {remedy}"
         )
-    slack = noise * abs(matrix[np.isfinite(matrix)]).max(initial=0)
-    for candidate in matrix[_row_order(values)], matrix:
-        if (close := np.isclose(candidate, candidate.T, rtol=1e-5, atol=slack, equal_nan=True)).all():
+    atol = noise * abs(matrix[np.isfinite(matrix)]).max(initial=0)
+    # Match the rows to the columns by label first, and then by position: a default index 0, 1, 2 may equal
+    # the column names by chance.
+    for candidate in matrix[_rows_in_column_order(values)], matrix:
+        if (is_close := np.isclose(candidate, candidate.T, rtol=1e-5, atol=atol, equal_nan=True)).all():
             return (candidate + candidate.T) / 2, names
-    i, j = np.argwhere(~close)[0].tolist()
+    i, j = np.argwhere(~is_close)[0].tolist()
     raise ValueError(
         f"{role} must be symmetric, but has {matrix[i, j]:g} at [{i}, {j}] and {matrix[j, i]:g} at [{j}, "
         f"{i}]. Fill in both triangles alike, with the rows in the order of the columns. {remedy}"
@@ -63,17 +69,17 @@ def read_symmetric(
 
 
 def labelled(matrix: np.ndarray, rows: Any, columns: Any) -> Any:
-    """Return a copy of a matrix, as a DataFrame if its rows have names."""
+    """Return a copy of a matrix: a DataFrame with these labels, or an array if `rows` is None."""
     if rows is None:
         return matrix.copy()
     return pandas.DataFrame(matrix, list(rows), None if columns is None else list(columns), copy=True)
 
 
-def _row_order(values: Any) -> Any:
-    """Return the row that bears each column's label, if the two have the same labels, or else every row."""
+def _rows_in_column_order(values: Any) -> Any:
+    """Return an index that sorts a frame's rows like its columns, or leaves them if their labels differ."""
     if not hasattr(values, "iloc"):
         return slice(None)
-    # As text, since a CSV file gives numbers for the rows and their spelling for the columns.
-    rows = {str(label): position for position, label in enumerate(values.index)}
-    order = [rows.get(str(label), -1) for label in values.columns]
+    # Labels are compared as text, since a CSV file gives the row label 0 but the column label "0".
+    row_of = {str(label): position for position, label in enumerate(values.index)}
+    order = [row_of.get(str(label), -1) for label in values.columns]
     return order if sorted(order) == list(range(len(order))) else slice(None)

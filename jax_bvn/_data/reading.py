@@ -1,6 +1,14 @@
-"""What a column means: its missing values, its numbers, and which spellings are one level.
+"""Interprets a decoded column: which values are missing, whether text is numbers, which spellings are equal.
 
-Numbers that surveys use for a missing answer, such as -99, where they stand apart from the real values.
+The rules are in docs/data.md. The entry point depends on what is known of the column in advance:
+
+    `read_column`     nothing, or what the user declared in the option `levels`
+    `read_variable`   that a formula reads it
+    `read_numbers`    that it holds numbers, as weights do
+    `read_as_levels`  its levels, as in new data for a fitted model
+
+The second half of the file looks for the numbers that surveys use for a missing answer, such as -99. Those
+only cause a warning, and are never removed.
 """
 
 import re
@@ -11,37 +19,42 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._data.columns import (
-    LARGEST_EXACT,
+    EXACT_INTEGER_LIMIT,
     Column,
     Level,
+    as_number,
+    casefolded,
     decode,
-    folded,
-    is_missing,
-    meaning,
-    number_in,
-    plain,
-    trimmed,
+    is_missing_text,
+    spelling_key,
+    to_builtin,
+    without_padding,
 )
 from jax_bvn._messages import DataWarning, listing, warn
 
-# Text of numbers with no more levels than this is taken for codes.
-FEW_CODES = 10
-# R writes NA for a missing value, but beside EU or ZA it is a place, and beside any code it may be one.
-_PLACE = re.compile(r"(?!NA|NO)[A-Z]{2}|AFR|EUR|APAC|EMEA")
-_CAPITALS = re.compile(r"(?!(NA|NO|YES|TRUE|FALSE)$)[A-Z]{2,}")
+# Numbers in text with up to this many distinct values, such as "0.5", "1.0" and "1.5", are taken for labels.
+MAX_NUMERIC_LABELS = 10
+# What such labels look like: "-1", "2.5", or blank. If there are more, they must be whole: "01", "1990.0".
+_DECIMAL_LABEL = re.compile(r"(-?\d+(\.\d+)?)?")
+_WHOLE_LABEL = re.compile(r"(\d+(\.0)?)?")
+
+# R writes NA for a missing value, but beside "EU", "ZA" or "APAC" it is a place. "NO" is no evidence of that.
+_PLACE_CODE = re.compile(r"(?!NA|NO)[A-Z]{2}|AFR|EUR|APAC|EMEA")
+# Beside any abbreviation, such as "LATAM", NA may be one too. Answers in capitals, such as "YES", are none.
+_ABBREVIATION = re.compile(r"(?!(NA|NO|YES|TRUE|FALSE)$)[A-Z]{2,}")
 
 
 def read_column(values: Any, name: str, levels: Any = None) -> Column:
-    """Copy a list, an array, or a pandas, polars or Arrow series, by the rules of docs/data.md.
+    """Copy and interpret a list, an array, or a pandas, polars or Arrow series.
 
-    With `levels`, the caller's list from lowest to highest, the column is ordinal and has just those.
-    With "continuous", it is numbers as they stand.
+    If `levels` is the user's list, from lowest to highest, the column is ordinal and has just those levels.
+    If it is "continuous", the column is numbers, and none of them is suspected of being a missing-value code.
     """
     if levels is None:
-        return _interpreted(*decode(values, name))
+        return _interpret(*decode(values, name))
     if isinstance(levels, str) and levels == "continuous":
         return replace(read_numbers(values, name), declared=True)
-    declared = _checked_levels(levels, name)
+    declared = _check_declared_levels(levels, name)
     column, unknown = read_as_levels(values, name, declared)
     if unknown:
         raise ValueError(
@@ -52,111 +65,157 @@ def read_column(values: Any, name: str, levels: Any = None) -> Column:
 
 
 def read_variable(values: Any, name: str, is_factor: bool) -> Column:
-    """Return `read_column` for a variable of a formula. A factor's numbers keep all their digits."""
-    raw, has_categories = decode(values, name, all_digits=is_factor)
-    column = _interpreted(raw, has_categories)
-    if "NA" in (raw.levels or ()) and any(_CAPITALS.fullmatch(str(level)) for level in column.levels or ()):
-        reading = "a level" if "NA" in (column.levels or ()) else "missing"
+    """Read a variable of a formula as `read_column` does, but warn of an ambiguous "NA".
+
+    If it `is_factor`, its numbers are labels, and keep all their digits.
+    """
+    decoded, is_categorical = decode(values, name, exact_integers=is_factor)
+    column = _interpret(decoded, is_categorical)
+    levels = column.levels or ()
+    if "NA" in (decoded.levels or ()) and any(_ABBREVIATION.fullmatch(str(level)) for level in levels):
+        reading = "a level" if "NA" in levels else "missing"
         warn(
             f"{name!r} holds 'NA', which may be a level or a missing value, and was read as {reading}. To "
             "settle that, list its levels in the option levels, with or without 'NA'.",
             DataWarning,
         )
-    if not (is_factor and column.levels is None and (abs(column.values) >= LARGEST_EXACT).any()):
+    if not (is_factor and column.levels is None and (abs(column.values) >= EXACT_INTEGER_LIMIT).any()):
         return column
-    column = raw.renamed([number_in(old) for old in raw.levels or ()])
+    # As floats, long identifiers may have merged. Go back to the decoded levels, which are exact.
+    column = decoded.renamed([as_number(level) for level in decoded.levels or ()])
     return column.with_levels(tuple(sorted(column.levels or ())))
 
 
 def read_numbers(values: Any, name: str) -> Column:
-    """Read a column that is known to hold numbers."""
+    """Read a column that must hold numbers. Text must spell a number or a missing value."""
     column = decode(values, name)[0]
     if column.levels is not None:
-        column = column.renamed([None if is_missing(old, True) else old for old in column.levels])
+        names = [None if is_missing_text(level, among_numbers=True) else level for level in column.levels]
+        column = column.renamed(names)
     return Column(name, column.numbers())
 
 
 def read_as_levels(values: Any, name: str, levels: tuple[Level, ...]) -> tuple[Column, list[Level]]:
-    """Return a column as positions in known `levels`, and its values that match none."""
-    column = decode(values, name, all_digits=True)[0].observed_levels()
-    known = {meaning(level): level for level in levels} | {level: level for level in levels}
-    found = [known.get(old, known.get(meaning(old))) for old in column.levels or ()]
-    all_numbers = all(number_in(level) is not None for level in levels)
+    """Return a column coded by known `levels`, and a list of its values that are neither those nor missing.
+
+    Such unknown values are NaN in the column. A value matches a level exactly, or failing that in any other
+    spelling: " yes" matches "Yes", and "1.0" matches 1.
+    """
+    column = decode(values, name, exact_integers=True)[0].observed_levels()
+    observed = column.levels or ()
+    level_of = {spelling_key(level): level for level in levels} | {level: level for level in levels}
+    matches = [level_of.get(value, level_of.get(spelling_key(value))) for value in observed]
+    among_numbers = all(as_number(level) is not None for level in levels)
     unknown = [
-        old
-        for old, new in zip(column.levels or (), found, strict=True)
-        if new is None and not is_missing(old, all_numbers) and folded(old) != "na"
+        value
+        for value, match in zip(observed, matches, strict=True)
+        if match is None and not is_missing_text(value, among_numbers) and casefolded(value) != "na"
     ]
-    return column.renamed(found, levels), unknown
+    return column.renamed(matches, levels), unknown
 
 
-def _checked_levels(levels: Any, name: str) -> tuple[Level, ...]:
+def _check_declared_levels(levels: Any, name: str) -> tuple[Level, ...]:
+    """Return the user's levels as a tuple, or refuse them if they have no order or are not distinct."""
     if isinstance(levels, str | set | frozenset | Mapping) or not np.iterable(levels):
         raise TypeError(f"The levels of {name!r} must be a list, or 'continuous', but got {levels!r}.")
-    declared = tuple(map(plain, levels))
+    declared = tuple(map(to_builtin, levels))
     if len(set(declared)) < max(len(declared), 2):
         raise ValueError(f"The levels of {name!r} must be two or more, each listed once, but got {levels!r}.")
     return declared
 
 
-def _interpreted(raw: Column, has_categories: bool) -> Column:
-    if raw.levels is None or (raw.boolean and raw.ordered):
-        return raw
-    words = [old for old in raw.levels if number_in(old) is None and not is_missing(old)]
-    has_numbers = any(number_in(old) is not None for old in raw.levels)
-    is_numeric = all(is_missing(word, has_numbers) for word in words)
-    na = None if any(_PLACE.fullmatch(trimmed(str(word))) for word in words) else "NA"
-    column = raw.renamed([None if is_missing(old, is_numeric) or old == na else old for old in raw.levels])
+def _interpret(decoded: Column, is_categorical: bool) -> Column:
+    """Turn the result of `decode` into booleans, numbers or categories, with NaN for missing-value text."""
+    if decoded.levels is None or (decoded.boolean and decoded.ordered):
+        return decoded  # The dtype was numeric or boolean, so there is no text to interpret.
+
+    # Remove the levels that stand for a missing value. Which those are depends on the others.
+    words = [level for level in decoded.levels if as_number(level) is None and not is_missing_text(level)]
+    has_numbers = any(as_number(level) is not None for level in decoded.levels)
+    is_numeric = all(is_missing_text(word, among_numbers=has_numbers) for word in words)
+    na_is_place = any(_PLACE_CODE.fullmatch(without_padding(str(word))) for word in words)
+
+    def is_missing(level: Level) -> bool:
+        return is_missing_text(level, among_numbers=is_numeric) or (level == "NA" and not na_is_place)
+
+    column = decoded.renamed([None if is_missing(level) else level for level in decoded.levels])
     levels = column.levels or ()
+
+    # Booleans beside a missing value arrive as objects.
     if levels and all(isinstance(level, bool) for level in levels) and not column.ordered:
         return replace(column.with_levels((False, True)), ordered=True)
-    if has_categories:
-        return _respelt(column)
-    if is_numeric and not _are_codes(raw.levels):
-        return Column(raw.name, column.numbers())
+    if is_categorical:
+        return _merge_spellings(column)
+    if is_numeric and not _are_numeric_labels(decoded.levels):
+        return Column(decoded.name, column.numbers())
     if numbers := [level for level in levels if not isinstance(level, str)]:
         raise ValueError(
-            f"{raw.name!r} mixes text such as {listing(words, 3)} with numbers such as {numbers[0]!r}. Make "
-            "it one or the other, with NaN for missing values."
+            f"{decoded.name!r} mixes text such as {listing(words, 3)} with numbers such as {numbers[0]!r}. "
+            "Make it one or the other, with NaN for missing values."
         )
-    if not levels:
-        return Column(raw.name, column.values)
-    respelt = _respelt(column)
-    # Where case varies within a level, it cannot decide the order either.
-    key = str if len(respelt.levels or ()) == len(levels) else folded
-    return respelt.with_levels(tuple(sorted(respelt.levels or (), key=key)))
+    if not levels:  # Every value is missing.
+        return Column(decoded.name, column.values)
+
+    # What is left is text, whose levels are sorted. If spellings were merged, case is not reliable enough to
+    # decide the order.
+    merged = _merge_spellings(column)
+    sort_key = str if len(merged.levels or ()) == len(levels) else casefolded
+    return merged.with_levels(tuple(sorted(merged.levels or (), key=sort_key)))
 
 
-def _are_codes(levels: tuple[Level, ...]) -> bool:
-    """Tell whether numbers are text on purpose: whole or few, and with nothing to stop a reader."""
-    pattern = r"(-?\d+(\.\d+)?)?" if len(levels) <= FEW_CODES else r"(\d+(\.0)?)?"
-    return all(isinstance(level, str) and re.fullmatch(pattern, level) for level in levels)
+def _are_numeric_labels(levels: tuple[Level, ...]) -> bool:
+    """Tell whether numbers were stored as text on purpose, as "01", "02" and "10" are.
+
+    A file reader leaves "23", ".", "41.5" as text only because of the ".", so those are numbers. Without such
+    a cause, text is kept as labels if its numbers are few or whole.
+    """
+    pattern = _DECIMAL_LABEL if len(levels) <= MAX_NUMERIC_LABELS else _WHOLE_LABEL
+    return all(isinstance(level, str) and pattern.fullmatch(level) for level in levels)
 
 
-def _respelt(column: Column) -> Column:
+def _merge_spellings(column: Column) -> Column:
     """Merge the levels that differ only in padding or case, under the commonest spelling."""
-    column = column.renamed([trimmed(old) if isinstance(old, str) else old for old in column.levels or ()])
+    column = column.renamed(
+        [without_padding(level) if isinstance(level, str) else level for level in column.levels or ()]
+    )
     levels = column.levels or ()
-    # Case is kept where the caller ordered the levels, or where nothing else tells them apart: AA, Aa, aa.
-    if column.ordered or len(set(map(folded, levels))) in (1, len(levels)):
+    # Case is kept where the user ordered the levels, or where nothing else tells them apart: AA, Aa, aa.
+    if column.ordered or len(set(map(casefolded, levels))) in (1, len(levels)):
         return column
     counts = np.bincount(column.values[column.present].astype(int), minlength=len(levels))
-    commonest = {folded(levels[position]): levels[position] for position in np.argsort(counts, kind="stable")}
-    return column.renamed([commonest[folded(level)] for level in levels])
+    # In order of rising count, so the commonest spelling overwrites the others.
+    commonest = {casefolded(levels[code]): levels[code] for code in np.argsort(counts, kind="stable")}
+    return column.renamed([commonest[casefolded(level)] for level in levels])
 
 
-_LONG = [
+# Missing-value codes. A number is suspect if it is a customary code, lies at an end of the column's range,
+# and stands well apart from the other values.
+
+# 99, 98, 97, 88, 77, then 999, 998, 997, 888, 777, and so on up to nine digits.
+_LONG_CODES = [
     code
     for nines in (10**digits - 1 for digits in range(2, 10))
     for code in (nines, nines - 1, nines - 2, nines // 9 * 8, nines // 9 * 7)
 ]
-_CODES = np.array([*_LONG, *(-code for code in _LONG), 99.9, 99.99, 999.9, -99.9, -99.99, -999.9, 7, 8, 9])
-_CODES = np.append(_CODES, -np.arange(1, 10))
-# A count whose last level is this well filled does not go on after a gap.
-_WELL_FILLED = 10
+_CUSTOMARY_CODES = np.array(
+    [
+        *_LONG_CODES,
+        *(-code for code in _LONG_CODES),
+        *(99.9, 99.99, 999.9, -99.9, -99.99, -999.9),
+        *(7, 8, 9),
+        *range(-9, 0),
+    ]
+)
+# A survey may have a code for each reason, as in 77, 88 and 99. At most this many are sought at each end.
+_MAX_CODES_AT_AN_END = 5
+# A count thins out before its last outliers. So if 5 occurs this often, a 9 with no 6, 7 or 8 is a code.
+_MIN_ROWS_AT_TOP_OF_SCALE = 10
+# Below more distinct amounts than this, such as wages, which are neither whole nor negative, -9 is a code.
+_FEW_AMOUNTS = 10
 
 
-def warn_of_missing(name: str, values: list, remedy: str) -> None:
+def warn_of_suspect_values(name: str, values: list, remedy: str) -> None:
+    """Warn that `values` may stand for missing answers. `remedy` says how to declare them real."""
     warn(
         f"{name!r} holds {listing(values)}, which may stand for a missing answer but was used as a real "
         f"value. If it is missing, replace it with NaN. If it is real, {remedy}.",
@@ -165,46 +224,64 @@ def warn_of_missing(name: str, values: list, remedy: str) -> None:
 
 
 def warn_of_codes(column: Column, mentioned: Any = (), remedy: str = "") -> None:
-    """Warn of codes among a column's numbers, unless they are `mentioned` or it was declared continuous."""
-    if not column.declared and (
-        codes := [x for x in missing_codes(column.values) if abs(x) not in mentioned]
-    ):
-        warn_of_missing(column.name, codes, f"{remedy}pass levels={{{column.name!r}: 'continuous'}}")
+    """Warn of missing-value codes in a column of numbers, unless it was declared continuous.
+
+    `mentioned` are the constants of a formula, which have no sign. One that says `age == -99` mentions 99,
+    and is taken to deal with that code. `remedy` is put before the usual advice.
+    """
+    if column.declared:
+        return
+    if codes := [code for code in missing_codes(column.values) if abs(code) not in mentioned]:
+        warn_of_suspect_values(column.name, codes, f"{remedy}pass levels={{{column.name!r}: 'continuous'}}")
 
 
 def missing_codes(values: np.ndarray) -> list:
-    """Return the customary codes at either end of `values` that lie well outside all the rest.
-
-    Most clean columns are cleared in two passes.
-    """
-    ends = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
-    if not any((end == _CODES).any() for end in ends):
+    """Return the customary codes at either end of `values` that lie well outside all the rest."""
+    # Most columns are cleared by their minimum and maximum, without the cost of a sort.
+    extremes = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    if not any((extreme == _CUSTOMARY_CODES).any() for extreme in extremes):
         return []
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    below, above = (_codes_on_top(distinct[::step], counts[::step]) for step in (-1, 1))
-    return [plain(code) for code in sorted({*below, *above})]
+    lowest = _trailing_codes(distinct[::-1], counts[::-1])
+    highest = _trailing_codes(distinct, counts)
+    return [to_builtin(code) for code in sorted({*lowest, *highest})]
 
 
-def _codes_on_top(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Return the longest run of codes that ends `distinct` and is cut off from the values before it."""
-    is_code = np.isin(distinct, _CODES)
-    for start in range(max(len(distinct) - 5, 2), len(distinct)):
+def _trailing_codes(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return the longest run of codes that ends `distinct` and stands apart from the values before it.
+
+    `distinct` are a column's values, sorted in either direction, and `counts` how often each occurs. At least
+    two values are left as real.
+    """
+    is_code = np.isin(distinct, _CUSTOMARY_CODES)
+    for start in range(max(len(distinct) - _MAX_CODES_AT_AN_END, 2), len(distinct)):
         if not is_code[start:].all():
             continue
-        # Long codes at the other end are no part of the real values' range.
+        # Long codes at the other end, as the -99 in (-99, 1, ..., 5, 99), are no part of the real range.
         real = distinct[:start][~is_code[:start] | (abs(distinct[:start]) < 10)]
         real = real if len(real) > 1 else distinct[:start]
-        code, gap = distinct[start], abs(distinct[start] - distinct[start - 1])
-        whole = (real % 1 == 0).all()
+        code, distance = distinct[start], abs(distinct[start] - distinct[start - 1])
+        is_whole = (real % 1 == 0).all()
+
         if code < 0 and real.min() >= 0:
-            is_bipolar = set(-distinct[start:]) == set(real)
-            is_gap = gap >= 2 and gap > np.median(abs(np.diff(real))) if whole else len(real) > _WELL_FILLED
-            apart = code < -10 or (is_gap and not is_bipolar)
+            # Below values that are never negative, -99 is always a code. A single digit must skip a value,
+            # and break the spacing: -1 is a code below 1, 2, 3, 4, but not below 1, 3, 5 or below 0, 1, 2.
+            if is_whole:
+                breaks_pattern = distance >= 2 and distance > np.median(abs(np.diff(real)))
+            else:
+                breaks_pattern = len(real) > _FEW_AMOUNTS
+            is_bipolar_scale = set(-distinct[start:]) == set(real)  # Such as -2, -1, 1, 2.
+            stands_apart = code < -10 or (breaks_pattern and not is_bipolar_scale)
         elif abs(code) < 10:
-            is_scale = whole and real.min() in (0, 1) and np.ptp(real) == len(real) - 1
-            apart = is_scale and gap >= 3 and counts[start - 1] >= _WELL_FILLED
+            # A single digit is a code only beyond a rating scale, with two values unused: 8 after 1 to 5.
+            is_rating_scale = is_whole and real.min() in (0, 1) and np.ptp(real) == len(real) - 1
+            stands_apart = (
+                is_rating_scale and distance >= 3 and counts[start - 1] >= _MIN_ROWS_AT_TOP_OF_SCALE
+            )
         else:
-            apart = gap > (1 if counts[start:].sum() > 2 else 3) * np.ptp(real)
-        if apart:
+            # A long code must be further from the real values than their range is wide: 999 beside ages of 18
+            # to 90, but not 99. One or two rows could be outliers, so they must be three times as far.
+            stands_apart = distance > (1 if counts[start:].sum() > 2 else 3) * np.ptp(real)
+        if stands_apart:
             return distinct[start:]
     return distinct[:0]

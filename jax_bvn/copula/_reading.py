@@ -1,12 +1,14 @@
-"""From what a caller passes to variables: ranked, weighted and named.
+"""Turns the arguments of the copula estimators into `Variables`: columns that are ready to correlate.
 
-Columns that are ready to correlate.
+`_data` reads each column. This module decides which are ordinal, puts their levels in order, and drops the
+rows whose weight is 0 or missing. There is an entry point for each form that the data take:
 
-The option `ordinal`, in every form that a choice of columns takes.
+    `read_frame`            any number of variables, as a table or a matrix. Missing values are kept
+    `read_polychoric_pair`  two ordinal variables, as columns, a frame of two, or their table of counts
+    `read_polyserial_pair`  a continuous column and an ordinal one
 
-The columns of a frame or an array as variables.
-
-Two variables, from loose columns, from a frame of two, or from their table of counts.
+A pair keeps only the rows in which both are present. Throughout, `weights` are the two options `freq_weights`
+and `sample_weights`, in that order, each None, the name of a column, or values.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -16,21 +18,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_bvn._data.columns import MOST_LEVELS, Column
-from jax_bvn._data.counts import holds_rows, is_crosstab, read_counts
+from jax_bvn._data.columns import MAX_LEVELS, Column
+from jax_bvn._data.counts import is_crosstab, is_raw_data, read_counts
 from jax_bvn._data.levels import OrderAmbiguities, rank_levels, warn_of_orders
-from jax_bvn._data.matrices import as_matrix
+from jax_bvn._data.matrices import as_2d_array
 from jax_bvn._data.reading import read_column, warn_of_codes
 from jax_bvn._data.tables import Table, is_table, name_of
 from jax_bvn._data.weights import Weights, weighted_rows
 from jax_bvn._messages import DataWarning, listing, warn
 
-# For each variable by name, or for all that are ordinal, its levels from lowest to highest, or "continuous".
+# The public option `levels`. It maps a variable's name to its levels from lowest to highest, or to
+# "continuous". Or it is one list of levels, for all the ordinal variables.
 Levels = Mapping[Any, Sequence[Any]] | Sequence[Any] | None
+
+MAX_VARIABLES = 5000
+# Data with no more rows than this may be a mistake: a crosstab, or the list [a, b] with a row to a variable.
+_FEW_ROWS = 10
+# Few rating scales have more levels than one from 0 to 10.
+_MAX_RATING_LEVELS = 11
 
 
 class Variables(NamedTuple):
-    """A column is ordinal if it has levels. `names` is None for the columns of an array."""
+    """Columns of equal length, and the weights of their rows.
+
+    A column is ordinal if it has levels, and then holds codes 0, 1, ... from the lowest level up. `names` is
+    None for the columns of an array.
+    """
 
     names: tuple[Any, ...] | None
     columns: list[Column]
@@ -38,119 +51,45 @@ class Variables(NamedTuple):
 
     @property
     def labels(self) -> Sequence[Any]:
+        """The names of the variables, or else their positions."""
         return self.names or range(len(self.columns))
 
     @property
     def levels(self) -> tuple[tuple[Any, ...] | None, ...]:
+        """The levels of each variable, or None if it is continuous."""
         return tuple(column.levels for column in self.columns)
 
 
-def as_continuous(column: Column) -> Column:
+def _as_continuous(column: Column) -> Column:
+    """Return a column as finite numbers, and warn of any that look like missing-value codes."""
     column = Column(column.name, column.finite_numbers(), declared=column.declared)
     warn_of_codes(column)
     return column
 
 
-def ranked(columns: list[Column], are_ordinal: Iterable[bool]) -> list[Column]:
-    """Rank the levels of the ordinal columns, with one warning for all orders that are in doubt."""
+def _as_ordinal_or_continuous(columns: list[Column], are_ordinal: Iterable[bool]) -> list[Column]:
+    """Order the levels of the ordinal columns, with one warning for all guesses, and check the others."""
     doubts: OrderAmbiguities = {}
-    pairs = zip(columns, are_ordinal, strict=True)
-    columns = [rank_levels(column, doubts) if flag else as_continuous(column) for column, flag in pairs]
+    columns = [
+        rank_levels(column, doubts) if is_ordinal else _as_continuous(column)
+        for column, is_ordinal in zip(columns, are_ordinal, strict=True)
+    ]
     warn_of_orders(doubts)
     return columns
 
 
-def levels_of(levels: Levels, names: Sequence[str], roles: Sequence[str]) -> list[Any]:
-    """Return the levels declared for each variable, which goes by its name or by its role."""
-    if not isinstance(levels, Mapping):
-        return [levels] * len(names)
-    by_name = {str(name): own for name, own in levels.items()}
-    if unknown := [name for name in by_name if name not in (*names, *roles)]:
-        raise ValueError(f"levels names {listing(unknown)}, but the variables are {listing(names)}.")
-    return [by_name.get(name, by_name.get(role)) for name, role in zip(names, roles, strict=True)]
-
-
-def chosen_columns(ordinal: Any, names: Sequence[Any]) -> set[Any]:
-    """Return the names that `ordinal` picks."""
-    if ordinal is None or _is_flag(ordinal):
-        return set(names if ordinal else ())
-    if isinstance(ordinal, Real):  # Likely meant as a number of levels or of factors.
-        raise TypeError(
-            f"ordinal lists columns, but got the number {ordinal}. For one column, pass [{ordinal}]."
-        )
-    known = set(names)
-    items = _items(ordinal, known)
-    if items and all(map(_is_flag, items)):
-        if len(items) != len(names):
-            raise ValueError(
-                f"As a mask, ordinal needs an entry for each of the {len(names)} columns, but has "
-                f"{len(items)}."
-            )
-        return {name for name, flag in zip(names, items, strict=True) if flag}
-    if items and all(isinstance(item, Integral) for item in items):
-        if len(set(items)) < len(items):
-            raise ValueError(
-                f"ordinal repeats numbers ({listing(items)}). Name each ordinal column once, or pass a mask "
-                "of True and False."
-            )
-        if not any(isinstance(name, Real) for name in names) and 0 <= min(items) <= max(items) < len(names):
-            return {names[position] for position in items}
-    if unknown := [item for item in items if not isinstance(item, Hashable) or item not in known]:
-        raise ValueError(
-            f"ordinal names {listing(unknown)}, but the columns are {listing(names, 20)}. Pass their names, "
-            "their positions from 0, a mask, or True for all."
-        )
-    return set(items)
-
-
-def _is_flag(value: Any) -> bool:
-    return isinstance(value, bool | np.bool_)
-
-
-def _items(ordinal: Any, known: set[Any]) -> list[Any]:
-    """Return a list of names, of positions or of flags."""
-    is_one = isinstance(ordinal, str) or not np.iterable(ordinal)
-    if is_one or (isinstance(ordinal, tuple) and ordinal in known):
-        return [ordinal]
-    if isinstance(ordinal, Mapping):
-        return _keys(dict(ordinal))
-    if is_table(ordinal):
-        return Table(ordinal).names
-    # pandas yields Python's own values already. NumPy, JAX and Arrow do not.
-    is_array = hasattr(ordinal, "__array__") and not hasattr(ordinal, "to_frame")
-    items = np.ravel(np.asarray(ordinal)).tolist() if is_array else list(ordinal)
-    if hasattr(ordinal, "iloc") and known.issuperset(index := ordinal.keys()):
-        are_names = known.issuperset(items) and not all(map(_is_flag, items))
-        return items if are_names else _keys(dict(zip(index, items, strict=True)))
-    return items
-
-
-def _keys(by_name: dict[Any, Any]) -> list[Any]:
-    if all(map(_is_flag, by_name.values())):
-        return [name for name, flag in by_name.items() if flag]
-    warn(
-        f"ordinal gives a value for each of {listing(by_name)}. All of them were taken as ordinal, and the "
-        "values ignored. Pass a list of names, or True or False for each. An order goes in the option "
-        "levels.",
-        DataWarning,
-    )
-    return list(by_name)
-
-
-MOST_VARIABLES = 5000
-# With no more rows than this, data may be a list of variables or a table of counts.
-_FEW_ROWS = 10
+# Any number of variables.
 
 
 def read_frame(data: Any, ordinal: Any, levels: Levels, *weights: Any) -> Variables:
-    """Read every column but those that `weights`, for frequency and for sampling, name."""
+    """Read every column of a table or a matrix as a variable, except those that `weights` name."""
     table = as_table(data, levels)
     names = names_beside(table, weights)
     if len(names) < 2:
         raise ValueError(f"A correlation needs two columns or more, but the data have only {names}.")
-    if len(names) > MOST_VARIABLES:
+    if len(names) > MAX_VARIABLES:
         raise ValueError(
-            f"The data have {len(names):,} columns, and the limit is {MOST_VARIABLES:,}. Each column must "
+            f"The data have {len(names):,} columns, and the limit is {MAX_VARIABLES:,}. Each column must "
             "be a variable, and each row an observation."
         )
     if is_crosstab(data) and table.size <= _FEW_ROWS:
@@ -159,24 +98,26 @@ def read_frame(data: Any, ordinal: Any, levels: Levels, *weights: Any) -> Variab
             "counts to polychoric. If they are observations, call reset_index(drop=True).",
             DataWarning,
         )
-    chosen = chosen_columns(ordinal, table.names)
-    columns = read_columns(table, names, levels, chosen)
-    _refuse_matrix(columns)
+    ordinal_names = _ordinal_names(ordinal, table.names)
+    columns = read_columns(table, names, levels, ordinal_names)
+    _refuse_symmetric_matrix(columns)
     kept, row_weights = weighted_rows(table, np.ones(table.size, bool), *weights)
     if not kept.all():
         columns = [column.take(kept) for column in columns]
-    # A column of numbers is declared only as continuous, and that overrides ordinal=True.
+    # A column that is declared but has no levels was declared "continuous", which overrides `ordinal`.
     are_ordinal = [
-        column.levels is not None or (name in chosen and not column.declared)
+        column.levels is not None or (name in ordinal_names and not column.declared)
         for name, column in zip(names, columns, strict=True)
     ]
-    return Variables(tuple(names) if is_table(data) else None, ranked(columns, are_ordinal), row_weights)
+    columns = _as_ordinal_or_continuous(columns, are_ordinal)
+    return Variables(tuple(names) if is_table(data) else None, columns, row_weights)
 
 
 def as_table(data: Any, levels: Levels) -> Table:
-    """Return a table, in which the columns of an array go by their numbers."""
-    if not is_table(data) and not hasattr(type(data), "collect") and np.ndim(data) == 2:
-        matrix = as_matrix(data, "The data")
+    """Return the data as a `Table`. The columns of a matrix are named 0, 1, ..."""
+    is_lazy_frame = hasattr(type(data), "collect")  # `Table` refuses it, with advice.
+    if not is_table(data) and not is_lazy_frame and np.ndim(data) == 2:
+        matrix = as_2d_array(data, "The data")
         if len(matrix) <= _FEW_ROWS and matrix.shape[1] > 2 * len(matrix):
             warn(
                 f"The data were read as {len(matrix)} observations of {matrix.shape[1]} variables. If each "
@@ -189,23 +130,30 @@ def as_table(data: Any, levels: Levels) -> Table:
 
 def names_beside(table: Table, weights: tuple[Any, ...]) -> list[Any]:
     """Return the names of the columns that are not weights."""
-    taken = [source for source in weights if isinstance(source, str | tuple) or np.isscalar(source)]
-    return [name for name in table.names if name not in taken]
+    weight_names = [source for source in weights if isinstance(source, str | tuple) or np.isscalar(source)]
+    return [name for name in table.names if name not in weight_names]
 
 
 def read_columns(table: Table, names: list[Any], levels: Levels, chosen: set[Any]) -> list[Column]:
-    """Read columns. One list of `levels` serves those `chosen` and those of words, or else all."""
+    """Read the columns `names`, of which the option `ordinal` has `chosen` some.
+
+    A mapping of `levels` is already in the table. A single list applies to the chosen columns and to those of
+    categories, or to every column if there are none of either.
+    """
     columns = [table.column(name) for name in names]
     if levels is None or isinstance(levels, Mapping):
         return columns
-    shared = [name in chosen or not column.is_numeric for name, column in zip(names, columns, strict=True)]
+    are_ordinal = [
+        name in chosen or not column.is_numeric for name, column in zip(names, columns, strict=True)
+    ]
     return [
-        read_column(table.raw(name), column.name, levels) if shares or not any(shared) else column
-        for name, column, shares in zip(names, columns, shared, strict=True)
+        read_column(table.raw(name), column.name, levels) if is_ordinal or not any(are_ordinal) else column
+        for name, column, is_ordinal in zip(names, columns, are_ordinal, strict=True)
     ]
 
 
-def _refuse_matrix(columns: list[Column]) -> None:
+def _refuse_symmetric_matrix(columns: list[Column]) -> None:
+    """Refuse a matrix of correlations or covariances. One of whole numbers could be data, and is let pass."""
     if len(columns) != len(columns[0].values) or any(column.levels is not None for column in columns):
         return
     square = np.array([column.values for column in columns])
@@ -216,74 +164,167 @@ def _refuse_matrix(columns: list[Column]) -> None:
         )
 
 
-# Few rating scales have more levels than this.
-_LONGEST_SCALE = 11
+# The option `ordinal`.
+
+
+def _ordinal_names(ordinal: Any, names: Sequence[Any]) -> set[Any]:
+    """Return those of `names` that `ordinal` picks: as one boolean for all, a mask, positions or names."""
+    if ordinal is None or _is_bool(ordinal):
+        return set(names if ordinal else ())
+    if isinstance(ordinal, Real):  # Likely meant as a number of levels or of factors.
+        raise TypeError(
+            f"ordinal lists columns, but got the number {ordinal}. For one column, pass [{ordinal}]."
+        )
+    known = set(names)
+    items = _ordinal_as_list(ordinal, known)
+    if items and all(map(_is_bool, items)):
+        if len(items) != len(names):
+            raise ValueError(
+                f"As a mask, ordinal needs an entry for each of the {len(names)} columns, but has "
+                f"{len(items)}."
+            )
+        return {name for name, is_ordinal in zip(names, items, strict=True) if is_ordinal}
+    if items and all(isinstance(item, Integral) for item in items):
+        if len(set(items)) < len(items):  # Likely meant as a mask, such as [0, 1, 1].
+            raise ValueError(
+                f"ordinal repeats numbers ({listing(items)}). Name each ordinal column once, or pass a mask "
+                "of True and False."
+            )
+        # Integers are positions only if no column is named by a number.
+        if not any(isinstance(name, Real) for name in names) and 0 <= min(items) <= max(items) < len(names):
+            return {names[position] for position in items}
+    if unknown := [item for item in items if not isinstance(item, Hashable) or item not in known]:
+        raise ValueError(
+            f"ordinal names {listing(unknown)}, but the columns are {listing(names, 20)}. Pass their names, "
+            "their positions from 0, a mask, or True for all."
+        )
+    return set(items)
+
+
+def _ordinal_as_list(ordinal: Any, known: set[Any]) -> list[Any]:
+    """Return the option as a list of names, of positions or of booleans. `known` are the columns' names."""
+    is_scalar = isinstance(ordinal, str) or not np.iterable(ordinal)
+    if is_scalar or (isinstance(ordinal, tuple) and ordinal in known):
+        return [ordinal]
+    if isinstance(ordinal, Mapping):
+        return _names_from_mapping(dict(ordinal))
+    if is_table(ordinal):  # As in frame[["vote", "PID"]].
+        return Table(ordinal).names
+    # Iterating over pandas yields Python's own values already. Over NumPy, JAX and Arrow it does not.
+    is_array = hasattr(ordinal, "__array__") and not hasattr(ordinal, "to_frame")
+    items = np.ravel(np.asarray(ordinal)).tolist() if is_array else list(ordinal)
+    # A Series indexed by the columns, such as frame.nunique() < 9, is a mapping, unless it holds names.
+    if hasattr(ordinal, "iloc") and known.issuperset(index := ordinal.keys()):
+        are_names = known.issuperset(items) and not all(map(_is_bool, items))
+        return items if are_names else _names_from_mapping(dict(zip(index, items, strict=True)))
+    return items
+
+
+def _names_from_mapping(by_name: dict[Any, Any]) -> list[Any]:
+    """Return the keys whose value is True, or all keys, with a warning, if the values are not booleans."""
+    if all(map(_is_bool, by_name.values())):
+        return [name for name, is_ordinal in by_name.items() if is_ordinal]
+    warn(
+        f"ordinal gives a value for each of {listing(by_name)}. All of them were taken as ordinal, and the "
+        "values ignored. Pass a list of names, or True or False for each. An order goes in the option "
+        "levels.",
+        DataWarning,
+    )
+    return list(by_name)
+
+
+def _is_bool(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_)
+
+
+# Two variables. The *role* of each is the name of its parameter, such as "a", which serves as its name too if
+# it has none.
 
 
 def read_ordinals(a: Any, b: Any, table: Any, levels: Levels, *weights: Any) -> Variables:
-    """Read the arguments of `polychoric`. `weights` are for frequency and for sampling."""
+    """Read the arguments of `polychoric`: the columns `a` and `b`, a `table` of counts, or `a` alone.
+
+    Alone, `a` is a frame of two columns if it plainly holds raw data or comes with weights, and else counts.
+    """
     is_weighted = any(source is not None for source in weights)
     if (a is None) == (table is None) or (a is None and b is not None):
         raise TypeError("Pass either two columns, as a and b, or their counts, as table.")
-    if (
-        b is None
-        and table is None
-        and (holds_rows(a) or (is_weighted and is_table(a) and not is_crosstab(a)))
-    ):
+    is_alone = b is None and table is None
+    if is_alone and (is_raw_data(a) or (is_weighted and is_table(a) and not is_crosstab(a))):
         return _read_frame_of_two(Table(a), levels, weights)
     if b is None:
         if is_weighted:
             raise ValueError("Weights go with two columns, a and b. A table of counts has its own.")
-        declared = partial(levels_of, levels, roles=("a", "b"))
-        columns, counts = read_counts(a if table is None else table, declared, is_certain=table is not None)
-        return _variables(columns, Weights(counts))
-    declared_levels = levels_of(levels, [name_of(a, "a"), name_of(b, "b")], ("a", "b"))
-    columns, row_weights = complete_rows(a, b, ("a", "b"), declared_levels, weights)
-    return _variables(ranked(columns, (True, True)), row_weights)
+        look_up_levels = partial(levels_of, levels, roles=("a", "b"))
+        columns, counts = read_counts(
+            a if table is None else table, look_up_levels, is_certain=table is not None
+        )
+        return _named_variables(columns, Weights(counts))
+    declared = levels_of(levels, [name_of(a, "a"), name_of(b, "b")], ("a", "b"))
+    columns, row_weights = complete_rows(a, b, ("a", "b"), declared, weights)
+    return _named_variables(_as_ordinal_or_continuous(columns, are_ordinal=(True, True)), row_weights)
 
 
 def read_mixed(x: Any, ordinal: Any, levels: Levels, *weights: Any) -> Variables:
-    """Read the arguments of `polyserial`."""
+    """Read the arguments of `polyserial`: a continuous column `x` and an `ordinal` one."""
     roles = "x", "ordinal"
-    declared = levels_of(levels, [name_of(x, "x"), name_of(ordinal, "ordinal")], roles)
-    if not isinstance(declared[0], str | None):  # A list is for the ordinal variable alone.
-        if isinstance(levels, Mapping) and declared[0] is not declared[1]:
+    x_levels, ordinal_levels = levels_of(levels, [name_of(x, "x"), name_of(ordinal, "ordinal")], roles)
+    if not isinstance(x_levels, str | None):  # A list is for the ordinal variable alone.
+        if isinstance(levels, Mapping) and x_levels is not ordinal_levels:
             raise ValueError(
                 f"levels has a list for {name_of(x, 'x')!r}, but the first variable is continuous."
             )
-        declared[0] = None
-    (first, second), row_weights = complete_rows(x, ordinal, roles, declared, weights)
-    continuous = as_continuous(first)
+        x_levels = None
+    (first, second), row_weights = complete_rows(x, ordinal, roles, (x_levels, ordinal_levels), weights)
+    continuous = _as_continuous(first)
     if second.levels is None:
         _check_not_swapped(continuous, second)
-    return _variables([continuous, rank_levels(second)], row_weights)
+    return _named_variables([continuous, rank_levels(second)], row_weights)
+
+
+def levels_of(levels: Levels, names: Sequence[str], roles: Sequence[str]) -> list[Any]:
+    """Return the levels declared for each variable, or None. A mapping may use its name or its role."""
+    if not isinstance(levels, Mapping):
+        return [levels] * len(names)
+    by_name = {str(name): declared for name, declared in levels.items()}
+    if unknown := [name for name in by_name if name not in (*names, *roles)]:
+        raise ValueError(f"levels names {listing(unknown)}, but the variables are {listing(names)}.")
+    return [by_name.get(name, by_name.get(role)) for name, role in zip(names, roles, strict=True)]
 
 
 def complete_rows(
     first: Any, second: Any, roles: tuple[str, str], levels: Any = (None, None), weights: Any = (None, None)
 ) -> tuple[list[Column], Weights]:
-    """Return two loose columns and their weights, in the rows that have both and that count."""
-    a, name = read_column(first, name_of(first, roles[0]), levels[0]), name_of(second, roles[1])
-    size = 1 if np.isscalar(second) or not hasattr(second, "__len__") else len(second)
-    if size != len(a.values) and not (hasattr(first, "iloc") and hasattr(second, "iloc")):
-        raise ValueError(f"{a.name!r} has {len(a.values)} values and {name!r} has {size}. They must pair up.")
-    b = read_column(Table({a.name: first}).raw(second, name), name, levels[1])
-    if not (common := a.present & b.present).any():
+    """Read two separate columns, and return them and their weights in the rows that have both and a weight.
+
+    Two pandas Series are matched by label, and anything else by position. `levels` has an entry for each.
+    """
+    a = read_column(first, name_of(first, roles[0]), levels[0])
+    b_name = name_of(second, roles[1])
+    b_size = 1 if np.isscalar(second) or not hasattr(second, "__len__") else len(second)
+    if b_size != len(a.values) and not (hasattr(first, "iloc") and hasattr(second, "iloc")):
+        raise ValueError(
+            f"{a.name!r} has {len(a.values)} values and {b_name!r} has {b_size}. They must pair up."
+        )
+    # A table of the first column alone does the matching.
+    b = read_column(Table({a.name: first}).raw(second, b_name), b_name, levels[1])
+    if not (complete := a.present & b.present).any():
         raise ValueError(f"{a.name!r} and {b.name!r} have no common rows: one is missing in every row.")
     for role, source in zip(("freq_weights", "sample_weights"), weights, strict=True):
         if np.isscalar(source):
             raise TypeError(f"{role} must have a value for each row of {a.name!r}, but got {source!r}.")
     # Weights that are a pandas Series are matched by label to the first column that is one.
-    rows = next((own for own in (first, second) if hasattr(own, "iloc")), a.values)
-    kept, row_weights = weighted_rows(Table({a.name: rows}), common, *weights)
+    reference = next((column for column in (first, second) if hasattr(column, "iloc")), a.values)
+    kept, row_weights = weighted_rows(Table({a.name: reference}), complete, *weights)
     return [a.take(kept), b.take(kept)], row_weights
 
 
-def _variables(columns: list[Column], weights: Weights) -> Variables:
+def _named_variables(columns: list[Column], weights: Weights) -> Variables:
     return Variables(tuple(column.name for column in columns), columns, weights)
 
 
 def _read_frame_of_two(frame: Table, levels: Levels, weights: tuple[Any, ...]) -> Variables:
+    """Read a frame that has two ordinal columns, besides any that `weights` name."""
     names = names_beside(frame, weights)
     if len(names) != 2:
         raise ValueError(
@@ -292,20 +333,27 @@ def _read_frame_of_two(frame: Table, levels: Levels, weights: tuple[Any, ...]) -
             "as table=."
         )
     declared = levels_of(levels, list(map(str, names)), ("a", "b"))
-    sources = [None if source is None else frame.raw(source, "weights") for source in weights]
+    weight_values = [None if source is None else frame.raw(source, "weights") for source in weights]
     first, second = map(frame.raw, names)
-    columns, row_weights = complete_rows(first, second, (str(names[0]), str(names[1])), declared, sources)
-    return _variables(ranked(columns, (True, True)), row_weights)
+    columns, row_weights = complete_rows(
+        first, second, (str(names[0]), str(names[1])), declared, weight_values
+    )
+    return _named_variables(_as_ordinal_or_continuous(columns, are_ordinal=(True, True)), row_weights)
 
 
 def _check_not_swapped(x: Column, ordinal: Column) -> None:
-    few, many = (len(np.unique(column.values)) for column in (x, ordinal))
-    if not 1 < few < many or (few > 2 and many <= _LONGEST_SCALE):
+    """Object if the ordinal variable has more distinct values than the continuous one.
+
+    That is let pass if both could be ratings, such as 5 values against 7. It is not if `x` is binary, or if
+    `ordinal` is longer than a rating scale, as an age is.
+    """
+    x_count, ordinal_count = (len(np.unique(column.values)) for column in (x, ordinal))
+    if not 1 < x_count < ordinal_count or (x_count > 2 and ordinal_count <= _MAX_RATING_LEVELS):
         return
     message = (
-        f"{ordinal.name!r} has {many} levels and {x.name!r} only {few} values, so they look swapped: the "
-        "continuous variable comes first."
+        f"{ordinal.name!r} has {ordinal_count} levels and {x.name!r} only {x_count} values, so they look "
+        "swapped: the continuous variable comes first."
     )
-    if many > MOST_LEVELS:
-        raise ValueError(f"{message} An ordinal one has at most {MOST_LEVELS} levels.")
+    if ordinal_count > MAX_LEVELS:
+        raise ValueError(f"{message} An ordinal one has at most {MAX_LEVELS} levels.")
     warn(f"{message} If they are not, list the levels of {ordinal.name!r} in the option levels.", DataWarning)

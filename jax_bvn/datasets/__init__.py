@@ -102,6 +102,7 @@ def six_cities(*, as_frame: bool = True) -> Any:
 
 
 def _load(name: str, as_frame: bool) -> Any:
+    """Read a CSV file of this package. NumPy parses it, so that a dict of arrays needs no pandas."""
     lines = (files(__name__) / f"{name}.csv").read_text(encoding="utf-8").splitlines()
     table = np.genfromtxt(lines, delimiter=",", names=True, dtype=None)
     columns = {column: table[column].copy() for column in table.dtype.names or ()}

@@ -14,7 +14,7 @@ from tests.support import ROOT
 def centred_twice():
     call = ast.parse("center(x)", mode="eval")
     internals.give_state(call.body, ast.Name("state", ast.Load()))
-    code, scope = compile(ast.fix_missing_locations(call), "", "eval"), internals.functions() | {"state": {}}
+    code, scope = compile(ast.fix_missing_locations(call), "", "eval"), internals.transforms() | {"state": {}}
     return [eval(code, scope | {"x": np.array(x)}).tolist() for x in ([1.0, 3.0], [7.0])]
 
 
@@ -25,13 +25,13 @@ def stateful_calls():
 
 
 def coded_values():
-    bs = internals.functions()["bs"](np.arange(9.0), df=3, _state={})
+    bs = internals.transforms()["bs"](np.arange(9.0), df=3, _state={})
     return internals.has_coding(bs), internals.has_coding(np.arange(9.0))
 
 
 USES = {
     "the terms of each side": (
-        lambda: internals.sides("y ~ . + 2:log( x )", ["y", "x"]),
+        lambda: internals.parse_sides("y ~ . + 2:log( x )", ["y", "x"]),
         (
             [[("y",)], [("1",), ("x",), ("2", "log(x)")]],
             {"y": "lookup", "1": "literal", "x": "lookup", "2": "literal", "log(x)": "python"},

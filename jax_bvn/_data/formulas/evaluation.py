@@ -1,164 +1,97 @@
-"""What one step of an expression gives in the rows where an operand is missing.
+"""Evaluates the Python in a formula so that, in new data, a row's value does not depend on the other rows.
 
-Whatever the step makes of a NaN stands, so that any way to fill a gap works. The exception is a step that
-cannot answer "missing", such as a comparison. Conditions and integers with gaps have pandas' nullable dtypes.
+`Evaluator` runs an expression once on the data of the fit, from the leaves of its tree up, and sorts each
+operation by its result:
 
-Runs an expression step by step. A statistic such as x.mean() keeps the value that it first had.
+- A *statistic*, such as x.mean(), does not have a value for each row. It is kept, and never computed again.
+- A *step*, such as x > 0, has a value for each row. It is computed anew for any data, one step at a time, so
+  that `missing_values` can settle the rows in which an operand is missing.
+- Anything else, such as x.groupby(g), stays part of the operation above it.
 
-The steps in which a row depends on other rows. They cannot be run on new data, so they become columns.
+So np.log(x - x.mean()) becomes one statistic and two steps, the difference and its logarithm.
+
+Some steps read other rows by their nature, as lag(x) does. `cross_row_steps` finds them and computes them on
+the whole table. The caller adds them to the data as `derived` columns, and new data must supply those.
 """
 
 import ast
 import copy
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.columns import Column, Columns, meaning, take_all
-from jax_bvn._data.formulas.internals import functions, give_state, has_coding, is_stateful
+from jax_bvn._data.columns import Column, Columns, spelling_key, take_rows
+from jax_bvn._data.formulas.internals import give_state, has_coding, is_stateful, transforms
+from jax_bvn._data.formulas.missing_values import Operands, missing, normalise_dtype, run_step, take_operands
 from jax_bvn._data.formulas.parsing import (
     CHOICES,
-    COLUMN,
+    COLUMN_PREFIX,
     Expression,
     bound_names,
     called,
     column_of,
     columns_in,
+    direct_columns,
+    has_lambda_or_comprehension,
     is_arithmetic,
-    is_test,
-    rewritten,
+    rewrite_bottom_up,
     spans_rows,
-    standing_alone,
     words,
 )
 from jax_bvn._data.reading import read_column
-from jax_bvn._data.tables import aligned
+from jax_bvn._data.tables import align_to_index
 from jax_bvn._messages import listing, pandas
 
-Operands = dict[str, Any]
-Run = Callable[[ast.expr, Operands], Any]
-_FILLS = {"fillna", "combine_first", "nan_to_num", "fmax", "fmin"}
-
-
-def by_rows(step: ast.expr, operands: Operands, index: Any, run: Run, tested: Collection[Any]) -> Any:
-    """Return the values of a step. The expression itself deals with the gaps of `tested` operands."""
-    if any(map(is_test, ast.walk(step))) or called(step) in _FILLS:
-        # Filled with a number, a condition is a number, even in rows that come without a gap.
-        arguments = [*getattr(step, "args", ()), *(word.value for word in getattr(step, "keywords", ()))]
-        is_logical = "np" not in words(step) and all(_is_condition(run(a, operands)) for a in arguments)
-        dtype = "boolean" if is_logical else float
-        held = {name: pandas.Series(v, index, dtype) for name, v in operands.items() if _is_condition(v)}
-        return run(step, operands | held)
-    if not (gaps := missing(operands.values(), len(index))).any() or spans_rows(step):
-        # A lambda that is handed whole columns compares their gaps as pandas does.
-        is_blind = _is_condition(value := run(step, operands)) and gaps.any() and has_code(step)
-        return pandas.Series(value, index, "boolean").mask(gaps) if is_blind else value
-    parts, value = [], None
-    if not gaps.all():
-        parts.append(pandas.Series(value := run(step, take(operands, ~gaps))).set_axis(np.flatnonzero(~gaps)))
-    with suppress(ValueError):  # As astype(int) does, a step may fail on a gap. Then it stays one.
-        value, unknown = _in_gaps(step, take(operands, gaps), run, tested)
-        if not (parts and unknown.all()):
-            parts.append(pandas.Series(value).set_axis(np.flatnonzero(gaps))[~unknown])
-    joined, places = pandas.concat(parts or [pandas.Series(dtype=float)]), np.full(len(index), -1)
-    places[joined.index] = np.arange(len(joined))
-    array = (joined.convert_dtypes() if joined.dtype.kind in "biu" else joined).array
-    joined = plain(pandas.Series(array.take(places, allow_fill=True), index))
-    return joined.to_numpy() if isinstance(value, np.ndarray) and not _is_nullable(joined) else joined
-
-
-def missing(vectors: Iterable[Any], size: int) -> np.ndarray:
-    """Tell in which rows any of some vectors has a gap."""
-    return reduce(np.logical_or, map(np.asarray, map(pandas.isna, vectors)), np.zeros(size, bool))
-
-
-def has_code(tree: ast.AST) -> bool:
-    return any(isinstance(node, ast.Lambda | ast.comprehension) for node in ast.walk(tree))
-
-
-def take(operands: Operands, rows: Any) -> Operands:
-    return {name: plain(values[rows]) for name, values in operands.items()}
-
-
-def plain(values: Any) -> Any:
-    """Give booleans and integers a nullable dtype only if they have gaps."""
-    if not isinstance(values, pandas.Series):
-        return pandas.Series(values).to_numpy() if isinstance(values, list) else values
-    if values.dtype == object and pandas.api.types.infer_dtype(values) == "boolean":
-        values = values.astype("boolean")
-    is_full = values.dtype.kind in "biu" and not values.hasnans
-    return values.astype(values.dtype.numpy_dtype) if is_full and _is_nullable(values) else values
-
-
-def _in_gaps(step: ast.expr, operands: Operands, run: Run, tested: Collection[Any]) -> tuple[Any, np.ndarray]:
-    """Return what a step gives in rows that each have a gap, and in which of them that is no answer."""
-    conditions = [name for name, values in operands.items() if _is_nullable(values) and _is_condition(values)]
-    others = {name: values for name, values in operands.items() if name not in conditions}
-    others |= {name: values.astype(float) for name, values in others.items() if _is_nullable(values)}
-    # A missing condition may be true or false, and the value is known if that makes no difference.
-    value, *alternatives = (
-        run(step, others | {name: operands[name].fillna(name in true).astype(bool) for name in conditions})
-        for true in {(), tuple(conditions), *((name,) for name in conditions)}
-    )
-    found = np.asarray(value)
-    unknown = np.any([pandas.isna(found), *(found != np.asarray(v) for v in alternatives)], axis=0)
-    unknown |= isinstance(step, ast.BinOp) and not all(map(_is_condition, operands.values()))
-    is_mute = found.dtype.kind in "biuSU" and "nan" not in words(step)
-    if not (is_mute or has_code(step) or is_arithmetic(step)):
-        # Of the rest, only np.where mistakes a NaN, for true.
-        first = column_of(step.args[0]) if isinstance(step, ast.Call) and called(step) == "where" else None
-        others = {name: values for name, values in others.items() if name == first}
-    return value, unknown | missing((v for n, v in others.items() if n not in tested), len(found))
-
-
-def _is_condition(values: Any) -> bool:
-    return isinstance(values, bool) or getattr(getattr(values, "dtype", None), "kind", "") == "b"
-
-
-def _is_nullable(values: Any) -> bool:
-    return hasattr(values.dtype, "numpy_dtype")
-
-
+# The kinds of node that may become a statistic or a step.
 _OPERATIONS = ast.Call, ast.Attribute, ast.Subscript, ast.BinOp, ast.UnaryOp, ast.Compare, ast.ListComp
 
 
 class Evaluator:
-    """An expression as `steps` that each give a value for every row, and the statistics that it `learnt`.
+    """An expression split into steps, with the statistics of `columns`, whose rows have the pandas `index`.
 
-    It learns from `columns`, whose rows have the pandas `index`. A step goes by its text, and later steps
-    read it as they would a column. `variables` are the columns that a row needs.
+    Attributes
+    ----------
+    steps
+        The tree of each step, by its text. A later step reads an earlier one as a column of that name.
+    learnt
+        The statistics, and the states of transforms such as center(), by the names that the steps use.
+    variables
+        The columns that a new row needs. One that only gave a statistic is not among them.
+    coding_args, coding_kwargs
+        The values of the arguments that follow the variable in C(), as in C(g, levels=[...]).
     """
 
     def __init__(self, expression: Expression, columns: Columns, index: Any) -> None:
         self._expression = expression
         self.learnt: dict[str, Any] = {}
         self.steps: dict[str, ast.expr] = {}
-        self._block: ast.expr | None = None  # A last step that gives no vector, such as a spline.
         tree, coding = copy.deepcopy(expression.tree), copy.deepcopy(expression.coding)
-        scope, bound = dict(columns), bound_names(tree)
+        scope, local_names = dict(columns), bound_names(tree)
         for node in [*ast.walk(tree), *([coding] if coding else [])]:
             _respell_constants(node, columns)
             if isinstance(node, ast.Call) and is_stateful(node):
-                give_state(node, self._keep({}))
-                if called(node) == "bs" and all(word.arg != "extrapolation" for word in node.keywords):
-                    # One row beyond the knots must not stop the others.
+                give_state(node, self._remember({}))
+                if called(node) == "bs" and all(keyword.arg != "extrapolation" for keyword in node.keywords):
+                    # By default a spline raises an error, and one row beyond its knots would stop the others.
                     node.keywords.append(ast.keyword("extrapolation", ast.Constant("na")))
-        last = rewritten(tree, lambda node: self._settle(node, scope, index, bound))
-        self._last = column_of(last) or vars(tree)["source"]
-        if not column_of(last):
-            self.steps[self._last] = self._block = last
-        self.variables = list(dict.fromkeys(self._leaves(last)))
-        # What follows the variable in C(), by position and by name.
-        arguments, keywords = (coding.args[1:], coding.keywords) if coding else ([], [])
-        self.arguments = [self.run(node, self.operands(node, scope, index)) for node in arguments]
-        self.keywords: Any = {k.arg: self.run(k.value, self.operands(k, scope, index)) for k in keywords}
+
+        # The last step, if it gives no plain vector: a spline has several columns, for example.
+        self._block_step: ast.expr | None = None
+        top = rewrite_bottom_up(tree, lambda node: self._split_off(node, scope, index, local_names))
+        self._result_name = column_of(top) or vars(tree)["source"]
+        if not column_of(top):
+            self.steps[self._result_name] = self._block_step = top
+        self.variables = list(dict.fromkeys(self._columns_behind(top)))
+
+        args, kwargs = (coding.args[1:], coding.keywords) if coding else ([], [])
+        self.coding_args = [self.run(node, self.operands(node, scope, index)) for node in args]
+        self.coding_kwargs: Any = {k.arg: self.run(k.value, self.operands(k, scope, index)) for k in kwargs}
 
     def values(self, columns: Columns, size: int) -> Any:
-        """Return a vector, or the several columns of a transform such as poly()."""
-        value = self.compute(self._last, dict(columns), pandas.RangeIndex(size))
+        """Return the expression in `size` rows: a vector, or the columns of a transform such as poly()."""
+        value = self.compute(self._result_name, dict(columns), pandas.RangeIndex(size))
         if not (self.variables and (isinstance(value, dict) or np.shape(value)[:1] == (size,))):
             raise ValueError(
                 f"{self._expression.text!r} does not give one value for each row. Check its names, or "
@@ -167,68 +100,95 @@ class Evaluator:
         return value
 
     def compute(self, name: str, scope: Operands, index: Any) -> Any:
-        """Return the values of a column or a step. `scope` starts as the columns, and keeps what is done."""
+        """Return the values of a column or of a step.
+
+        `scope` is a cache, which this changes. It starts as a dict of `Column`s. Each is replaced by a pandas
+        Series when it is first read, and each step is added when it is first computed.
+        """
         if name not in scope:
-            operands = self.operands(step := self.steps[name], scope, index)
-            if step is self._block:
+            step = self.steps[name]
+            operands = self.operands(step, scope, index)
+            if step is self._block_step:
                 return self.run(step, operands)
-            scope[name] = plain(by_rows(step, operands, index, self.run, self._expression.tested))
+            scope[name] = normalise_dtype(run_step(step, operands, index, self.run, self._expression.tested))
         elif isinstance(scope[name], Column):
-            scope[name] = _series(scope[name], index, "cat" in words(self._expression.tree))
+            uses_cat_accessor = "cat" in words(self._expression.tree)
+            scope[name] = _to_series(scope[name], index, as_categorical=uses_cat_accessor)
         return scope[name]
 
     def operands(self, node: ast.AST, scope: Operands, index: Any) -> Operands:
+        """Return the values of the columns and the earlier steps that a node reads."""
         return {name: self.compute(name, scope, index) for name in columns_in(node)}
 
     def run(self, node: ast.expr, operands: Operands) -> Any:
+        """Evaluate a node as plain Python. Any failure is raised as a ValueError with advice."""
         code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+        columns = {COLUMN_PREFIX + name: values for name, values in operands.items()}
         try:
-            # A value such as log(0) is reported by name later on.
+            # NumPy need not warn of log(0): the regressor that holds it is reported by name later on.
             with np.errstate(all="ignore"):
-                return eval(code, functions() | self.learnt | {COLUMN + n: v for n, v in operands.items()})
+                return eval(code, transforms() | self.learnt | columns)
         except Exception as error:
             raise ValueError(
-                f"Cannot compute {self._expression.text!r}: {error}. {_remedy(node, operands)}"
+                f"Cannot compute {self._expression.text!r}: {error}. {_advice_for_error(node, operands)}"
             ) from error
 
-    def _settle(self, node: ast.expr, scope: Operands, index: Any, bound: set[str]) -> ast.expr:
-        """Give a statistic or a step a name. Anything else, such as x.groupby(g), joins the next step."""
+    def _split_off(self, node: ast.expr, scope: Operands, index: Any, local_names: set[str]) -> ast.expr:
+        """If a node is a statistic or a step, record it, and return a name to take its place in the tree."""
         reads_data = columns_in(node) or words(node) & self.learnt.keys()
-        if not (isinstance(node, _OPERATIONS) and reads_data) or bound & (words(node) - bound_names(node)):
+        # The v - x.mean() in `lambda v: v - x.mean()` cannot be run outside its lambda.
+        needs_outer_name = local_names & (words(node) - bound_names(node))
+        if not (isinstance(node, _OPERATIONS) and reads_data) or needs_outer_name:
             return node
-        value, rows = self._first_value(node, self.operands(node, scope, index), index)
-        if _is_statistic(value, rows):
-            return self._keep(value)
+        value, index_used = self._trial_run(node, self.operands(node, scope, index), index)
+        if _is_statistic(value, index_used):
+            return self._remember(value)
         if not _is_vector(value):
             return node
-        self.steps[text := vars(node)["source"]] = node
-        return ast.Name(COLUMN + text, ast.Load())
+        text = vars(node)["source"]
+        self.steps[text] = node
+        return ast.Name(COLUMN_PREFIX + text, ast.Load())
 
-    def _first_value(self, node: ast.expr, operands: Operands, index: Any) -> tuple[Any, Any]:
-        """Return a value and the rows that it is from: all, or the complete ones if a gap would spoil it."""
-        if 0 < (complete := ~missing(operands.values(), len(index))).sum() < len(index):
-            with suppress(ValueError):
-                value = np.nan if is_stateful(node) else self.run(node, operands)
-                is_figure = isinstance(value, float | np.ndarray) and _is_statistic(value, index)
-                if not (is_figure and np.any(pandas.isna(value))):
-                    return value, index
-            operands, index = take(operands, complete), index[complete]
+    def _trial_run(self, node: ast.expr, operands: Operands, index: Any) -> tuple[Any, Any]:
+        """Return a node's value on the data of the fit, and the index of the rows that were used.
+
+        Those are all rows, unless missing values spoil the result. Only the complete rows are used if the
+        node fails on all, if it gives a statistic of NaN, as np.median(m) does, or if it is a stateful
+        transform.
+        """
+        complete = ~missing(operands.values(), len(index))
+        if 0 < complete.sum() < len(index):
+            if not is_stateful(node):
+                with suppress(ValueError):
+                    value = self.run(node, operands)
+                    is_numeric_statistic = isinstance(value, float | np.ndarray) and _is_statistic(
+                        value, index
+                    )
+                    if not (is_numeric_statistic and np.any(pandas.isna(value))):
+                        return value, index
+            operands, index = take_operands(operands, complete), index[complete]
         return self.run(node, operands), index
 
-    def _leaves(self, node: ast.expr) -> list[str]:
-        steps = self.steps
-        return [leaf for n in columns_in(node) for leaf in (self._leaves(steps[n]) if n in steps else [n])]
+    def _columns_behind(self, node: ast.expr) -> list[str]:
+        """Return the columns of the data that a node reads, directly or through earlier steps."""
+        return [
+            column
+            for name in columns_in(node)
+            for column in (self._columns_behind(self.steps[name]) if name in self.steps else [name])
+        ]
 
-    def _keep(self, value: Any) -> ast.Name:
-        self.learnt[name := f"learnt {len(self.learnt)}"] = value
+    def _remember(self, value: Any) -> ast.Name:
+        """Add a value to `learnt`, and return a node that reads it. The space keeps its name unique."""
+        name = f"learnt {len(self.learnt)}"
+        self.learnt[name] = value
         return ast.Name(name, ast.Load())
 
 
-def _series(column: Column, index: Any, as_categorical: bool) -> Any:
-    """Return a copy of a column as pandas would hold it."""
+def _to_series(column: Column, index: Any, as_categorical: bool) -> Any:
+    """Return a copy of a column as a pandas Series. Unordered levels become text, unless `as_categorical`."""
     if column.is_numeric:
         numbers = pandas.Series(column.numbers(), index, name=column.name, copy=True)
-        return plain(numbers.astype("boolean")) if column.boolean else numbers
+        return normalise_dtype(numbers.astype("boolean")) if column.boolean else numbers
     codes = np.nan_to_num(column.values, nan=-1).astype(int)
     values = pandas.Categorical.from_codes(codes, list(column.levels or ()), column.ordered)
     is_text = not (column.ordered or as_categorical)
@@ -236,7 +196,8 @@ def _series(column: Column, index: Any, as_categorical: bool) -> Any:
 
 
 def _is_statistic(value: Any, index: Any) -> bool:
-    if isinstance(value, pandas.Series):
+    """Tell whether a value is a scalar or a collection that has no entry for each row of `index`."""
+    if isinstance(value, pandas.Series):  # Such as g.value_counts(), which is indexed by the levels.
         return not value.index.equals(index)
     if isinstance(value, list | np.ndarray | pandas.Index):
         return len(index) not in np.shape(value)
@@ -244,23 +205,29 @@ def _is_statistic(value: Any, index: Any) -> bool:
 
 
 def _is_vector(value: Any) -> bool:
-    """Tell whether a value can pass to the next step as a column, which an index and dates cannot."""
+    """Tell whether a value can pass to the next step as a column, which a pandas index and dates cannot."""
     is_array = isinstance(value, (list, np.ndarray, pandas.Series)) and not has_coding(value)
     return is_array and np.ndim(value) == 1 and pandas.Series(value).dtype.kind not in "mM"
 
 
 def _respell_constants(node: ast.AST, columns: Columns) -> None:
-    """Let g == "yes" or g.isin(["yes"]) find the level "Yes", since reading gave each level one spelling."""
-    names = standing_alone([node]) if isinstance(node, ast.Compare | ast.Call) else ()
+    """Edit the strings in g == "yes" or g.isin(["yes"]) to match the level "Yes".
+
+    Reading gave each level one spelling, which need not be the one that the user wrote in the formula.
+    """
+    names = direct_columns([node]) if isinstance(node, ast.Compare | ast.Call) else ()
     levels = [level for name in names if name for level in columns[name].levels or ()]
-    known = {meaning(level): level for level in levels}
+    level_of = {spelling_key(level): level for level in levels}
     for child in ast.iter_child_nodes(node):
-        for part in () if columns_in(child) else ast.walk(child):
+        if columns_in(child):
+            continue
+        for part in ast.walk(child):
             if isinstance(part, ast.Constant) and isinstance(part.value, str) and part.value not in levels:
-                part.value = known.get(meaning(part.value), part.value)
+                part.value = level_of.get(spelling_key(part.value), part.value)
 
 
-def _remedy(node: ast.expr, operands: Operands) -> str:
+def _advice_for_error(node: ast.expr, operands: Operands) -> str:
+    """Guess why a node failed: x^2, `and` between comparisons, or arithmetic on text."""
     operators = {type(getattr(part, "op", None)) for part in ast.walk(node)}
     if ast.BitXor in operators:
         return "Within Python, ^ is not a power. Write ** instead, as in I(x**2)."
@@ -271,47 +238,69 @@ def _remedy(node: ast.expr, operands: Operands) -> str:
     return "Correct it, or compute it as a column first."
 
 
-_BATCHES, _LONE_ROWS = 31, 8
+# Steps that read other rows. Some are known by name. Any other step that is not plain arithmetic is computed
+# again on subsets of the rows, to see whether a value changes.
+
+# The rows are split into this many blocks, which change np.arange(len(x)), and into as many strides, which
+# part every row from its neighbours and so change np.roll(x, 1).
+_SUBSET_COUNT = 31
+# This many rows with distinct results are also computed alone, so that a rare value gets its turn. They are
+# sought among so many first rows.
+_SINGLE_ROW_COUNT, _SINGLE_ROW_SEARCH = 8, 2**16
+# A smaller relative change is rounding.
+_ROUNDING_TOLERANCE = 1e-10
 
 
 def mixing_steps(expressions: Iterable[Expression], columns: Columns, index: Any) -> dict[str, Column]:
-    """Return the values of those steps by their text. `index` is pandas' for the rows."""
-    found: dict[str, Column] = {}
+    """Return the steps in which a row depends on other rows, each as a column that is named by its text.
+
+    They are computed on all of `columns`, whose rows have the pandas `index`.
+    """
+    derived: dict[str, Column] = {}
     for expression in (e for e in expressions if not is_arithmetic(e.tree, CHOICES)):
         try:
             evaluator = Evaluator(expression, columns, index)
-        except ValueError:  # It may work in the rows that are used. If not, it is reported there.
+        except ValueError:  # It may work in the rows that the fit uses. If not, it is reported there.
             continue
         for text, step in evaluator.steps.items():
-            known = {name: columns[name] for name in expression.variables} | found
-            if text in found or (is_arithmetic(step, CHOICES) and words(step).isdisjoint(evaluator.learnt)):
+            # Earlier steps that read other rows are columns by now, so they do not implicate this one.
+            inputs = {name: columns[name] for name in expression.variables} | derived
+            if text in derived or (is_arithmetic(step, CHOICES) and words(step).isdisjoint(evaluator.learnt)):
                 continue
-            value = evaluator.compute(text, dict(known), index)
+            value = evaluator.compute(text, dict(inputs), index)
             if has_coding(value) or np.shape(value)[:1] != index.shape:
                 continue
-            if spans_rows(step) or _changes_with_batch(evaluator, text, known, value):
-                if not has_code(step):  # As in np.roll, the gaps keep their places among the other rows.
-                    value = evaluator.run(step, evaluator.operands(step, known, index))
-                found[text] = read_column(aligned(value, index, text), text)
-    return found
+            if spans_rows(step) or _changes_in_subsets(evaluator, text, inputs, value):
+                if not has_lambda_or_comprehension(step):
+                    # `compute` may have run the incomplete rows apart, but np.roll(m, 1) needs them in place.
+                    value = evaluator.run(step, evaluator.operands(step, inputs, index))
+                derived[text] = read_column(align_to_index(value, index, text), text)
+    return derived
 
 
-def _changes_with_batch(evaluator: Evaluator, text: str, columns: Columns, values: Any) -> bool:
-    """Compute a few rows alone, and every row again in a block and in a reversed stride."""
+def _changes_in_subsets(evaluator: Evaluator, text: str, columns: Columns, values: Any) -> bool:
+    """Tell whether the step `text` fails, or departs from its `values`, in some subset of the rows."""
     whole = pandas.DataFrame(values).reset_index(drop=True)
-    size, width = len(whole), -(-len(whole) // _BATCHES)
-    batches = [slice(row, row + 1) for row in whole[: 2**16].drop_duplicates().index[:_LONE_ROWS]]
-    batches += [slice(start, start + width) for start in range(0, size, width)]
-    batches += [slice(-1 - start, None, -_BATCHES) for start in range(min(size, _BATCHES))]
+    size = len(whole)
+    block_size = -(-size // _SUBSET_COUNT)
+    single_rows = whole[:_SINGLE_ROW_SEARCH].drop_duplicates().index[:_SINGLE_ROW_COUNT]
+    subsets = [slice(row, row + 1) for row in single_rows]
+    subsets += [slice(start, start + block_size) for start in range(0, size, block_size)]
+    # The strides run backwards, which changes the order of the rows as well.
+    subsets += [slice(-1 - start, None, -_SUBSET_COUNT) for start in range(min(size, _SUBSET_COUNT))]
     try:
-        for rows in batches:
+        for rows in subsets:
             expected = whole[rows].reset_index(drop=True)
-            found = pandas.DataFrame(evaluator.compute(text, take_all(columns, rows), expected.index))
-            if not found.equals(expected):  # They may differ only in dtype, or by rounding.
-                first, second = (frame.to_numpy(object, na_value=None) for frame in (found, expected))
-                differ = first != second.reshape(first.shape)
-                if not np.allclose(first[differ].astype(float), second[differ].astype(float), 1e-10, 0):
-                    return True
+            actual = pandas.DataFrame(evaluator.compute(text, take_rows(columns, rows), expected.index))
+            if actual.equals(expected):
+                continue
+            # They may yet differ only in dtype, or by rounding.
+            new, old = (frame.to_numpy(object, na_value=None) for frame in (actual, expected))
+            differs = new != old.reshape(new.shape)
+            if not np.allclose(
+                new[differs].astype(float), old[differs].astype(float), _ROUNDING_TOLERANCE, 0
+            ):
+                return True
     except ValueError:
         return True
     return False

@@ -1,6 +1,7 @@
-"""All that is used of formulaic beyond its documented API, with plain values in and out.
+"""Every use of formulaic beyond its documented API. No other module may rely on such parts.
 
-tests/data/test_formulaic.py checks each of these, and pyproject.toml caps the version.
+Each function takes and returns plain values, so that a change in formulaic is mended here alone.
+tests/data/test_formulaic.py checks each of them, and pyproject.toml caps the version.
 """
 
 import ast
@@ -9,24 +10,26 @@ from typing import Any
 
 from jax_bvn._messages import formulaic, pandas
 
-# The text of each factor, in which a number such as the intercept's "1" counts as one.
+# A term as the text of each of its factors: ("x", "C(g)") for x:C(g). A number counts as a factor too, so the
+# intercept is ("1",).
 Term = tuple[str, ...]
-# Tells the parser which columns a dot stands for.
-_DOT = "__formulaic_variables_available__"
+# The key in the parser's context that lists the columns for which the dot in "y ~ ." stands.
+_DOT_COLUMNS_KEY = "__formulaic_variables_available__"
 
 
-def functions() -> dict[str, Any]:
+def transforms() -> dict[str, Any]:
+    """Return the names that formulaic gives to the Python in a formula, such as `np`, `C` and `center`."""
     return formulaic.transforms.TRANSFORMS
 
 
 def is_stateful(node: ast.AST) -> bool:
     """Tell whether a node calls a transform that learns from the data, such as center()."""
     name = getattr(node.func, "id", "") if isinstance(node, ast.Call) else ""
-    return getattr(functions().get(name), "__is_stateful_transform__", False)
+    return getattr(transforms().get(name), "__is_stateful_transform__", False)
 
 
 def give_state(call: ast.Call, state: ast.expr) -> None:
-    """Have such a transform fill the dict `state` at its first call, and read it at later ones."""
+    """Edit a call of a stateful transform to fill the dict `state` at its first run, and read it later."""
     call.keywords.append(ast.keyword("_state", state))
 
 
@@ -35,29 +38,36 @@ def has_coding(value: Any) -> bool:
     return isinstance(value, formulaic.FactorValues)
 
 
-def sides(source: str, names: list[str]) -> tuple[list[list[Term]], dict[str, str]]:
-    """Return the terms of each plain side, and whether each factor is "lookup", "python" or "literal"."""
-    parsed = formulaic.Formula.from_spec(source, context={_DOT: names})
-    found: list[Any] = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
-    found = [side for side in found if isinstance(side, formulaic.SimpleFormula)]
-    kinds = {f.expr: f.eval_method.value for side in found for term in side for f in term.factors}
-    return list(map(_plain, found)), kinds
+def parse_sides(source: str, names: list[str]) -> tuple[list[list[Term]], dict[str, str]]:
+    """Return the terms on each side of the ~, and the kind of each factor, by its text.
+
+    A kind is "lookup" for a name, "python" for code, or "literal" for a number. A side is left out if it is
+    absent or is more than a list of terms. `names` are the columns for which a dot stands.
+    """
+    parsed = formulaic.Formula.from_spec(source, context={_DOT_COLUMNS_KEY: names})
+    sides: list[Any] = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
+    sides = [side for side in sides if isinstance(side, formulaic.SimpleFormula)]
+    kinds = {f.expr: f.eval_method.value for side in sides for term in side for f in term.factors}
+    return list(map(_as_tuples, sides)), kinds
 
 
 def operations(source: str, names: list[str]) -> Iterator[tuple[str, list[Term], list[Term]]]:
-    """Yield each binary operator right of the ~, other than +, with the terms on either side."""
-    parser, context = formulaic.parser.DefaultFormulaParser(), {_DOT: names}
+    """Yield each binary operator right of the ~, other than +, with the terms on either side of it."""
+    parser, context = formulaic.parser.DefaultFormulaParser(), {_DOT_COLUMNS_KEY: names}
     tokens = parser.get_tokens_from_formula(source, context=context)
-    pending = [parser.get_ast_from_tokens(tokens, context=context).args[1]]
-    for node in pending:
-        pending += (operands := getattr(node, "args", []))
+    queue = [parser.get_ast_from_tokens(tokens, context=context).args[1]]
+    for node in queue:  # A breadth-first walk: the queue grows as it is read.
+        queue += (operands := getattr(node, "args", []))
         if len(operands) == 2 and node.operator.symbol != "+":
-            left, right = (_plain(operand.to_terms(context=context)) for operand in operands)
+            left, right = (_as_tuples(operand.to_terms(context=context)) for operand in operands)
             yield node.operator.symbol, left, right
 
 
 def model_matrix(terms: list[Term], values: dict[str, Any], size: int) -> Any:
-    """Return the regressors as a DataFrame, given the `values` of the factors by their text."""
+    """Return the regressors of `size` rows as a DataFrame, given the `values` of the factors by their text.
+
+    Each factor is passed as a name to look up, so formulaic codes and multiplies, but evaluates no Python.
+    """
     types = formulaic.parser.types
     formula = [
         types.Term(types.Factor(text, eval_method="lookup" if text in values else "literal") for text in term)
@@ -67,5 +77,5 @@ def model_matrix(terms: list[Term], values: dict[str, Any], size: int) -> Any:
     return spec.get_model_matrix(pandas.DataFrame(index=range(size)), context=values)
 
 
-def _plain(terms: Any) -> list[Term]:
+def _as_tuples(terms: Any) -> list[Term]:
     return [tuple(factor.expr for factor in term.factors) for term in terms]

@@ -1,1 +1,4 @@
-"""New rows and filled gaps, from a fitted matrix and the margins of a frame."""
+"""`simulate` and `impute`: new rows and imputed values, from a fitted copula and the margins of a frame.
+
+`empirical` reads the margins, and finds the latent correlations that suit them. `draws` makes the rows.
+"""

@@ -1,10 +1,12 @@
-"""The option `seed`.
+"""Simulates new rows from a fitted copula, and imputes the missing values of a frame.
 
-Data of the caller's own kind, made of the caller's own values. Picking rows keeps every dtype as it is.
+To simulate, draw correlated normal scores, and take each to the quantile of its column's empirical margin.
 
-New rows with the margins of a frame.
+To impute, take each observed value to its normal score, or to an interval of scores if it is tied or ordinal.
+Then draw the missing scores of the row given those, or find their medians, and take them to quantiles.
 
-The gaps of a frame, filled from the law of their normals given the rest of the row.
+An empirical quantile is a value that the frame holds. So every output column is made by picking rows of the
+user's own column, which keeps its library and its dtype. The last part of the file does that.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,175 +24,204 @@ from jax_bvn._messages import DataWarning, listing, pandas, progress_bar, warn
 from jax_bvn._multivariate.conditional.moments import missing_medians
 from jax_bvn._student.limits import ScaledFloat
 from jax_bvn.copula._functions.student import uniform
-from jax_bvn.copula._generation.empirical import FittedCopula, Margin, Margins, latent_root
+from jax_bvn.copula._generation.empirical import FittedCopula, FrameMargins, Margin, latent_square_root
 from jax_bvn.multivariate_normal import sample_truncated
 
 
 def generator_of(seed: Any) -> np.random.Generator:
+    """Return a generator for the option `seed`: None, an integer, a NumPy Generator or a JAX key."""
+    # A key has a dtype of its own, or is a vector if it comes from `PRNGKey`.
     if isinstance(seed, jax.Array) and (seed.ndim or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)):
         with host_settings():
             return np.random.default_rng(np.ravel(jax.random.key_data(seed)))
-    is_count = isinstance(seed, Integral) and not isinstance(seed, bool) and int(seed) >= 0
-    if not (is_count or isinstance(seed, np.random.Generator | None)):
+    is_natural = isinstance(seed, Integral) and not isinstance(seed, bool) and int(seed) >= 0
+    if not (is_natural or isinstance(seed, np.random.Generator | None)):
         raise ValueError(
             f"seed must be an integer from 0 up, a NumPy Generator or a JAX key, but got {seed!r}."
         )
     return np.random.default_rng(seed)
 
 
-def picked(column: Any, rows: np.ndarray) -> Any:
-    """Return a new column of the same library and dtype."""
-    if hasattr(column, "iloc"):
-        return column.iloc[rows].reset_index(drop=True)
-    if isinstance(column, list | tuple):
-        return [column[row] for row in rows]
-    if hasattr(column, "gather"):
-        return column.gather(rows)
-    is_foreign = hasattr(column, "take") and not hasattr(column, "__array_namespace__")
-    return column.take(rows) if is_foreign else np.asanyarray(column)[rows]
+# Simulation.
 
+# A Pearson correlation that is missed by more than this is warned of. Some cannot be had at all: two very
+# skewed positive variables cannot have one near -1.
+_MAX_PEARSON_ERROR = 0.05
 
-def ones_like(column: Any, size: int) -> Any:
-    """Return a column of ones, in the dtype of a column of numbers."""
-    if hasattr(column, "iloc") and column.dtype.kind in "iuf":
-        return pandas.Series(np.ones(size), dtype=column.dtype)
-    dtype = np.asarray(picked(column, np.arange(0))).dtype
-    return np.ones(size, dtype if dtype.kind in "biuf" else int)
-
-
-def assembled(frame: Any, columns: dict[Any, Any], index: Any = None) -> Any:
-    """Return all the `columns` as data of the kind of `frame`. Those of pandas get the `index`, if any."""
-    if index is not None:
-        columns = {
-            name: own.set_axis(index) if hasattr(own, "iloc") else own for name, own in columns.items()
-        }
-    if isinstance(frame, Mapping):
-        return columns
-    if hasattr(frame, "iloc"):
-        return pandas.DataFrame(dict(enumerate(columns.values()))).set_axis(frame.columns, axis=1)
-    if hasattr(frame, "from_pydict"):
-        return frame.from_pydict(columns, schema=frame.schema)
-    if not is_table(frame):
-        return (np.ma if np.ma.isMaskedArray(frame) else np).column_stack(list(columns.values()))
-    if isinstance(frame, np.ndarray):
-        records = np.empty_like(frame, shape=max(map(len, columns.values())))
-        for name, own in columns.items():
-            records[name] = own
-        return records
-    return type(frame)(columns)
-
-
-_LARGEST_MISS = 0.05
-
-_uniform = chunked_kernel(
+# The distribution function of Student's t at value·e^excess.
+_t_cdf = chunked_kernel(
     lambda value, excess, inverse_df: uniform(ScaledFloat(value, excess), inverse_df[None])
 )
 
 
 def simulated(
-    fit: FittedCopula, frame: Any, margins: Margins, size: int, generator: np.random.Generator
+    fit: FittedCopula, frame: Any, frame_margins: FrameMargins, size: int, generator: np.random.Generator
 ) -> Any:
-    table, variables, weights = margins
-    columns = {name: ones_like(table.raw(name), size) for name in weights}
-    known = {*weights, *(margin.name for margin in variables)}
+    """Return `size` new rows in a table of the same kind as `frame`. Its columns of weights hold ones."""
+    table, margins, weight_names = frame_margins
+    columns = {name: _ones_like(table.raw(name), size) for name in weight_names}
+    known = {*weight_names, *(margin.name for margin in margins)}
     if unknown := [name for name in table.names if name not in known]:
         raise ValueError(
             f"The frame has {listing(unknown)}, which the fit lacks and cannot simulate. Drop it."
         )
-    root, misses = latent_root(fit, variables, floor=0)
-    if abs(misses).max() > _LARGEST_MISS:
-        i, j = np.unravel_index(abs(misses).argmax(), misses.shape)
+    square_root, errors = latent_square_root(fit, margins, min_eigenvalue=0)
+    if abs(errors).max() > _MAX_PEARSON_ERROR:
+        i, j = np.unravel_index(abs(errors).argmax(), errors.shape)
         warn(
-            f"With these margins, the Pearson correlation of {variables[i].name!r} and {variables[j].name!r} "
-            f"comes to {fit.corr[i, j] + misses[i, j]:z.2f}, where the fit has {fit.corr[i, j]:z.2f}. "
+            f"With these margins, the Pearson correlation of {margins[i].name!r} and {margins[j].name!r} "
+            f"comes to {fit.corr[i, j] + errors[i, j]:z.2f}, where the fit has {fit.corr[i, j]:z.2f}. "
             "Calibrate with margins='ranks', whose correlations suit any margins.",
             DataWarning,
         )
-    scores = root @ generator.standard_normal((size, len(root))).T
+    scores = square_root @ generator.standard_normal((size, len(square_root))).T  # (variables, rows)
     if fit.df < np.inf:
-        scores = _with_common_scale(scores, fit.df, generator)
-    for margin, own in zip(variables, scores, strict=True):
-        columns[margin.name] = picked(table.raw(margin.name), margin.rows_at(own))
-    return assembled(frame, {name: columns[name] for name in table.names})
+        scores = _t_copula_scores(scores, fit.df, generator)
+    for margin, column_scores in zip(margins, scores, strict=True):
+        columns[margin.name] = _pick_rows(table.raw(margin.name), margin.rows_at(column_scores))
+    return _table_like(frame, {name: columns[name] for name in table.names})
 
 
-def _with_common_scale(normals: np.ndarray, df: float, generator: np.random.Generator) -> np.ndarray:
-    """Divide each draw, a column, by its own √(χ²/ν), and return the normal scores of those t variables."""
-    # A gamma variable is one of the next shape times a power of a uniform. Only its log survives a small ν.
-    half, size = df / 2, normals.shape[1]
+def _t_copula_scores(normals: np.ndarray, df: float, generator: np.random.Generator) -> np.ndarray:
+    """Turn correlated normals of shape (variables, rows) into the normal scores of a t copula.
+
+    The normals of a row are divided by one draw of √(χ²/ν), which makes them a multivariate t.
+    """
+    # χ²/ν is Gamma(a)/a with a = ν/2, which underflows for a small ν. So draw its log, from the identity
+    # Gamma(a) = Gamma(a + 1)·U^(1/a), in which -log U is exponential. `log_scale` is -log √(χ²/ν).
+    shape, size = df / 2, normals.shape[1]
     log_scale = (
-        generator.exponential(size=size) / df - np.log(generator.gamma(half + 1, size=size) / half) / 2
+        generator.exponential(size=size) / df - np.log(generator.gamma(shape + 1, size=size) / shape) / 2
     )
+    # A scale above 1 could overflow, so it is passed on as its log.
     excess = np.maximum(log_scale, 0)
-    return ndtri([_uniform(own * np.exp(log_scale - excess), excess, 1 / df) for own in normals])
+    return ndtri([_t_cdf(variable * np.exp(log_scale - excess), excess, 1 / df) for variable in normals])
 
+
+# Imputation.
 
 # A singular matrix makes some rows impossible, and a nearly singular one reads too much into the others.
-_LEAST_EIGENVALUE = 1e-3
-# A kernel takes this many rows, so it compiles once for each number of columns.
-_BLOCK = 128
-_MOST_TRIES = 3
+_MIN_EIGENVALUE = 1e-3
+# The kernels always get this many rows, so they compile once for each number of columns.
+_CHUNK_ROWS = 128
+# A draw that fails is NaN. Its row is tried this many times in all, each with another seed.
+_MAX_ATTEMPTS = 3
 
-_medians = jit_or_host(missing_medians)
+_conditional_medians = jit_or_host(missing_medians)
 
 
 @jit_or_host
-def _draws(lower: Array, upper: Array, exact: Array, corr: Array, seed: Array) -> Array:
+def _conditional_draws(lower: Array, upper: Array, exact: Array, corr: Array, seed: Array) -> Array:
     return sample_truncated(jax.random.key(seed), upper, None, corr, lower, exact=exact)
 
 
 def completions(
     fit: FittedCopula,
     frame: Any,
-    margins: Margins,
+    frame_margins: FrameMargins,
     generators: Sequence[np.random.Generator | None],
     progress: bool,
 ) -> list[Any]:
-    """Return a copy of the frame for each generator, with its draws in the gaps, or for None the medians."""
-    table, variables, _ = margins
-    incomplete = np.flatnonzero(~np.all([margin.column.present for margin in variables], axis=0))
-    blocks = [incomplete[start : start + _BLOCK] for start in range(0, len(incomplete), _BLOCK)]
-    root, _ = latent_root(fit, variables, _LEAST_EIGENVALUE)
-    corr, every_row = root @ root.T, np.arange(table.size)
+    """Return an imputed copy of the frame for each generator: with its draws, or with medians for None."""
+    table, margins, _ = frame_margins
+    incomplete = np.flatnonzero(~np.all([margin.column.present for margin in margins], axis=0))
+    chunks = [incomplete[start : start + _CHUNK_ROWS] for start in range(0, len(incomplete), _CHUNK_ROWS)]
+    square_root, _ = latent_square_root(fit, margins, _MIN_EIGENVALUE)
+    corr, every_row = square_root @ square_root.T, np.arange(table.size)
 
-    def completed(generator: np.random.Generator | None) -> Any:
-        sources = {margin.name: every_row.copy() for margin in variables}
+    def impute_once(generator: np.random.Generator | None) -> Any:
+        # For each variable, the row from which each row takes its value: itself, unless the value is missing.
+        source_rows = {margin.name: every_row.copy() for margin in margins}
 
-        def fill(job: tuple[np.ndarray, int | None]) -> None:
+        def impute_chunk(job: tuple[np.ndarray, int | None]) -> None:
             rows, seed = job
-            for margin, scores in zip(variables, _scores(variables, rows, corr, seed).T, strict=True):
-                is_gap = np.isnan(margin.column.values[rows])
-                sources[margin.name][rows[is_gap]] = margin.rows_at(scores[is_gap])
+            for margin, scores in zip(margins, _impute_scores(margins, rows, corr, seed).T, strict=True):
+                is_missing = np.isnan(margin.column.values[rows])
+                source_rows[margin.name][rows[is_missing]] = margin.rows_at(scores[is_missing])
             advance()
 
-        if blocks:
+        if chunks:
+            # The seeds are drawn first, so the result does not depend on the order in which chunks finish.
             seeds = (
-                generator.integers(2**62, size=len(blocks)).tolist() if generator else [None] * len(blocks)
+                generator.integers(2**62, size=len(chunks)).tolist() if generator else [None] * len(chunks)
             )
-            in_parallel(fill, zip(blocks, seeds, strict=True))
-        columns = {name: picked(table.raw(name), sources.get(name, every_row)) for name in table.names}
-        return assembled(frame, columns, table.index)
+            in_parallel(impute_chunk, zip(chunks, seeds, strict=True))
+        columns = {
+            name: _pick_rows(table.raw(name), source_rows.get(name, every_row)) for name in table.names
+        }
+        return _table_like(frame, columns, table.index)
 
-    with progress_bar(progress, "impute", len(generators) * len(blocks)) as advance:
-        return list(map(completed, generators))
+    with progress_bar(progress, "impute", len(generators) * len(chunks)) as advance:
+        return list(map(impute_once, generators))
 
 
-def _scores(variables: list[Margin], rows: np.ndarray, corr: np.ndarray, seed: int | None) -> np.ndarray:
-    """Return draws of some rows' normals, or with no `seed` medians. A failed draw is made again."""
-    scores, left = np.zeros((len(rows), len(corr))), np.arange(len(rows))
-    for attempt in range(_MOST_TRIES):
-        padded = np.resize(rows[left], _BLOCK)
-        lower, upper, exact = map(
-            np.column_stack, zip(*(own.limits(padded) for own in variables), strict=True)
-        )
+def _impute_scores(margins: list[Margin], rows: np.ndarray, corr: np.ndarray, seed: int | None) -> np.ndarray:
+    """Return normal scores for the missing values in a chunk of rows: draws, or medians if `seed` is None.
+
+    The result has shape (rows, variables), and is 0 where the value is observed.
+    """
+    scores, pending = np.zeros((len(rows), len(corr))), np.arange(len(rows))
+    for attempt in range(_MAX_ATTEMPTS):
+        padded = np.resize(rows[pending], _CHUNK_ROWS)  # Repeats the rows to fill the chunk.
+        limits = [margin.score_limits(padded) for margin in margins]
+        lower, upper, exact = map(np.column_stack, zip(*limits, strict=True))
         if seed is None:
-            found = _medians(lower, upper, exact, corr)
+            imputed = _conditional_medians(lower, upper, exact, corr)
         else:
-            found = _draws(lower, upper, exact, corr, seed + attempt)
-        scores[left] = np.where(np.isneginf(lower) & np.isposinf(upper), found, 0)[: len(left)]
-        if not len(left := np.flatnonzero(np.isnan(scores).any(axis=1))):
+            imputed = _conditional_draws(lower, upper, exact, corr, seed + attempt)
+        is_unbounded = np.isneginf(lower) & np.isposinf(upper)
+        scores[pending] = np.where(is_unbounded, imputed, 0)[: len(pending)]
+        pending = np.flatnonzero(np.isnan(scores).any(axis=1))
+        if not len(pending):
             return scores
     raise ValueError(
-        f"The row(s) at position {listing(rows[left].tolist())} are too unlikely under this fit to be "
+        f"The row(s) at position {listing(rows[pending].tolist())} are too unlikely under this fit to be "
         "filled. Check their values, or calibrate with factors, which keeps the matrix from singular."
     )
+
+
+# Output in the user's own library, which is recognised by its attributes.
+
+
+def _pick_rows(column: Any, rows: np.ndarray) -> Any:
+    """Return the values at the positions `rows`, as a new column of the same library and dtype."""
+    if hasattr(column, "iloc"):  # pandas
+        return column.iloc[rows].reset_index(drop=True)
+    if isinstance(column, list | tuple):
+        return [column[row] for row in rows]
+    if hasattr(column, "gather"):  # polars
+        return column.gather(rows)
+    # Arrow's arrays and pandas' extension arrays have `take`. So have NumPy's and JAX's, which go to NumPy.
+    is_other_library = hasattr(column, "take") and not hasattr(column, "__array_namespace__")
+    return column.take(rows) if is_other_library else np.asanyarray(column)[rows]
+
+
+def _ones_like(column: Any, size: int) -> Any:
+    """Return `size` ones in the dtype of `column`, or as integers if that is not numeric."""
+    if hasattr(column, "iloc") and column.dtype.kind in "iuf":
+        return pandas.Series(np.ones(size), dtype=column.dtype)
+    dtype = np.asarray(_pick_rows(column, np.arange(0))).dtype
+    return np.ones(size, dtype if dtype.kind in "biuf" else int)
+
+
+def _table_like(frame: Any, columns: dict[Any, Any], index: Any = None) -> Any:
+    """Return `columns` as a table of the same kind as `frame`. Those of pandas get the `index`, if any."""
+    if index is not None:
+        columns = {
+            name: column.set_axis(index) if hasattr(column, "iloc") else column
+            for name, column in columns.items()
+        }
+    if isinstance(frame, Mapping):
+        return columns
+    if hasattr(frame, "iloc"):  # pandas
+        return pandas.DataFrame(dict(enumerate(columns.values()))).set_axis(frame.columns, axis=1)
+    if hasattr(frame, "from_pydict"):  # Arrow
+        return frame.from_pydict(columns, schema=frame.schema)
+    if not is_table(frame):  # A matrix
+        return (np.ma if np.ma.isMaskedArray(frame) else np).column_stack(list(columns.values()))
+    if isinstance(frame, np.ndarray):  # A structured array
+        records = np.empty_like(frame, shape=max(map(len, columns.values())))
+        for name, column in columns.items():
+            records[name] = column
+        return records
+    return type(frame)(columns)  # polars

@@ -1,10 +1,20 @@
-"""The margins of a frame, for the variables of a fit.
+"""The empirical margins of a frame, and the correlations of the latent normals behind it.
 
-The correlations of the normals behind a frame.
+A fitted copula has correlations but no margins, so `simulate` and `impute` take those from a frame. Each
+column is treated as a rising step function of a standard normal, its *normal score*. `Margin` maps both ways.
 
-A fit to ranks estimates them directly. One that took a column for normal has Pearson and polyserial
-correlations of its values, which the latent ones must give back under the frame's margins. Each is the root
-of an expectation, which Mehler's formula turns into a power series in the latent correlation.
+A fit to ranks estimates the correlations of those normals directly. A fit that took a column for normal has
+the Pearson or polyserial correlations of its values instead, which differ if the column is skewed.
+`latent_square_root` finds the latent correlation ρ that gives each of them back, by Mehler's formula:
+
+    E[f(X) g(Y)] = Σₖ aₖ bₖ ρᵏ
+
+Here X and Y are standard normals with correlation ρ, and aₖ and bₖ are the coefficients of f and g in the
+orthonormal Hermite polynomials hₖ. For a step function that jumps by Δⱼ at cⱼ, a₀ is its mean, and
+
+    aₖ = Σⱼ Δⱼ φ(cⱼ) hₖ₋₁(cⱼ) / √k.
+
+So each ρ is a root of a power series.
 """
 
 from typing import Any, NamedTuple
@@ -27,11 +37,23 @@ from jax_bvn.copula._reading import as_table, names_beside
 
 
 class FittedCopula(NamedTuple):
-    """What a result knows. `is_normal` marks the variables whose margins it took for normal.
+    """What `simulate` and `impute` need of a calibration's result.
 
-    A variable's `levels` are None if it is continuous, and () if the result does not say. `weights` has the
-    options that were given, each with its column's name, or None if it had values. `df` is inf for the
-    Gaussian copula.
+    Attributes
+    ----------
+    corr
+        The fitted matrix, of shape (variables, variables).
+    names
+        The names of the variables, or None if they were the columns of an array.
+    levels
+        For each variable its levels, or None if it is continuous, or () if the result does not say.
+    is_normal
+        A mask of the variables whose margins the fit took for normal.
+    weights
+        For each of the options `freq_weights` and `sample_weights` that was given, the name of its column, or
+        None if it was given as values.
+    df
+        The degrees of freedom of a t copula, or inf for the Gaussian.
     """
 
     corr: np.ndarray
@@ -43,7 +65,11 @@ class FittedCopula(NamedTuple):
 
 
 class Margin(Ranking):
-    """The values of the column `name` in the rows that are `kept`, and the way to and from normal scores."""
+    """The weighted empirical distribution of the column `name`, in the rows of the mask `kept`.
+
+    Each distinct value is a level, which covers the normal scores from its `lower` to its `upper`. The
+    inherited `missing` is the code of a missing value, and so equals the number of levels.
+    """
 
     def __init__(self, name: Any, column: Column, kept: np.ndarray, weights: Weights) -> None:
         if not column.present[kept].any():
@@ -53,37 +79,44 @@ class Margin(Ranking):
             )
         super().__init__(column.take(kept), weights)
         self.name, self.column = name, column
-        self._rows = np.zeros(self.missing + 1, int)
-        self._rows[self.codes[0]] = np.flatnonzero(kept)
+        # For each level, one row of the frame that holds it. The extra entry takes the missing values.
+        self._row_of_level = np.zeros(self.missing + 1, int)
+        self._row_of_level[self.codes[0]] = np.flatnonzero(kept)
 
     def rows_at(self, scores: np.ndarray) -> np.ndarray:
-        """Return rows of the frame that hold the quantiles of these normal scores."""
-        return self._rows[self.upper.searchsorted(scores)]
+        """Return, for each normal score z, a row of the frame that holds the margin's quantile at Φ(z)."""
+        return self._row_of_level[self.upper.searchsorted(scores)]
 
-    def limits(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the lower and upper normal scores of some rows, and which are exact, at the upper."""
+    def score_limits(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return what some rows of the frame say of their normal scores, as (lower, upper, exact).
+
+        A missing value allows any score, and a tied or ordinal value allows the interval of its level. Any
+        other value is `exact`, and its score is `upper`.
+        """
         values = self.column.values[rows]
-        # A row of weight 0 may hold a value that the margin lacks. It takes the place of the next.
-        level, gap = np.minimum(self.distinct.searchsorted(values), self.missing - 1), np.isnan(values)
-        exact = ~gap & ~self.tied[level]
-        upper = np.select([gap, exact], [np.inf, self.points[level]], self.upper[level])
-        return np.where(gap | exact, -np.inf, self.lower[level]), upper, exact
+        # A row of weight 0 may hold a value that the margin lacks. It gets the next level up, or the last.
+        level = np.minimum(self.distinct.searchsorted(values), self.missing - 1)
+        is_missing = np.isnan(values)
+        exact = ~is_missing & ~self.tied[level]
+        lower = np.where(is_missing | exact, -np.inf, self.lower[level])
+        upper = np.select([is_missing, exact], [np.inf, self.points[level]], self.upper[level])
+        return lower, upper, exact
 
 
-class Margins(NamedTuple):
-    """A margin for each variable of a fit, in its order, and the names of the columns of `weights`."""
+class FrameMargins(NamedTuple):
+    """A frame as a table, a margin for each variable of a fit in the fit's order, and its weights' names."""
 
     table: Table
-    variables: list[Margin]
-    weights: list[Any]
+    margins: list[Margin]
+    weight_names: list[Any]
 
 
-def read_margins(fit: FittedCopula, frame: Any, freq_weights: Any, sample_weights: Any) -> Margins:
+def read_margins(fit: FittedCopula, frame: Any, freq_weights: Any, sample_weights: Any) -> FrameMargins:
     """Match the columns of a frame to the variables of a fit: by name if both have names, else in order."""
     table = as_table(frame, None)
     options = {"freq_weights": freq_weights, "sample_weights": sample_weights}
-    sources = tuple(_weights(fit, table, option, given) for option, given in options.items())
-    names = others = names_beside(table, sources)
+    sources = tuple(_weight_source(fit, table, option, given) for option, given in options.items())
+    names = data_names = names_beside(table, sources)
     if fit.names is not None and is_table(frame):
         names = list(fit.names)
         if absent := [name for name in names if name not in table.names]:
@@ -97,29 +130,30 @@ def read_margins(fit: FittedCopula, frame: Any, freq_weights: Any, sample_weight
             f"{listing(fit.names or range(len(fit.corr)), 20)}. Pass a column for each, in that order."
         )
     kept, weights = weighted_rows(table, np.ones(table.size, bool), *sources)
-    variables = [
-        Margin(name, _read(table, name, levels, kept), kept, weights)
+    margins = [
+        Margin(name, _read_as_fitted(table, name, levels, kept), kept, weights)
         for name, levels in zip(names, fit.levels, strict=True)
     ]
-    return Margins(table, variables, [name for name in table.names if name not in others])
+    return FrameMargins(table, margins, [name for name in table.names if name not in data_names])
 
 
-def _weights(fit: FittedCopula, table: Table, option: str, given: Any) -> Any:
-    """Return the weights that were given, or else the column that weighted the fit."""
+def _weight_source(fit: FittedCopula, table: Table, option: str, given: Any) -> Any:
+    """Return the weights that were `given`, or else the name of the column that weighted the fit, or None."""
     if given is not None or option not in fit.weights:
         return given
     if (name := fit.weights[option]) is not None and name in table.names:
         return name
-    column = "" if name is None else f", from the column {name!r}"
+    origin = "" if name is None else f", from the column {name!r}"
     warn(
-        f"The fit had {option}{column}, but the margins of this frame were taken without. Pass {option} "
+        f"The fit had {option}{origin}, but the margins of this frame were taken without. Pass {option} "
         "here too, as ones if its rows count equally.",
         DataWarning,
     )
     return None
 
 
-def _read(table: Table, name: Any, levels: tuple[Any, ...] | None, kept: np.ndarray) -> Column:
+def _read_as_fitted(table: Table, name: Any, levels: tuple[Any, ...] | None, kept: np.ndarray) -> Column:
+    """Read a column as the fit did, given its entry in `FittedCopula.levels`, to get the same order."""
     if levels is None:
         return Column(str(name), read_numbers(table.raw(name), str(name)).finite_numbers())
     if not levels:
@@ -127,8 +161,8 @@ def _read(table: Table, name: Any, levels: tuple[Any, ...] | None, kept: np.ndar
         return column if column.is_numeric else rank_levels(column)
     column, unknown = read_as_levels(table.raw(name), str(name), levels)
     if unknown:
+        # The fit never saw the rows of weight 0, so they may hold any level. Such levels are coded last.
         column, _ = read_as_levels(table.raw(name), str(name), (*levels, *unknown))
-        # The fit never saw the rows of weight 0, so they may hold any level.
         if (column.values[kept] >= len(levels)).any():
             raise ValueError(
                 f"{name!r} has the value(s) {listing(unknown)}, but the fit knows only the levels "
@@ -137,79 +171,130 @@ def _read(table: Table, name: Any, levels: tuple[Any, ...] | None, kept: np.ndar
     return column
 
 
-_TERMS = 200
-# Values whose normal scores lie within this are pooled, so that the cost does not grow with the rows.
-_POOLED = 0.04
-# The series is no guide beyond this, where the two correlations can differ little.
-_NEARLY_ONE = 0.99
+# The latent correlations.
+
+# Mehler's series is cut off after this power of ρ.
+_MEHLER_TERMS = 200
+# It converges too slowly for a correlation beyond this (0.99²⁰⁰ is 0.13). There the fitted and the latent
+# correlation can differ little, so the fitted one is kept.
+_MAX_ADJUSTED_CORRELATION = 0.99
+# Values of a continuous margin are pooled in bins of normal scores this wide, which gives about 200 steps
+# between -4 and 4. So the cost does not grow with the rows.
+_BIN_WIDTH = 0.04
 
 
-class _Steps(NamedTuple):
-    """A margin as a step function of its normal. `basis` has the Hermite coefficients of each step up."""
+class _StepFunction(NamedTuple):
+    """A margin as a function of its normal score, with n steps.
 
-    shares: np.ndarray
+    Attributes
+    ----------
+    probabilities
+        (n,): the probability of each step.
+    edges
+        (n + 1,): the normal scores that bound the steps, from -inf to inf.
+    heights
+        (n,): the mean of the standardised variable on each step.
+    basis
+        (terms, n - 1): the Hermite coefficients a₁, a₂, ... of a unit jump at each inner edge.
+    """
+
+    probabilities: np.ndarray
     edges: np.ndarray
-    z: np.ndarray
+    heights: np.ndarray
     basis: np.ndarray
 
 
-def latent_root(fit: FittedCopula, margins: list[Margin], floor: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return a square root of the latent matrix, and by how much that misses each Pearson correlation.
+def latent_square_root(
+    fit: FittedCopula, margins: list[Margin], min_eigenvalue: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return R such that R Rᵀ is the latent correlation matrix, and the errors in the Pearson correlations.
 
-    Its eigenvalues are raised to about `floor`.
+    Correlations that are solved pair by pair may not form a valid matrix. So its eigenvalues are raised to
+    `min_eigenvalue`, and it is scaled back to a unit diagonal. The errors are the Pearson correlations that R
+    gives, less the fitted ones. They are above the diagonal, for pairs of margins that were taken for normal.
     """
-    latent, misses = fit.corr.copy(), np.zeros_like(fit.corr)
+    latent = fit.corr.copy()
     # A constant column has no correlation to give back.
-    varied = [i for i, own in enumerate(margins) if own.missing > 1] if fit.is_normal.any() else []
-    steps = {i: _steps(margins[i], fit.is_normal[i]) for i in varied}
-    series = {i: steps[i].basis @ np.diff(steps[i].z) for i in varied if fit.is_normal[i]}
-    for i in series:
-        others = [j for j in varied if (j > i or j not in series) and abs(fit.corr[i, j]) < _NEARLY_ONE]
-        excesses = [
-            np.append(-rho, series[i] * series[j]) if j in series else _mean_slope(steps[i], steps[j], rho)
-            for j, rho in zip(others, fit.corr[i, others], strict=True)
+    varying = [i for i, margin in enumerate(margins) if margin.missing > 1] if fit.is_normal.any() else []
+    steps = {i: _step_function(margins[i], fit.is_normal[i]) for i in varying}
+    # The coefficients a₁, a₂, ... of each margin that was taken for normal. It is standardised, so a₀ is 0.
+    hermite = {i: steps[i].basis @ np.diff(steps[i].heights) for i in varying if fit.is_normal[i]}
+
+    for i in hermite:
+        # Each pair of two such margins once, and each pair with an ordinal one.
+        partners = [
+            j
+            for j in varying
+            if (j > i or j not in hermite) and abs(fit.corr[i, j]) < _MAX_ADJUSTED_CORRELATION
         ]
-        if others:
-            latent[i, others] = latent[others, i] = _roots(np.transpose(excesses), fit.corr[i, others])
-    values, vectors = np.linalg.eigh(latent)
-    # Unlike the eigenvectors, the symmetric root is unique, so a seed gives the same rows everywhere.
-    root = vectors * np.sqrt(np.maximum(values, floor)) @ vectors.T
-    root /= np.linalg.norm(root, axis=1, keepdims=True)
-    normal, coefficients = list(series), np.transpose(list(series.values()))
+        # For each, a series in ρ that is 0 where a fit to simulated data would give the fitted correlation.
+        series = [
+            np.append(-fitted, hermite[i] * hermite[j])  # Pearson's correlation, less the fitted one.
+            if j in hermite
+            else _polyserial_score_series(steps[i], steps[j], fitted)
+            for j, fitted in zip(partners, fit.corr[i, partners], strict=True)
+        ]
+        if partners:
+            latent[i, partners] = latent[partners, i] = _solve_series(
+                np.transpose(series), fit.corr[i, partners]
+            )
+
+    eigenvalues, eigenvectors = np.linalg.eigh(latent)
+    # Unlike the eigenvectors, the symmetric square root is unique, so a seed gives the same rows everywhere.
+    square_root = eigenvectors * np.sqrt(np.maximum(eigenvalues, min_eigenvalue)) @ eigenvectors.T
+    square_root /= np.linalg.norm(square_root, axis=1, keepdims=True)
+
+    errors = np.zeros_like(fit.corr)
+    normal, coefficients = list(hermite), np.transpose(list(hermite.values()))  # (terms, normal margins)
     for i in normal:
-        rho = root[normal] @ root[i]
-        pearson = rho * polyval(rho, coefficients * series[i][:, None], tensor=False)
-        misses[i, normal] = pearson - fit.corr[i, normal]
-    return root, np.triu(misses, 1)
+        rho = square_root[normal] @ square_root[i]
+        pearson = rho * polyval(rho, coefficients * hermite[i][:, None], tensor=False)
+        errors[i, normal] = pearson - fit.corr[i, normal]
+    return square_root, np.triu(errors, 1)
 
 
-def _steps(margin: Margin, is_normal: bool) -> _Steps:
+def _step_function(margin: Margin, is_normal: bool) -> _StepFunction:
+    """Return a margin with a step for each level, or for each bin of them if it was taken for normal."""
     z = standardised(Column("", margin.distinct), Weights(margin.shares))
-    groups = margin.means // _POOLED if is_normal else np.arange(len(z))
-    starts = np.flatnonzero(np.diff(groups, prepend=-np.inf))
-    shares, cuts = np.add.reduceat(margin.shares, starts), margin.lower[starts[1:]]
-    functions = [np.zeros_like(cuts), np.exp(log_pdf(cuts))]
-    for k in range(1, _TERMS):
-        functions.append((cuts * functions[-1] - np.sqrt(k - 1) * functions[-2]) / np.sqrt(k))
-    basis = np.array(functions[1:]) / np.sqrt(np.arange(1, _TERMS + 1))[:, None]
-    means = np.add.reduceat(margin.shares * z, starts) / shares
-    return _Steps(shares, np.r_[-np.inf, cuts, np.inf], means, basis)
+    bins = margin.means // _BIN_WIDTH if is_normal else np.arange(len(z))
+    starts = np.flatnonzero(np.diff(bins, prepend=-np.inf))  # The first level of each step.
+    probabilities, cuts = np.add.reduceat(margin.shares, starts), margin.lower[starts[1:]]
+    heights = np.add.reduceat(margin.shares * z, starts) / probabilities
+
+    # Entry k is φ hₖ₋₁ at the cuts, by the recurrence √k hₖ(x) = x hₖ₋₁(x) - √(k - 1) hₖ₋₂(x).
+    phi_h = [np.zeros_like(cuts), np.exp(log_pdf(cuts))]
+    for k in range(1, _MEHLER_TERMS):
+        phi_h.append((cuts * phi_h[-1] - np.sqrt(k - 1) * phi_h[-2]) / np.sqrt(k))
+    basis = np.array(phi_h[1:]) / np.sqrt(np.arange(1, _MEHLER_TERMS + 1))[:, None]
+    return _StepFunction(probabilities, np.r_[-np.inf, cuts, np.inf], heights, basis)
 
 
-def _mean_slope(x: _Steps, ordinal: _Steps, rho: float) -> np.ndarray:
-    """Return the series of the expected slope of the polyserial likelihood at `rho`."""
-    pool, level = np.indices((len(x.z), len(ordinal.z))).reshape(2, -1)
-    rows = interval_rows(x.z[pool], ordinal.edges[level], ordinal.edges[level + 1], np.arctanh(rho))
-    slopes = rows.slopes[-1].reshape(len(x.z), -1)
-    jumps = np.diff(np.diff(slopes, axis=0), axis=1)
-    return np.append(x.shares @ slopes @ ordinal.shares, np.sum(x.basis @ jumps * ordinal.basis, axis=1))
+def _polyserial_score_series(x: _StepFunction, ordinal: _StepFunction, fitted: float) -> np.ndarray:
+    """Return the expected score of the polyserial likelihood at `fitted`, as a series in the latent ρ.
+
+    The score is the derivative of a row's log-likelihood in the atanh of the correlation. It is a step
+    function of both latent normals, so in Mehler's formula its mixed second differences take the place of the
+    products of jumps.
+    """
+    x_step, level = np.indices((len(x.heights), len(ordinal.heights))).reshape(2, -1)
+    rows = interval_rows(
+        x.heights[x_step], ordinal.edges[level], ordinal.edges[level + 1], np.arctanh(fitted)
+    )
+    score = rows.slopes[-1].reshape(len(x.heights), -1)  # (steps of x, levels)
+    jumps = np.diff(np.diff(score, axis=0), axis=1)
+    mean_if_independent = x.probabilities @ score @ ordinal.probabilities
+    return np.append(mean_if_independent, np.sum(x.basis @ jumps * ordinal.basis, axis=1))
 
 
-def _roots(series: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Return where each column's series rises through 0, or the end of (-1, 1) at which it is nearest."""
-    slopes = polyder(series)
+def _solve_series(series: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Return the ρ at which each series rises through 0, or else the end of (-1, 1) at which it is nearest.
 
-    def falling(rho: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return -polyval(rho, series, tensor=False), -polyval(rho, slopes, tensor=False)
+    `series` has shape (powers of ρ, pairs), with the constant term first.
+    """
+    derivative = polyder(series)
 
-    return find_roots(falling, start, limit=1, tolerance=1e-6)[0]
+    def negated(rho: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`find_roots` takes a function that falls."""
+        return -polyval(rho, series, tensor=False), -polyval(rho, derivative, tensor=False)
+
+    return find_roots(negated, start, limit=1, tolerance=1e-6)[0]
