@@ -22,7 +22,7 @@ from jax_bvn._messages import DataWarning, listing, warn
 from jax_bvn._univariate.normal import log_pdf
 from jax_bvn.copula._pairwise.margins import standardised
 from jax_bvn.copula._pairwise.polyserial import interval_rows
-from jax_bvn.copula._pairwise.ranking import Ranking
+from jax_bvn.copula._pairwise.ranks import Ranking
 from jax_bvn.copula._reading import as_table, names_beside
 
 

@@ -12,9 +12,8 @@ from jax_bvn.copula._pairwise.margins import Ordinals, Scores, standardised, var
 from jax_bvn.copula._pairwise.pearson import ContinuousPairs
 from jax_bvn.copula._pairwise.polychoric import OrdinalPairs
 from jax_bvn.copula._pairwise.polyserial import MixedPairs
-from jax_bvn.copula._pairwise.ranking import Ranking
+from jax_bvn.copula._pairwise.ranks import RankedPairs, Ranking
 from jax_bvn.copula._pairwise.solver import ScoredFamily
-from jax_bvn.copula._pairwise.ties import RankedPairs
 from jax_bvn.copula._reading import Variables
 
 # About the most levels, or continuous variables, along one side of a block.

@@ -15,9 +15,8 @@ from jax_bvn._data.columns import Column
 from jax_bvn._data.weights import Weights
 from jax_bvn._messages import DataWarning, check_choice, warn
 from jax_bvn.copula._pairwise.margins import Scores, varies
-from jax_bvn.copula._pairwise.ranking import Ranking
+from jax_bvn.copula._pairwise.ranks import RankedPairs, Ranking
 from jax_bvn.copula._pairwise.solver import solve, standard_errors
-from jax_bvn.copula._pairwise.ties import RankedPairs
 from jax_bvn.copula._reading import Variables
 
 Margins = Literal["normal", "ranks"]

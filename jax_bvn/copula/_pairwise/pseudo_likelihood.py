@@ -12,10 +12,9 @@ from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.margins import Scores
 from jax_bvn.copula._pairwise.one_pair import estimate_pair
 from jax_bvn.copula._pairwise.pearson import ContinuousPairs
-from jax_bvn.copula._pairwise.ranking import Ranking
+from jax_bvn.copula._pairwise.ranks import RankedPairs, Ranking
 from jax_bvn.copula._pairwise.solver import Family, solve
 from jax_bvn.copula._pairwise.t_fit import fit_t
-from jax_bvn.copula._pairwise.ties import RankedPairs
 from jax_bvn.copula._reading import Variables, complete_rows
 from jax_bvn.copula._results import PairResult
 
