@@ -25,7 +25,7 @@ from jax_bvn.copula._functions.distribution import (
 )
 from jax_bvn.copula._functions.implied import implied_rho
 from jax_bvn.copula._functions.joint import joint_logpdf, joint_sample, normal_scores
-from jax_bvn.copula._pairwise.all_variables import correlation_matrix
+from jax_bvn.copula._pairwise.correlation_matrix import correlation_matrix
 from jax_bvn.copula._pairwise.pseudo_likelihood import fit
 from jax_bvn.copula._pairwise.ranks import pseudo_observations
 from jax_bvn.copula._pairwise.two_variables import polychoric, polyserial

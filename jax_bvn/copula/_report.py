@@ -16,7 +16,7 @@ _MOST_SCALES, _MOST_NAMES, _MOST_LEVELS = 25, 6, 12
 Fact = tuple[str, str]
 
 
-class Pairs(NamedTuple):
+class PairTable(NamedTuple):
     """A table with a row for each pair. `kind` and `nobs` are None where they are not known."""
 
     first: Sequence[Any]
@@ -27,7 +27,7 @@ class Pairs(NamedTuple):
     nobs: np.ndarray | None
 
     def columns(self, alpha: float) -> dict[str, Any]:
-        lower, upper = limits(self.rho, self.se, alpha)
+        lower, upper = rho_limits(self.rho, self.se, alpha)
         columns = {
             "first": self.first,
             "second": self.second,
@@ -39,7 +39,7 @@ class Pairs(NamedTuple):
         return {name: column for name, column in columns.items() if column is not None}
 
 
-def limits(rho: Any, se: Any, alpha: float) -> tuple[Any, Any]:
+def rho_limits(rho: Any, se: Any, alpha: float) -> tuple[Any, Any]:
     """Return confidence limits that are symmetric in atanh(rho), and so stay inside (-1, 1)."""
     check_alpha(alpha)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -55,7 +55,7 @@ def df_limits(df: float, se: float, alpha: float) -> tuple[float, float]:
 
 
 def summarise(
-    title: str, facts: list[Fact], pairs: Pairs, alpha: float, converged: bool, notes: list[str]
+    title: str, facts: list[Fact], pairs: PairTable, alpha: float, converged: bool, notes: list[str]
 ) -> Summary:
     headings = {"kind": "kind", "rho": "rho", "se": "std err", "nobs": "n"}
     headings |= {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}

@@ -17,16 +17,16 @@ from jax_bvn.copula._report import (
     KINDS,
     MOST_PAIRS,
     Fact,
-    Pairs,
+    PairTable,
     df_limits,
     level_facts,
-    limits,
+    rho_limits,
     summarise,
     weight_facts,
 )
 
 
-def counted(nobs: np.ndarray) -> np.ndarray:
+def as_counts(nobs: np.ndarray) -> np.ndarray:
     """Return sums of weights as integers, unless they are fractions."""
     whole = np.round(nobs)
     return whole.astype(int) if np.allclose(nobs, whole, rtol=1e-12, atol=0) and whole.max() < 2**53 else nobs
@@ -34,7 +34,7 @@ def counted(nobs: np.ndarray) -> np.ndarray:
 
 class _Readable(Stored, ABC):
     @abstractmethod
-    def _pairs(self, most: int | None = None) -> Pairs:
+    def _pairs(self, most: int | None = None) -> PairTable:
         """Return the first `most` pairs, or all."""
 
     @abstractmethod
@@ -107,7 +107,7 @@ class PairResult(_Readable):
         check_choice("of", of, ["rho"] if self.df is None else ["rho", "df"])
         if of == "df":
             return df_limits(self.df or np.nan, self.df_se or np.nan, alpha)
-        lower, upper = limits(self.rho, self.se, alpha)
+        lower, upper = rho_limits(self.rho, self.se, alpha)
         return float(lower), float(upper)
 
     def to_frame(self, alpha: float = 0.05) -> Any:
@@ -146,9 +146,9 @@ class PairResult(_Readable):
             notes=notes,
         )
 
-    def _pairs(self, most: int | None = None) -> Pairs:
+    def _pairs(self, most: int | None = None) -> PairTable:
         rho, se, nobs = (np.array([own]) for own in (self.rho, self.se, self.nobs))
-        return Pairs(self.names[:1], self.names[1:], [self.kind], rho, se, nobs)
+        return PairTable(self.names[:1], self.names[1:], [self.kind], rho, se, nobs)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -193,7 +193,7 @@ class Correlations(_Readable):
         """Return the lower and the upper 1 - `alpha` confidence limits of `corr`, inside (-1, 1)."""
         if self._se is None:
             raise ValueError("A fit to targets has no standard errors, and so no confidence limits.")
-        lower, upper = limits(self._corr, self._se, alpha)
+        lower, upper = rho_limits(self._corr, self._se, alpha)
         return self._labelled(lower), self._labelled(upper)
 
     @property
@@ -207,12 +207,12 @@ class Correlations(_Readable):
         is_ordinal = np.array([own is not None for own in self._levels or ()], int)
         return None if self._levels is None else KINDS[is_ordinal[first] + is_ordinal[second]]
 
-    def _pairs(self, most: int | None = None) -> Pairs:
+    def _pairs(self, most: int | None = None) -> PairTable:
         where = tuple(np.fromiter(islice(combinations(range(len(self._corr)), 2), most), (int, 2)).T)
         first, second = ([self._labels[position] for position in own] for own in where)
         se = np.full(len(first), np.nan) if self._se is None else self._se[where]
         nobs = getattr(self, "_nobs", None)
-        return Pairs(
+        return PairTable(
             first, second, self._kinds(*where), self._corr[where], se, None if nobs is None else nobs[where]
         )
 

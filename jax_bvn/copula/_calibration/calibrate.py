@@ -20,17 +20,22 @@ from jax_bvn._messages import (
     warn,
 )
 from jax_bvn._numerics.tracing import untraceable
+from jax_bvn.copula._calibration.core import check_family, check_size
 from jax_bvn.copula._calibration.errors import factor_errors
-from jax_bvn.copula._calibration.limits import check_family, check_size
-from jax_bvn.copula._calibration.objective import Objective, warm_up
+from jax_bvn.copula._calibration.objective import MatrixObjective, warm_up
 from jax_bvn.copula._calibration.result import CalibrationResult
-from jax_bvn.copula._calibration.search import Climb, best_climb, climb, failed_pairs, stand_in, steepest
-from jax_bvn.copula._calibration.t_targets import TTargets
-from jax_bvn.copula._calibration.targets import Targets, refuse_faults
+from jax_bvn.copula._calibration.search import (
+    MatrixOptimum,
+    failed_pairs,
+    gaussian_surrogate,
+    gradient_norm,
+    multistart,
+    newton_search,
+)
+from jax_bvn.copula._calibration.targets import Targets, TTargets, raise_for_faults
 from jax_bvn.copula._pairwise.blocks import Blocks
-from jax_bvn.copula._pairwise.failures import warn_of_failures
-from jax_bvn.copula._pairwise.normality import Margins, check_margins, check_normality
-from jax_bvn.copula._pairwise.solver import Estimates, solve, standard_errors
+from jax_bvn.copula._pairwise.normality import FrameMargins, check_margins, check_normality
+from jax_bvn.copula._pairwise.solver import PairSolution, solve, standard_errors, warn_of_failures
 from jax_bvn.copula._reading import Levels, Variables, read_frame
 
 
@@ -49,7 +54,7 @@ def calibrate(
     targets: Any = None,
     df: float | None = None,
     factors: int | None = None,
-    margins: Margins | None = None,
+    margins: FrameMargins | None = None,
     levels: Levels = None,
     freq_weights: Any = None,
     sample_weights: Any = None,
@@ -150,10 +155,10 @@ def _fit_targets(
 ) -> CalibrationResult:
     check_size(len(matrix), 0, factors)
     targets = Targets(matrix) if df is None else TTargets(matrix, df)
-    objective = Objective(targets.parts(), factors)
+    objective = MatrixObjective(targets.parts(), factors)
     with compile_in_background(partial(warm_up, len(matrix), factors)):
         pairwise = objective.as_matrix([targets.implied()], 1)
-        refuse_faults(targets.faults(pairwise), names or range(len(matrix)))
+        raise_for_faults(targets.faults(pairwise), names or range(len(matrix)))
     found = _search(objective, pairwise, objective, settings)
     result = _result(objective, found, names, tuple(map(tuple, targets.thresholds.tolist())), settings)
     _check_interior(result, found, settings)
@@ -161,23 +166,23 @@ def _fit_targets(
 
 
 def _fit_data(
-    variables: Variables, margins: Margins | None, factors: int | None, settings: _Settings
+    variables: Variables, margins: FrameMargins | None, factors: int | None, settings: _Settings
 ) -> CalibrationResult:
     check_size(len(variables.columns), sum(len(levels or ()) for levels in variables.levels), factors)
     with compile_in_background(partial(warm_up, len(variables.columns), factors)):
         families = list(blocks := Blocks(variables, ranked=margins == "ranks"))
         parts = [solve(family) for family in families]
-    pairs, objective = Estimates.joined(parts), Objective(families, factors)
+    pairs, objective = PairSolution.joined(parts), MatrixObjective(families, factors)
     pairwise = pairs.as_matrix(np.tanh(pairs.atanh_rho), 1)
     if margins is None:
         check_normality(variables, blocks.z_scores, pairwise, objective.counts())
-    found = _search(objective, pairwise, stand_in(objective, pairwise), settings)
+    found = _search(objective, pairwise, gaussian_surrogate(objective, pairwise), settings)
     result = _result(objective, found, variables.names, blocks.thresholds, settings)
 
     corr, errors = np.asarray(result.corr), np.full(len(pairs.first), np.nan)
     unknown, at_boundary = (own[pairs.first, pairs.second] for own in failed_pairs(pairwise, corr, factors))
     failed = unknown | at_boundary | (~pairs.converged & (factors is None))
-    warn_of_failures(Estimates(*(own[failed] for own in pairs)), variables.labels)
+    warn_of_failures(PairSolution(*(own[failed] for own in pairs)), variables.labels)
     # A pair at the boundary is the cause of whatever else went wrong.
     interior = not at_boundary.any() and _check_interior(result, found, settings)
     if factors is None:
@@ -201,24 +206,26 @@ def _fit_data(
     )
 
 
-def _search(objective: Objective, pairwise: np.ndarray, trial: Objective, settings: _Settings) -> Climb:
+def _search(
+    objective: MatrixObjective, pairwise: np.ndarray, trial: MatrixObjective, settings: _Settings
+) -> MatrixOptimum:
     optimizer, maxiter, tol, progress = settings
-    method: Any = climb
+    method: Any = newton_search
     if optimizer is not None:
-        from jax_bvn.copula._calibration.optimizers import climb_with  # It loads optax.
+        from jax_bvn.copula._calibration.optimizers import optax_search  # It loads optax.
 
-        method = partial(climb_with, optimizer)
+        method = partial(optax_search, optimizer)
     with progress_bar(progress, "calibrate") as advance:
 
         def watch(point: Iterate) -> None:
-            advance(loss=objective.loss(point), gradient=steepest(point))
+            advance(loss=objective.loss(point), gradient=gradient_norm(point))
 
-        return best_climb(lambda start: method(objective, start, maxiter, tol, watch), pairwise, trial)
+        return multistart(lambda start: method(objective, start, maxiter, tol, watch), pairwise, trial)
 
 
 def _result(
-    objective: Objective,
-    found: Climb,
+    objective: MatrixObjective,
+    found: MatrixOptimum,
     names: tuple[Any, ...] | None,
     thresholds: tuple[tuple[float, ...], ...],
     settings: _Settings,
@@ -239,7 +246,7 @@ def _result(
     )
 
 
-def _check_interior(result: CalibrationResult, found: Climb, settings: _Settings) -> bool:
+def _check_interior(result: CalibrationResult, found: MatrixOptimum, settings: _Settings) -> bool:
     """Tell whether the fit is a minimum at which standard errors hold, and if not, warn of the cause."""
     if not result.converged:
         warn(
@@ -257,7 +264,7 @@ def _check_interior(result: CalibrationResult, found: Climb, settings: _Settings
     return result.converged
 
 
-def _remedy(result: CalibrationResult, found: Climb, settings: _Settings) -> str:
+def _remedy(result: CalibrationResult, found: MatrixOptimum, settings: _Settings) -> str:
     if found.steps >= settings.maxiter:
         return "Raise maxiter, or change the optimizer."
     if settings.optimizer is not None:

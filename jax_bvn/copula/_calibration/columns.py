@@ -14,14 +14,14 @@ from jax import Array, lax
 
 from jax_bvn._fitting.linear_indices import fixed_box_rows
 from jax_bvn._numerics.rules import undefined_derivatives
-from jax_bvn.copula._calibration.objective import Pairs
-from jax_bvn.copula._pairwise.margins import edges_of
+from jax_bvn.copula._calibration.objective import DenseTerms
+from jax_bvn.copula._pairwise.margins import cut_points
 from jax_bvn.copula._pairwise.pearson import density_terms
 from jax_bvn.copula._pairwise.polyserial import interval_rows
 from jax_bvn.copula._pairwise.solver import first_guess
 
 
-class _Levels:
+class _TracedLevels:
     """The levels of all the ordinal variables, numbered in one sequence. Each has a variable for `owner`."""
 
     def __init__(self, values: Array, sizes: np.ndarray) -> None:
@@ -33,14 +33,14 @@ class _Levels:
     def edges(self, counts: Array) -> Array:
         """Return each variable's cut points from -inf to inf, padded with inf."""
         table = jnp.zeros((len(self.sizes), max(*self.sizes, 1)), counts.dtype)
-        return edges_of(jnp.where(self.sizes[:, None] > 0, table.at[self.owner, self.rank].set(counts), 1))
+        return cut_points(jnp.where(self.sizes[:, None] > 0, table.at[self.owner, self.rank].set(counts), 1))
 
 
-class Columns:
+class TracedColumns:
     """Data with a row for each variable. `thresholds` has None for a continuous one."""
 
     def __init__(self, values: Array, sizes: tuple[int, ...], weights: Array) -> None:
-        self._levels = levels = _Levels(values, np.array(sizes))
+        self._levels = levels = _TracedLevels(values, np.array(sizes))
         info, top = jnp.finfo(values.dtype), np.array(sizes, values.dtype)[:, None]
 
         # A row of weight 0 keeps its influence, unless 0 times its terms might not be 0.
@@ -71,7 +71,7 @@ class Columns:
         self.valid &= jnp.diagonal(varies).all()
         self._starts = jnp.where(varies & varies.T, first_guess(self._products, self._nobs), jnp.nan)
 
-    def parts(self) -> list[Pairs]:
+    def parts(self) -> list[DenseTerms]:
         ordinal, continuous = np.flatnonzero(self._levels.sizes), np.flatnonzero(self._levels.sizes == 0)
         kinds = [
             (np.transpose([*combinations(continuous, 2)]), self._pearson),
@@ -79,7 +79,7 @@ class Columns:
             (np.transpose([*combinations(ordinal, 2)]), self._polychoric),
         ]
         return [
-            Pairs(pairs[0], pairs[1], self._nobs[*pairs], self._starts[*pairs], terms(*pairs))
+            DenseTerms(pairs[0], pairs[1], self._nobs[*pairs], self._starts[*pairs], terms(*pairs))
             for pairs, terms in kinds
             if pairs.size
         ]

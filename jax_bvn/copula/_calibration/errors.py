@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jax_bvn.copula._pairwise.solver import Estimates, ScoredFamily
+from jax_bvn.copula._pairwise.solver import PairSolution, ScoredFamily
 
 
 def factor_errors(
     families: Sequence[ScoredFamily],
-    pairs: Estimates,
+    pairs: PairSolution,
     corr: np.ndarray,
     loadings: np.ndarray,
     squares: np.ndarray,

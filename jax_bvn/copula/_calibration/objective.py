@@ -1,4 +1,10 @@
-"""What a calibration maximises: a sum over pairs, as a function of the vectors behind the correlations.
+"""Correlation matrices that are valid whatever their parameters are.
+
+Each variable is a unit vector, and a correlation is the dot product of two. With k factors a vector has
+k + 1 coordinates, and the last, its own noise, is left out of the products. A singular matrix then has
+finite parameters, so an optimiser can reach it.
+
+What a calibration maximises: a sum over pairs, as a function of the vectors behind the correlations.
 
 Each pair's term comes with two derivatives in its own atanh(rho), from one pass over the data. JAX carries
 those to the vectors, at a cost that does not depend on the data. It all runs traced or on the host.
@@ -10,19 +16,59 @@ from functools import cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jax_bvn._fitting.host import jit_or_host
 from jax_bvn._fitting.newton import Iterate
 from jax_bvn._numerics.eager import namespace
-from jax_bvn.copula._calibration.matrix import correlations_of, idle_part, loadings_of, on_principal_axes
-from jax_bvn.copula._pairwise.solver import Terms
+from jax_bvn.copula._pairwise.solver import PairTerms
+
+
+def cholesky_floor(size: int, dtype: Any) -> float:
+    """Return a least eigenvalue at which rounding leaves a correlation matrix its Cholesky factor."""
+    return 8 * size * float(np.finfo(dtype).eps)
+
+
+def ridge(vectors: Any) -> float:
+    """Return the share of each variance that is kept out of the correlations."""
+    return max(1e-9, cholesky_floor(len(vectors), vectors.dtype))
+
+
+def loadings_of(vectors: Any, factors: int | None) -> Any:
+    return (vectors * ((vectors * vectors).sum(axis=1, keepdims=True) ** -0.5))[:, :factors]
+
+
+def correlations_of(vectors: Array, factors: int | None) -> Array:
+    """Return the correlations, with 0 on the diagonal."""
+    loadings = loadings_of(vectors, factors)
+    return jnp.where(np.eye(len(vectors), dtype=bool), 0, (1 - ridge(vectors)) * (loadings @ loadings.T))
+
+
+def idle_part(vectors: Array, factors: int | None, step: Array) -> Array:
+    """Return a measure of how `step` stretches the vectors or rotates the factors, which changes nothing.
+
+    It is linear, symmetric and positive semidefinite in `step`.
+    """
+    squares = (vectors * vectors).sum(axis=1, keepdims=True)
+    stretch = vectors * (vectors * step).sum(axis=1, keepdims=True) / squares**2
+    common = (vectors / squares)[:, :factors]
+    turn = common.T @ step[:, :factors]
+    rotation = common @ (turn - turn.T) * (common.shape[1] / len(vectors) / 2)
+    return stretch + jnp.pad(rotation, [(0, 0), (0, step.shape[1] - common.shape[1])])
+
+
+def on_principal_axes(loadings: Any) -> Any:
+    """Rotate factors to be orthogonal, strongest first, each with a positive sum."""
+    xp = namespace(loadings)
+    rotated = loadings @ xp.linalg.eigh(loadings.T @ loadings)[1][:, ::-1]
+    return xp.where(rotated.sum(axis=0, keepdims=True) < 0, -rotated, rotated)
 
 
 @dataclass
-class Pairs:
-    """`Terms` from a function that gives those of all the pairs, active or not."""
+class DenseTerms:
+    """`PairTerms` from a function that gives those of all the pairs, active or not."""
 
     first: np.ndarray
     second: np.ndarray
@@ -34,10 +80,10 @@ class Pairs:
         return self.terms(atanh_rho)
 
 
-class Objective:
+class MatrixObjective:
     """The mean term times the number of variables, so that gradients do not shrink with size."""
 
-    def __init__(self, parts: Sequence[Terms], factors: int | None) -> None:
+    def __init__(self, parts: Sequence[PairTerms], factors: int | None) -> None:
         self.parts, self.factors = parts, factors
         first, second = np.concatenate([(part.first, part.second) for part in parts], axis=1)
         self.size = int(max(first.max(), second.max())) + 1
@@ -86,7 +132,7 @@ class Objective:
 def _through_map(
     vectors: Array, in_corr: Array, step: Array, factors: int | None
 ) -> tuple[Array, Array, Array]:
-    """Return the correlations, the gradient, and `stiffness` times `step`: for the host, one compilation."""
+    """Return the correlations, the gradient, and `negative_hessian_product` times `step`: for the host, one compilation."""
     correlations, (slopes, curvatures) = partial(correlations_of, factors=factors), in_corr
 
     def gradient_of(vectors: Array, slopes: Array) -> Array:
@@ -98,7 +144,7 @@ def _through_map(
         return corr, gradient, idle_part(vectors, factors, step) - bend
 
 
-def stiffness(point: Iterate, factors: int | None) -> Callable[[Any], Any]:
+def negative_hessian_product(point: Iterate, factors: int | None) -> Callable[[Any], Any]:
     """Return the product with minus the Hessian, made definite in the directions that change nothing."""
     return lambda step: _through_map(point.params, point.hessian, step, factors)[2]
 

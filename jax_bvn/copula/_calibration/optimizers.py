@@ -11,25 +11,25 @@ from jax import Array
 
 from jax_bvn._fitting.host import host_settings
 from jax_bvn._fitting.newton import Iterate
-from jax_bvn.copula._calibration.objective import Objective
-from jax_bvn.copula._calibration.search import Climb, steepest
+from jax_bvn.copula._calibration.objective import MatrixObjective
+from jax_bvn.copula._calibration.search import MatrixOptimum, gradient_norm
 
 
-def climb_with(
+def optax_search(
     optimizer: Any,
-    objective: Objective,
+    objective: MatrixObjective,
     start: np.ndarray,
     maxiter: int,
     tol: float,
     watch: Callable[[Iterate], None],
-) -> Climb:
+) -> MatrixOptimum:
     """Do `climb` with the optimiser's steps. It ends at the last point where the objective was finite."""
     with host_settings():
         for steps, point in enumerate(_visits(objective, start, optimizer)):
             watch(point)
-            if steepest(point) < tol or steps == maxiter:
+            if gradient_norm(point) < tol or steps == maxiter:
                 break
-    return Climb(point.params, objective.loss(point), steepest(point), steps, False)
+    return MatrixOptimum(point.params, objective.loss(point), gradient_norm(point), steps, False)
 
 
 def _transformation(optimizer: Any) -> Any:
@@ -40,7 +40,7 @@ def _transformation(optimizer: Any) -> Any:
     return optax.with_extra_args_support(optimizer)
 
 
-def _visits(objective: Objective, start: np.ndarray, optimizer: Any) -> Iterator[Iterate]:
+def _visits(objective: MatrixObjective, start: np.ndarray, optimizer: Any) -> Iterator[Iterate]:
     """Yield the start, and then the optimiser's points for as long as they are finite."""
     optimizer = _transformation(optimizer)
     point, loss = objective(start), _differentiable_loss(objective)
@@ -76,7 +76,7 @@ def _runnable(update: Callable[..., Any], *arguments: Any) -> Callable[..., Any]
     return jax.jit(update)
 
 
-def _differentiable_loss(objective: Objective) -> Callable[[Array], Array]:
+def _differentiable_loss(objective: MatrixObjective) -> Callable[[Array], Array]:
     def evaluate(vectors: Array) -> Iterate:
         with jax.disable_jit(False):
             return objective(np.asarray(vectors))

@@ -31,7 +31,7 @@ class Ordinals:
         )
         self.totals = self._by_level(weights.totals)
         self.squares = self._by_level(weights.squares) if weights.sampled else self.totals
-        limits = [edges_of(own) for own in np.split(self.totals, self.starts[1:])]
+        limits = [cut_points(own) for own in np.split(self.totals, self.starts[1:])]
         self.lower, self.upper = (np.concatenate([own[part] for own in limits]) for part in np.s_[:-1, 1:])
         self.shares = self.totals / self.within(self.totals)
         # The mean of the latent normal at each level, and the share of its variance that the levels keep.
@@ -81,7 +81,7 @@ def standardised(column: Column, weights: Weights) -> np.ndarray:
     return centred / np.sqrt(np.average(centred[column.present] ** 2, weights=own))
 
 
-def edges_of(counts: Any) -> Any:
+def cut_points(counts: Any) -> Any:
     """Return the cut points that give the counts along the last axis, from -inf to inf."""
     xp, widths = namespace(counts), [(0, 0)] * (counts.ndim - 1)
     below = xp.pad(counts, [*widths, (1, 0)]).cumsum(axis=-1)

@@ -19,7 +19,7 @@ from jax_bvn.copula._pairwise.ranks import RankedPairs, Ranking
 from jax_bvn.copula._pairwise.solver import solve, standard_errors
 from jax_bvn.copula._reading import Variables
 
-Margins = Literal["normal", "ranks"]
+FrameMargins = Literal["normal", "ranks"]
 
 # A change matters if it is over the first, and over the second in standard errors.
 _LEAST_CHANGE, _LEAST_ERRORS = 0.05, 3
@@ -33,9 +33,9 @@ _ROUGHLY = 0.7
 _WIDEST_SCALE = 10
 
 
-def check_margins(margins: Margins | None) -> None:
+def check_margins(margins: FrameMargins | None) -> None:
     if margins is not None:
-        check_choice("margins", margins, get_args(Margins))
+        check_choice("margins", margins, get_args(FrameMargins))
 
 
 def check_normality(variables: Variables, z_scores: list[Scores], corr: np.ndarray, nobs: np.ndarray) -> None:

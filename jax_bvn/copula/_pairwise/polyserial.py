@@ -51,7 +51,7 @@ def interval_rows(z: Any, lower: Any, upper: Any, atanh_rho: Any) -> RowDerivati
     return RowDerivatives(value, [da * cosh, db * cosh, da * rate_a + db * rate_b], curvatures)
 
 
-def slopes_in_z(rows: RowDerivatives, rho: np.ndarray) -> RowDerivatives:
+def differentiate_in_z(rows: RowDerivatives, rho: np.ndarray) -> RowDerivatives:
     """Differentiate the slopes of `interval_rows` in z. Raising z is lowering both cut points by rho."""
     aa, ab, a_rho, bb, b_rho, _ = rows.curvatures
     in_cuts = rows.slopes[0] + rows.slopes[1]
@@ -59,7 +59,7 @@ def slopes_in_z(rows: RowDerivatives, rho: np.ndarray) -> RowDerivatives:
     return RowDerivatives(-rho * in_cuts, slopes, [])
 
 
-class _Batch(NamedTuple):
+class _MixedBatch(NamedTuple):
     """Some `pairs`. Each of their common rows has a `place` among them, a `row`, a z-score and a level."""
 
     pairs: np.ndarray
@@ -120,7 +120,7 @@ class MixedPairs:
                 batch.total(rows.slopes[-1] ** 2), self._influences(batch, rows, atanh_rho), strict=True
             )
 
-    def moment_shifts(self, batch: _Batch, rates: np.ndarray) -> np.ndarray:
+    def moment_shifts(self, batch: _MixedBatch, rates: np.ndarray) -> np.ndarray:
         """Return how each row changes each pair's sum through the mean and variance, from `rates` in z."""
         z = self._scores[self._left[batch.pairs]]
         totals = (~np.isnan(z) @ self._totals)[:, None]
@@ -128,29 +128,29 @@ class MixedPairs:
         by_variance = batch.total(rates * batch.z)[:, None] * (z**2 - 1) / 2
         return -np.nan_to_num(by_mean + by_variance) / totals
 
-    def batches(self, active: np.ndarray) -> Iterator[_Batch]:
+    def batches(self, active: np.ndarray) -> Iterator[_MixedBatch]:
         chosen, step = np.flatnonzero(active), max(_BATCH_ROWS // len(self._totals), 1)
         for pairs in (chosen[start : start + step] for start in range(0, len(chosen), step)):
             z = self._scores[self._left[pairs]] * self._scales[self._left[pairs], None]
             codes = self.ordinals.codes[self._right[pairs]]
             common = ~np.isnan(z) & (codes < self.ordinals.missing)
             place, row = np.nonzero(common)
-            yield _Batch(pairs, place, row, z[common], codes[common].astype(int), self._totals[row])
+            yield _MixedBatch(pairs, place, row, z[common], codes[common].astype(int), self._totals[row])
 
     def _evaluated(
         self, atanh_rho: np.ndarray, active: np.ndarray
-    ) -> Iterator[tuple[_Batch, RowDerivatives]]:
+    ) -> Iterator[tuple[_MixedBatch, RowDerivatives]]:
         for batch in self.batches(active):
             limits = self.ordinals.lower[batch.level], self.ordinals.upper[batch.level]
             yield batch, interval_rows(batch.z, *limits, atanh_rho[batch.pairs][batch.place])
 
-    def _influences(self, batch: _Batch, rows: RowDerivatives, atanh_rho: np.ndarray) -> np.ndarray:
+    def _influences(self, batch: _MixedBatch, rows: RowDerivatives, atanh_rho: np.ndarray) -> np.ndarray:
         """Return what each row of the data adds to the slope of each pair, itself and through the margins."""
         rates = batch.weight * rows.curvatures[2], batch.weight * rows.curvatures[4]
         shifts = self.ordinals.shifts(batch.level, batch.place, len(batch.pairs), *rates)
         codes = self.ordinals.codes[self._right[batch.pairs]]
         influences = np.take_along_axis(np.pad(shifts.T, ((0, 0), (0, 1))), codes, axis=1)
-        in_z = slopes_in_z(rows, np.tanh(atanh_rho[batch.pairs])[batch.place])
+        in_z = differentiate_in_z(rows, np.tanh(atanh_rho[batch.pairs])[batch.place])
         influences += self.moment_shifts(batch, in_z.slopes[-1])
         influences[batch.place, batch.row] += rows.slopes[-1]
         return influences

@@ -10,16 +10,16 @@ from jax_bvn._data.columns import Column
 from jax_bvn._messages import DataWarning, check_choice, listing, warn
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.margins import Scores
-from jax_bvn.copula._pairwise.one_pair import estimate_pair
 from jax_bvn.copula._pairwise.pearson import ContinuousPairs
 from jax_bvn.copula._pairwise.ranks import RankedPairs, Ranking
-from jax_bvn.copula._pairwise.solver import Family, solve
-from jax_bvn.copula._pairwise.t_fit import fit_t
+from jax_bvn.copula._pairwise.solver import PairFamily, solve
+from jax_bvn.copula._pairwise.t_copula import fit_t
+from jax_bvn.copula._pairwise.two_variables import estimate_pair
 from jax_bvn.copula._reading import Variables, complete_rows
 from jax_bvn.copula._results import PairResult
 
 Copula = Literal["gaussian", "t"]
-Margins = Literal["ranks", "known"]
+MarginSource = Literal["ranks", "known"]
 Ties = Literal["average", "interval"]
 
 # A bias under this, or under half a standard error, is not worth a warning.
@@ -30,7 +30,7 @@ _FEW_TIES = 10
 
 @untraceable("copula.calibrate_arrays on the normal scores of u and v, or maximise the sum of copula.logpdf")
 def fit(
-    u: Any, v: Any, *, family: Copula = "gaussian", margins: Margins = "ranks", ties: Ties | None = None
+    u: Any, v: Any, *, family: Copula = "gaussian", margins: MarginSource = "ranks", ties: Ties | None = None
 ) -> PairResult:
     """Fit the copula to pseudo-observations by maximum likelihood, in float64.
 
@@ -69,7 +69,7 @@ def fit(
     0.6
     """
     check_choice("family", family, get_args(Copula))
-    check_choice("margins", margins, get_args(Margins))
+    check_choice("margins", margins, get_args(MarginSource))
     if ties is not None:
         check_choice("ties", ties, get_args(Ties))
     if family == "t" and ties == "interval":
@@ -88,7 +88,7 @@ def fit(
         for column, run in zip(columns, runs, strict=True):
             _check_uniform(column.name, *run)
     method = "ranks" if margins == "ranks" else "known margins"
-    pairs: Family = ContinuousPairs(scores, scores, weights)
+    pairs: PairFamily = ContinuousPairs(scores, scores, weights)
     if tied and ties == "interval":
         pairs, method = _with_intervals(variables), f"{method}, ties as intervals"
     result = estimate_pair(pairs, variables, method)

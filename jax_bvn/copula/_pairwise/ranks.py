@@ -26,7 +26,7 @@ from jax_bvn._numerics.tracing import untraceable
 from jax_bvn._univariate.normal import log_pdf
 from jax_bvn.copula._pairwise.margins import Ordinals
 from jax_bvn.copula._pairwise.pearson import FEWEST_ROWS, density_terms
-from jax_bvn.copula._pairwise.polyserial import interval_rows, slopes_in_z
+from jax_bvn.copula._pairwise.polyserial import differentiate_in_z, interval_rows
 from jax_bvn.copula._pairwise.solver import first_guess
 from jax_bvn.copula._reading import Levels, as_table, levels_of, read_columns
 
@@ -122,7 +122,7 @@ class Ranking(Ordinals):
         return bool(hidden > max(_HARMLESS_BIAS, _HARMLESS_ERRORS / np.sqrt(self.size)))
 
 
-class _Cells(NamedTuple):
+class _RankCells(NamedTuple):
     """The cells of one `pair`, with their `levels` on both `sides`. Each `common` row is in a `cell`."""
 
     pair: int
@@ -169,16 +169,18 @@ class RankedPairs:
         for cells, terms in self._evaluated(atanh_rho, np.ones(len(atanh_rho), bool)):
             yield np.sum(cells.weight * terms[1] ** 2), _influences(cells, terms)
 
-    def _cells(self, pair: int) -> _Cells:
+    def _cells(self, pair: int) -> _RankCells:
         """Tabulate a pair afresh, since keeping the cells of all pairs could take a row for each."""
         a, b = self._rankings[self.first[pair]], self._rankings[self.second[pair]]
         common = (a.codes[0] < a.missing) & (b.codes[0] < b.missing)
         keys = a.codes[0, common].astype("int64") * b.missing + b.codes[0, common]
         keys, cell = np.unique(keys, return_inverse=True)
         weight = np.bincount(cell, self._weights.totals[common])
-        return _Cells(pair, (a, b), np.divmod(keys, b.missing), weight, common, cell)
+        return _RankCells(pair, (a, b), np.divmod(keys, b.missing), weight, common, cell)
 
-    def _evaluated(self, atanh_rho: np.ndarray, active: np.ndarray) -> Iterator[tuple[_Cells, np.ndarray]]:
+    def _evaluated(
+        self, atanh_rho: np.ndarray, active: np.ndarray
+    ) -> Iterator[tuple[_RankCells, np.ndarray]]:
         """Yield each active pair with its `_terms`. Small pairs share a call of the kernels."""
         chosen, step = np.flatnonzero(active), max(8 * CHUNK // len(self._weights.counts), 1)
         for start in range(0, len(chosen), step):
@@ -193,7 +195,7 @@ class RankedPairs:
             yield from zip(batch, np.split(terms, np.cumsum(sizes)[:-1], axis=1), strict=True)
 
 
-def _influences(cells: _Cells, terms: np.ndarray) -> np.ndarray:
+def _influences(cells: _RankCells, terms: np.ndarray) -> np.ndarray:
     """Return what each row adds to the slope, itself and by moving the ranks of the others."""
     influences = np.zeros(len(cells.common))
     influences[cells.common] = terms[1, cells.cell]
@@ -221,7 +223,7 @@ def _terms(
         elif any(sort):
             side = sort.index(True)
             rows = interval_rows(points[1 - side, cells], lower[side, cells], upper[side, cells], each)
-            of_point = [slopes_in_z(rows, np.tanh(each)).slopes[-1] / 2] * 2
+            of_point = [differentiate_in_z(rows, np.tanh(each)).slopes[-1] / 2] * 2
             of_range = [rows.curvatures[2], rows.curvatures[4]]
             rates = of_point + of_range if side else of_range + of_point
         else:

@@ -1,22 +1,36 @@
-"""The latent correlation of two variables, of which one or both are ordinal."""
+"""The latent correlation of two variables, of which one or both are ordinal.
 
+The result of a family that has one pair.
+
+The correlation of two variables together with their cut points: an ordered probit with no regressors.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, cast, get_args
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
 
-from jax_bvn._fitting.linear_indices import box_rows
-from jax_bvn._messages import check_choice
+from jax_bvn._fitting.linear_indices import (
+    RowDerivatives,
+    box_rows,
+    index_values,
+    interval_indices,
+    row_scores,
+    weighted_sums,
+)
+from jax_bvn._fitting.newton import MAXITER, NEAR_BOUNDARY, Iterate, Status, maximise
+from jax_bvn._messages import BoundaryWarning, ConvergenceWarning, check_choice, warn
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.blocks import Blocks
-from jax_bvn.copula._pairwise.joint import Cells, jointly
-from jax_bvn.copula._pairwise.one_pair import estimate_pair
 from jax_bvn.copula._pairwise.polychoric import OrdinalPairs
-from jax_bvn.copula._pairwise.polyserial import MixedPairs, interval_rows
-from jax_bvn.copula._reading import Levels, read_mixed, read_ordinals
-from jax_bvn.copula._results import PairResult
+from jax_bvn.copula._pairwise.polyserial import MixedPairs, differentiate_in_z, interval_rows
+from jax_bvn.copula._pairwise.solver import PairFamily, solve, standard_errors, warn_of_failures
+from jax_bvn.copula._reading import Levels, Variables, read_mixed, read_ordinals
+from jax_bvn.copula._results import PairResult, as_counts
 
-Method = Literal["two-step", "ml"]
+CutPointMethod = Literal["two-step", "ml"]
 
 
 @untraceable("copula.calibrate_arrays on the two columns, or on a table's cells with counts for weights")
@@ -25,7 +39,7 @@ def polychoric(
     b: Any = None,
     *,
     table: Any = None,
-    method: Method = "two-step",
+    method: CutPointMethod = "two-step",
     correction: float = 0.0,
     levels: Levels = None,
     freq_weights: Any = None,
@@ -70,7 +84,7 @@ def polychoric(
     >>> print(f"{copula.polychoric([[20, 10], [10, 20]]).rho:.6f}")
     0.500000
     """
-    check_choice("method", method, get_args(Method))
+    check_choice("method", method, get_args(CutPointMethod))
     variables = read_ordinals(a, b, table, levels, freq_weights, sample_weights)
     blocks = Blocks(variables, correction)
     family = cast(OrdinalPairs, next(iter(blocks)))
@@ -79,7 +93,7 @@ def polychoric(
         return result
     outcomes = family.row, family.column - family.sides[1].starts[-1]
     squares = family.squares if variables.weights.sampled else None
-    return jointly(result, Cells(box_rows, outcomes, family.weight, squares))
+    return _fit_jointly(result, _JointLikelihood(box_rows, outcomes, family.weight, squares))
 
 
 @untraceable("copula.calibrate_arrays on the two columns, with 0 levels for the continuous one")
@@ -87,7 +101,7 @@ def polyserial(
     x: Any,
     ordinal: Any,
     *,
-    method: Method = "two-step",
+    method: CutPointMethod = "two-step",
     levels: Levels = None,
     freq_weights: Any = None,
     sample_weights: Any = None,
@@ -120,7 +134,7 @@ def polyserial(
     >>> print(f"{copula.polyserial([1, 2, 3, 4, 5, 6, 7, 8], [0, 0, 1, 0, 1, 0, 1, 1]).rho:.1f}")
     0.7
     """
-    check_choice("method", method, get_args(Method))
+    check_choice("method", method, get_args(CutPointMethod))
     variables = read_mixed(x, ordinal, levels, freq_weights, sample_weights)
     blocks = Blocks(variables)
     family = cast(MixedPairs, next(iter(blocks)))
@@ -130,7 +144,89 @@ def polyserial(
     (rows,) = family.batches(np.ones(1, bool))
     squares = variables.weights.squares if variables.weights.sampled else None
     kernel = partial(interval_rows, rows.z)
-    cells = Cells(
+    cells = _JointLikelihood(
         kernel, [rows.level], rows.weight, squares, lambda rates: family.moment_shifts(rows, rates)[0]
     )
-    return jointly(result, cells)
+    return _fit_jointly(result, cells)
+
+
+def estimate_pair(
+    family: PairFamily, variables: Variables, method: str, thresholds: tuple[tuple[float, ...], ...] = ()
+) -> PairResult:
+    estimates = _, _, atanh_rho, converged = solve(family)
+    warn_of_failures(estimates, variables.labels)
+    return PairResult(
+        rho=float(np.tanh(atanh_rho[0])),
+        se=float(standard_errors(family, atanh_rho, converged)[0]),
+        converged=bool(converged[0]),
+        nobs=as_counts(family.nobs).item(),
+        llf=float(family.derivatives(atanh_rho, converged)[0, 0]) if converged[0] else np.nan,
+        thresholds=thresholds,
+        levels=tuple(levels for levels in variables.levels if levels is not None),
+        names=tuple(variables.labels),
+        _method=method,
+        _sampled=variables.weights.sampled,
+    )
+
+
+class _JointLikelihood(NamedTuple):
+    """Rows or cells, with their level in each ordinal variable. `squares` ask for a sandwich."""
+
+    kernel: Callable[..., RowDerivatives]
+    outcomes: Sequence[np.ndarray]
+    weights: np.ndarray
+    squares: np.ndarray | None
+    # From the derivatives of a sum's terms in z to what each row adds to it through the mean and variance.
+    moment_shifts: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+def _fit_jointly(start: PairResult, cells: _JointLikelihood) -> PairResult:
+    """Free the cut points of a two-step estimate."""
+    kernel, outcomes, weights, squares, moment_shifts = cells
+    sizes, total = [len(cuts) for cuts in start.thresholds], weights.sum()
+    indices = [
+        index
+        for block, (outcome, size) in enumerate(zip(outcomes, sizes, strict=True))
+        for index in interval_indices(block, np.zeros((0, len(weights))), 0.0, outcome, size + 1)
+    ]
+
+    def rows_at(params: np.ndarray) -> RowDerivatives:
+        # With a rho for each row, this is the kernel that the two-step estimate has compiled.
+        return kernel(*index_values(indices, params), np.full(len(weights), params[-1]))
+
+    def objective(params: np.ndarray) -> Iterate:
+        return Iterate(params, *weighted_sums(indices, rows_at(params), weights / total))
+
+    point, status, _ = maximise(
+        objective, np.concatenate([*start.thresholds, [np.arctanh(start.rho)]]), MAXITER
+    )
+    rho, variance = np.tanh(point.params[-1]), np.nan
+    if status == Status.CONVERGED:
+        bread = np.linalg.inv(-point.hessian)[-1] / total
+        variance = bread[-1]
+        if squares is not None:
+            rows = rows_at(point.params)
+            influence = bread @ row_scores(indices, rows)
+            if moment_shifts is not None:
+                influence += moment_shifts(bread @ row_scores(indices, differentiate_in_z(rows, rho)))
+            variance = squares @ influence**2
+    elif status == Status.BOUNDARY or abs(rho) > NEAR_BOUNDARY:
+        rho = np.sign(rho)
+        warn(
+            f"The joint estimate for {start.names} is at the boundary, {rho:+.0f}. Use method='two-step'.",
+            BoundaryWarning,
+        )
+    else:
+        warn(
+            f"The joint estimate for {start.names} did not converge. Use method='two-step'.",
+            ConvergenceWarning,
+        )
+    return replace(
+        start,
+        rho=float(rho),
+        se=float(np.sqrt(variance) * (1 - rho**2)),
+        converged=bool(status == Status.CONVERGED),
+        llf=float(point.value * total),
+        thresholds=tuple(tuple(cuts.tolist()) for cuts in np.split(point.params[:-1], np.cumsum(sizes)[:-1])),
+        _method="joint maximum likelihood",
+    )

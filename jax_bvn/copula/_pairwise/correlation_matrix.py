@@ -8,11 +8,10 @@ import numpy as np
 from jax_bvn._messages import NotPositiveDefiniteWarning, check_flag, listing, progress_bar, warn
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.blocks import Blocks
-from jax_bvn.copula._pairwise.failures import warn_of_failures
-from jax_bvn.copula._pairwise.normality import Margins, check_margins, check_normality
-from jax_bvn.copula._pairwise.solver import Estimates, solve, standard_errors
+from jax_bvn.copula._pairwise.normality import FrameMargins, check_margins, check_normality
+from jax_bvn.copula._pairwise.solver import PairSolution, solve, standard_errors, warn_of_failures
 from jax_bvn.copula._reading import Levels, read_frame
-from jax_bvn.copula._results import MatrixResult, counted
+from jax_bvn.copula._results import MatrixResult, as_counts
 
 
 @untraceable("copula.calibrate_arrays")
@@ -20,7 +19,7 @@ def correlation_matrix(
     frame: Any,
     ordinal: Any = None,
     *,
-    margins: Margins | None = None,
+    margins: FrameMargins | None = None,
     correction: float = 0.0,
     levels: Levels = None,
     freq_weights: Any = None,
@@ -82,7 +81,7 @@ def correlation_matrix(
             errors.append(standard_errors(family, part.atanh_rho, part.converged))
             nobs.append(family.nobs)
             advance()
-    estimates = Estimates.joined(parts)
+    estimates = PairSolution.joined(parts)
     warn_of_failures(estimates, variables.labels)
     corr = estimates.as_matrix(np.tanh(estimates.atanh_rho), 1)
     present = [variables.weights.counts[column.present].sum() for column in variables.columns]
@@ -98,7 +97,7 @@ def correlation_matrix(
         _ranked=margins == "ranks",
         _corr=corr,
         _se=estimates.as_matrix(np.concatenate(errors), 0),
-        _nobs=counted(counts),
+        _nobs=as_counts(counts),
         _thresholds=blocks.thresholds,
     )
 
