@@ -155,7 +155,7 @@ def _fit_targets(
 ) -> CalibrationResult:
     check_size(len(matrix), 0, factors)
     targets = Targets(matrix) if df is None else TTargets(matrix, df)
-    objective = MatrixObjective(targets.parts(), factors)
+    objective = MatrixObjective(targets.families(), factors)
     with compile_in_background(partial(warm_up, len(matrix), factors)):
         pairwise = objective.as_matrix([targets.implied()], 1)
         raise_for_faults(targets.faults(pairwise), names or range(len(matrix)))
@@ -233,7 +233,7 @@ def _result(
     """Return a result without standard errors."""
     corr, loadings = objective.matrices(found.vectors)
     return CalibrationResult(
-        converged=bool(found.gradient < settings.tol),
+        converged=bool(found.gradient_norm < settings.tol),
         loss=float(found.loss),
         iterations=int(found.steps),
         _names=names,
@@ -251,7 +251,7 @@ def _check_interior(result: CalibrationResult, found: MatrixOptimum, settings: _
     if not result.converged:
         warn(
             f"The calibration did not converge: after {found.steps} steps the gradient is "
-            f"{found.gradient:.2g}, above tol={settings.tol:g}. {_remedy(result, found, settings)}",
+            f"{found.gradient_norm:.2g}, above tol={settings.tol:g}. {_remedy(result, found, settings)}",
             ConvergenceWarning,
         )
     elif explained := result._explained():

@@ -173,7 +173,7 @@ class CalibrationLayout(NamedTuple):
         else:
             weights = arrays.get("weights", jnp.ones_like(arrays["data"][:, 0]))
             source = TracedColumns(arrays["data"].T, self.levels, weights)
-        return source, MatrixObjective(source.parts(), self.factors)
+        return source, MatrixObjective(source.families(), self.factors)
 
 
 def traced_calibration(layout: CalibrationLayout, maxiter: int, given: Arrays) -> list[Any]:
@@ -187,7 +187,7 @@ def traced_calibration(layout: CalibrationLayout, maxiter: int, given: Arrays) -
         if "df" in arrays:
             valid &= arrays["df"] > 0
     else:
-        pairwise = objective.as_matrix([jnp.tanh(solve(part).atanh_rho) for part in objective.parts], 1)
+        pairwise = objective.as_matrix([jnp.tanh(solve(part).atanh_rho) for part in objective.families], 1)
         trial, valid = gaussian_surrogate(objective, pairwise), source.valid
 
     tol: Any = max(1e-13, 4 * float(jnp.finfo(pairwise.dtype).eps))
@@ -206,7 +206,7 @@ def traced_calibration(layout: CalibrationLayout, maxiter: int, given: Arrays) -
         Status.INVALID: ~valid,
         Status.BOUNDARY: at_boundary & has_data,
         Status.FLAT: unknown & has_data,
-        Status.CONVERGED: (found.gradient < tol) | found.exhausted,
+        Status.CONVERGED: (found.gradient_norm < tol) | found.stalled,
     }
     status = jnp.select([*conditions.values()], [*map(np.int32, conditions)], np.int32(Status.NOT_CONVERGED))
     converged = status == Status.CONVERGED.value

@@ -1,4 +1,9 @@
-"""The standard errors of a factor model."""
+"""The standard errors of a factor model's correlations.
+
+The pairs share their rows, so the sum of their log-likelihoods is a composite likelihood. The covariance of
+the loadings is then the sandwich H⁻¹·J·H⁻¹ (the inverse of Godambe's information). H is the sum of the pairs'
+informations, and J is the variance of the total score over the rows. The delta method carries it to rho.
+"""
 
 from collections.abc import Sequence
 
@@ -14,26 +19,31 @@ def factor_errors(
     loadings: np.ndarray,
     squares: np.ndarray,
 ) -> np.ndarray:
-    """Return the standard errors of a factor model's correlations.
+    """Return the standard error of each pair, in the order of the `families`.
 
-    The pairs share their rows, so this is the sandwich of a composite likelihood (Godambe's information).
-    `squares` are the weights of the rows in it.
+    `squares` are the weights of the rows in a variance.
     """
     size, factors = loadings.shape
-    rho = corr[pairs.first, pairs.second]
-    # The correlation of a pair moves with each variable's loadings by the other's.
-    places = np.hstack([own[:, None] * factors + np.arange(factors) for own in (pairs.first, pairs.second)])
-    rates = np.hstack([loadings[pairs.second], loadings[pairs.first]]) / (1 - rho**2)[:, None]
-    parts = (
-        part
+    first, second = pairs.first, pairs.second
+    rho = corr[first, second]
+    # rho is the dot product of two rows of loadings, so its derivative in each row is the other. With shape
+    # (pairs, 2·factors): where those rows are among the flattened loadings, and the gradient of atanh(rho).
+    places = np.hstack([variable[:, None] * factors + np.arange(factors) for variable in (first, second)])
+    gradients = np.hstack([loadings[second], loadings[first]]) / (1 - rho**2)[:, None]
+
+    by_pair = (
+        information_and_scores
         for family in families
-        for part in family.row_scores(np.arctanh(corr[family.first, family.second]))
+        for information_and_scores in family.row_scores(np.arctanh(corr[family.first, family.second]))
     )
-    bread, scores = np.zeros((size * factors, size * factors)), np.zeros((size * factors, len(squares)))
-    for place, rate, (information, row_scores) in zip(places, rates, parts, strict=True):
-        scores[place] += np.outer(rate, row_scores)
-        bread[np.ix_(place, place)] += information * np.outer(rate, rate)
-    # Rotating the factors changes nothing, hence the pseudo-inverse.
-    influence = np.linalg.pinv(bread, 1e-10, hermitian=True) @ scores
-    cov = (influence * squares @ influence.T)[places[:, :, None], places[:, None, :]]
-    return np.sqrt(np.einsum("pi,pij,pj->p", rates, cov, rates)) * (1 - rho**2)
+    information = np.zeros((size * factors, size * factors))
+    scores = np.zeros((size * factors, len(squares)))  # A column for each row of the data.
+    for place, gradient, (pair_information, pair_scores) in zip(places, gradients, by_pair, strict=True):
+        scores[place] += np.outer(gradient, pair_scores)
+        information[np.ix_(place, place)] += pair_information * np.outer(gradient, gradient)
+
+    # Rotating the factors changes nothing, so the information is singular and needs the pseudo-inverse.
+    influence = np.linalg.pinv(information, 1e-10, hermitian=True) @ scores
+    covariance = influence * squares @ influence.T
+    covariance_by_pair = covariance[places[:, :, None], places[:, None, :]]
+    return np.sqrt(np.einsum("pi,pij,pj->p", gradients, covariance_by_pair, gradients)) * (1 - rho**2)

@@ -1,13 +1,14 @@
-"""Correlation matrices that are valid whatever their parameters are.
+"""What a calibration maximises: a sum of terms over the pairs, as a function of a valid correlation matrix.
 
-Each variable is a unit vector, and a correlation is the dot product of two. With k factors a vector has
-k + 1 coordinates, and the last, its own noise, is left out of the products. A singular matrix then has
-finite parameters, so an optimiser can reach it.
+The parameters are a vector for each of the d variables, and a correlation is the dot product of two of them,
+once they are normalised. So every value of the parameters gives a valid matrix, and even a singular matrix
+has finite parameters that an optimiser can reach. `vectors` has shape (d, d) for a full matrix. With k
+factors it has shape (d, k + 1): the loadings, and then the variable's unique noise, which is left out of the
+products.
 
-What a calibration maximises: a sum over pairs, as a function of the vectors behind the correlations.
-
-Each pair's term comes with two derivatives in its own atanh(rho), from one pass over the data. JAX carries
-those to the vectors, at a cost that does not depend on the data. It all runs traced or on the host.
+Each pair's term comes with two derivatives in its atanh(rho), from one pass over the data. JAX carries those
+to the vectors by the chain rule, at a cost that does not depend on the data. It all runs traced or on the
+host.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,40 +28,42 @@ from jax_bvn.copula._pairwise.solver import PairTerms
 
 
 def cholesky_floor(size: int, dtype: Any) -> float:
-    """Return a least eigenvalue at which rounding leaves a correlation matrix its Cholesky factor."""
+    """Return a least eigenvalue at which a correlation matrix still has a Cholesky factor after rounding."""
     return 8 * size * float(np.finfo(dtype).eps)
 
 
-def ridge(vectors: Any) -> float:
-    """Return the share of each variance that is kept out of the correlations."""
-    return max(1e-9, cholesky_floor(len(vectors), vectors.dtype))
-
-
-def loadings_of(vectors: Any, factors: int | None) -> Any:
+def _loadings(vectors: Any, factors: int | None) -> Any:
+    """Normalise the vectors, and drop the coordinate of the unique noise if there is one."""
     return (vectors * ((vectors * vectors).sum(axis=1, keepdims=True) ** -0.5))[:, :factors]
 
 
-def correlations_of(vectors: Array, factors: int | None) -> Array:
-    """Return the correlations, with 0 on the diagonal."""
-    loadings = loadings_of(vectors, factors)
-    return jnp.where(np.eye(len(vectors), dtype=bool), 0, (1 - ridge(vectors)) * (loadings @ loadings.T))
+def _off_diagonal_correlations(vectors: Array, factors: int | None) -> Array:
+    """Return the correlations, with 0 on the diagonal.
 
-
-def idle_part(vectors: Array, factors: int | None, step: Array) -> Array:
-    """Return a measure of how `step` stretches the vectors or rotates the factors, which changes nothing.
-
-    It is linear, symmetric and positive semidefinite in `step`.
+    They are shrunk by 1 - ridge, which keeps every eigenvalue of the matrix at least `ridge`.
     """
-    squares = (vectors * vectors).sum(axis=1, keepdims=True)
-    stretch = vectors * (vectors * step).sum(axis=1, keepdims=True) / squares**2
-    common = (vectors / squares)[:, :factors]
-    turn = common.T @ step[:, :factors]
-    rotation = common @ (turn - turn.T) * (common.shape[1] / len(vectors) / 2)
+    ridge = max(1e-9, cholesky_floor(len(vectors), vectors.dtype))
+    loadings = _loadings(vectors, factors)
+    return jnp.where(np.eye(len(vectors), dtype=bool), 0, (1 - ridge) * (loadings @ loadings.T))
+
+
+def _invariance_penalty(vectors: Array, factors: int | None, step: Array) -> Array:
+    """Multiply `step` by a symmetric positive semidefinite matrix that spans the invariant directions.
+
+    Stretching a vector or rotating the factors changes no correlation, so at a maximum the Hessian is
+    singular in those directions. Adding this to minus the Hessian removes that singularity.
+    """
+    squared_lengths = (vectors * vectors).sum(axis=1, keepdims=True)
+    stretch = vectors * (vectors * step).sum(axis=1, keepdims=True) / squared_lengths**2
+    common = (vectors / squared_lengths)[:, :factors]
+    # The antisymmetric part of this small matrix is the rotation in `step`.
+    overlap = common.T @ step[:, :factors]
+    rotation = common @ (overlap - overlap.T) * (common.shape[1] / len(vectors) / 2)
     return stretch + jnp.pad(rotation, [(0, 0), (0, step.shape[1] - common.shape[1])])
 
 
-def on_principal_axes(loadings: Any) -> Any:
-    """Rotate factors to be orthogonal, strongest first, each with a positive sum."""
+def _on_principal_axes(loadings: Any) -> Any:
+    """Rotate the factors so that the columns are orthogonal, strongest first, each with a positive sum."""
     xp = namespace(loadings)
     rotated = loadings @ xp.linalg.eigh(loadings.T @ loadings)[1][:, ::-1]
     return xp.where(rotated.sum(axis=0, keepdims=True) < 0, -rotated, rotated)
@@ -68,7 +71,7 @@ def on_principal_axes(loadings: Any) -> Any:
 
 @dataclass
 class DenseTerms:
-    """`PairTerms` from a function that gives those of all the pairs, active or not."""
+    """`PairTerms` from a function `terms` of atanh(rho) that evaluates every pair, active or not."""
 
     first: np.ndarray
     second: np.ndarray
@@ -81,75 +84,101 @@ class DenseTerms:
 
 
 class MatrixObjective:
-    """The mean term times the number of variables, so that gradients do not shrink with size."""
+    """The sum of the terms of all the `families`, which between them hold every pair once.
 
-    def __init__(self, parts: Sequence[PairTerms], factors: int | None) -> None:
-        self.parts, self.factors = parts, factors
-        first, second = np.concatenate([(part.first, part.second) for part in parts], axis=1)
+    It is divided by the number of observed pairs and multiplied by `size`, the number of variables, so that
+    the gradient in one vector does not shrink as variables are added.
+    """
+
+    def __init__(self, families: Sequence[PairTerms], factors: int | None) -> None:
+        self.families, self.factors = families, factors
+        first, second = np.concatenate([(family.first, family.second) for family in families], axis=1)
         self.size = int(max(first.max(), second.max())) + 1
         self._places = np.full((self.size, self.size), len(first), "int32")
         self._places[first, second] = self._places[second, first] = range(len(first))
 
     def __call__(self, vectors: Any) -> Iterate:
-        """Return a point whose `hessian` is two matrices: the slopes and curvatures in the correlations."""
+        """Return the value and gradient at `vectors`, and what `negative_hessian_product` needs.
+
+        The field `hessian` has shape (2, d, d). It holds the first and the second derivative of the objective
+        in each entry of the correlation matrix. There are no mixed derivatives, since a term has one pair.
+        """
         xp, corr = namespace(vectors), self._correlations(vectors)
+        # For each family, shape (3, pairs).
         terms = [
-            part.derivatives(xp.arctanh(corr[part.first, part.second]), part.nobs > 0) for part in self.parts
+            family.derivatives(xp.arctanh(corr[family.first, family.second]), family.nobs > 0)
+            for family in self.families
         ]
-        nobs = sum(part.nobs.sum() for part in self.parts)
+        nobs = sum(family.nobs.sum() for family in self.families)
         scale = self.size / xp.where(nobs > 0, nobs, 1)
-        # A pair has two entries, and its derivatives were in atanh(rho).
-        slopes, curvatures = (scale / 2 * self.as_matrix([own[order] for own in terms]) for order in (1, 2))
-        rate = 1 / ((1 - corr) * (1 + corr))
-        in_corr = xp.stack([slopes * rate, (curvatures + 2 * corr * slopes) * rate**2])
-        gradient = _through_map(vectors, in_corr, vectors, self.factors)[1]
-        return Iterate(vectors, scale * sum(own[0].sum() for own in terms), gradient, in_corr)
+        # A pair has two entries in the matrix, and each takes half of its term.
+        first_order, second_order = (
+            scale / 2 * self.as_matrix([of_family[order] for of_family in terms]) for order in (1, 2)
+        )
+        # From derivatives in atanh(rho) to derivatives in rho.
+        d_atanh = 1 / ((1 - corr) * (1 + corr))
+        in_corr = xp.stack([first_order * d_atanh, (second_order + 2 * corr * first_order) * d_atanh**2])
+        _, gradient, _ = _chain_rule(vectors, in_corr, vectors, self.factors)
+        value = scale * sum(of_family[0].sum() for of_family in terms)
+        return Iterate(vectors, value, gradient, in_corr)
 
     def as_matrix(self, values: Sequence[Any], diagonal: float = 0) -> Any:
-        """Return a symmetric matrix from the values of each part's pairs."""
+        """Return a symmetric matrix from the values of each family's pairs."""
         xp = namespace(values)
         return xp.concatenate([*values, xp.full(1, diagonal, values[0].dtype)])[self._places]
 
     def counts(self) -> Any:
-        return self.as_matrix([part.nobs for part in self.parts])
+        """Return the number of observations of each pair, as a matrix with 0 on its diagonal."""
+        return self.as_matrix([family.nobs for family in self.families])
 
     def matrices(self, vectors: Any) -> tuple[Any, Any]:
-        """Return the correlations, and the loadings if there are factors."""
+        """Return the correlation matrix, and the loadings if there are factors."""
         corr = self._correlations(vectors)
-        loadings = None if self.factors is None else on_principal_axes(loadings_of(vectors, self.factors))
+        loadings = None if self.factors is None else _on_principal_axes(_loadings(vectors, self.factors))
         return (corr + corr.T) / 2 + np.eye(self.size, dtype=corr.dtype), loadings
 
     def loss(self, point: Iterate) -> Any:
+        """Return minus the mean term, which is what a result reports."""
         return -point.value / self.size
 
     def _correlations(self, vectors: Any) -> Any:
         xp = namespace(vectors)
+        # These zeros derive from `vectors`, so that under `shard_map` they vary over the same mesh axes.
         zeros = xp.zeros_like(vectors, shape=(2, self.size, self.size)) + xp.zeros_like(vectors[0, 0])
-        return _through_map(vectors, zeros, vectors, self.factors)[0]
+        corr, _, _ = _chain_rule(vectors, zeros, vectors, self.factors)
+        return corr
 
 
 @partial(jit_or_host, static_argnums=3)
-def _through_map(
+def _chain_rule(
     vectors: Array, in_corr: Array, step: Array, factors: int | None
 ) -> tuple[Array, Array, Array]:
-    """Return the correlations, the gradient, and `negative_hessian_product` times `step`: for the host, one compilation."""
-    correlations, (slopes, curvatures) = partial(correlations_of, factors=factors), in_corr
+    """Return the off-diagonal correlations, the gradient, and the `negative_hessian_product` with `step`.
 
-    def gradient_of(vectors: Array, slopes: Array) -> Array:
-        return jax.vjp(correlations, vectors)[1](slopes)[0]
+    `in_corr` holds the two derivatives in the correlations. Each caller wants only one of the three results,
+    and passes dummies for what that does not need. With one function for all, the host compiles only once.
+    """
+    correlations = partial(_off_diagonal_correlations, factors=factors)
+    first_order, second_order = in_corr
+
+    def pull_back(vectors: Array, cotangent: Array) -> Array:
+        return jax.vjp(correlations, vectors)[1](cotangent)[0]
 
     with jax.default_matmul_precision("highest"):
-        corr, change = jax.jvp(correlations, (vectors,), (step,))
-        gradient, bend = jax.jvp(gradient_of, (vectors, slopes), (step, curvatures * change))
-        return corr, gradient, idle_part(vectors, factors, step) - bend
+        corr, corr_tangent = jax.jvp(correlations, (vectors,), (step,))
+        gradient, hessian_product = jax.jvp(
+            pull_back, (vectors, first_order), (step, second_order * corr_tangent)
+        )
+        return corr, gradient, _invariance_penalty(vectors, factors, step) - hessian_product
 
 
 def negative_hessian_product(point: Iterate, factors: int | None) -> Callable[[Any], Any]:
-    """Return the product with minus the Hessian, made definite in the directions that change nothing."""
-    return lambda step: _through_map(point.params, point.hessian, step, factors)[2]
+    """Return the function that multiplies a step by minus the Hessian, plus the `_invariance_penalty`."""
+    return lambda step: _chain_rule(point.params, point.hessian, step, factors)[2]
 
 
 @cache
 def warm_up(size: int, factors: int | None) -> None:
+    """Compile the host's one program that depends on the number of variables and of factors."""
     vectors = np.ones((size, size if factors is None else factors + 1))
-    _through_map(vectors, np.zeros((2, size, size)), vectors, factors)
+    _chain_rule(vectors, np.zeros((2, size, size)), vectors, factors)

@@ -1,4 +1,8 @@
-"""Driving any optax optimiser with an objective that is computed on the host."""
+"""`calibrate(optimizer=...)`: a search by any optax optimiser, on an objective that is computed on the host.
+
+optax minimises, so it is given minus the objective. This is a module of its own so that optax is imported
+only when it is used.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -21,18 +25,19 @@ def optax_search(
     start: np.ndarray,
     maxiter: int,
     tol: float,
-    watch: Callable[[Iterate], None],
+    callback: Callable[[Iterate], None],
 ) -> MatrixOptimum:
-    """Do `climb` with the optimiser's steps. It ends at the last point where the objective was finite."""
+    """Do as `newton_search` does, with the optimiser's steps. End at the last point that was finite."""
     with host_settings():
-        for steps, point in enumerate(_visits(objective, start, optimizer)):
-            watch(point)
+        for steps, point in enumerate(_iterates(objective, start, optimizer)):
+            callback(point)
             if gradient_norm(point) < tol or steps == maxiter:
                 break
-    return MatrixOptimum(point.params, objective.loss(point), gradient_norm(point), steps, False)
+    return MatrixOptimum(point.params, objective.loss(point), gradient_norm(point), steps, stalled=False)
 
 
 def _transformation(optimizer: Any) -> Any:
+    """Return the optimiser in a form whose `update` accepts the extra arguments of a line search."""
     if isinstance(optimizer, optax.MultiSteps):
         return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     if not isinstance(optimizer, optax.GradientTransformation):
@@ -40,7 +45,7 @@ def _transformation(optimizer: Any) -> Any:
     return optax.with_extra_args_support(optimizer)
 
 
-def _visits(objective: MatrixObjective, start: np.ndarray, optimizer: Any) -> Iterator[Iterate]:
+def _iterates(objective: MatrixObjective, start: np.ndarray, optimizer: Any) -> Iterator[Iterate]:
     """Yield the start, and then the optimiser's points for as long as they are finite."""
     optimizer = _transformation(optimizer)
     point, loss = objective(start), _differentiable_loss(objective)
@@ -52,18 +57,21 @@ def _visits(objective: MatrixObjective, start: np.ndarray, optimizer: Any) -> It
 
     params: Any = jnp.asarray(start)
     state = optimizer.init(params)
+    # `optax.lookahead` keeps two sets of parameters, and takes its gradients at the fast one.
     if looks_ahead := isinstance(state, optax.LookaheadState):
         params = optax.LookaheadParams.init_synced(params)
-    step = _runnable(update, params, state, point.value, params.fast if looks_ahead else params)
+    # Only the shapes of these arguments matter.
+    step = _jit_if_possible(update, params, state, point.value, params.fast if looks_ahead else params)
     while True:
         params, state = step(params, state, jnp.asarray(-point.value), jnp.asarray(-point.gradient))
-        if not (point := objective(np.asarray(params.fast if looks_ahead else params))).is_finite():
+        point = objective(np.asarray(params.fast if looks_ahead else params))
+        if not point.is_finite():
             return
         yield point
 
 
-def _runnable(update: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """Compile `update`, unless it has a line search: the loss is on the host, so that must run op by op."""
+def _jit_if_possible(update: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """Compile `update`, unless it has a line search. That calls the host's loss, which cannot be traced."""
     try:
         jax.eval_shape(update, *arguments)
     except jax.errors.TracerArrayConversionError:
@@ -77,7 +85,10 @@ def _runnable(update: Callable[..., Any], *arguments: Any) -> Callable[..., Any]
 
 
 def _differentiable_loss(objective: MatrixObjective) -> Callable[[Array], Array]:
+    """Wrap minus the objective as a function that a line search can call and differentiate, outside `jit`."""
+
     def evaluate(vectors: Array) -> Iterate:
+        # The line search runs with `jit` disabled, but the kernels of the objective should still be compiled.
         with jax.disable_jit(False):
             return objective(np.asarray(vectors))
 

@@ -1,6 +1,8 @@
-"""Joint probabilities as the target of a calibration.
+"""Joint probabilities as the target of a calibration, for the Gaussian or the t copula.
 
-Joint probabilities as the target of a t copula with given degrees of freedom.
+Event i happens when its latent variable falls under the threshold x_i, the quantile of its marginal
+probability. The term of a pair is -(log F(x_i, x_j; rho) - log target)², where F is the bivariate
+distribution function. Comparing logs makes a rare joint event count as much as a common one.
 """
 
 from collections.abc import Sequence
@@ -30,59 +32,61 @@ from jax_bvn.copula._pairwise.solver import solve
 _implied_rho = chunked_kernel(implied_rho)
 
 
-def _log_ratio_terms(miss: Array, slope: Array, curvature: Array, rho: Array) -> RowDerivatives:
-    """Compare logs, so that a rare joint event counts as much as a common one."""
-    return in_atanh(-(miss**2), [-2 * miss * slope], [-2 * (slope**2 + miss * curvature)], rho)
+def _log_ratio_terms(log_ratio: Array, d_rho: Array, d2_rho: Array, rho: Array) -> RowDerivatives:
+    """Return -`log_ratio`² with two derivatives in atanh(rho), from the two of `log_ratio` in rho."""
+    return in_atanh(-(log_ratio**2), [-2 * log_ratio * d_rho], [-2 * (d_rho**2 + log_ratio * d2_rho)], rho)
 
 
 @chunked_kernel
 def _gaussian_terms(x: Array, y: Array, log_target: Array, atanh_rho: Array) -> RowDerivatives:
     rho = jnp.tanh(atanh_rho)
-    log, slopes = logcdf_and_gradient(x, y, rho)
-    return _log_ratio_terms(log - log_target, slopes[-1], logcdf_hessian(x, y, rho, slopes)[-1], rho)
+    log_cdf, gradient = logcdf_and_gradient(x, y, rho)
+    return _log_ratio_terms(log_cdf - log_target, gradient[-1], logcdf_hessian(x, y, rho, gradient)[-1], rho)
 
 
 class Targets:
-    """A symmetric matrix of joint probabilities, traced or on the host. A pair with NaN has weight 0."""
+    """A symmetric matrix of joint probabilities for the Gaussian copula, traced or on the host.
+
+    Its diagonal holds the marginal probabilities. A pair with NaN has no target, and weight 0. `thresholds`
+    has shape (events, 1).
+    """
 
     def __init__(self, matrix: Any) -> None:
         xp, (first, second) = namespace(matrix), np.triu_indices(len(matrix), 1)
         limits = ndtri(xp.diagonal(matrix))
         self.thresholds = limits[:, None]
-        self._given = ~xp.isnan(matrix[first, second])
+        self._has_target = ~xp.isnan(matrix[first, second])
         self._limits, self._joint = (limits[first], limits[second]), matrix[first, second]
-        self._matrix, self._where = matrix, (first, second)
+        self._matrix, self._pairs = matrix, (first, second)
 
-    def parts(self) -> list[DenseTerms]:
-        xp, weights = namespace(self._matrix), self._given.astype(self._matrix.dtype)
+    def families(self) -> list[DenseTerms]:
+        """Return the terms of all the pairs, as one family."""
+        xp, weights = namespace(self._matrix), self._has_target.astype(self._matrix.dtype)
         log_target = xp.log(xp.where(self._joint > 0, self._joint, 1))
 
         def terms(atanh_rho: Any) -> Any:
             return weights[None] * self._terms(log_target, atanh_rho).in_rho()
 
-        return [DenseTerms(*self._where, weights, xp.zeros_like(weights), terms)]
+        return [DenseTerms(*self._pairs, nobs=weights, start=xp.zeros_like(weights), terms=terms)]
 
     def implied(self) -> Any:
         """Return for each pair the correlation that meets its target, or NaN."""
-        return namespace(self._matrix).where(
-            self._joint > 0, _implied_rho(*self._limits, self._joint), np.nan
-        )
+        xp = namespace(self._matrix)
+        return xp.where(self._joint > 0, _implied_rho(*self._limits, self._joint), np.nan)
 
     def faults(self, pairwise: Any) -> tuple[Any, Any, Any]:
         """Tell which marginals are out of range, which events have no pair, and which pairs cannot be met."""
         xp = namespace(self._matrix)
-        marginals, given = (
-            xp.diagonal(self._matrix),
-            ~xp.isnan(self._matrix) & ~np.eye(len(pairwise), dtype=bool),
-        )
-        return ~((marginals > 0) & (marginals < 1)), ~given.any(axis=1), given & xp.isnan(pairwise)
+        marginals = xp.diagonal(self._matrix)
+        has_target = ~xp.isnan(self._matrix) & ~np.eye(len(pairwise), dtype=bool)
+        return ~((marginals > 0) & (marginals < 1)), ~has_target.any(axis=1), has_target & xp.isnan(pairwise)
 
     def _terms(self, log_target: Any, atanh_rho: Any) -> RowDerivatives:
         return _gaussian_terms(*self._limits, log_target, atanh_rho)
 
 
 def raise_for_faults(faults: tuple[np.ndarray, ...], names: Sequence[Any]) -> None:
-    bad, lonely = ([names[position] for position in np.flatnonzero(own).tolist()] for own in faults[:2])
+    bad, lonely = ([names[position] for position in np.flatnonzero(mask).tolist()] for mask in faults[:2])
     if bad:
         raise ValueError(
             "The diagonal of targets holds the marginal probabilities, strictly between 0 and 1. Correct "
@@ -101,44 +105,53 @@ def raise_for_faults(faults: tuple[np.ndarray, ...], names: Sequence[Any]) -> No
         )
 
 
+# The kernels of the t are costly, so they spend less on padding with a short chunk.
 _in_short_chunks = partial(chunked_kernel, chunk=256)
 
 
 @_in_short_chunks
 def _t_quantiles(marginals: Array, df: Array) -> tuple[ScaledFloat, Array]:
+    """Return the quantiles in a form that cannot overflow, and as floats."""
     limits = quantile(marginals, inverse(df)[None])
     return limits, limits.number()
 
 
 @_in_short_chunks
 def _t_terms(log_target: Array, atanh_rho: Array, df: Array, *limits: Array) -> RowDerivatives:
-    x, y, rho, inverse_df = (
-        ScaledFloat(*limits[:2]),
-        ScaledFloat(*limits[2:]),
-        jnp.tanh(atanh_rho),
-        inverse(df)[None],
+    """`limits` are the fields of two `ScaledFloat`s, since a chunked kernel takes only plain vectors."""
+    x, y = ScaledFloat(*limits[:2]), ScaledFloat(*limits[2:])
+    rho, inverse_df = jnp.tanh(atanh_rho), inverse(df)[None]
+    log_cdf = log_orthant(x, y, rho, inverse_df)
+    # With F' = dF/drho, these are log F' and F''/F'.
+    log_derivative, second_over_first = value_and_derivative(
+        lambda rho: log_derivative_in_rho(x, y, rho, inverse_df), rho
     )
-    log = log_orthant(x, y, rho, inverse_df)
-    log_slope, rate = value_and_derivative(lambda rho: log_derivative_in_rho(x, y, rho, inverse_df), rho)
-    slope = materialise(over_mass(log_slope, log))
-    return _log_ratio_terms(log - log_target, slope, slope * (materialise(rate) - slope), rho)
+    # The derivatives of log F are F'/F and (F'/F)·(F''/F' - F'/F).
+    d_rho = materialise(over_mass(log_derivative, log_cdf))
+    return _log_ratio_terms(
+        log_cdf - log_target, d_rho, d_rho * (materialise(second_over_first) - d_rho), rho
+    )
 
 
 class TTargets(Targets):
-    """`Targets` whose thresholds are t quantiles."""
+    """`Targets` for the t copula with `df` degrees of freedom, whose thresholds are t quantiles."""
 
     def __init__(self, matrix: Any, df: Any) -> None:
         super().__init__(matrix)
         limits, thresholds = _t_quantiles(namespace(matrix).diagonal(matrix), df)
         self.thresholds = thresholds[:, None]
-        self._arguments = df, *(part[side] for side in self._where for part in limits)
+        self._df = df
+        self._t_limits = [field[side] for side in self._pairs for field in limits]
 
     def implied(self) -> Any:
-        """Start from the Gaussian's correlations, which are NaN, -1 and 1 for the same targets."""
-        xp, (pairs,) = namespace(self._matrix), self.parts()
+        """Solve each pair, starting from the Gaussian's correlation.
+
+        That is NaN, -1 or 1 for the same targets as the t's, and `solve` keeps such a start.
+        """
+        xp, (family,) = namespace(self._matrix), self.families()
         with np.errstate(divide="ignore"):
             start = xp.arctanh(super().implied())
-        return xp.tanh(solve(replace(pairs, start=start)).atanh_rho)
+        return xp.tanh(solve(replace(family, start=start)).atanh_rho)
 
     def _terms(self, log_target: Any, atanh_rho: Any) -> RowDerivatives:
-        return _t_terms(log_target, atanh_rho, *self._arguments)
+        return _t_terms(log_target, atanh_rho, self._df, *self._t_limits)

@@ -1,4 +1,8 @@
-"""What each variable says on its own: cut points, or z-scores."""
+"""The margins, which are estimated first and then held fixed while the correlations are.
+
+A continuous variable becomes z-scores. An ordinal one is a standard normal that was cut into levels, and its
+cut points are Φ⁻¹ of the cumulative proportions of those levels.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,79 +16,123 @@ from jax_bvn._numerics.eager import namespace
 from jax_bvn._univariate.normal import log_pdf
 
 
-class Ordinals:
-    """Ordinal variables at these `positions` in the data. The levels of all are numbered in one sequence.
-
-    `values` count from 0 in each variable, with NaN where they are missing and no level left empty.
-    """
-
-    def __init__(self, values: Sequence[np.ndarray], positions: np.ndarray, weights: Weights) -> None:
-        self.positions = positions
-        self.sizes = np.array([np.fmax.reduce(own) + 1 for own in values], int)
-        self.starts = np.cumsum(self.sizes) - self.sizes
-        self.owner = np.repeat(np.arange(len(values)), self.sizes)
-        # One more level, the last, stands for a missing value.
-        self.missing = len(self.owner)
-        self.codes = np.array(
-            [np.fmin(own + start, self.missing) for own, start in zip(values, self.starts, strict=True)],
-            "int32",
-        )
-        self.totals = self._by_level(weights.totals)
-        self.squares = self._by_level(weights.squares) if weights.sampled else self.totals
-        limits = [cut_points(own) for own in np.split(self.totals, self.starts[1:])]
-        self.lower, self.upper = (np.concatenate([own[part] for own in limits]) for part in np.s_[:-1, 1:])
-        self.shares = self.totals / self.within(self.totals)
-        # The mean of the latent normal at each level, and the share of its variance that the levels keep.
-        self.means = (np.exp(log_pdf(self.lower)) - np.exp(log_pdf(self.upper))) / self.shares
-        self.kept = self.within(self.shares * self.means**2)
-
-    @property
-    def thresholds(self) -> list[tuple[float, ...]]:
-        return [tuple(own[:-1].tolist()) for own in np.split(self.upper, self.starts[1:])]
-
-    def within(self, values: np.ndarray) -> np.ndarray:
-        """Return, for each level, the sum of `values` over the levels of its variable."""
-        return np.add.reduceat(values, self.starts)[self.owner]
-
-    def shifts(self, levels: np.ndarray, sums: np.ndarray, count: int, *rates: np.ndarray) -> np.ndarray:
-        """Return how an observation at each level (row) changes `count` sums by moving the cut points.
-
-        Each term has an entry in `levels` and in `sums`, and `rates` in its lower and its upper limit.
-        """
-        lower, upper = (np.bincount(levels * count + sums, rate, self.missing * count) for rate in rates)
-        # A cut point has the number of the level below it. An infinite one does not move.
-        by_cut = (upper + np.roll(lower, -count)).reshape(self.missing, count)
-        density = np.where(np.isinf(self.upper), np.inf, np.exp(log_pdf(self.upper)))
-        above = np.cumsum((by_cut / (density * self.within(self.totals))[:, None])[::-1], axis=0)[::-1]
-        return above - self.within(self.shares[:, None] * above)
-
-    def _by_level(self, weights: np.ndarray) -> np.ndarray:
-        return sum((np.bincount(own, weights, self.missing + 1) for own in self.codes), np.zeros(1))[:-1]
-
-
 class Scores(NamedTuple):
-    """Continuous variables at these `positions` in the data, as rows of z-scores, NaN where missing."""
+    """Continuous variables at these `positions` in the data. `z` is (variables, rows), NaN where missing."""
 
     z: np.ndarray
     positions: np.ndarray
 
 
 def varies(column: Column) -> bool:
+    """Tell whether a column has two different values that are not missing."""
     return bool(np.fmin.reduce(column.values) < np.fmax.reduce(column.values))
 
 
 def standardised(column: Column, weights: Weights) -> np.ndarray:
     """Return z-scores with the divisor n, for which complete data give Pearson's correlation exactly."""
-    seen, own = column.values[column.present], weights.totals[column.present]
-    centred = column.values - np.average(seen, weights=own)
+    observed, totals = column.values[column.present], weights.totals[column.present]
+    centred = column.values - np.average(observed, weights=totals)
     centred /= np.nanmax(abs(centred))  # So that no square overflows.
-    return centred / np.sqrt(np.average(centred[column.present] ** 2, weights=own))
+    return centred / np.sqrt(np.average(centred[column.present] ** 2, weights=totals))
 
 
 def cut_points(counts: Any) -> Any:
-    """Return the cut points that give the counts along the last axis, from -inf to inf."""
-    xp, widths = namespace(counts), [(0, 0)] * (counts.ndim - 1)
-    below = xp.pad(counts, [*widths, (1, 0)]).cumsum(axis=-1)
-    above = xp.pad(counts, [*widths, (0, 1)])[..., ::-1].cumsum(axis=-1)[..., ::-1]
-    depth = ndtri(xp.where(below < above, below, above) / (below + above))
-    return xp.where(below < above, depth, 0 - depth)
+    """Return the k + 1 cut points, from -inf to inf, for the counts of k levels along the last axis."""
+    xp, unpadded = namespace(counts), [(0, 0)] * (counts.ndim - 1)
+    below = xp.pad(counts, [*unpadded, (1, 0)]).cumsum(axis=-1)
+    above = xp.pad(counts, [*unpadded, (0, 1)])[..., ::-1].cumsum(axis=-1)[..., ::-1]
+    # Invert the smaller tail, since a proportion near 1 has lost its digits.
+    quantile = ndtri(xp.where(below < above, below, above) / (below + above))
+    return xp.where(below < above, quantile, 0 - quantile)  # Unlike -quantile, this never gives -0.0.
+
+
+class Ordinals:
+    """Ordinal variables at these `positions` in the data, on the host.
+
+    The levels of all the variables are numbered in one sequence, so that a vector over the levels serves them
+    all. `values` count from 0 in each variable, with NaN where they are missing and no level left empty.
+
+    Attributes
+    ----------
+    sizes, starts : shape (variables,)
+        The number of levels of each variable, and the number of its first level.
+    variable_of : shape (levels,)
+        The variable that each level belongs to.
+    missing : int
+        The code of a missing value. It follows the last level, so it is also the number of levels.
+    codes : shape (variables, rows)
+        The level of each value.
+    totals, squares : shape (levels,)
+        The sums of `Weights.totals` and of `Weights.squares` at each level.
+    shares : shape (levels,)
+        The proportion of its variable's total that is at each level.
+    lower, upper, means : shape (levels,)
+        The cut points around each level, and the mean of the latent normal between them.
+    explained : shape (levels,)
+        The variance of `means` over the levels of the same variable: the part of the latent normal's variance
+        that the levels explain.
+    """
+
+    def __init__(self, values: Sequence[np.ndarray], positions: np.ndarray, weights: Weights) -> None:
+        self.positions = positions
+        self.sizes = np.array([np.fmax.reduce(column) + 1 for column in values], int)
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        self.variable_of = np.repeat(np.arange(len(values)), self.sizes)
+        self.missing = len(self.variable_of)
+        # `fmin` turns NaN into `missing`.
+        self.codes = np.array(
+            [
+                np.fmin(column + start, self.missing)
+                for column, start in zip(values, self.starts, strict=True)
+            ],
+            "int32",
+        )
+        self.totals = self._sum_by_level(weights.totals)
+        self.squares = self._sum_by_level(weights.squares) if weights.sampled else self.totals
+        cuts_by_variable = [cut_points(totals) for totals in np.split(self.totals, self.starts[1:])]
+        self.lower = np.concatenate([cuts[:-1] for cuts in cuts_by_variable])
+        self.upper = np.concatenate([cuts[1:] for cuts in cuts_by_variable])
+        self.shares = self.totals / self._sum_within_variable(self.totals)
+        self.means = (np.exp(log_pdf(self.lower)) - np.exp(log_pdf(self.upper))) / self.shares
+        self.explained = self._sum_within_variable(self.shares * self.means**2)
+
+    @property
+    def thresholds(self) -> list[tuple[float, ...]]:
+        """The finite cut points of each variable."""
+        return [tuple(cuts[:-1].tolist()) for cuts in np.split(self.upper, self.starts[1:])]
+
+    @property
+    def regression_scores(self) -> np.ndarray:
+        """Scores for the levels whose mean product with another variable's is rho, to first order in rho."""
+        return self.means / self.explained
+
+    def cut_point_influence(
+        self, levels: np.ndarray, pairs: np.ndarray, pair_count: int, d_lower: np.ndarray, d_upper: np.ndarray
+    ) -> np.ndarray:
+        """Return how one more observation changes the score of each pair by moving the cut points.
+
+        A score is a sum of terms. Term i belongs to `pairs[i]`, is at `levels[i]`, and has the derivatives
+        `d_lower[i]` and `d_upper[i]` in the two cut points of that level. The result has shape
+        (levels, `pair_count`), where the first axis is the level of the new observation.
+
+        An observation at level l moves the cut point c above level k by (1[l ≤ k] - Φ(c))/(n·φ(c)).
+        """
+        places, size = levels * pair_count + pairs, self.missing * pair_count
+        in_lower, in_upper = np.bincount(places, d_lower, size), np.bincount(places, d_upper, size)
+        # Cut point k is the upper limit of level k and the lower limit of level k + 1.
+        in_cut = (in_upper + np.roll(in_lower, -pair_count)).reshape(self.missing, pair_count)
+        # An infinite cut point does not move.
+        density = np.where(np.isinf(self.upper), np.inf, np.exp(log_pdf(self.upper)))
+        in_count_below = in_cut / (density * self._sum_within_variable(self.totals))[:, None]
+        from_cuts_above = np.cumsum(in_count_below[::-1], axis=0)[::-1]
+        # Centring subtracts the terms in Φ(c), and also what the sum took in from later variables.
+        return from_cuts_above - self._sum_within_variable(self.shares[:, None] * from_cuts_above)
+
+    def _sum_within_variable(self, values: np.ndarray) -> np.ndarray:
+        """Return, for each level, the sum of `values` over the levels of its variable."""
+        return np.add.reduceat(values, self.starts)[self.variable_of]
+
+    def _sum_by_level(self, weights: np.ndarray) -> np.ndarray:
+        """Sum the weights of the rows at each level, leaving out the missing values."""
+        by_variable = (np.bincount(codes, weights, self.missing + 1) for codes in self.codes)
+        return sum(by_variable, np.zeros(1))[:-1]

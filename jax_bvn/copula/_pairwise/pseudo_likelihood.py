@@ -1,4 +1,9 @@
-"""The copula's correlation from pseudo-observations."""
+"""`copula.fit`: maximum likelihood for a bivariate copula, from pseudo-observations.
+
+The Gaussian copula is fitted first, to the normal scores (`pearson`), or with ties as intervals (`ranks`).
+The t copula starts from that fit (`t_copula`). The rest of this file checks for input that would bias the
+estimate.
+"""
 
 from dataclasses import replace
 from typing import Any, Literal, get_args
@@ -24,7 +29,7 @@ Ties = Literal["average", "interval"]
 
 # A bias under this, or under half a standard error, is not worth a warning.
 _SMALL_BIAS = 0.02
-# Nor are so few tied values, which is how chance and rounding leave a small sample.
+# So many tied values draw no warning: chance and rounding leave as many in a small sample.
 _FEW_TIES = 10
 
 
@@ -82,37 +87,43 @@ def fit(
     variables = Variables(tuple(column.name for column in columns), columns, weights)
     points = np.array([column.values for column in columns])
     scores = Scores(ndtri(points), np.arange(2))
-    runs = [np.unique(column.values, return_counts=True) for column in columns]
-    tied = max(counts[counts > 1].sum() for _, counts in runs)
+    tallies = [np.unique(column.values, return_counts=True) for column in columns]
+    tied_rows = max(counts[counts > 1].sum() for _, counts in tallies)
     if margins == "ranks":
-        for column, run in zip(columns, runs, strict=True):
-            _check_uniform(column.name, *run)
+        for column, (values, counts) in zip(columns, tallies, strict=True):
+            _check_uniform(column.name, values, counts)
+
     method = "ranks" if margins == "ranks" else "known margins"
     pairs: PairFamily = ContinuousPairs(scores, scores, weights)
-    if tied and ties == "interval":
+    if tied_rows and ties == "interval":
         pairs, method = _with_intervals(variables), f"{method}, ties as intervals"
     result = estimate_pair(pairs, variables, method)
     if margins == "known" and result.converged:
-        _, _, (curvature,) = pairs.derivatives(np.arctanh([result.rho]), np.ones(1, bool))
-        result = replace(result, se=float((1 - result.rho**2) / np.sqrt(-curvature)))
-    may_be_biased = tied > _FEW_TIES and ties is None and result.converged
+        # The family's error allows for estimated margins. Known ones need only the observed information.
+        _, _, (second_derivative,) = pairs.derivatives(np.arctanh([result.rho]), np.ones(1, bool))
+        result = replace(result, se=float((1 - result.rho**2) / np.sqrt(-second_derivative)))
+
+    may_be_biased = tied_rows > _FEW_TIES and ties is None and result.converged
     if family == "t":
         if may_be_biased:
             _check_light_ties(variables)
         return fit_t(points, result, margins == "ranks")
     if may_be_biased:
-        _check_ties(result, variables, scores.z, [counts for _, counts in runs])
+        _check_ties(result, variables, scores.z, [counts for _, counts in tallies])
     return result
 
 
 def _with_intervals(variables: Variables) -> RankedPairs:
+    """Return the likelihood in which each tied value stands for its range of ranks."""
     rankings = [Ranking(column, variables.weights) for column in variables.columns]
     for ranking in rankings:
-        ranking.points = ndtri(ranking.distinct)  # The caller's, which need not be ranks of these rows.
+        # Keep the caller's values as the points, since they need not be ranks of these rows.
+        ranking.points = ndtri(ranking.distinct)
     return RankedPairs(rankings, variables.weights)
 
 
 def _checked(column: Column) -> Column:
+    """Return the column as numbers, which must vary and lie strictly between 0 and 1."""
     values = column.numbers()
     if count := np.count_nonzero((values < 0) | (values > 1)):
         raise ValueError(
@@ -131,18 +142,25 @@ def _checked(column: Column) -> Column:
 
 def _check_uniform(name: str, values: np.ndarray, counts: np.ndarray) -> None:
     """Warn of values that lie further from their range of ranks than chance or a few dropped rows explain."""
-    size, upper = counts.sum(), counts.cumsum()
-    gaps = np.maximum(values - upper / size, (upper - counts) / size - values)
-    if gaps[worst := gaps.argmax()] > 0.05 + 2.5 / np.sqrt(size):
+    size, at_most = counts.sum(), counts.cumsum()
+    # The largest of these is the Kolmogorov-Smirnov distance from the uniform distribution.
+    distances = np.maximum(values - at_most / size, (at_most - counts) / size - values)
+    worst = distances.argmax()
+    if distances[worst] > 0.05 + 2.5 / np.sqrt(size):
         warn(
-            f"{name!r} is far from uniform: {upper[worst] / size:.0%} of it is at most {values[worst]:.3g}. "
-            "That biases rho. Rank the rows used with copula.pseudo_observations, or pass margins='known'.",
+            f"{name!r} is far from uniform: {at_most[worst] / size:.0%} of it is at most "
+            f"{values[worst]:.3g}. That biases rho. Rank the rows used with copula.pseudo_observations, or "
+            "pass margins='known'.",
             DataWarning,
         )
 
 
 def _check_light_ties(variables: Variables) -> None:
-    if heavy := [own.name for own in variables.columns if Ranking(own, variables.weights).has_heavy_ties()]:
+    """Warn of heavy ties, which the t copula can take only as points."""
+    heavy = [
+        column.name for column in variables.columns if Ranking(column, variables.weights).has_heavy_ties()
+    ]
+    if heavy:
         warn(
             f"Ties in {listing(heavy)} may bias rho and df, since the t copula takes tied values as points. "
             "Pass ties='average' to keep this, or use family='gaussian' with ties='interval'.",
@@ -150,22 +168,28 @@ def _check_light_ties(variables: Variables) -> None:
         )
 
 
-def _check_ties(result: PairResult, variables: Variables, scores: np.ndarray, runs: list[np.ndarray]) -> None:
+def _check_ties(
+    result: PairResult, variables: Variables, scores: np.ndarray, counts: list[np.ndarray]
+) -> None:
+    """Warn if taking ties as intervals would change the Gaussian `result` materially.
+
+    `scores` are the normal scores, with shape (2, n). `counts` has, for each variable, those of its values.
+    """
     material = max(_SMALL_BIAS, result.se / 2)
-    # Mean ranks shift the scores and take variance from them. Most ties do too little to need a second fit.
-    untied = np.mean(ndtri(np.arange(1, result.nobs + 1) / (result.nobs + 1)) ** 2)
-    if (
-        2 * abs(result.rho) * abs(untied - scores.var(axis=1)).sum() + abs(scores.mean(axis=1).prod())
-        < material
-    ):
+    # Mean ranks shift the scores and lower their variance. A rough bias from those two effects shows that
+    # most ties need no second fit.
+    untied_variance = np.mean(ndtri(np.arange(1, result.nobs + 1) / (result.nobs + 1)) ** 2)
+    from_variances = 2 * abs(result.rho) * abs(untied_variance - scores.var(axis=1)).sum()
+    from_means = abs(scores.mean(axis=1).prod())
+    if from_variances + from_means < material:
         return
     rho = np.tanh(solve(_with_intervals(variables)).atanh_rho[0])
     if abs(rho - result.rho) > material:
-        share, name = max(
-            (run.max() / result.nobs, name) for run, name in zip(runs, result.names, strict=True)
+        largest, name = max(
+            (tally.max() / result.nobs, name) for tally, name in zip(counts, result.names, strict=True)
         )
         warn(
-            f"Ties bias this estimate: {share:.0%} of {name!r} is one value. rho is {result.rho:.3f} with "
+            f"Ties bias this estimate: {largest:.0%} of {name!r} is one value. rho is {result.rho:.3f} with "
             f"tied values as points, and {rho:z.3f} with each as its range of ranks. Pass ties='interval' "
             "for that, or ties='average' to keep this.",
             DataWarning,

@@ -1,11 +1,14 @@
-"""Pseudo-observations.
+"""Variables of which only the order counts: pseudo-observations, and the copula's likelihood for ranks.
 
-The margin of a variable of which only the order of the values counts.
+A value with no tie is a point: the normal score of its rank over n + 1. A tied value stands for its whole
+range of ranks, which is an interval of the latent normal. So a row of a pair contributes
 
-The copula's likelihood for ranks with ties, in which a tied value stands for its whole range of ranks.
+- for two points, the copula's density (`pearson`);
+- for a point and an interval, the conditional probability of the interval (`polyserial`);
+- for two intervals, the probability of their rectangle (`polychoric`).
 
-A value with no tie stays a point. A row then has a density, a conditional interval or a rectangle, each
-divided by the widths of its ranges.
+Each probability is divided by the marginal probabilities of its intervals, so that all three are 1 at rho =
+0.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -26,7 +29,7 @@ from jax_bvn._numerics.tracing import untraceable
 from jax_bvn._univariate.normal import log_pdf
 from jax_bvn.copula._pairwise.margins import Ordinals
 from jax_bvn.copula._pairwise.pearson import FEWEST_ROWS, density_terms
-from jax_bvn.copula._pairwise.polyserial import differentiate_in_z, interval_rows
+from jax_bvn.copula._pairwise.polyserial import differentiate_in_z, interval_rows, score_in_cuts
 from jax_bvn.copula._pairwise.solver import first_guess
 from jax_bvn.copula._reading import Levels, as_table, levels_of, read_columns
 
@@ -70,109 +73,141 @@ def pseudo_observations(data: Any, *, levels: Levels = None) -> Any:
 
 
 def _all_ranks(columns: list[Column]) -> list[np.ndarray]:
-    doubts: OrderAmbiguities = {}
-    ranks = [_scaled_ranks(column, doubts) for column in columns]
-    warn_of_orders(doubts)
+    """Rank each column, with one warning for all those whose order of levels is a guess."""
+    ambiguities: OrderAmbiguities = {}
+    ranks = [_scaled_ranks(column, ambiguities) for column in columns]
+    warn_of_orders(ambiguities)
     return ranks
 
 
-def _scaled_ranks(column: Column, doubts: OrderAmbiguities) -> np.ndarray:
+def _scaled_ranks(column: Column, ambiguities: OrderAmbiguities) -> np.ndarray:
+    """Return mean ranks over n + 1, and NaN for the missing values."""
     if column.levels is None:
         warn_of_codes(column)
     else:
-        column = rank_levels(column, doubts)
-    _, runs, counts = np.unique(column.values[column.present], return_inverse=True, return_counts=True)
+        column = rank_levels(column, ambiguities)
+    _, codes, counts = np.unique(column.values[column.present], return_inverse=True, return_counts=True)
+    mean_ranks = counts.cumsum() - (counts - 1) / 2
     ranks = np.full(len(column.values), np.nan)
-    ranks[column.present] = (counts.cumsum() - (counts - 1) / 2)[runs] / (len(runs) + 1)
+    ranks[column.present] = mean_ranks[codes] / (len(codes) + 1)
     return ranks
 
 
-# Taking ties as points biases a correlation by about the variance that they hide. That is harmless under the
-# first of these, or under the second in standard errors.
-_HARMLESS_BIAS, _HARMLESS_ERRORS = 0.002, 0.05
+# Taking ties as points biases a correlation by about the latent variance that they hide. That is harmless if
+# it is under `_HARMLESS_BIAS`, or under `_HARMLESS_ERRORS` standard errors of 1/√n.
+_HARMLESS_BIAS = 0.002
+_HARMLESS_ERRORS = 0.05
 
 
 class Ranking(Ordinals):
-    """One variable, with a level for each of its `distinct` values.
+    """One variable, taken as ordinal with a level for each of its distinct values.
 
-    A level that is `tied`, as all are in an ordinal column, stands for its whole range of the latent normal.
-    Any other stands for its entry in `points`, the normal score of its mean rank over n + 1.
+    Attributes
+    ----------
+    distinct : shape (levels,)
+        The values, in rising order.
+    size : float
+        The number of observations, n.
+    tied : shape (levels,)
+        Whether a level stands for its whole interval of the latent normal. All those of an ordinal column do.
+    points : shape (levels,)
+        The normal score of each level's mean rank over n + 1, for which a level that is not tied stands.
     """
 
     def __init__(self, column: Column, weights: Weights) -> None:
         present, codes = column.present, np.full(len(column.values), np.nan)
         self.distinct, codes[present] = np.unique(column.values[present], return_inverse=True)
         super().__init__([codes], np.zeros(1, int), weights)
-        counts = self._by_level(np.maximum(weights.counts, 1))
+        # A row with a fractional frequency still counts as one observation.
+        counts = self._sum_by_level(np.maximum(weights.counts, 1))
         self.size = counts.sum()
         self.tied = (counts > 1) | (column.levels is not None)
-        middles = self.shares.cumsum() - self.shares / 2
-        self.points = ndtri((self.size * middles + 0.5) / (self.size + 1))
+        midpoints = self.shares.cumsum() - self.shares / 2
+        mean_ranks = self.size * midpoints + 0.5
+        self.points = ndtri(mean_ranks / (self.size + 1))
 
     def by_row(self, values: np.ndarray, missing: float = np.nan) -> np.ndarray:
         """Return, for each row, the entry of `values` at its level."""
         return np.append(values, missing)[self.codes[0]]
 
     def has_heavy_ties(self) -> bool:
-        """Tell whether `points` lie far enough from the latent values in their ranges to bias an estimate."""
-        lower, upper = (np.nan_to_num(own[self.tied], posinf=0, neginf=0) for own in (self.lower, self.upper))
-        ends = lower @ np.exp(log_pdf(lower)) - upper @ np.exp(log_pdf(upper))
-        squares = self.shares * (1 + self.points * (self.points - 2 * self.means))
-        hidden = squares[self.tied].sum() + ends
-        return bool(hidden > max(_HARMLESS_BIAS, _HARMLESS_ERRORS / np.sqrt(self.size)))
+        """Tell whether taking the tied levels as points would bias an estimate.
+
+        The measure is the sum over the tied levels of E[(Z - point)²; lower < Z ≤ upper], which is
+        P·(1 + point² - 2·point·mean) + lower·φ(lower) - upper·φ(upper) for a level of probability P.
+        """
+        # z·φ(z) is 0 at an infinite limit.
+        lower, upper = (np.nan_to_num(cut[self.tied], posinf=0, neginf=0) for cut in (self.lower, self.upper))
+        limit_terms = lower @ np.exp(log_pdf(lower)) - upper @ np.exp(log_pdf(upper))
+        mass_terms = self.shares * (1 + self.points * (self.points - 2 * self.means))
+        hidden_variance = mass_terms[self.tied].sum() + limit_terms
+        return bool(hidden_variance > max(_HARMLESS_BIAS, _HARMLESS_ERRORS / np.sqrt(self.size)))
 
 
 class _RankCells(NamedTuple):
-    """The cells of one `pair`, with their `levels` on both `sides`. Each `common` row is in a `cell`."""
+    """The occupied cells of the two-way table of one `pair`."""
 
     pair: int
     sides: tuple[Ranking, Ranking]
-    levels: tuple[np.ndarray, np.ndarray]
-    weight: np.ndarray
-    common: np.ndarray
-    cell: np.ndarray
+    levels: tuple[np.ndarray, np.ndarray]  # The level of each cell, on each side.
+    weight: np.ndarray  # The total weight of each cell.
+    common: np.ndarray  # Whether each row of the data has both variables.
+    cell: np.ndarray  # The cell of each common row.
 
     def of(self, name: str) -> list[np.ndarray]:
-        """Return an attribute of the levels, for each side and cell."""
-        return [getattr(side, name)[own] for side, own in zip(self.sides, self.levels, strict=True)]
+        """Look up an attribute of `Ranking` at the levels of the cells, with shape (2 sides, cells)."""
+        return [getattr(side, name)[levels] for side, levels in zip(self.sides, self.levels, strict=True)]
+
+
+# The rows of what `_cell_terms` returns: a log-likelihood, its two derivatives in atanh(rho), and the
+# derivatives of that score in the lower and upper limit of the first variable and of the second.
+_VALUE, _SCORE, _SECOND_DERIVATIVE = 0, 1, 2
+_SCORE_IN_LIMITS = slice(3, 5), slice(5, 7)
+_TERM_COUNT = 7
+# The entries (limit, atanh(rho)) in the upper triangle of the 5×5 Hessian of `box_rows`.
+_MIXED_ENTRIES = 4, 8, 11, 13
 
 
 class RankedPairs:
-    """Some `pairs` of positions in `rankings`: by default, the first two."""
+    """Some `pairs` of positions in `rankings`, by default the first two, as a `ScoredFamily`."""
 
     def __init__(self, rankings: Sequence[Ranking], weights: Weights, pairs: Any = ((0, 1),)) -> None:
         self._rankings, self._weights = rankings, weights
         self.first, self.second = np.transpose(pairs)
         self.nobs, self.start = np.zeros(len(pairs)), np.full(len(pairs), np.nan)
-        for cells in map(self._cells, range(len(pairs))):
+        for cells in map(self._tabulate, range(len(pairs))):
             self.nobs[cells.pair] = weights.counts[cells.common].sum()
+            # Both variables must also vary in their common rows.
             if self.nobs[cells.pair] >= FEWEST_ROWS and np.ptp(cells.levels, axis=1).all():
-                products = np.prod(np.divide(cells.of("means"), cells.of("kept")), axis=0)
+                products = np.prod(cells.of("regression_scores"), axis=0)
                 self.start[cells.pair] = first_guess(cells.weight @ products, cells.weight.sum())
 
     def derivatives(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
         sums = np.zeros((3, len(self.first)))
         for cells, terms in self._evaluated(atanh_rho, active):
-            terms[0] -= np.where(cells.of("tied"), np.log(cells.of("shares")), 0).sum(axis=0)
-            sums[:, cells.pair] = np.einsum("tc,c->t", terms[:3], cells.weight)
+            # Divide by the marginal probability of each interval.
+            terms[_VALUE] -= np.where(cells.of("tied"), np.log(cells.of("shares")), 0).sum(axis=0)
+            sums[:, cells.pair] = np.einsum("tc,c->t", terms[: _SECOND_DERIVATIVE + 1], cells.weight)
         return sums
 
     def errors(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
-        """Return a sandwich that allows for the ranking."""
+        """Return a sandwich that allows for the ranks being estimates."""
         errors = np.zeros(len(self.first))
         for cells, terms in self._evaluated(atanh_rho, active):
             variance = np.sum(_influences(cells, terms) ** 2 * self._weights.squares)
-            errors[cells.pair] = np.sqrt(variance) / -np.sum(cells.weight * terms[2])
+            information = -np.sum(cells.weight * terms[_SECOND_DERIVATIVE])
+            errors[cells.pair] = np.sqrt(variance) / information
         return errors
 
     def row_scores(self, atanh_rho: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         for cells, terms in self._evaluated(atanh_rho, np.ones(len(atanh_rho), bool)):
-            yield np.sum(cells.weight * terms[1] ** 2), _influences(cells, terms)
+            yield np.sum(cells.weight * terms[_SCORE] ** 2), _influences(cells, terms)
 
-    def _cells(self, pair: int) -> _RankCells:
-        """Tabulate a pair afresh, since keeping the cells of all pairs could take a row for each."""
+    def _tabulate(self, pair: int) -> _RankCells:
+        """Count the cells of a pair. They are not cached: there may be as many as rows, for every pair."""
         a, b = self._rankings[self.first[pair]], self._rankings[self.second[pair]]
         common = (a.codes[0] < a.missing) & (b.codes[0] < b.missing)
+        # One integer for the two levels of a row. `b.missing` is the number of levels of b.
         keys = a.codes[0, common].astype("int64") * b.missing + b.codes[0, common]
         keys, cell = np.unique(keys, return_inverse=True)
         weight = np.bincount(cell, self._weights.totals[common])
@@ -181,58 +216,64 @@ class RankedPairs:
     def _evaluated(
         self, atanh_rho: np.ndarray, active: np.ndarray
     ) -> Iterator[tuple[_RankCells, np.ndarray]]:
-        """Yield each active pair with its `_terms`. Small pairs share a call of the kernels."""
-        chosen, step = np.flatnonzero(active), max(8 * CHUNK // len(self._weights.counts), 1)
-        for start in range(0, len(chosen), step):
-            pairs = chosen[start : start + step]
-            batch = list(map(self._cells, pairs))
+        """Yield each active pair with its `_cell_terms`. Pairs with few rows go to the kernels together."""
+        chosen, pairs_per_batch = np.flatnonzero(active), max(8 * CHUNK // len(self._weights.counts), 1)
+        for start in range(0, len(chosen), pairs_per_batch):
+            pairs = chosen[start : start + pairs_per_batch]
+            batch = list(map(self._tabulate, pairs))
             sizes = [len(cells.weight) for cells in batch]
             tied, points, lower, upper = (
                 np.hstack([cells.of(name) for cells in batch])
                 for name in ("tied", "points", "lower", "upper")
             )
-            terms = _terms(tied, points, lower, upper, np.repeat(atanh_rho[pairs], sizes))
+            terms = _cell_terms(tied, points, lower, upper, np.repeat(atanh_rho[pairs], sizes))
             yield from zip(batch, np.split(terms, np.cumsum(sizes)[:-1], axis=1), strict=True)
 
 
 def _influences(cells: _RankCells, terms: np.ndarray) -> np.ndarray:
-    """Return what each row adds to the slope, itself and by moving the ranks of the others."""
+    """Return what each row adds to the score: by its own term, and by moving the ranks of the others."""
     influences = np.zeros(len(cells.common))
-    influences[cells.common] = terms[1, cells.cell]
-    for side, levels, rates in zip(cells.sides, cells.levels, (terms[3:5], terms[5:]), strict=True):
-        shifts = side.shifts(levels, np.zeros_like(levels), 1, *(rates * cells.weight))
-        influences += side.by_row(shifts[:, 0], missing=0)
+    influences[cells.common] = terms[_SCORE, cells.cell]
+    for side, levels, in_limits in zip(cells.sides, cells.levels, _SCORE_IN_LIMITS, strict=True):
+        d_lower, d_upper = terms[in_limits] * cells.weight
+        by_level = side.cut_point_influence(levels, np.zeros_like(levels), 1, d_lower, d_upper)
+        influences += side.by_row(by_level[:, 0], missing=0)
     return influences
 
 
-def _terms(
+def _cell_terms(
     tied: np.ndarray, points: np.ndarray, lower: np.ndarray, upper: np.ndarray, atanh_rho: np.ndarray
 ) -> np.ndarray:
-    """Return log-likelihoods, two derivatives in atanh(rho), and the rates of the slope in the four limits.
+    """Return the log-likelihoods of cells and their derivatives, with shape (`_TERM_COUNT`, cells).
 
-    A point moves half with each of its limits.
+    The first four arguments have shape (2 sides, cells). A point lies midway between the limits of its level,
+    so each of them gets half of the derivative in the point.
     """
-    terms = np.empty((7, len(atanh_rho)))
-    for sort in (True, True), (False, True), (True, False), (False, False):
-        if not len(cells := np.flatnonzero((tied[0] == sort[0]) & (tied[1] == sort[1]))):
+    terms = np.empty((_TERM_COUNT, len(atanh_rho)))
+    for are_tied in (True, True), (False, True), (True, False), (False, False):
+        cells = np.flatnonzero((tied[0] == are_tied[0]) & (tied[1] == are_tied[1]))
+        if not len(cells):
             continue
-        each = atanh_rho[cells]
-        if all(sort):
-            rows = box_rows(lower[0, cells], upper[0, cells], lower[1, cells], upper[1, cells], each)
-            rates = [rows.curvatures[entry] for entry in (4, 8, 11, 13)]
-        elif any(sort):
-            side = sort.index(True)
-            rows = interval_rows(points[1 - side, cells], lower[side, cells], upper[side, cells], each)
-            of_point = [differentiate_in_z(rows, np.tanh(each)).slopes[-1] / 2] * 2
-            of_range = [rows.curvatures[2], rows.curvatures[4]]
-            rates = of_point + of_range if side else of_range + of_point
+        t = atanh_rho[cells]
+        if all(are_tied):
+            rows = box_rows(lower[0, cells], upper[0, cells], lower[1, cells], upper[1, cells], t)
+            in_limits = [rows.curvatures[entry] for entry in _MIXED_ENTRIES]
+        elif any(are_tied):
+            side = are_tied.index(True)
+            rows = interval_rows(points[1 - side, cells], lower[side, cells], upper[side, cells], t)
+            in_point = [differentiate_in_z(rows, np.tanh(t)).slopes[-1] / 2] * 2
+            in_interval = score_in_cuts(rows)
+            in_limits = in_interval + in_point if side == 0 else in_point + in_interval
         else:
-            terms[:, cells] = _density_terms(points[0, cells], points[1, cells], each)
+            terms[:, cells] = _two_point_terms(points[0, cells], points[1, cells], t)
             continue
-        terms[:, cells] = [rows.value, rows.slopes[-1], rows.curvatures[-1], *rates]
+        terms[:, cells] = [rows.value, rows.slopes[-1], rows.curvatures[-1], *in_limits]
     return terms
 
 
-def _density_terms(x: np.ndarray, y: np.ndarray, atanh_rho: np.ndarray) -> list[np.ndarray]:
-    total, gap = (x + y) * np.exp(-2 * atanh_rho) / 4, (x - y) * np.exp(2 * atanh_rho) / 4
-    return [*density_terms((x + y) ** 2, (x - y) ** 2, atanh_rho), *[total - gap] * 2, *[total + gap] * 2]
+def _two_point_terms(x: np.ndarray, y: np.ndarray, atanh_rho: np.ndarray) -> list[np.ndarray]:
+    """Return the `_cell_terms` of cells that are points in both variables."""
+    along, across = (x + y) * np.exp(-2 * atanh_rho) / 4, (x - y) * np.exp(2 * atanh_rho) / 4
+    # Half of the score's derivative in x, and in y.
+    half_in_x, half_in_y = along - across, along + across
+    return [*density_terms((x + y) ** 2, (x - y) ** 2, atanh_rho), half_in_x, half_in_x, half_in_y, half_in_y]

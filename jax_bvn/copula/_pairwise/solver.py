@@ -1,9 +1,11 @@
-"""Pairs of variables, each with one unknown: the atanh of its latent correlation.
+"""Maximum likelihood for many pairs of variables at once, each in one unknown: the atanh of its correlation.
 
-The margins are estimated first and then held fixed. Pairs come in three families, by how many of the two
-variables are ordinal, and one search solves all the pairs of a family.
+The margins are held fixed. A *family* is a batch of pairs of one kind, such as two ordinal variables, whose
+log-likelihoods are evaluated together. A *score* is the derivative of a log-likelihood in atanh(rho). Its
+root is found by Newton's method inside a bracket.
 
-Warnings about the pairs that have no interior estimate.
+An estimate of atanh(rho) is ±inf if the likelihood rises all the way to rho = ±1, and NaN if the data say
+nothing of it.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,15 +23,21 @@ _TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
 
 
 class PairTerms(Protocol):
-    """Pairs with a term each to maximise. `start` is ±inf at the boundary, and NaN for no estimate."""
+    """Pairs that each have a term to maximise, traced or on the host. Each attribute has shape (pairs,)."""
 
+    # The positions of the two variables in the data.
     first: np.ndarray
     second: np.ndarray
+    # The number of observations that have both.
     nobs: Any
+    # A first guess at atanh(rho). One that is ±inf or NaN is final.
     start: Any
 
     def derivatives(self, atanh_rho: Any, active: Any) -> Any:
-        """Return the term, slope and curvature of the active pairs, with shape (3, pairs)."""
+        """Return the terms and two derivatives in atanh(rho), with shape (3, pairs).
+
+        Only the entries of the `active` pairs need to be computed.
+        """
 
 
 class PairFamily(PairTerms, Protocol):
@@ -40,14 +48,17 @@ class PairFamily(PairTerms, Protocol):
 
 
 class ScoredFamily(PairFamily, Protocol):
-    """Pairs that can be part of a larger model."""
+    """Pairs that can be part of a factor model, whose errors need the covariance between their scores."""
 
     def row_scores(self, atanh_rho: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
-        """Yield each pair's information, and each row's share of the sampling error in its slope."""
+        """Yield, for each pair, its information and what each row of the data adds to its score.
+
+        That includes what the row adds through the estimated margins.
+        """
 
 
 class PairSolution(NamedTuple):
-    """One entry for each pair."""
+    """The maxima of some pairs. Each field has shape (pairs,). A pair has `converged` if it is interior."""
 
     first: np.ndarray
     second: np.ndarray
@@ -55,7 +66,7 @@ class PairSolution(NamedTuple):
     converged: np.ndarray
 
     @classmethod
-    def joined(cls, parts: Iterable["Estimates"]) -> "PairSolution":
+    def joined(cls, parts: Iterable["PairSolution"]) -> "PairSolution":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def as_matrix(self, values: np.ndarray, diagonal: Any) -> np.ndarray:
@@ -68,15 +79,16 @@ def solve(family: PairTerms) -> PairSolution:
     """Maximise the likelihood of every pair at once, traced or on the host."""
     xp, limit = namespace(family.start), largest_atanh(family.start.dtype)
 
-    def slopes(atanh_rho: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        _, slope, curvature = family.derivatives(atanh_rho, active)
-        # A likelihood that is flat to the last bit has reached its supremum at the boundary.
-        return xp.where((slope == 0) & (curvature == 0), xp.sign(atanh_rho), slope), curvature
+    def score_and_derivative(atanh_rho: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        _, score, derivative = family.derivatives(atanh_rho, active)
+        # A likelihood that is flat to the last bit has reached its supremum, so head for the boundary.
+        return xp.where((score == 0) & (derivative == 0), xp.sign(atanh_rho), score), derivative
 
     start = xp.where(xp.isinf(family.start), family.start, family.start.clip(-limit, limit))
-    roots, found = find_roots(slopes, start, limit + 1, _TOLERANCE[start.dtype.name])
+    # The bracket reaches past `limit`, so that a pair with no root inside it ends outside.
+    roots, finished = find_roots(score_and_derivative, start, limit + 1, _TOLERANCE[start.dtype.name])
     roots = xp.where(abs(roots) >= limit, xp.copysign(np.inf, roots), roots)
-    return PairSolution(family.first, family.second, roots, found & xp.isfinite(roots))
+    return PairSolution(family.first, family.second, roots, finished & xp.isfinite(roots))
 
 
 def standard_errors(family: PairFamily, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
@@ -86,11 +98,12 @@ def standard_errors(family: PairFamily, atanh_rho: np.ndarray, active: np.ndarra
     atanh_rho = np.where(active, atanh_rho, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         errors = family.errors(atanh_rho, active)
+    # The delta method, from atanh(rho) to rho.
     return np.where(active, errors / np.cosh(atanh_rho) ** 2, np.nan)
 
 
 def first_guess(products: Any, totals: Any) -> Any:
-    """Return a start from sums of products of scores, whose mean estimates a small rho."""
+    """Return a start for atanh(rho) from weighted sums of products, whose mean estimates a small rho."""
     xp = namespace(products)
     return xp.arctanh(xp.clip(products / xp.where(totals > 0, totals, 1), -0.9, 0.9))
 

@@ -1,9 +1,15 @@
-"""The t copula's correlation and degrees of freedom from pseudo-observations.
+"""The t copula's correlation ρ and degrees of freedom ν, by maximum likelihood on the host.
 
-The t copula's likelihood on the host, in the parameters (τ, atanh ρ), where 1/ν = sinh²τ.
+For the t quantiles x and y of a row, with q = (x² - 2ρxy + y²)/(1 - ρ²), the log density is
 
-It is even in τ, so the Gaussian at τ = 0 is no edge to a search. Derivatives in atanh ρ are closed forms.
-Those in τ are central differences, good to about 1e-8: exact ones would take three times as long to compile.
+    -log(2π) - log(1 - ρ²)/2 - (ν + 2)/2·log(1 + q/ν) - log f(x) - log f(y),
+
+where f is the univariate t density of `_student/density.py`.
+
+The parameters of the search are (τ, atanh ρ), where 1/ν = sinh²τ. The likelihood is even in τ, so the
+Gaussian copula at τ = 0 is an interior point. Only the margins are compiled. The joint part is NumPy, with
+derivatives in atanh ρ in closed form. Those in τ are central differences, good to about 1e-8: exact ones
+would take three times as long to compile.
 """
 
 from dataclasses import replace
@@ -20,29 +26,38 @@ from jax_bvn._student.geometry import energy, shrunk
 from jax_bvn._student.quantile import quantile
 from jax_bvn.copula._results import PairResult
 
-# A small sample can have one maximum at the Gaussian, which is known, and another at heavy tails.
+# A small sample can have one maximum at the Gaussian, which is known already, and another at heavy tails. So
+# the search starts at heavy tails.
 _FIRST_DF = 1
 # Beyond these, df counts as 0 or as infinite.
 _LEAST_DF, _MOST_DF = 1e-6, 1e6
 _MOST_STEPS = 40
-# The last step is taken too, and leaves about the square of this.
+# The search ends with a Newton step under this. It takes that step too, which leaves about its square.
 _TOLERANCE = 1e-5
+# The step of the central differences in τ.
+_TAU_STEP = 1e-4
+# The step for the derivative of a score in u, as a proportion of the distance from u to 0 or 1.
+_RELATIVE_U_STEP = 1e-5
 
 
 def fit_t(points: np.ndarray, gaussian: PairResult, is_ranked: bool) -> PairResult:
-    """Climb from the `gaussian` fit to `points`, of shape (2, n). If that failed, it has given the cause."""
+    """Fit the t copula to `points`, of shape (2, n), starting from the `gaussian` fit to the same points.
+
+    If that fit failed, this one fails too, without a second warning.
+    """
     failed = replace(gaussian, se=np.nan, converged=False, llf=np.nan, df=np.nan, df_se=np.nan)
     if not gaussian.converged:
         return failed
-    if sign := _crowded_diagonal(*points):
+    if sign := _check_diagonals(*points):
         return replace(failed, rho=sign)
 
-    likelihood = TLikelihood(points)
+    likelihood = _TLikelihood(points)
     start = np.array([np.arcsinh(_FIRST_DF**-0.5), np.arctanh(gaussian.rho)])
-    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # The search refuses such steps.
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # The search rejects such points.
         point, status, _ = maximise(likelihood, start, _MOST_STEPS, _TOLERANCE)
         df, rho = float(np.sinh(point.params[0]) ** -2), float(np.tanh(point.params[1]))
-    llf, is_maximum = float(point.value * gaussian.nobs), status == Status.CONVERGED and df > _LEAST_DF
+    llf = float(point.value * gaussian.nobs)
+    is_maximum = status == Status.CONVERGED and df > _LEAST_DF
     if df > _MOST_DF or (is_maximum and llf < gaussian.llf):
         warn(
             "The Gaussian copula fits as well as any t copula: df runs to infinity, and has no standard "
@@ -57,22 +72,24 @@ def fit_t(points: np.ndarray, gaussian: PairResult, is_ranked: bool) -> PairResu
             ConvergenceWarning,
         )
         return replace(failed, rho=rho, df=df)
-    errors = np.sqrt(np.diag(likelihood.covariance(point.params, is_ranked)))
+    tau_se, atanh_rho_se = np.sqrt(np.diag(likelihood.covariance(point.params, is_ranked)))
+    # The delta method, with |dν/dτ| = 2ν·√(1 + ν).
     return replace(
         gaussian,
         rho=rho,
-        se=float(errors[1] / np.cosh(point.params[1]) ** 2),
+        se=float(atanh_rho_se / np.cosh(point.params[1]) ** 2),
         llf=llf,
         df=df,
-        df_se=float(errors[0] * 2 * df * np.sqrt(1 + df)),
+        df_se=float(tau_se * 2 * df * np.sqrt(1 + df)),
         _gaussian_llf=gaussian.llf,
     )
 
 
-def _crowded_diagonal(u: np.ndarray, v: np.ndarray) -> float:
-    """Return the sign of a diagonal that holds most rows, with a warning, or 0.
+def _check_diagonals(u: np.ndarray, v: np.ndarray) -> float:
+    """If most rows have u = v or u = 1 - v, warn and return 1 or -1. Else return 0.
 
-    As atanh(rho) rises by 1, a row on it gains 1 and any other loses ν + 1. So the likelihood is unbounded.
+    As |atanh ρ| rises by 1, the log density of a row on that diagonal gains 1, and that of any other loses
+    ν + 1. With over half the rows on it, the likelihood is therefore unbounded for a small ν.
     """
     for sign, name, is_on in (1.0, "v", u == v), (-1.0, "1 - v", abs(u + v - 1) <= np.finfo(float).eps):
         if is_on.mean() > 0.5:
@@ -86,82 +103,104 @@ def _crowded_diagonal(u: np.ndarray, v: np.ndarray) -> float:
     return 0
 
 
-_STEP = 1e-4
-# For the slope of a score in u, as a share of the distance to the nearer edge.
-_NUDGE = 1e-5
-
-
 @partial(chunked_kernel, chunk=1000)
 def _margin(u: Array, inverse_df: Array) -> tuple[Array, Array, Array]:
-    """Describe the quantile x in forms that cannot overflow: x/√(1 + x²/ν), its energy and log-density."""
-    own = inverse_df[None]
-    x = quantile(u, own)
-    return shrunk(x.value, own)[0], energy(x, own), log_pdf(x, own) - x.excess
+    """Describe the t quantile x of u in forms that cannot overflow, as x itself can for a small ν.
 
-
-def _in_rho(x: np.ndarray, y: np.ndarray, inverse_df: float, atanh_rho: float) -> list[np.ndarray]:
-    """Return the log-densities with two derivatives, from the `_margin` of each side.
-
-    The joint energy is that of the larger quantile, and that of the `gap` of the other given it.
+    They are x/√(1 + x²/ν), the energy ν·log(1 + x²/ν), and the log density of x.
     """
-    outer = np.maximum(x[1], y[1])
-    first, second = (own[0] * np.exp(inverse_df / 2 * (own[1] - outer)) for own in (x, y))
+    inverse_df = inverse_df[None]
+    x = quantile(u, inverse_df)
+    return shrunk(x.value, inverse_df)[0], energy(x, inverse_df), log_pdf(x, inverse_df) - x.excess
+
+
+def _log_density(x: np.ndarray, y: np.ndarray, inverse_df: float, atanh_rho: float) -> list[np.ndarray]:
+    """Return the copula's log densities and two derivatives in atanh ρ, from the `_margin` of each side.
+
+    With m the larger of |x| and |y|, 1 + q/ν = (1 + m²/ν)·(1 + r²/ν). Here r is the residual of the other
+    quantile given that one, over √((1 - ρ²)·(1 + m²/ν)). Neither factor overflows in this form.
+    """
+    (x_shrunk, x_energy, x_log_pdf), (y_shrunk, y_energy, y_log_pdf) = x, y
+    larger_energy = np.maximum(x_energy, y_energy)
+    # The two quantiles over √(1 + m²/ν).
+    first = x_shrunk * np.exp(inverse_df / 2 * (x_energy - larger_energy))
+    second = y_shrunk * np.exp(inverse_df / 2 * (y_energy - larger_energy))
     along, across = abs(first + second) * np.exp(-atanh_rho) / 2, abs(first - second) * np.exp(atanh_rho) / 2
-    gap, total, power = along - across, along + across, 1 + 2 * inverse_df
-    inner = np.log1p(inverse_df * gap**2) / inverse_df if inverse_df else gap**2
-    weight = 1 / (1 + inverse_df * gap**2)
-    pull = weight * gap * total
+    # In atanh ρ, the derivative of each of these two is minus the other.
+    residual, total = along - across, along + across
+    residual_energy = np.log1p(inverse_df * residual**2) / inverse_df if inverse_df else residual**2
+
+    power = 1 + 2 * inverse_df  # (ν + 2)/ν
+    log_joint = np.log(np.cosh(atanh_rho) / (2 * np.pi)) - power / 2 * (larger_energy + residual_energy)
+    # Two derivatives of -residual_energy/2.
+    weight = 1 / (1 + inverse_df * residual**2)
+    d_energy = weight * residual * total
+    d2_energy = 2 * inverse_df * d_energy**2 - weight * (residual**2 + total**2)
     return [
-        np.log(np.cosh(atanh_rho) / (2 * np.pi)) - power / 2 * (outer + inner) - x[2] - y[2],
-        np.tanh(atanh_rho) + power * pull,
-        np.cosh(atanh_rho) ** -2 + power * (2 * inverse_df * pull**2 - weight * (gap**2 + total**2)),
+        log_joint - x_log_pdf - y_log_pdf,
+        np.tanh(atanh_rho) + power * d_energy,
+        np.cosh(atanh_rho) ** -2 + power * d2_energy,
     ]
 
 
-class TLikelihood:
-    """The mean log-density of `points`, of shape (2, n). Ranks share their values, and so their quantiles."""
+class _TLikelihood:
+    """The mean log density of `points`, of shape (2, n), as a function of (τ, atanh ρ)."""
 
     def __init__(self, points: np.ndarray) -> None:
+        # Two columns of ranks hold the same values, so each quantile is computed only once.
         self._values, places = np.unique(points, return_inverse=True)
         self._places = places.reshape(points.shape)
 
     def __call__(self, params: np.ndarray) -> Iterate:
-        value, gradient, hessian = self._rows(params, *self._sides(params, self._values))
+        value, gradient, hessian = self._row_derivatives(params, *self._margins(params, self._values))
         return Iterate(params, value.mean(), gradient.mean(axis=-1), hessian.mean(axis=-1))
 
     def covariance(self, params: np.ndarray, is_ranked: bool) -> np.ndarray:
         """Return the inverse information, or for ranks the sandwich of Genest, Ghoudi and Rivest (1995)."""
-        x, y = self._sides(params, self._values)
-        _, scores, hessian = self._rows(params, x, y)
-        inverse = np.linalg.inv(-hessian.sum(axis=-1))
+        x, y = self._margins(params, self._values)
+        _, scores, hessian = self._row_derivatives(params, x, y)
+        inverse_information = np.linalg.inv(-hessian.sum(axis=-1))
         if not is_ranked:
-            return inverse
-        size, offsets = scores.shape[1], np.where(self._values < 0.5, self._values, self._values - 1)
-        moved_x, moved_y = self._sides(params, self._values + _NUDGE * offsets)
-        # No rank is nearer to an edge than this. A value that is would have a rate out of all proportion.
-        nudges = _NUDGE * np.copysign(np.maximum(abs(offsets), 1 / (size + 1)), offsets)
-        influences = scores.copy()
-        for places, sides in zip(self._places, ((moved_x, y), (x, moved_y)), strict=True):
-            # A row raises the rank of each value above its own by 1/n, and that of its own by half as much.
-            changes = self._rows(params, *sides)[1] - scores
-            rates = np.array([np.bincount(places, own, len(nudges)) for own in changes]) / nudges
-            influences += (rates / 2 - rates.cumsum(axis=1))[:, places] / size
-        return inverse @ np.cov(influences) @ inverse * size
+            return inverse_information
 
-    def _sides(self, params: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-        margins = np.array([_margin(values, own) for own in _inverse_dfs(params)])
+        # The sandwich needs the derivatives of the scores in u and in v. They are one-sided differences, with
+        # a step away from the nearer of 0 and 1.
+        size = scores.shape[1]
+        from_edge = np.where(self._values < 0.5, self._values, self._values - 1)
+        moved_x, moved_y = self._margins(params, self._values + _RELATIVE_U_STEP * from_edge)
+        # No rank is nearer to 0 or 1 than 1/(n + 1). A value that is nearer would have a derivative out of
+        # all proportion, so its difference is divided by the step of the most extreme rank.
+        steps = _RELATIVE_U_STEP * np.copysign(np.maximum(abs(from_edge), 1 / (size + 1)), from_edge)
+        influences = scores.copy()
+        for places, moved in zip(self._places, ((moved_x, y), (x, moved_y)), strict=True):
+            changes = self._row_derivatives(params, *moved)[1] - scores
+            # The derivative of the total score in each distinct value, with shape (2 parameters, values).
+            in_value = np.array([np.bincount(places, change, len(steps)) for change in changes]) / steps
+            # A row raises the rank of each higher value by 1/n, and that of its own value by half as much.
+            # The sum over the higher values is a constant less `cumsum`, and `np.cov` ignores constants.
+            influences += (in_value / 2 - in_value.cumsum(axis=1))[:, places] / size
+        return inverse_information @ np.cov(influences) @ inverse_information * size
+
+    def _margins(self, params: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """Return the `_margin` of u and of v, each with axes (3 values of τ, 3 forms, rows)."""
+        margins = np.array([_margin(values, inverse_df) for inverse_df in _inverse_dfs(params)])
         return [margins.take(places, axis=-1) for places in self._places]
 
     @staticmethod
-    def _rows(params: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the log-densities, gradients and Hessians, with the rows on the last axis."""
-        below, (value, slope, curvature), above = (
-            _in_rho(*own, params[1]) for own in zip(x, y, _inverse_dfs(params), strict=True)
+    def _row_derivatives(
+        params: np.ndarray, x: np.ndarray, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the log densities, gradients and Hessians, with the rows on the last axis."""
+        below, (value, d_rho, d_rho_rho), above = (
+            _log_density(*at_one_tau, params[1])
+            for at_one_tau in zip(x, y, _inverse_dfs(params), strict=True)
         )
-        in_tau, mixed = ((above[order] - below[order]) / (2 * _STEP) for order in (0, 1))
-        bend = (above[0] - 2 * value + below[0]) / _STEP**2
-        return value, np.array([in_tau, slope]), np.array([[bend, mixed], [mixed, curvature]])
+        d_tau = (above[0] - below[0]) / (2 * _TAU_STEP)
+        d_tau_rho = (above[1] - below[1]) / (2 * _TAU_STEP)
+        d_tau_tau = (above[0] - 2 * value + below[0]) / _TAU_STEP**2
+        return value, np.array([d_tau, d_rho]), np.array([[d_tau_tau, d_tau_rho], [d_tau_rho, d_rho_rho]])
 
 
 def _inverse_dfs(params: np.ndarray) -> np.ndarray:
-    return np.sinh(params[0] + np.array([-_STEP, 0, _STEP])) ** 2
+    """Return 1/ν a step below τ, at τ and a step above."""
+    return np.sinh(params[0] + np.array([-_TAU_STEP, 0, _TAU_STEP])) ** 2

@@ -1,8 +1,8 @@
-"""The latent correlation of two variables, of which one or both are ordinal.
+"""`polychoric` and `polyserial`: the latent correlation of two variables, of which one or both are ordinal.
 
-The result of a family that has one pair.
-
-The correlation of two variables together with their cut points: an ordered probit with no regressors.
+The two-step estimate fixes the cut points from the margins, and maximises the likelihood in rho alone. The
+joint estimate, `method="ml"`, starts there and frees the cut points too, as in an ordered probit with no
+regressors.
 """
 
 from collections.abc import Callable, Sequence
@@ -91,6 +91,7 @@ def polychoric(
     result = estimate_pair(family, variables, "two-step", blocks.thresholds)
     if method == "two-step" or not result.converged:
         return result
+    # The second variable is the last of its group, whose levels are numbered in one sequence.
     outcomes = family.row, family.column - family.sides[1].starts[-1]
     squares = family.squares if variables.weights.sampled else None
     return _fit_jointly(result, _JointLikelihood(box_rows, outcomes, family.weight, squares))
@@ -143,11 +144,14 @@ def polyserial(
         return result
     (rows,) = family.batches(np.ones(1, bool))
     squares = variables.weights.squares if variables.weights.sampled else None
-    kernel = partial(interval_rows, rows.z)
-    cells = _JointLikelihood(
-        kernel, [rows.level], rows.weight, squares, lambda rates: family.moment_shifts(rows, rates)[0]
+    likelihood = _JointLikelihood(
+        kernel=partial(interval_rows, rows.z),
+        outcomes=[rows.level],
+        weights=rows.weight,
+        squares=squares,
+        moment_influence=lambda d_z: family.moment_influence(rows, d_z)[0],
     )
-    return _fit_jointly(result, cells)
+    return _fit_jointly(result, likelihood)
 
 
 def estimate_pair(
@@ -170,45 +174,49 @@ def estimate_pair(
 
 
 class _JointLikelihood(NamedTuple):
-    """Rows or cells, with their level in each ordinal variable. `squares` ask for a sandwich."""
+    """The terms of a likelihood in the cut points and rho: the cells of a table, or the rows of the data."""
 
+    # From the limits of each ordinal variable and atanh(rho) to the log-likelihoods and their derivatives.
     kernel: Callable[..., RowDerivatives]
+    # For each ordinal variable, the level of each term, counted from 0.
     outcomes: Sequence[np.ndarray]
     weights: np.ndarray
+    # The weights of the terms in a sandwich, or None for the inverse information.
     squares: np.ndarray | None
-    # From the derivatives of a sum's terms in z to what each row adds to it through the mean and variance.
-    moment_shifts: Callable[[np.ndarray], np.ndarray] | None = None
+    # `MixedPairs.moment_influence`, if one variable is continuous.
+    moment_influence: Callable[[np.ndarray], np.ndarray] | None = None
 
 
-def _fit_jointly(start: PairResult, cells: _JointLikelihood) -> PairResult:
-    """Free the cut points of a two-step estimate."""
-    kernel, outcomes, weights, squares, moment_shifts = cells
-    sizes, total = [len(cuts) for cuts in start.thresholds], weights.sum()
+def _fit_jointly(start: PairResult, likelihood: _JointLikelihood) -> PairResult:
+    """Maximise over the cut points and then, as the last parameter, atanh(rho), from a two-step `start`."""
+    kernel, outcomes, weights, squares, moment_influence = likelihood
+    cut_counts, total = [len(cuts) for cuts in start.thresholds], weights.sum()
+    no_regressors = np.zeros((0, len(weights)))
     indices = [
         index
-        for block, (outcome, size) in enumerate(zip(outcomes, sizes, strict=True))
-        for index in interval_indices(block, np.zeros((0, len(weights))), 0.0, outcome, size + 1)
+        for block, (outcome, cut_count) in enumerate(zip(outcomes, cut_counts, strict=True))
+        for index in interval_indices(block, no_regressors, 0.0, outcome, cut_count + 1)
     ]
 
     def rows_at(params: np.ndarray) -> RowDerivatives:
-        # With a rho for each row, this is the kernel that the two-step estimate has compiled.
+        # Pass a rho for each row, as the two-step estimate did, so that its compiled kernel is reused.
         return kernel(*index_values(indices, params), np.full(len(weights), params[-1]))
 
     def objective(params: np.ndarray) -> Iterate:
         return Iterate(params, *weighted_sums(indices, rows_at(params), weights / total))
 
-    point, status, _ = maximise(
-        objective, np.concatenate([*start.thresholds, [np.arctanh(start.rho)]]), MAXITER
-    )
+    first_params = np.concatenate([*start.thresholds, [np.arctanh(start.rho)]])
+    point, status, _ = maximise(objective, first_params, MAXITER)
     rho, variance = np.tanh(point.params[-1]), np.nan
     if status == Status.CONVERGED:
+        # The row of the inverse information that belongs to atanh(rho).
         bread = np.linalg.inv(-point.hessian)[-1] / total
         variance = bread[-1]
         if squares is not None:
             rows = rows_at(point.params)
             influence = bread @ row_scores(indices, rows)
-            if moment_shifts is not None:
-                influence += moment_shifts(bread @ row_scores(indices, differentiate_in_z(rows, rho)))
+            if moment_influence is not None:
+                influence += moment_influence(bread @ row_scores(indices, differentiate_in_z(rows, rho)))
             variance = squares @ influence**2
     elif status == Status.BOUNDARY or abs(rho) > NEAR_BOUNDARY:
         rho = np.sign(rho)
@@ -221,12 +229,13 @@ def _fit_jointly(start: PairResult, cells: _JointLikelihood) -> PairResult:
             f"The joint estimate for {start.names} did not converge. Use method='two-step'.",
             ConvergenceWarning,
         )
+    thresholds = np.split(point.params[:-1], np.cumsum(cut_counts)[:-1])
     return replace(
         start,
         rho=float(rho),
         se=float(np.sqrt(variance) * (1 - rho**2)),
         converged=bool(status == Status.CONVERGED),
         llf=float(point.value * total),
-        thresholds=tuple(tuple(cuts.tolist()) for cuts in np.split(point.params[:-1], np.cumsum(sizes)[:-1])),
+        thresholds=tuple(tuple(cuts.tolist()) for cuts in thresholds),
         _method="joint maximum likelihood",
     )
