@@ -1,6 +1,10 @@
-"""Fitting a valid correlation matrix as a whole, on the host."""
+"""`calibrate`: the shell around `core` for frames and labelled targets, on the host.
 
-from dataclasses import replace
+It adds the reading of the input, labels, warnings and standard errors. Nothing is compiled for a number of
+rows.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -9,7 +13,7 @@ import numpy as np
 
 from jax_bvn._data.matrices import read_symmetric
 from jax_bvn._fitting.host import compile_in_background
-from jax_bvn._fitting.newton import NEAR_BOUNDARY, Iterate
+from jax_bvn._fitting.newton import NEAR_BOUNDARY, Iterate, Status
 from jax_bvn._messages import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -20,26 +24,28 @@ from jax_bvn._messages import (
     warn,
 )
 from jax_bvn._numerics.tracing import untraceable
-from jax_bvn.copula._calibration.core import check_family, check_size
-from jax_bvn.copula._calibration.errors import factor_errors
+from jax_bvn.copula._calibration.core import (
+    Calibration,
+    CalibrationProblem,
+    check_family,
+    check_size,
+    fit_matrix,
+    heywood_cases,
+)
+from jax_bvn.copula._calibration.errors import calibration_errors
 from jax_bvn.copula._calibration.objective import MatrixObjective, warm_up
 from jax_bvn.copula._calibration.result import CalibrationResult
-from jax_bvn.copula._calibration.search import (
-    MatrixOptimum,
-    failed_pairs,
-    gaussian_surrogate,
-    gradient_norm,
-    multistart,
-    newton_search,
-)
-from jax_bvn.copula._calibration.targets import Targets, TTargets, raise_for_faults
+from jax_bvn.copula._calibration.search import MatrixOptimum, gradient_norm, newton_search
+from jax_bvn.copula._calibration.targets import make_targets
 from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.normality import FrameMargins, check_margins, check_normality
-from jax_bvn.copula._pairwise.solver import PairSolution, solve, standard_errors, warn_of_failures
-from jax_bvn.copula._reading import Levels, Variables, read_frame
+from jax_bvn.copula._pairwise.solver import estimate_pairs, warn_of_failures
+from jax_bvn.copula._reading import Levels, read_frame
 
 
-class _Settings(NamedTuple):
+class _SearchOptions(NamedTuple):
+    """The arguments of `calibrate` that steer the search."""
+
     optimizer: Any
     maxiter: int
     tol: float
@@ -106,9 +112,9 @@ def calibrate(
     >>> copula.calibrate(targets=targets, factors=1).loadings.round(4).ravel()
     array([0.7071, 0.7071, 0.7071])
     """
-    options = ordinal, levels, freq_weights, sample_weights
-    is_for_data = any(own is not None for own in (*options, margins))
-    if (frame is None) == (targets is None) or (frame is None and is_for_data):
+    data_options = ordinal, margins, levels, freq_weights, sample_weights
+    has_data_options = any(option is not None for option in data_options)
+    if (frame is None) == (targets is None) or (frame is None and has_data_options):
         raise ValueError(
             "Pass either data, as frame with its ordinal, margins, levels and weights, or joint "
             "probabilities, as targets."
@@ -119,15 +125,78 @@ def calibrate(
     check_flag("progress", progress)
     if not isinstance(tol, Real) or not tol >= 0:
         raise ValueError(f"tol must be a small positive number, such as 1e-6, but got {tol!r}.")
-    settings = _Settings(optimizer, maxiter, tol, progress)
-    if frame is not None:
-        result = _fit_data(read_frame(frame, *options), margins, factors, settings)
-        return replace(
-            result, _weights=_column_names(freq_weights=freq_weights, sample_weights=sample_weights)
-        )
+    options = _SearchOptions(optimizer, maxiter, tol, progress)
+    if frame is None:
+        return _calibrate_targets(targets, df, factors, options)
+
+    # 1. Read the frame.
+    variables = read_frame(frame, ordinal, levels, freq_weights, sample_weights)
+    size, level_count = len(variables.columns), sum(len(labels or ()) for labels in variables.levels)
+    check_size(size, level_count, factors)
+
+    # 2. Estimate the margins, and each pair on its own. Meanwhile another thread compiles for the search.
+    with compile_in_background(partial(warm_up, size, factors)):
+        blocks = Blocks(variables, ranked=margins == "ranks")
+        families = list(blocks)
+        estimates = estimate_pairs(families)
+    problem = CalibrationProblem.of_data(MatrixObjective(families, factors), estimates)
+    if margins is None:
+        check_normality(variables, blocks.z_scores, problem.pairwise, estimates.count_matrix())
+
+    # 3. Search for the matrix, and warn of each cause of failure.
+    fit = _search(problem, options)
+    warn_of_failures(estimates, variables.labels, among=np.any(fit.failures, axis=0))
+    if fit.status != Status.BOUNDARY:  # A pair at the boundary is the cause of whatever else went wrong.
+        _warn_of_search(fit, variables.labels, options)
+
+    # 4. Compute the standard errors, and label the result.
+    errors = calibration_errors(families, estimates, fit, variables.weights)
+    return CalibrationResult(
+        converged=bool(fit.status == Status.CONVERGED),
+        loss=float(fit.optimum.loss),
+        iterations=int(fit.optimum.steps),
+        _names=variables.names,
+        _levels=variables.levels,
+        _sampled=variables.weights.sampled,
+        _ranked=margins == "ranks",
+        _corr=fit.corr,
+        _se=errors,
+        _loadings=fit.loadings,
+        _thresholds=blocks.thresholds,
+        _weights=_weight_columns(freq_weights=freq_weights, sample_weights=sample_weights),
+    )
+
+
+def _calibrate_targets(
+    given: Any, df: Any, factors: int | None, options: _SearchOptions
+) -> CalibrationResult:
+    """Take the same steps for joint probabilities, which have no standard errors."""
     # Joint probabilities are often differences of larger ones, so they carry the rounding of those.
-    matrix, names = read_symmetric(targets, "targets", 1e-15, "Pass raw data as frame, not as targets.")
-    return _fit_targets(matrix, names, None if df is None else _checked_df(df), factors, settings)
+    matrix, names = read_symmetric(given, "targets", 1e-15, "Pass raw data as frame, not as targets.")
+    labels = names or range(len(matrix))
+    df = None if df is None else _checked_df(df)
+    check_size(len(matrix), 0, factors)
+
+    targets = make_targets(matrix, df)
+    with compile_in_background(partial(warm_up, len(matrix), factors)):
+        problem = CalibrationProblem.of_targets(MatrixObjective(targets.families(), factors), targets)
+        targets.faults(problem.pairwise).raise_if_any(labels)
+
+    fit = _search(problem, options)
+    _warn_of_search(fit, labels, options)
+    return CalibrationResult(
+        converged=bool(fit.status == Status.CONVERGED),
+        loss=float(fit.optimum.loss),
+        iterations=int(fit.optimum.steps),
+        df=df,
+        _names=names,
+        _levels=None,
+        _sampled=False,
+        _corr=fit.corr,
+        _se=None,
+        _loadings=fit.loadings,
+        _thresholds=tuple(map(tuple, targets.thresholds.tolist())),
+    )
 
 
 def _checked_df(df: Any) -> float:
@@ -137,8 +206,8 @@ def _checked_df(df: Any) -> float:
     return float(number)
 
 
-def _column_names(**weights: Any) -> dict[str, Any]:
-    """Return the options that were given, with None in place of values, which a result does not hold."""
+def _weight_columns(**weights: Any) -> dict[str, Any]:
+    """Map each option that was given to the name of its column, or to None if it held the values."""
     return {
         option: np.asarray(source).item() if np.isscalar(source) else None
         for option, source in weights.items()
@@ -146,134 +215,51 @@ def _column_names(**weights: Any) -> dict[str, Any]:
     }
 
 
-def _fit_targets(
-    matrix: np.ndarray,
-    names: tuple[Any, ...] | None,
-    df: float | None,
-    factors: int | None,
-    settings: _Settings,
-) -> CalibrationResult:
-    check_size(len(matrix), 0, factors)
-    targets = Targets(matrix) if df is None else TTargets(matrix, df)
-    objective = MatrixObjective(targets.families(), factors)
-    with compile_in_background(partial(warm_up, len(matrix), factors)):
-        pairwise = objective.as_matrix([targets.implied()], 1)
-        raise_for_faults(targets.faults(pairwise), names or range(len(matrix)))
-    found = _search(objective, pairwise, objective, settings)
-    result = _result(objective, found, names, tuple(map(tuple, targets.thresholds.tolist())), settings)
-    _check_interior(result, found, settings)
-    return replace(result, df=df)
-
-
-def _fit_data(
-    variables: Variables, margins: FrameMargins | None, factors: int | None, settings: _Settings
-) -> CalibrationResult:
-    check_size(len(variables.columns), sum(len(levels or ()) for levels in variables.levels), factors)
-    with compile_in_background(partial(warm_up, len(variables.columns), factors)):
-        families = list(blocks := Blocks(variables, ranked=margins == "ranks"))
-        parts = [solve(family) for family in families]
-    pairs, objective = PairSolution.joined(parts), MatrixObjective(families, factors)
-    pairwise = pairs.as_matrix(np.tanh(pairs.atanh_rho), 1)
-    if margins is None:
-        check_normality(variables, blocks.z_scores, pairwise, objective.counts())
-    found = _search(objective, pairwise, gaussian_surrogate(objective, pairwise), settings)
-    result = _result(objective, found, variables.names, blocks.thresholds, settings)
-
-    corr, errors = np.asarray(result.corr), np.full(len(pairs.first), np.nan)
-    unknown, at_boundary = (own[pairs.first, pairs.second] for own in failed_pairs(pairwise, corr, factors))
-    failed = unknown | at_boundary | (~pairs.converged & (factors is None))
-    warn_of_failures(PairSolution(*(own[failed] for own in pairs)), variables.labels)
-    # A pair at the boundary is the cause of whatever else went wrong.
-    interior = not at_boundary.any() and _check_interior(result, found, settings)
-    if factors is None:
-        errors = np.concatenate(
-            [
-                standard_errors(
-                    family, np.arctanh(corr[own.first, own.second]), own.converged & result.converged
-                )
-                for family, own in zip(families, parts, strict=True)
-            ]
-        )
-    elif interior and not failed.any():
-        errors = factor_errors(families, pairs, corr, np.asarray(result.loadings), variables.weights.squares)
-    return replace(
-        result,
-        converged=result.converged and not failed.any(),
-        _se=pairs.as_matrix(errors, 0),
-        _levels=variables.levels,
-        _sampled=variables.weights.sampled,
-        _ranked=margins == "ranks",
-    )
-
-
-def _search(
-    objective: MatrixObjective, pairwise: np.ndarray, trial: MatrixObjective, settings: _Settings
-) -> MatrixOptimum:
-    optimizer, maxiter, tol, progress = settings
-    method: Any = newton_search
-    if optimizer is not None:
+def _search(problem: CalibrationProblem, options: _SearchOptions) -> Calibration:
+    """Run the core with Newton's method or the caller's optimiser, under a progress bar if one is wanted."""
+    search: Callable[..., MatrixOptimum] = newton_search
+    if options.optimizer is not None:
         from jax_bvn.copula._calibration.optimizers import optax_search  # It loads optax.
 
-        method = partial(optax_search, optimizer)
-    with progress_bar(progress, "calibrate") as advance:
+        search = partial(optax_search, options.optimizer)
+    with progress_bar(options.progress, "calibrate") as advance:
 
-        def watch(point: Iterate) -> None:
-            advance(loss=objective.loss(point), gradient=gradient_norm(point))
+        def show(point: Iterate) -> None:
+            advance(loss=problem.objective.loss(point), gradient=gradient_norm(point))
 
-        return multistart(lambda start: method(objective, start, maxiter, tol, watch), pairwise, trial)
-
-
-def _result(
-    objective: MatrixObjective,
-    found: MatrixOptimum,
-    names: tuple[Any, ...] | None,
-    thresholds: tuple[tuple[float, ...], ...],
-    settings: _Settings,
-) -> CalibrationResult:
-    """Return a result without standard errors."""
-    corr, loadings = objective.matrices(found.vectors)
-    return CalibrationResult(
-        converged=bool(found.gradient_norm < settings.tol),
-        loss=float(found.loss),
-        iterations=int(found.steps),
-        _names=names,
-        _levels=None,
-        _sampled=False,
-        _corr=corr,
-        _se=None,
-        _loadings=loadings,
-        _thresholds=thresholds,
-    )
+        # The caller chose `tol`, so a search that stalls above it has not converged.
+        return fit_matrix(
+            problem, partial(search, callback=show), options.maxiter, options.tol, accept_stalled=False
+        )
 
 
-def _check_interior(result: CalibrationResult, found: MatrixOptimum, settings: _Settings) -> bool:
-    """Tell whether the fit is a minimum at which standard errors hold, and if not, warn of the cause."""
-    if not result.converged:
+def _warn_of_search(fit: Calibration, labels: Sequence[Any], options: _SearchOptions) -> None:
+    """Warn if the search missed its tolerance, or else if it ended in a Heywood case."""
+    if not fit.is_stationary:
         warn(
-            f"The calibration did not converge: after {found.steps} steps the gradient is "
-            f"{found.gradient_norm:.2g}, above tol={settings.tol:g}. {_remedy(result, found, settings)}",
+            f"The calibration did not converge: after {fit.optimum.steps} steps the gradient is "
+            f"{fit.optimum.gradient_norm:.2g}, above tol={options.tol:g}. {_remedy(fit, labels, options)}",
             ConvergenceWarning,
         )
-    elif explained := result._explained():
+    elif explained := heywood_cases(fit.loadings, labels):
         warn(
             f"The fit is at the boundary: the factors explain {listing(explained)} entirely, so no "
             "standard error holds. Change the number of factors.",
             BoundaryWarning,
         )
-        return False
-    return result.converged
 
 
-def _remedy(result: CalibrationResult, found: MatrixOptimum, settings: _Settings) -> str:
-    if found.steps >= settings.maxiter:
+def _remedy(fit: Calibration, labels: Sequence[Any], options: _SearchOptions) -> str:
+    """Return advice that fits the reason why the search stopped."""
+    if fit.optimum.steps >= options.maxiter:
         return "Raise maxiter, or change the optimizer."
-    if settings.optimizer is not None:
+    if options.optimizer is not None:
         return "The optimizer then left the finite numbers. Lower its learning rate, or leave it out."
-    corr = abs(np.triu(result.corr, 1))
-    if corr.max() > NEAR_BOUNDARY:
-        pair = tuple(result._labels[i] for i in np.unravel_index(corr.argmax(), corr.shape))
+    sizes = abs(np.triu(fit.corr, 1))
+    if sizes.max() > NEAR_BOUNDARY:
+        pair = tuple(labels[i] for i in np.unravel_index(sizes.argmax(), sizes.shape))
         return (
-            f"The correlation of {pair!r} is within {1 - corr.max():.0e} of -1 or 1, where rounding hides "
+            f"The correlation of {pair!r} is within {1 - sizes.max():.0e} of -1 or 1, where rounding hides "
             "further progress. Drop one of the two, or raise tol."
         )
     return "Rounding hides further progress. Raise tol."

@@ -1,6 +1,7 @@
-"""The traceable calibration: arrays in, a pytree out.
+"""`calibrate_arrays`: the shell around `core` for arrays, as one traced program.
 
-The whole calibration as one traced program, and its derivatives in the data.
+It adds derivatives. The search runs on constants. Only when a derivative is asked for are the estimates
+rebuilt as functions of the input, by the implicit function theorem on the gradient of the objective.
 """
 
 from collections.abc import Sequence
@@ -21,11 +22,14 @@ from jax_bvn._numerics.arrays import ArrayLike, as_operand
 from jax_bvn._numerics.rules import undefined_derivatives
 from jax_bvn._numerics.tracing import is_traced
 from jax_bvn.copula._calibration.columns import TracedColumns
-from jax_bvn.copula._calibration.core import check_family, check_size
+from jax_bvn.copula._calibration.core import CalibrationProblem, check_family, check_size, fit_matrix
 from jax_bvn.copula._calibration.objective import MatrixObjective, negative_hessian_product
-from jax_bvn.copula._calibration.search import failed_pairs, gaussian_surrogate, multistart, newton_search
-from jax_bvn.copula._calibration.targets import Targets, TTargets
-from jax_bvn.copula._pairwise.solver import solve
+from jax_bvn.copula._calibration.search import newton_search
+from jax_bvn.copula._calibration.targets import Targets, make_targets
+from jax_bvn.copula._pairwise.solver import estimate_pairs
+
+# The two triangles of the targets may differ by this proportion, as when a finite difference moves one entry.
+_ASYMMETRY = 1e-3
 
 
 class ArrayResult(NamedTuple):
@@ -86,14 +90,15 @@ def calibrate_arrays(
         static under `jit`.
     targets : array_like, shape (d, d)
         In place of data, joint probabilities as in `calibrate`. The matrix is averaged with its transpose,
-        so the slope in a pair's probability is the sum of those in its two entries.
+        so the derivative in a pair's probability is the sum of those in its two entries.
     df : scalar, optional
         With `targets`, calibrate the t copula with these degrees of freedom: above 0, or inf.
     factors : int, optional
         The number of common factors. The default is a full matrix.
     weights : array_like, shape (n,), optional
         Frequency weights. A row of weight 0 is ignored whatever it holds, so data sets of several lengths
-        can be padded into one batch. The slope in its weight is its influence, or 0 if it holds bad values.
+        can be padded into one batch. The derivative in its weight is its influence, or 0 if it holds bad
+        values.
     maxiter : int
         The most steps from each start.
 
@@ -107,8 +112,8 @@ def calibrate_arrays(
     --------
     >>> from jax_bvn import copula
     >>> cells = [[0, 0], [0, 1], [1, 0], [1, 1]]
-    >>> found = copula.calibrate_arrays(cells, (2, 2), weights=[20, 10, 10, 20])
-    >>> print(found.converged, f"{found.corr[0, 1]:.4f}")
+    >>> fit = copula.calibrate_arrays(cells, (2, 2), weights=[20, 10, 10, 20])
+    >>> print(fit.converged, f"{fit.corr[0, 1]:.4f}")
     True 0.5000
     """
     check_count("maxiter", maxiter)
@@ -124,16 +129,16 @@ def calibrate_arrays(
             f"{name} must have shape {wanted}, for two or more variables, but has shape {shape}. Use vmap "
             "for a batch."
         )
-    if weights is not None and (found := jnp.shape(arrays["weights"])) != shape[:1]:
+    if weights is not None and (weights_shape := jnp.shape(arrays["weights"])) != shape[:1]:
         raise ValueError(
-            f"weights must have shape {shape[:1]}, one for each row, but has shape {found}. Use vmap "
-            "for a batch."
+            f"weights must have shape {shape[:1]}, one for each row, but has shape {weights_shape}. Use "
+            "vmap for a batch."
         )
-    if df is not None and (found := jnp.shape(arrays["df"])):
-        raise ValueError(f"df must be one number, but has shape {found}. Use vmap for a batch.")
-    counts = None if data is None else _checked_levels(levels, shape[1])
-    check_size(shape[1], sum(counts or ()), factors)
-    return _compiled_fit(arrays, CalibrationLayout(counts, factors), maxiter)
+    if df is not None and (df_shape := jnp.shape(arrays["df"])):
+        raise ValueError(f"df must be one number, but has shape {df_shape}. Use vmap for a batch.")
+    level_counts = None if data is None else _checked_levels(levels, shape[1])
+    check_size(shape[1], sum(level_counts or ()), factors)
+    return _compiled_fit(arrays, _CalibrationLayout(level_counts, factors), maxiter)
 
 
 def _checked_levels(levels: Any, size: int) -> tuple[int, ...]:
@@ -152,94 +157,100 @@ def _checked_levels(levels: Any, size: int) -> tuple[int, ...]:
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _compiled_fit(arrays: Arrays, *options: Any) -> ArrayResult:
-    return ArrayResult._make(run_fit(partial(traced_calibration, *options), arrays))
+    return ArrayResult._make(run_fit(partial(_traced_calibration, *options), arrays))
 
 
-# The two triangles of the targets may differ by this share, as when a finite difference moves one entry.
-_ASYMMETRY = 1e-3
+class _CalibrationLayout(NamedTuple):
+    """The static part of a calibration, for which it is compiled."""
 
-
-class CalibrationLayout(NamedTuple):
-    """The number of levels of each column, or None for targets; and the number of factors."""
-
+    # The number of levels of each column, with 0 for a continuous one. None for targets.
     levels: tuple[int, ...] | None
     factors: int | None
 
     def read(self, arrays: Arrays) -> tuple[TracedColumns | Targets, MatrixObjective]:
+        """Return the data or the targets in `arrays`, and their objective. Both are differentiable."""
         source: TracedColumns | Targets
         if self.levels is None:
-            matrix = (arrays["targets"] + arrays["targets"].T) / 2
-            source = TTargets(matrix, arrays["df"]) if "df" in arrays else Targets(matrix)
+            source = make_targets((arrays["targets"] + arrays["targets"].T) / 2, arrays.get("df"))
         else:
             weights = arrays.get("weights", jnp.ones_like(arrays["data"][:, 0]))
             source = TracedColumns(arrays["data"].T, self.levels, weights)
         return source, MatrixObjective(source.families(), self.factors)
 
 
-def traced_calibration(layout: CalibrationLayout, maxiter: int, given: Arrays) -> list[Any]:
+def _traced_calibration(layout: _CalibrationLayout, maxiter: int, arrays: Arrays) -> list[Any]:
     """Return the fields of an `ArrayResult`."""
-    arrays = lax.stop_gradient(given)
-    source, objective = layout.read(arrays)
-    if isinstance(source, Targets):
-        pairwise, trial, matrix = objective.as_matrix([source.implied()], 1), objective, arrays["targets"]
-        valid = jnp.isclose(matrix, matrix.T, rtol=_ASYMMETRY, atol=0, equal_nan=True).all()
-        valid &= ~jnp.concatenate([own.ravel() for own in source.faults(pairwise)]).any()
-        if "df" in arrays:
-            valid &= arrays["df"] > 0
-    else:
-        pairwise = objective.as_matrix([jnp.tanh(solve(part).atanh_rho) for part in objective.families], 1)
-        trial, valid = gaussian_surrogate(objective, pairwise), source.valid
+    constants = lax.stop_gradient(arrays)
+    source, objective = layout.read(constants)
+    problem = _problem(source, objective, constants)
+    # The tolerance is close to rounding, so a search that stalls above it has converged too.
+    fit = fit_matrix(problem, newton_search, maxiter, _tolerance(problem), accept_stalled=True)
 
-    tol: Any = max(1e-13, 4 * float(jnp.finfo(pairwise.dtype).eps))
-    if layout.factors is None:  # On the way to a boundary, more digits would only keep a whole batch waiting.
-        tol = jnp.where(failed_pairs(pairwise, pairwise, None)[1].any(), 1e-6, tol)
-    found = multistart(
-        lambda start: newton_search(objective, jnp.where(valid, start, jnp.nan), maxiter, tol),
-        pairwise,
-        trial,
+    converged, is_invalid = fit.status == Status.CONVERGED.value, fit.status == Status.INVALID.value
+    estimates = [fit.corr, fit.loadings, source.thresholds, fit.optimum.loss]
+    estimates = jax.tree.map(lambda estimate: jnp.where(is_invalid, jnp.nan, estimate), estimates)
+    # A target on its bound can be met, but the fit has no derivatives there.
+    has_no_derivatives = ~converged | fit.failures.at_boundary.any()
+    corr, loadings, thresholds, loss = with_derivatives_of(
+        partial(_estimates_at_optimum, layout), estimates, has_no_derivatives, arrays, fit.optimum.vectors
     )
-    estimates = [*objective.matrices(found.vectors), source.thresholds, found.loss]
-    unknown, at_boundary = (own.any() for own in failed_pairs(pairwise, estimates[0], layout.factors))
-    # A target may be left open, or lie on its bound, and still be met.
-    has_data = layout.levels is not None
-    conditions = {
-        Status.INVALID: ~valid,
-        Status.BOUNDARY: at_boundary & has_data,
-        Status.FLAT: unknown & has_data,
-        Status.CONVERGED: (found.gradient_norm < tol) | found.stalled,
-    }
-    status = jnp.select([*conditions.values()], [*map(np.int32, conditions)], np.int32(Status.NOT_CONVERGED))
-    converged = status == Status.CONVERGED.value
-    estimates = jax.tree.map(lambda own: jnp.where(status == Status.INVALID.value, jnp.nan, own), estimates)
-    corr, loadings, cuts, loss = with_derivatives_of(
-        partial(_refit, layout), estimates, ~converged | at_boundary, given, found.vectors
-    )
-    if has_data:  # Under `shard_map`, JAX 0.10 cannot take an empty array through a derivative rule.
-        cuts = tuple(corr[0, :0] if own is None else own for own in cuts)
-    return [corr, loadings, cuts, loss, converged, status, found.steps]
+    if layout.levels is not None:
+        # JAX workaround (0.10): under `shard_map`, an empty array cannot pass through a derivative rule. So
+        # the thresholds of a continuous column were None until here.
+        thresholds = tuple(corr[0, :0] if cuts is None else cuts for cuts in thresholds)
+    return [corr, loadings, thresholds, loss, converged, fit.status, fit.optimum.steps]
 
 
-def _refit(layout: CalibrationLayout, arrays: Arrays, vectors: Array) -> list[Any]:
-    """Return the fields up to `loss` as a differentiable function of the data."""
+def _problem(
+    source: TracedColumns | Targets, objective: MatrixObjective, arrays: Arrays
+) -> CalibrationProblem:
+    """Solve each pair on its own, and mark as invalid the values for which `calibrate` raises an error."""
+    if isinstance(source, TracedColumns):
+        problem = CalibrationProblem.of_data(objective, estimate_pairs(objective.families))
+        return problem._replace(valid=source.valid)
+    problem, matrix = CalibrationProblem.of_targets(objective, source), arrays["targets"]
+    is_symmetric = jnp.isclose(matrix, matrix.T, rtol=_ASYMMETRY, atol=0, equal_nan=True).all()
+    valid = is_symmetric & ~source.faults(problem.pairwise).any()
+    if "df" in arrays:
+        valid &= arrays["df"] > 0
+    return problem._replace(valid=valid)
 
-    def slopes(vectors: Array, arrays: Arrays) -> tuple[Array, Iterate]:
-        point = layout.read(arrays)[1](vectors)
+
+def _tolerance(problem: CalibrationProblem) -> Any:
+    """Return the tolerance for the gradient: nearly all the digits of the dtype."""
+    tol = max(1e-13, 4 * float(jnp.finfo(problem.pairwise.dtype).eps))
+    if problem.objective.factors is not None:
+        return tol
+    # A full matrix follows a pair to the boundary. There, more digits would only keep a whole batch waiting.
+    off_diagonal = ~np.eye(problem.objective.size, dtype=bool)
+    return jnp.where(((abs(problem.pairwise) == 1) & off_diagonal).any(), 1e-6, tol)
+
+
+def _estimates_at_optimum(layout: _CalibrationLayout, arrays: Arrays, vectors: Array) -> list[Any]:
+    """Rebuild the fields up to `loss` from the optimal `vectors`, as differentiable functions of `arrays`."""
+
+    def gradient(vectors: Array, arrays: Arrays) -> tuple[Array, Iterate]:
+        _, objective = layout.read(arrays)
+        point = objective(vectors)
         return point.gradient, point
 
-    def newton(point: Iterate, change: Array) -> Array:
+    def newton_step(point: Iterate, change: Array) -> Array:
         return solve_symmetric(negative_hessian_product(point, layout.factors), change)
 
-    vectors = follow_root(slopes, newton, vectors, arrays)
+    vectors = follow_root(gradient, newton_step, vectors, arrays)
     source, objective = layout.read(arrays)
     point = objective(vectors)
     corr, loadings = objective.matrices(vectors)
 
-    # Where many fits are equally good, they share only the correlations that have terms of their own. The
-    # Hessian is then singular, and a step against a slope in no special direction is huge or not found.
-    push = np.random.RandomState(0).normal(size=vectors.shape).astype(vectors.dtype)
-    step = newton(lax.stop_gradient(point), push + jnp.zeros_like(vectors))
-    is_open = ~(abs(step).max() < float(jnp.finfo(step.dtype).eps) ** -0.6)
+    # If many fits are equally good, the Hessian is singular. A solve with an arbitrary right-hand side shows
+    # that, by a step that is huge or NaN.
+    probe = np.random.RandomState(0).normal(size=vectors.shape).astype(vectors.dtype)
+    step = newton_step(lax.stop_gradient(point), probe + jnp.zeros_like(vectors))
+    is_unidentified = ~(abs(step).max() < float(jnp.finfo(step.dtype).eps) ** -0.6)
+    # Those fits agree only on the correlations that have terms of their own. The others, and the loadings,
+    # then have no derivatives.
     is_unobserved = (objective.counts() == 0) & ~np.eye(len(corr), dtype=bool)
-    spoil = partial(undefined_derivatives, arguments=arrays, elementwise=False)
-    loadings = None if loadings is None else spoil(is_open, loadings)
-    return [spoil(is_open & is_unobserved, corr), loadings, source.thresholds, objective.loss(point)]
+    without_derivatives = partial(undefined_derivatives, arguments=arrays, elementwise=False)
+    loadings = None if loadings is None else without_derivatives(is_unidentified, loadings)
+    corr = without_derivatives(is_unidentified & is_unobserved, corr)
+    return [corr, loadings, source.thresholds, objective.loss(point)]

@@ -1,20 +1,46 @@
-"""The standard errors of a factor model's correlations.
+"""The standard errors of calibrated correlations.
 
-The pairs share their rows, so the sum of their log-likelihoods is a composite likelihood. The covariance of
-the loadings is then the sandwich H⁻¹·J·H⁻¹ (the inverse of Godambe's information). H is the sum of the pairs'
-informations, and J is the variance of the total score over the rows. The delta method carries it to rho.
+In a full matrix each pair has its own error, as in `correlation_matrix`, taken at the fitted correlation.
+
+In a factor model the pairs share their parameters. They also share their rows, so the sum of their
+log-likelihoods is a composite likelihood. The covariance of the loadings is then the sandwich H⁻¹·J·H⁻¹ (the
+inverse of Godambe's information). H is the sum of the pairs' informations, and J is the variance of the total
+score over the rows. The delta method carries it to rho.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from jax_bvn.copula._pairwise.solver import PairSolution, ScoredFamily
+from jax_bvn._data.weights import Weights
+from jax_bvn._fitting.newton import Status
+from jax_bvn.copula._calibration.core import Calibration, heywood_cases
+from jax_bvn.copula._pairwise.solver import PairEstimates, PairIndex, ScoredFamily, standard_errors
 
 
-def factor_errors(
+def calibration_errors(
+    families: Sequence[ScoredFamily], estimates: PairEstimates, fit: Calibration, weights: Weights
+) -> np.ndarray:
+    """Return the matrix of standard errors, with NaN wherever none holds."""
+    pairs = estimates.pairs
+    if fit.loadings is None:
+        is_interior = pairs.as_matrix(estimates.converged & fit.is_stationary)
+        errors = np.concatenate([_single_pair_errors(family, fit.corr, is_interior) for family in families])
+    elif fit.status == Status.CONVERGED and not heywood_cases(fit.loadings, range(pairs.size)):
+        errors = _factor_errors(families, pairs, fit.corr, fit.loadings, weights.squares)
+    else:
+        errors = np.full(len(pairs.first), np.nan)
+    return pairs.as_matrix(errors)
+
+
+def _single_pair_errors(family: ScoredFamily, corr: np.ndarray, is_interior: np.ndarray) -> np.ndarray:
+    entries = family.first, family.second
+    return standard_errors(family, np.arctanh(corr[entries]), is_interior[entries])
+
+
+def _factor_errors(
     families: Sequence[ScoredFamily],
-    pairs: PairSolution,
+    pairs: PairIndex,
     corr: np.ndarray,
     loadings: np.ndarray,
     squares: np.ndarray,

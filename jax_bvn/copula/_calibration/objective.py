@@ -24,7 +24,7 @@ from jax import Array
 from jax_bvn._fitting.host import jit_or_host
 from jax_bvn._fitting.newton import Iterate
 from jax_bvn._numerics.eager import namespace
-from jax_bvn.copula._pairwise.solver import PairTerms
+from jax_bvn.copula._pairwise.solver import PairIndex, PairTerms
 
 
 def cholesky_floor(size: int, dtype: Any) -> float:
@@ -92,10 +92,8 @@ class MatrixObjective:
 
     def __init__(self, families: Sequence[PairTerms], factors: int | None) -> None:
         self.families, self.factors = families, factors
-        first, second = np.concatenate([(family.first, family.second) for family in families], axis=1)
-        self.size = int(max(first.max(), second.max())) + 1
-        self._places = np.full((self.size, self.size), len(first), "int32")
-        self._places[first, second] = self._places[second, first] = range(len(first))
+        self.pairs = PairIndex((family.first, family.second) for family in families)
+        self.size = self.pairs.size
 
     def __call__(self, vectors: Any) -> Iterate:
         """Return the value and gradient at `vectors`, and what `negative_hessian_product` needs.
@@ -113,7 +111,7 @@ class MatrixObjective:
         scale = self.size / xp.where(nobs > 0, nobs, 1)
         # A pair has two entries in the matrix, and each takes half of its term.
         first_order, second_order = (
-            scale / 2 * self.as_matrix([of_family[order] for of_family in terms]) for order in (1, 2)
+            scale / 2 * self._as_matrix([of_family[order] for of_family in terms]) for order in (1, 2)
         )
         # From derivatives in atanh(rho) to derivatives in rho.
         d_atanh = 1 / ((1 - corr) * (1 + corr))
@@ -122,14 +120,9 @@ class MatrixObjective:
         value = scale * sum(of_family[0].sum() for of_family in terms)
         return Iterate(vectors, value, gradient, in_corr)
 
-    def as_matrix(self, values: Sequence[Any], diagonal: float = 0) -> Any:
-        """Return a symmetric matrix from the values of each family's pairs."""
-        xp = namespace(values)
-        return xp.concatenate([*values, xp.full(1, diagonal, values[0].dtype)])[self._places]
-
     def counts(self) -> Any:
         """Return the number of observations of each pair, as a matrix with 0 on its diagonal."""
-        return self.as_matrix([family.nobs for family in self.families])
+        return self._as_matrix([family.nobs for family in self.families])
 
     def matrices(self, vectors: Any) -> tuple[Any, Any]:
         """Return the correlation matrix, and the loadings if there are factors."""
@@ -140,6 +133,9 @@ class MatrixObjective:
     def loss(self, point: Iterate) -> Any:
         """Return minus the mean term, which is what a result reports."""
         return -point.value / self.size
+
+    def _as_matrix(self, by_family: Sequence[Any]) -> Any:
+        return self.pairs.as_matrix(namespace(by_family).concatenate(by_family))
 
     def _correlations(self, vectors: Any) -> Any:
         xp = namespace(vectors)

@@ -8,12 +8,10 @@ import numpy as np
 from jax_bvn._data.matrices import labelled
 from jax_bvn._messages import Summary, check_count, check_flag, listing
 from jax_bvn._numerics.tracing import untraceable
+from jax_bvn.copula._calibration.core import heywood_cases
 from jax_bvn.copula._generation.draws import completions, generator_of, simulated
 from jax_bvn.copula._generation.empirical import FittedCopula, read_margins
 from jax_bvn.copula._results import Correlations
-
-# A variable with less of its own variance than this is taken to have none.
-_LEAST_UNIQUENESS = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +64,7 @@ class CalibrationResult(Correlations):
         facts = [("Factors", factors), ("Loss", f"{self.loss:.6g}, after {self.iterations} steps")]
         if self.df is not None:
             facts.insert(0, ("Copula", f"Student's t, with df = {self.df:g}"))
-        if explained := self._explained():
+        if explained := heywood_cases(self._loadings, self._labels):
             facts.append(("At the boundary", f"the factors explain {listing(explained)} entirely"))
         return self._summary("Calibrated correlations", facts, alpha)
 
@@ -164,11 +162,6 @@ class CalibrationResult(Correlations):
         is_normal = np.array([own is None and not self._ranked for own in levels])
         weights = ({"sample_weights": None} if self._sampled else {}) | self._weights
         return FittedCopula(self._corr, self._names, levels, is_normal, weights, self.df or np.inf)
-
-    def _explained(self) -> list[Any]:
-        """Return the variables that have no variance of their own: the Heywood cases."""
-        common = () if self._loadings is None else np.sum(self._loadings**2, axis=1)
-        return [name for name, own in zip(self._labels, common, strict=False) if 1 - own < _LEAST_UNIQUENESS]
 
     @classmethod
     def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:

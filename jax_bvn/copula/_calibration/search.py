@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_bvn._fitting.backend import scan, select, while_loop
-from jax_bvn._fitting.newton import NEAR_BOUNDARY, Iterate, ascend
+from jax_bvn._fitting.newton import Iterate, ascend
 from jax_bvn._fitting.solvers import conjugate_gradients
 from jax_bvn._numerics.eager import namespace
 from jax_bvn.copula._calibration.objective import DenseTerms, MatrixObjective, negative_hessian_product
@@ -144,20 +144,6 @@ def multistart(
     placeholder = MatrixOptimum(starts[0] + zero, zero, zero, count, zero > 0)
     _, best = while_loop(xp, has_more, search_next, (count, placeholder))
     return best
-
-
-def failed_pairs(pairwise: Any, corr: Any, factors: int | None) -> tuple[Any, Any]:
-    """Tell which correlations the data leave open, and which they drive to -1 or 1.
-
-    Factors fill in for a pair with no interior estimate of its own, unless a variable has no pair at all.
-    """
-    xp, is_full = namespace(pairwise), factors is None
-    lonely = xp.isnan(pairwise).sum(axis=1) == len(pairwise) - 1
-    at_boundary = (abs(pairwise) == 1) & ~np.eye(len(corr), dtype=bool)
-    return (
-        xp.isnan(pairwise) & (lonely[:, None] | lonely[None, :] | is_full),
-        at_boundary & ((abs(corr) > NEAR_BOUNDARY) | is_full),
-    )
 
 
 def _starting_vectors(pairwise: Any, factors: int | None) -> Any:

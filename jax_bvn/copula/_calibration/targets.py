@@ -8,7 +8,7 @@ distribution function. Comparing logs makes a rare joint event count as much as 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +44,35 @@ def _gaussian_terms(x: Array, y: Array, log_target: Array, atanh_rho: Array) -> 
     return _log_ratio_terms(log_cdf - log_target, gradient[-1], logcdf_hessian(x, y, rho, gradient)[-1], rho)
 
 
+class TargetFaults(NamedTuple):
+    """Masks of what is wrong with some targets. The host raises an error, and a traced fit is invalid."""
+
+    bad_marginals: Any  # The events whose probability is not strictly between 0 and 1.
+    unpaired: Any  # The events that have no target with any other.
+    unattainable: Any  # The matrix of the pairs whose target no correlation meets.
+
+    def any(self) -> Any:
+        return self.bad_marginals.any() | self.unpaired.any() | self.unattainable.any()
+
+    def raise_if_any(self, names: Sequence[Any]) -> None:
+        if bad := [names[i] for i in np.flatnonzero(self.bad_marginals).tolist()]:
+            raise ValueError(
+                "The diagonal of targets holds the marginal probabilities, strictly between 0 and 1. Correct "
+                f"those of {listing(bad)}. Divide counts by their total. Pass correlations to "
+                "nearest_correlation."
+            )
+        if unpaired := [names[i] for i in np.flatnonzero(self.unpaired).tolist()]:
+            raise ValueError(
+                f"There is no target for any pair with {listing(unpaired)}. Give one, or drop the variable."
+            )
+        if pairs := [(names[i], names[j]) for i, j in np.argwhere(np.triu(self.unattainable))]:
+            raise ValueError(
+                f"The targets of {listing(pairs)} are 0 or outside the Fréchet bounds max(p + q - 1, 0) and "
+                "min(p, q) of their marginals. Correct them, or set them to NaN. A target is P(both events), "
+                "which is their covariance plus p·q."
+            )
+
+
 class Targets:
     """A symmetric matrix of joint probabilities for the Gaussian copula, traced or on the host.
 
@@ -74,35 +103,19 @@ class Targets:
         xp = namespace(self._matrix)
         return xp.where(self._joint > 0, _implied_rho(*self._limits, self._joint), np.nan)
 
-    def faults(self, pairwise: Any) -> tuple[Any, Any, Any]:
-        """Tell which marginals are out of range, which events have no pair, and which pairs cannot be met."""
+    def faults(self, pairwise: Any) -> TargetFaults:
+        """Check the targets, given the matrix of their `implied` correlations."""
         xp = namespace(self._matrix)
         marginals = xp.diagonal(self._matrix)
         has_target = ~xp.isnan(self._matrix) & ~np.eye(len(pairwise), dtype=bool)
-        return ~((marginals > 0) & (marginals < 1)), ~has_target.any(axis=1), has_target & xp.isnan(pairwise)
+        return TargetFaults(
+            bad_marginals=~((marginals > 0) & (marginals < 1)),
+            unpaired=~has_target.any(axis=1),
+            unattainable=has_target & xp.isnan(pairwise),
+        )
 
     def _terms(self, log_target: Any, atanh_rho: Any) -> RowDerivatives:
         return _gaussian_terms(*self._limits, log_target, atanh_rho)
-
-
-def raise_for_faults(faults: tuple[np.ndarray, ...], names: Sequence[Any]) -> None:
-    bad, lonely = ([names[position] for position in np.flatnonzero(mask).tolist()] for mask in faults[:2])
-    if bad:
-        raise ValueError(
-            "The diagonal of targets holds the marginal probabilities, strictly between 0 and 1. Correct "
-            f"those of {listing(bad)}. Divide counts by their total. Pass correlations to "
-            "nearest_correlation."
-        )
-    if lonely:
-        raise ValueError(
-            f"There is no target for any pair with {listing(lonely)}. Give one, or drop the variable."
-        )
-    if pairs := [(names[i], names[j]) for i, j in np.argwhere(np.triu(faults[2]))]:
-        raise ValueError(
-            f"The targets of {listing(pairs)} are 0 or outside the Fréchet bounds max(p + q - 1, 0) and "
-            "min(p, q) of their marginals. Correct them, or set them to NaN. A target is P(both events), "
-            "which is their covariance plus p·q."
-        )
 
 
 # The kernels of the t are costly, so they spend less on padding with a short chunk.
@@ -133,7 +146,7 @@ def _t_terms(log_target: Array, atanh_rho: Array, df: Array, *limits: Array) -> 
     )
 
 
-class TTargets(Targets):
+class _TTargets(Targets):
     """`Targets` for the t copula with `df` degrees of freedom, whose thresholds are t quantiles."""
 
     def __init__(self, matrix: Any, df: Any) -> None:
@@ -151,7 +164,13 @@ class TTargets(Targets):
         xp, (family,) = namespace(self._matrix), self.families()
         with np.errstate(divide="ignore"):
             start = xp.arctanh(super().implied())
-        return xp.tanh(solve(replace(family, start=start)).atanh_rho)
+        atanh_rho, _ = solve(replace(family, start=start))
+        return xp.tanh(atanh_rho)
 
     def _terms(self, log_target: Any, atanh_rho: Any) -> RowDerivatives:
         return _t_terms(log_target, atanh_rho, self._df, *self._t_limits)
+
+
+def make_targets(matrix: Any, df: Any) -> Targets:
+    """Return the targets of a t copula, or of the Gaussian if `df` is None."""
+    return Targets(matrix) if df is None else _TTargets(matrix, df)

@@ -1,4 +1,7 @@
-"""The latent correlations of a frame's columns, pair by pair."""
+"""`correlation_matrix`: the latent correlations of a frame's columns, each pair estimated on its own.
+
+The matrix of such estimates need not be positive definite. `_calibration` fits or repairs one that is.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +12,7 @@ from jax_bvn._messages import NotPositiveDefiniteWarning, check_flag, listing, p
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.normality import FrameMargins, check_margins, check_normality
-from jax_bvn.copula._pairwise.solver import PairSolution, solve, standard_errors, warn_of_failures
+from jax_bvn.copula._pairwise.solver import estimate_pairs, warn_of_failures
 from jax_bvn.copula._reading import Levels, read_frame
 from jax_bvn.copula._results import MatrixResult, as_counts
 
@@ -74,18 +77,11 @@ def correlation_matrix(
     check_flag("progress", progress)
     variables = read_frame(frame, ordinal, levels, freq_weights, sample_weights)
     blocks = Blocks(variables, correction, ranked=margins == "ranks")
-    parts, errors, nobs = [], [], []
     with progress_bar(progress, "correlation_matrix", len(blocks)) as advance:
-        for family in blocks:
-            parts.append(part := solve(family))
-            errors.append(standard_errors(family, part.atanh_rho, part.converged))
-            nobs.append(family.nobs)
-            advance()
-    estimates = PairSolution.joined(parts)
+        estimates = estimate_pairs(blocks, with_errors=True, after_each=advance)
     warn_of_failures(estimates, variables.labels)
-    corr = estimates.as_matrix(np.tanh(estimates.atanh_rho), 1)
-    present = [variables.weights.counts[column.present].sum() for column in variables.columns]
-    counts = estimates.as_matrix(np.concatenate(nobs).astype(float), present)
+    corr, counts = estimates.corr_matrix(), estimates.count_matrix()
+    np.fill_diagonal(counts, [variables.weights.counts[column.present].sum() for column in variables.columns])
     if margins is None:
         check_normality(variables, blocks.z_scores, corr, counts)
     return MatrixResult(
@@ -96,21 +92,23 @@ def correlation_matrix(
         _sampled=variables.weights.sampled,
         _ranked=margins == "ranks",
         _corr=corr,
-        _se=estimates.as_matrix(np.concatenate(errors), 0),
+        _se=estimates.error_matrix(),
         _nobs=as_counts(counts),
         _thresholds=blocks.thresholds,
     )
 
 
 def _check_positive_definite(corr: np.ndarray, names: Sequence[Any]) -> bool:
+    """Tell whether `corr` is positive definite, and warn if not. A NaN has had its warning already."""
     if np.isnan(corr).any():
         return False
-    values, vectors = np.linalg.eigh(corr)
-    if values[0] > len(corr) * np.finfo(float).eps * values[-1]:
+    eigenvalues, eigenvectors = np.linalg.eigh(corr)
+    if eigenvalues[0] > len(corr) * np.finfo(float).eps * eigenvalues[-1]:
         return True
-    culprits = [names[position] for position in np.argsort(-abs(vectors[:, 0]))[:3]]
+    # The variables that weigh most in the eigenvector of the smallest eigenvalue.
+    culprits = [names[position] for position in np.argsort(-abs(eigenvectors[:, 0]))[:3]]
     warn(
-        f"The correlation matrix is not positive definite: its smallest eigenvalue is {values[0]:.3g}, "
+        f"The correlation matrix is not positive definite: its smallest eigenvalue is {eigenvalues[0]:.3g}, "
         f"mostly along {listing(culprits)}. Repair it with copula.nearest_correlation(result.corr), or fit "
         "a valid matrix with copula.calibrate(frame, ordinal).",
         NotPositiveDefiniteWarning,

@@ -19,7 +19,7 @@ from jax_bvn._data.weights import Weights
 from jax_bvn._messages import DataWarning, check_choice, warn
 from jax_bvn.copula._pairwise.margins import Scores, varies
 from jax_bvn.copula._pairwise.ranks import RankedPairs, Ranking
-from jax_bvn.copula._pairwise.solver import solve, standard_errors
+from jax_bvn.copula._pairwise.solver import estimate_pairs
 from jax_bvn.copula._reading import Variables
 
 FrameMargins = Literal["normal", "ranks"]
@@ -135,14 +135,14 @@ def _changed_estimate(
         if not all(map(varies, columns)):
             continue
         family = RankedPairs([Ranking(column, weights) for column in columns], weights)
-        _, _, atanh_rho, converged = solve(family)
-        ranked, error = np.tanh(atanh_rho[0]), np.nan_to_num(standard_errors(family, atanh_rho, converged)[0])
+        estimates = estimate_pairs([family], with_errors=True)
+        ranked, error = estimates.rho[0], np.nan_to_num(estimates.errors[0])
         change = abs(ranked - rho)
         has_all_rows = weights is variables.weights
         if has_all_rows:
             return ranked if change > max(least_change, _LEAST_ERRORS * error) else None
         # A sample decides only if the change is clearly on one side of the threshold.
-        if converged[0] and abs(change - least_change) > _LEAST_ERRORS * error:
+        if estimates.converged[0] and abs(change - least_change) > _LEAST_ERRORS * error:
             return ranked if change > least_change else None
     return None
 

@@ -17,9 +17,9 @@ from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.margins import Scores
 from jax_bvn.copula._pairwise.pearson import ContinuousPairs
 from jax_bvn.copula._pairwise.ranks import RankedPairs, Ranking
-from jax_bvn.copula._pairwise.solver import PairFamily, solve
+from jax_bvn.copula._pairwise.solver import PairFamily, estimate_pairs
 from jax_bvn.copula._pairwise.t_copula import fit_t
-from jax_bvn.copula._pairwise.two_variables import estimate_pair
+from jax_bvn.copula._pairwise.two_variables import fit_one_pair
 from jax_bvn.copula._reading import Variables, complete_rows
 from jax_bvn.copula._results import PairResult
 
@@ -97,7 +97,7 @@ def fit(
     pairs: PairFamily = ContinuousPairs(scores, scores, weights)
     if tied_rows and ties == "interval":
         pairs, method = _with_intervals(variables), f"{method}, ties as intervals"
-    result = estimate_pair(pairs, variables, method)
+    result = fit_one_pair(pairs, variables, method)
     if margins == "known" and result.converged:
         # The family's error allows for estimated margins. Known ones need only the observed information.
         _, _, (second_derivative,) = pairs.derivatives(np.arctanh([result.rho]), np.ones(1, bool))
@@ -183,7 +183,7 @@ def _check_ties(
     from_means = abs(scores.mean(axis=1).prod())
     if from_variances + from_means < material:
         return
-    rho = np.tanh(solve(_with_intervals(variables)).atanh_rho[0])
+    rho = estimate_pairs([_with_intervals(variables)]).rho[0]
     if abs(rho - result.rho) > material:
         largest, name = max(
             (tally.max() / result.nobs, name) for tally, name in zip(counts, result.names, strict=True)

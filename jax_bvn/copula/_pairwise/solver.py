@@ -2,14 +2,14 @@
 
 The margins are held fixed. A *family* is a batch of pairs of one kind, such as two ordinal variables, whose
 log-likelihoods are evaluated together. A *score* is the derivative of a log-likelihood in atanh(rho). Its
-root is found by Newton's method inside a bracket.
+root is found by Newton's method inside a bracket. `estimate_pairs` is the pairwise stage of every estimator.
 
 An estimate of atanh(rho) is ±inf if the likelihood rises all the way to rho = ±1, and NaN if the data say
 nothing of it.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -57,26 +57,79 @@ class ScoredFamily(PairFamily, Protocol):
         """
 
 
-class PairSolution(NamedTuple):
-    """The maxima of some pairs. Each field has shape (pairs,). A pair has `converged` if it is interior."""
+class PairIndex:
+    """The pairs of several families in one sequence, and the way from that sequence to a matrix.
 
-    first: np.ndarray
-    second: np.ndarray
-    atanh_rho: np.ndarray
-    converged: np.ndarray
+    It is built from each family's `first` and `second`.
+    """
 
-    @classmethod
-    def joined(cls, parts: Iterable["PairSolution"]) -> "PairSolution":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+    def __init__(self, positions: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
+        self.first, self.second = first, second = np.concatenate(list(positions), axis=1)
+        self.size = int(max(first.max(), second.max())) + 1
+        # The number of the pair at each entry of the matrix. The diagonal has the number after the last.
+        self._places = np.full((self.size, self.size), len(first), "int32")
+        self._places[first, second] = self._places[second, first] = np.arange(len(first))
 
-    def as_matrix(self, values: np.ndarray, diagonal: Any) -> np.ndarray:
-        matrix = np.diag(np.zeros(max(self.first.max(), self.second.max()) + 1, values.dtype) + diagonal)
-        matrix[self.first, self.second] = matrix[self.second, self.first] = values
-        return matrix
+    def as_matrix(self, values: Any, diagonal: float = 0) -> Any:
+        """Return the symmetric matrix of a value for each pair, traced or on the host."""
+        xp = namespace(values)
+        return xp.concatenate([values, xp.full(1, diagonal, values.dtype)])[self._places]
 
 
-def solve(family: PairTerms) -> PairSolution:
-    """Maximise the likelihood of every pair at once, traced or on the host."""
+class PairEstimates(NamedTuple):
+    """The result of the pairwise stage. The arrays have shape (pairs,), in the order of `pairs`."""
+
+    pairs: PairIndex
+    atanh_rho: Any
+    # Whether the estimate is an interior maximum.
+    converged: Any
+    nobs: Any
+    # The standard errors of rho, or None if they were not asked for.
+    errors: Any
+
+    @property
+    def rho(self) -> Any:
+        return namespace(self.atanh_rho).tanh(self.atanh_rho)
+
+    @property
+    def unfinished(self) -> Any:
+        """Whether the search ran out of steps. A pair at the boundary or with no estimate has finished."""
+        return namespace(self.atanh_rho).isfinite(self.atanh_rho) & ~self.converged
+
+    def corr_matrix(self) -> Any:
+        """Return the matrix of the estimates. It may hold NaN, and need not be positive definite."""
+        return self.pairs.as_matrix(self.rho, 1)
+
+    def count_matrix(self) -> Any:
+        """Return the matrix of `nobs`, with 0 on its diagonal."""
+        return self.pairs.as_matrix(self.nobs)
+
+    def error_matrix(self) -> Any:
+        return self.pairs.as_matrix(self.errors)
+
+
+def estimate_pairs(
+    families: Iterable[PairTerms], with_errors: bool = False, after_each: Callable[[], None] = lambda: None
+) -> PairEstimates:
+    """Estimate every pair of the `families`, traced or on the host.
+
+    No family is kept, so an iterator can build them one at a time. `with_errors` needs `PairFamily`s.
+    """
+    positions, by_family, errors = [], [], []
+    for family in families:
+        atanh_rho, converged = solve(family)
+        positions.append((family.first, family.second))
+        by_family.append((atanh_rho, converged, family.nobs))
+        if with_errors:
+            errors.append(standard_errors(cast(PairFamily, family), atanh_rho, converged))
+        after_each()
+    atanh_rho, converged, nobs = map(namespace(by_family).concatenate, zip(*by_family, strict=True))
+    all_errors = np.concatenate(errors) if with_errors else None
+    return PairEstimates(PairIndex(positions), atanh_rho, converged, nobs, all_errors)
+
+
+def solve(family: PairTerms) -> tuple[Any, Any]:
+    """Return the atanh(rho) that maximises the term of each pair, and whether that is an interior maximum."""
     xp, limit = namespace(family.start), largest_atanh(family.start.dtype)
 
     def score_and_derivative(atanh_rho: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +141,7 @@ def solve(family: PairTerms) -> PairSolution:
     # The bracket reaches past `limit`, so that a pair with no root inside it ends outside.
     roots, finished = find_roots(score_and_derivative, start, limit + 1, _TOLERANCE[start.dtype.name])
     roots = xp.where(abs(roots) >= limit, xp.copysign(np.inf, roots), roots)
-    return PairSolution(family.first, family.second, roots, finished & xp.isfinite(roots))
+    return roots, finished & xp.isfinite(roots)
 
 
 def standard_errors(family: PairFamily, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
@@ -108,30 +161,29 @@ def first_guess(products: Any, totals: Any) -> Any:
     return xp.arctanh(xp.clip(products / xp.where(totals > 0, totals, 1), -0.9, 0.9))
 
 
-def warn_of_failures(estimates: PairSolution, names: Sequence[Any]) -> None:
-    """Name the pairs that have no interior estimate."""
-    if (undefined := np.isnan(estimates.atanh_rho)).any():
+def warn_of_failures(estimates: PairEstimates, names: Sequence[Any], among: np.ndarray | bool = True) -> None:
+    """Name the pairs that have no interior estimate, by cause. `among` is a mask of the pairs that matter."""
+
+    def named(chosen: np.ndarray) -> str:
+        first, second = estimates.pairs.first[chosen], estimates.pairs.second[chosen]
+        return listing((names[i], names[j]) for i, j in zip(first, second, strict=True))
+
+    if (undefined := among & np.isnan(estimates.atanh_rho)).any():
         warn(
-            f"The data say nothing of the correlation of {_named(estimates, undefined, names)}: the two have "
-            "no common rows, too few, or one is constant in them. Drop one column of each pair.",
+            f"The data say nothing of the correlation of {named(undefined)}: the two have no common rows, "
+            "too few, or one is constant in them. Drop one column of each pair.",
             FitWarning,
         )
-    if (at_boundary := np.isinf(estimates.atanh_rho)).any():
+    if (at_boundary := among & np.isinf(estimates.atanh_rho)).any():
         warn(
-            f"The correlation of {_named(estimates, at_boundary, names)} is at the boundary, -1 or 1, with "
-            "no standard error: the likelihood has no interior maximum. Drop a redundant column, or for a "
-            "2×2 table with an empty cell, pass correction=0.5.",
+            f"The correlation of {named(at_boundary)} is at the boundary, -1 or 1, with no standard error: "
+            "the likelihood has no interior maximum. Drop a redundant column, or for a 2×2 table with an "
+            "empty cell, pass correction=0.5.",
             BoundaryWarning,
         )
-    if (unfinished := np.isfinite(estimates.atanh_rho) & ~estimates.converged).any():
+    if (unfinished := among & estimates.unfinished).any():
         warn(
-            f"The correlation of {_named(estimates, unfinished, names)} did not converge. Look for extreme "
-            "values, or merge sparse levels.",
+            f"The correlation of {named(unfinished)} did not converge. Look for extreme values, or merge "
+            "sparse levels.",
             ConvergenceWarning,
         )
-
-
-def _named(estimates: PairSolution, chosen: np.ndarray, names: Sequence[Any]) -> str:
-    return listing(
-        (names[i], names[j]) for i, j in zip(estimates.first[chosen], estimates.second[chosen], strict=True)
-    )

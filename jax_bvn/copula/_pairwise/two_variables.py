@@ -26,7 +26,7 @@ from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.polychoric import OrdinalPairs
 from jax_bvn.copula._pairwise.polyserial import MixedPairs, differentiate_in_z, interval_rows
-from jax_bvn.copula._pairwise.solver import PairFamily, solve, standard_errors, warn_of_failures
+from jax_bvn.copula._pairwise.solver import PairFamily, estimate_pairs, warn_of_failures
 from jax_bvn.copula._reading import Levels, Variables, read_mixed, read_ordinals
 from jax_bvn.copula._results import PairResult, as_counts
 
@@ -88,7 +88,7 @@ def polychoric(
     variables = read_ordinals(a, b, table, levels, freq_weights, sample_weights)
     blocks = Blocks(variables, correction)
     family = cast(OrdinalPairs, next(iter(blocks)))
-    result = estimate_pair(family, variables, "two-step", blocks.thresholds)
+    result = fit_one_pair(family, variables, "two-step", blocks.thresholds)
     if method == "two-step" or not result.converged:
         return result
     # The second variable is the last of its group, whose levels are numbered in one sequence.
@@ -139,7 +139,7 @@ def polyserial(
     variables = read_mixed(x, ordinal, levels, freq_weights, sample_weights)
     blocks = Blocks(variables)
     family = cast(MixedPairs, next(iter(blocks)))
-    result = estimate_pair(family, variables, "two-step", blocks.thresholds)
+    result = fit_one_pair(family, variables, "two-step", blocks.thresholds)
     if method == "two-step" or not result.converged:
         return result
     (rows,) = family.batches(np.ones(1, bool))
@@ -154,17 +154,20 @@ def polyserial(
     return _fit_jointly(result, likelihood)
 
 
-def estimate_pair(
+def fit_one_pair(
     family: PairFamily, variables: Variables, method: str, thresholds: tuple[tuple[float, ...], ...] = ()
 ) -> PairResult:
-    estimates = _, _, atanh_rho, converged = solve(family)
+    """Run the pairwise stage on a family of one pair, and return its result. `method` is for the summary."""
+    estimates = estimate_pairs([family], with_errors=True)
     warn_of_failures(estimates, variables.labels)
+    converged = bool(estimates.converged[0])
+    llf = family.derivatives(estimates.atanh_rho, estimates.converged)[0, 0] if converged else np.nan
     return PairResult(
-        rho=float(np.tanh(atanh_rho[0])),
-        se=float(standard_errors(family, atanh_rho, converged)[0]),
-        converged=bool(converged[0]),
-        nobs=as_counts(family.nobs).item(),
-        llf=float(family.derivatives(atanh_rho, converged)[0, 0]) if converged[0] else np.nan,
+        rho=float(estimates.rho[0]),
+        se=float(estimates.errors[0]),
+        converged=converged,
+        nobs=as_counts(estimates.nobs).item(),
+        llf=float(llf),
         thresholds=thresholds,
         levels=tuple(levels for levels in variables.levels if levels is not None),
         names=tuple(variables.labels),
