@@ -16,21 +16,17 @@ from jax import Array, lax
 from jax_bvn._fitting.linear_indices import fixed_box_rows
 from jax_bvn._numerics.rules import undefined_derivatives
 from jax_bvn.copula._calibration.objective import DenseTerms
-from jax_bvn.copula._pairwise.margins import cut_points
+from jax_bvn.copula._pairwise.margins import LevelNumbering, cut_points, z_scores
 from jax_bvn.copula._pairwise.pearson import density_terms
 from jax_bvn.copula._pairwise.polyserial import interval_rows
 from jax_bvn.copula._pairwise.solver import first_guess
 
 
-class _TracedLevels:
-    """The levels of all the ordinal variables, numbered in one sequence.
-
-    `indicators` has shape (levels, rows), and is 1 where a row is at a level.
-    """
+class _TracedLevels(LevelNumbering):
+    """The levels of traced `values`. `indicators` has shape (levels, rows), and is 1 at a row's level."""
 
     def __init__(self, values: Array, sizes: np.ndarray) -> None:
-        self.sizes, self.starts = sizes, sizes.cumsum() - sizes
-        self.variable_of = np.repeat(np.arange(len(sizes)), sizes)
+        super().__init__(sizes)
         # The number of each level within its variable, which is how the data code it.
         self.rank = np.arange(sizes.sum()) - self.starts[self.variable_of]
         is_at_level = values[self.variable_of] == self.rank.astype(values.dtype)[:, None]
@@ -86,7 +82,7 @@ class TracedColumns:
         # to start.
         ones = self._present.astype(values.dtype)
         self._value_weights = ones * self._weights[None, :]
-        self._z = z = ones * _standardised(jnp.where(self._present, scaled, 0), self._value_weights)
+        self._z = z = ones * z_scores(jnp.where(self._present, scaled, 0), self._value_weights)
 
         # Moments. Entry [i, j] sums a power of variable i over the rows that have both i and j.
         self._nobs, sums, self._squares = (power @ self._value_weights.T for power in (ones, z, z * z))
@@ -164,9 +160,3 @@ def _within_unit_range(values: Array, used: Array) -> Array:
         for sign in (1, -1)
     )
     return (values - (half_max + half_min)) / (half_max - half_min)
-
-
-def _standardised(values: Array, weights: Array) -> Array:
-    proportions = weights / weights.sum(axis=1, keepdims=True)
-    centred = values - (proportions * values).sum(axis=1, keepdims=True)
-    return centred / jnp.sqrt((proportions * centred**2).sum(axis=1, keepdims=True))

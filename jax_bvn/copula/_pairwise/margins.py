@@ -28,12 +28,25 @@ def varies(column: Column) -> bool:
     return bool(np.fmin.reduce(column.values) < np.fmax.reduce(column.values))
 
 
+def z_scores(values: Any, weights: Any) -> Any:
+    """Standardise finite values along the last axis, traced or on the host.
+
+    The variance has the divisor n, for which complete data give Pearson's correlation exactly. The caller
+    scales the values so that their squares cannot overflow.
+    """
+    proportions = weights / weights.sum(axis=-1, keepdims=True)
+    centred = values - (proportions * values).sum(axis=-1, keepdims=True)
+    return centred / namespace(values).sqrt((proportions * centred**2).sum(axis=-1, keepdims=True))
+
+
 def standardised(column: Column, weights: Weights) -> np.ndarray:
-    """Return z-scores with the divisor n, for which complete data give Pearson's correlation exactly."""
-    observed, totals = column.values[column.present], weights.totals[column.present]
-    centred = column.values - np.average(observed, weights=totals)
-    centred /= np.nanmax(abs(centred))  # So that no square overflows.
-    return centred / np.sqrt(np.average(centred[column.present] ** 2, weights=totals))
+    """Return the `z_scores` of a column, with NaN for its missing values."""
+    present, z = column.present, np.full(len(column.values), np.nan)
+    observed = column.values[present]
+    # Scaling by a power of two is exact, so values with a large offset lose no digits.
+    _, exponent = np.frexp(abs(observed).max())
+    z[present] = z_scores(np.ldexp(observed, -exponent), weights.totals[present])
+    return z
 
 
 def cut_points(counts: Any) -> Any:
@@ -46,18 +59,29 @@ def cut_points(counts: Any) -> Any:
     return xp.where(below < above, quantile, 0 - quantile)  # Unlike -quantile, this never gives -0.0.
 
 
-class Ordinals:
-    """Ordinal variables at these `positions` in the data, on the host.
-
-    The levels of all the variables are numbered in one sequence, so that a vector over the levels serves them
-    all. `values` count from 0 in each variable, with NaN where they are missing and no level left empty.
+class LevelNumbering:
+    """The levels of several variables, numbered in one sequence so that a vector over levels serves them all.
 
     Attributes
     ----------
     sizes, starts : shape (variables,)
-        The number of levels of each variable, and the number of its first level.
+        How many levels each variable has, and the number of its first.
     variable_of : shape (levels,)
         The variable that each level belongs to.
+    """
+
+    def __init__(self, sizes: np.ndarray) -> None:
+        self.sizes, self.starts = sizes, sizes.cumsum() - sizes
+        self.variable_of = np.repeat(np.arange(len(sizes)), sizes)
+
+
+class Ordinals(LevelNumbering):
+    """Ordinal variables at these `positions` in the data, on the host.
+
+    `values` count from 0 in each variable, with NaN where they are missing and no level left empty.
+
+    Attributes
+    ----------
     missing : int
         The code of a missing value. It follows the last level, so it is also the number of levels.
     codes : shape (variables, rows)
@@ -74,10 +98,8 @@ class Ordinals:
     """
 
     def __init__(self, values: Sequence[np.ndarray], positions: np.ndarray, weights: Weights) -> None:
+        super().__init__(np.array([np.fmax.reduce(column) + 1 for column in values], int))
         self.positions = positions
-        self.sizes = np.array([np.fmax.reduce(column) + 1 for column in values], int)
-        self.starts = np.cumsum(self.sizes) - self.sizes
-        self.variable_of = np.repeat(np.arange(len(values)), self.sizes)
         self.missing = len(self.variable_of)
         # `fmin` turns NaN into `missing`.
         self.codes = np.array(
