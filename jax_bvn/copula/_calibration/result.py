@@ -1,21 +1,27 @@
-"""What a calibration returns."""
+"""What `calibrate` returns: a valid correlation matrix, from which rows can be simulated and imputed.
+
+It is stored and shown as the results in `copula/_results.py` are. `_generation` makes the rows.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jax_bvn._data.matrices import labelled
+from jax_bvn._fitting.storage import Stored
 from jax_bvn._messages import Summary, check_count, check_flag, listing
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._calibration.core import heywood_cases
 from jax_bvn.copula._generation.draws import completions, generator_of, simulated
 from jax_bvn.copula._generation.empirical import FittedCopula, read_margins
-from jax_bvn.copula._results import Correlations
+from jax_bvn.copula._legacy import upgrade_calibration_result
+from jax_bvn.copula._report import MatrixView
+from jax_bvn.copula._results import pack_names, unpack_names
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CalibrationResult(Correlations):
+class CalibrationResult(Stored):
     """A valid correlation matrix, fitted as a whole.
 
     Attributes
@@ -33,14 +39,41 @@ class CalibrationResult(Correlations):
 
     _public_name = "jax_bvn.copula.CalibrationResult"
 
+    # The fields are the stored format. `MatrixView` says what the private ones hold.
+    converged: bool
+    _names: tuple[Any, ...] | None
+    _levels: tuple[tuple[Any, ...] | None, ...] | None
+    _sampled: bool
+    _corr: np.ndarray
+    _se: np.ndarray | None
+    _ranked: bool = field(default=False, kw_only=True)
     loss: float
     iterations: int
     _loadings: np.ndarray | None
     _thresholds: tuple[tuple[float, ...], ...] | None
-    # The options of weights that were given, each with its column's name, or None if it had values.
+    # Each option for weights that was given, with the name of its column, or None if it held the values.
     _weights: dict[str, Any] = field(default_factory=dict)
-    # The default is the Gaussian, which is all that formats 1 and 2 knew.
     df: float | None = None
+
+    @property
+    def corr(self) -> Any:
+        """The correlations: a DataFrame if the variables have names, else an array."""
+        return self._view.labelled(self._corr)
+
+    @property
+    def se(self) -> Any:
+        """Standard errors of `corr`, NaN where there is no interior estimate. None for `targets`."""
+        return self._view.labelled(self._se)
+
+    @property
+    def levels(self) -> dict[Any, tuple[Any, ...]]:
+        """The levels of each ordinal variable, from lowest to highest. Signs depend on that order."""
+        return self._view.ordinal_levels()
+
+    @property
+    def kinds(self) -> Any:
+        """Which entries of `corr` are "Pearson", "polyserial" or "polychoric". None for `targets`."""
+        return self._view.kinds()
 
     @property
     def thresholds(self) -> dict[Any, tuple[float, ...]] | None:
@@ -48,13 +81,21 @@ class CalibrationResult(Correlations):
 
         With `df` those are t quantiles. None for a result that was stored before format 3.
         """
-        names = self._labels if self._levels is None else self.levels
+        names = self._view.labels if self._levels is None else self.levels
         return None if self._thresholds is None else dict(zip(names, self._thresholds, strict=True))
 
     @property
     def loadings(self) -> Any:
         """A row for each variable and a column for each factor, on principal axes. None without factors."""
         return None if self._loadings is None else labelled(self._loadings, self._names, None)
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
+        """Return the lower and the upper 1 - `alpha` confidence limits of `corr`, inside (-1, 1)."""
+        return self._view.conf_int(alpha)
+
+    def to_frame(self, alpha: float = 0.05) -> Any:
+        """Return a DataFrame with a row for each pair: its kind, estimate, error and 1 - `alpha` limits."""
+        return self._view.pair_table().to_frame(alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a report that prints as text and shows as HTML in a notebook."""
@@ -64,9 +105,9 @@ class CalibrationResult(Correlations):
         facts = [("Factors", factors), ("Loss", f"{self.loss:.6g}, after {self.iterations} steps")]
         if self.df is not None:
             facts.insert(0, ("Copula", f"Student's t, with df = {self.df:g}"))
-        if explained := heywood_cases(self._loadings, self._labels):
+        if explained := heywood_cases(self._loadings, self._view.labels):
             facts.append(("At the boundary", f"the factors explain {listing(explained)} entirely"))
-        return self._summary("Calibrated correlations", facts, alpha)
+        return self._view.summary("Calibrated correlations", facts, alpha, self.converged)
 
     @untraceable("copula.joint_sample")
     def simulate(
@@ -102,7 +143,7 @@ class CalibrationResult(Correlations):
         [40.0, 20.0]
         """
         check_count("n", n)
-        fit, generator = self._fit(), generator_of(seed)
+        fit, generator = self._copula(), generator_of(seed)
         return simulated(fit, frame, read_margins(fit, frame, freq_weights, sample_weights), n, generator)
 
     @untraceable("multivariate_normal.sample_truncated or truncated_moments, on normal scores")
@@ -116,7 +157,7 @@ class CalibrationResult(Correlations):
         sample_weights: Any = None,
         progress: bool = False,
     ) -> Any:
-        """Return a copy of `frame` with each gap filled by its median given the rest of its row.
+        """Return a copy of `frame` with each missing value filled by its median given the rest of its row.
 
         Observed values never change, and nor do columns that are no variables of the fit. Each filled value
         is one that its column holds elsewhere in `frame`. A t copula is refused.
@@ -126,7 +167,8 @@ class CalibrationResult(Correlations):
         frame, freq_weights, sample_weights
             As in `simulate`.
         draws : int, optional
-            Return a list of this many copies, whose gaps are independent draws given the rest of the row.
+            Return a list of this many copies, whose missing values are independent draws given the rest of
+            the row.
         seed : int, numpy.random.Generator or JAX key, optional
             For `draws`, which without it differ from call to call.
         progress : bool
@@ -152,17 +194,37 @@ class CalibrationResult(Correlations):
         if draws is not None:
             check_count("draws", draws)
         check_flag("progress", progress)
-        fit, generator = self._fit(), generator_of(seed)
+        fit, generator = self._copula(), generator_of(seed)
         margins = read_margins(fit, frame, freq_weights, sample_weights)
         filled = completions(fit, frame, margins, [generator] * draws if draws else [None], progress)
         return filled if draws else filled[0]
 
-    def _fit(self) -> FittedCopula:
+    def _copula(self) -> FittedCopula:
+        """Return what `_generation` needs of this fit."""
+        # An empty tuple stands for levels that are not known, as those of targets are not.
         levels = self._levels or ((),) * len(self._corr)
-        is_normal = np.array([own is None and not self._ranked for own in levels])
+        is_normal = np.array([variable_levels is None and not self._ranked for variable_levels in levels])
+        # An older result may know that it had sampling weights, but not their column.
         weights = ({"sample_weights": None} if self._sampled else {}) | self._weights
         return FittedCopula(self._corr, self._names, levels, is_normal, weights, self.df or np.inf)
 
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def _view(self) -> MatrixView:
+        return MatrixView(self._corr, self._se, None, self._names, self._levels, self._sampled, self._ranked)
+
+    def _state(self) -> dict[str, Any]:
+        return pack_names(super()._state())
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return super()._from_state(unpack_names(state))
+
     @classmethod
     def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return super()._upgraded(state, version) | {"_thresholds": None}
+        return upgrade_calibration_result(state, version)
