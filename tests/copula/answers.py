@@ -10,7 +10,7 @@ WORDS = ["low", "medium", "high"]
 
 def rows_of(counts):
     """Return the rows behind a table, coded from 1."""
-    first, second = (np.repeat(own.ravel() + 1, np.ravel(counts)) for own in np.indices(np.shape(counts)))
+    first, second = (np.repeat(index.ravel() + 1, np.ravel(counts)) for index in np.indices(np.shape(counts)))
     return pd.DataFrame({"q1": first, "q2": second})
 
 

@@ -178,7 +178,7 @@ def test_pairwise_likelihood_against_a_general_optimiser():
     peer = scipy.optimize.minimize(loss, LOADINGS, jac="3-point", tol=1e-9)
     result = copula.calibrate(codes, range(5), factors=1)
     np.testing.assert_allclose([*result.loadings.ravel(), result.loss], [*peer.x, peer.fun], atol=1e-5)
-    np.testing.assert_allclose(list(result.thresholds.values()), [own[1:-1] for own in cuts], rtol=1e-12)
+    np.testing.assert_allclose(list(result.thresholds.values()), [edges[1:-1] for edges in cuts], rtol=1e-12)
     # Pooling the pairs must help, but each still rests on the same 800 rows.
     ratios = (result.se / (copula.correlation_matrix(codes, range(5)).se + np.eye(5)))[OFF_DIAGONAL]
     assert ((ratios > 0.6) & (ratios < 1)).all()
@@ -199,7 +199,7 @@ def test_standard_errors_of_mixed_data_match_simulation(factors):
 
 @pytest.mark.sweep
 def test_a_strong_factor_has_errors_that_allow_for_the_margins():
-    """Without the share of the means, variances and cut points, they are up to a sixth too small."""
+    """Without the influence of the means, variances and cut points, they are up to a sixth too small."""
     generator, results = np.random.default_rng(0), []
     for _ in range(400):
         frame = 0.8 * generator.normal(size=(600, 1)) + 0.6 * generator.normal(size=(600, 5))

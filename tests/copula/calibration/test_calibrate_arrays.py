@@ -28,27 +28,27 @@ def mixed_data(size=300):
     return data, generator.integers(1, 4, size).astype(float)
 
 
-def flat(found):
-    return jnp.concatenate([own.ravel() for own in jax.tree.leaves(found[:4])])
+def flat(result):
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(result[:4])])
 
 
-def with_slopes(fit, mode=jax.jacrev):
-    """Return a compiled function of some steps, that gives the slopes of every estimate and the result."""
-    return jax.jit(mode(lambda *arguments: (flat(found := fit(*arguments)), found), has_aux=True))
+def with_derivatives(fit, mode=jax.jacrev):
+    """Return a compiled function of some steps, that gives the Jacobian of the estimates and the result."""
+    return jax.jit(mode(lambda *arguments: (flat(result := fit(*arguments)), result), has_aux=True))
 
 
-def assert_slopes_match_refits(function, count, padding=0):
+def assert_derivatives_match_refits(function, count, padding=0):
     def refit(steps):
         return flat(function(np.pad(steps, (0, padding)))[1])
 
-    slopes, found = function(np.zeros(count + padding))
-    assert found.converged
-    np.testing.assert_allclose(slopes[:, :count], jacobian(refit, np.zeros(count)), rtol=1e-6, atol=1e-8)
-    return slopes, found
+    derivatives, result = function(np.zeros(count + padding))
+    assert result.converged
+    np.testing.assert_allclose(derivatives[:, :count], jacobian(refit, np.zeros(count)), rtol=1e-6, atol=1e-8)
+    return derivatives, result
 
 
 @pytest.mark.slow
-def test_a_float32_batch_of_tables_reports_each_status_and_slope():
+def test_a_float32_batch_of_tables_reports_each_status_and_derivative():
     cases = [
         (CELLS, TABLE, Status.CONVERGED),
         (CELLS, [25, 7, 12, 16], Status.CONVERGED),
@@ -64,24 +64,28 @@ def test_a_float32_batch_of_tables_reports_each_status_and_slope():
         (CELLS + 1, TABLE, Status.INVALID),
         (CELLS / 2, TABLE, Status.INVALID),
     ]
-    cells, counts, statuses = (np.array(own, "float32") for own in zip(*cases, strict=True))
+    cells, counts, statuses = (np.array(column, "float32") for column in zip(*cases, strict=True))
 
     def rho(counts, cells):
-        found = copula.calibrate_arrays(cells, (2, 2), weights=counts)
-        return found.corr[0, 1], found
+        result = copula.calibrate_arrays(cells, (2, 2), weights=counts)
+        return result.corr[0, 1], result
 
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        slopes, found = jax.device_get(jax.jit(jax.vmap(jax.grad(rho, has_aux=True)))(counts, cells))
-    assert (found.corr.dtype, found.loadings, found.status.tolist()) == ("float32", None, statuses.tolist())
-    np.testing.assert_allclose(found.corr[:3, 0, 1], [0.5, tetrachoric(counts[1]), 0.5], atol=2e-6)
-    np.testing.assert_allclose(found.thresholds[0][1], ndtri([32 / 60]), rtol=1e-5)
-    np.testing.assert_allclose(
-        slopes[0], np.pi * np.cos(np.pi / 6) / 180 * np.array([1, -2, -2, 1]), rtol=1e-4
+        derivatives, result = jax.device_get(jax.jit(jax.vmap(jax.grad(rho, has_aux=True)))(counts, cells))
+    assert (result.corr.dtype, result.loadings, result.status.tolist()) == (
+        "float32",
+        None,
+        statuses.tolist(),
     )
-    np.testing.assert_allclose(slopes[1], jacobian(tetrachoric, counts[1].astype(float)), rtol=1e-4)
-    assert np.isnan(slopes[3:]).all()
-    assert np.isnan(found.corr[statuses == Status.INVALID]).all()
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(found)).corr, found.corr)
+    np.testing.assert_allclose(result.corr[:3, 0, 1], [0.5, tetrachoric(counts[1]), 0.5], atol=2e-6)
+    np.testing.assert_allclose(result.thresholds[0][1], ndtri([32 / 60]), rtol=1e-5)
+    np.testing.assert_allclose(
+        derivatives[0], np.pi * np.cos(np.pi / 6) / 180 * np.array([1, -2, -2, 1]), rtol=1e-4
+    )
+    np.testing.assert_allclose(derivatives[1], jacobian(tetrachoric, counts[1].astype(float)), rtol=1e-4)
+    assert np.isnan(derivatives[3:]).all()
+    assert np.isnan(result.corr[statuses == Status.INVALID]).all()
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).corr, result.corr)
 
 
 @pytest.mark.parametrize(
@@ -103,18 +107,18 @@ def test_mixed_data_agree_with_calibrate_and_move_as_a_refit_does(x64, factors, 
         moved = (weights + steps[1] * in_weights).at[:4].add(steps[2:])
         return copula.calibrate_arrays(data + steps[0] * in_data, LEVELS, weights=moved, factors=factors)
 
-    function = with_slopes(fit, mode)
-    slopes, found = assert_slopes_match_refits(function, 2, padding=4)
+    function = with_derivatives(fit, mode)
+    derivatives, result = assert_derivatives_match_refits(function, 2, padding=4)
     once, twice = (flat(function(step * np.eye(6)[2])[1]) for step in (0.003, 0.006))
-    np.testing.assert_allclose(slopes[:, 2], (4 * once - twice - 3 * flat(found)) / 0.006, atol=1e-7)
-    assert (slopes[:, 3:] == 0).all()
+    np.testing.assert_allclose(derivatives[:, 2], (4 * once - twice - 3 * flat(result)) / 0.006, atol=1e-7)
+    assert (derivatives[:, 3:] == 0).all()
     expected = copula.calibrate(data[4:], [1, 3], freq_weights=weights[4:], factors=factors, tol=1e-11)
-    np.testing.assert_allclose(found.corr, expected.corr, atol=1e-9)
+    np.testing.assert_allclose(result.corr, expected.corr, atol=1e-9)
     np.testing.assert_allclose(
-        found.loadings if factors else 0, expected.loadings if factors else 0, atol=1e-9
+        result.loadings if factors else 0, expected.loadings if factors else 0, atol=1e-9
     )
-    assert found.loss == pytest.approx(expected.loss, rel=1e-12)
-    for column, cuts in enumerate(found.thresholds):
+    assert result.loss == pytest.approx(expected.loss, rel=1e-12)
+    for column, cuts in enumerate(result.thresholds):
         np.testing.assert_allclose(cuts, expected.thresholds.get(column, ()), rtol=1e-12)
 
 
@@ -127,7 +131,7 @@ def targets_fit(factors):
             targets=targets + NOISY * jnp.tensordot(steps, moves, 1), factors=factors
         )
 
-    function = with_slopes(fit)
+    function = with_derivatives(fit)
     return lambda targets: lambda steps: function(steps, targets)
 
 
@@ -136,39 +140,39 @@ def test_a_full_matrix_for_targets_that_are_met_that_are_not_and_that_are_bad(x6
     fit, corr = targets_fit(None), np.full((5, 5), 0.1)
     corr[0, 1:3] = corr[1:3, 0] = 0.9
     for targets, is_singular in (NOISY, False), (joint_probabilities(corr), True):
-        _, found = assert_slopes_match_refits(fit(targets), 2)
-        assert (np.linalg.eigvalsh(found.corr)[0] < 1e-8) == is_singular
-        np.testing.assert_allclose(found.corr, copula.calibrate(targets=targets).corr, atol=1e-4)
-        np.testing.assert_allclose(found.thresholds[:, 0], ndtri(MARGINALS), rtol=1e-13)
+        _, result = assert_derivatives_match_refits(fit(targets), 2)
+        assert (np.linalg.eigvalsh(result.corr)[0] < 1e-8) == is_singular
+        np.testing.assert_allclose(result.corr, copula.calibrate(targets=targets).corr, atol=1e-4)
+        np.testing.assert_allclose(result.thresholds[:, 0], ndtri(MARGINALS), rtol=1e-13)
 
-    # Nothing decides the correlation of a pair with no target, so it has no slope. The others keep theirs.
+    # Nothing decides the correlation of a pair with no target, so it has no derivative. Others keep theirs.
     is_open = np.isin(np.arange(25), [1, 5]).reshape(5, 5)
-    slopes, found = fit(np.where(is_open, np.nan, NOISY))(np.zeros(2))
+    derivatives, result = fit(np.where(is_open, np.nan, NOISY))(np.zeros(2))
     expected = np.where(is_open.reshape(25, 1), np.nan, fit(NOISY)(np.zeros(2))[0][:25])
-    np.testing.assert_allclose(slopes[:25], expected, atol=1e-8, equal_nan=True)
+    np.testing.assert_allclose(derivatives[:25], expected, atol=1e-8, equal_nan=True)
 
-    bad = [np.tril(NOISY), NOISY * 10, *(np.where(is_open, own, NOISY) for own in (0, 0.02, np.inf))]
+    bad = [np.tril(NOISY), NOISY * 10, *(np.where(is_open, target, NOISY) for target in (0, 0.02, np.inf))]
     for targets in [*bad, np.where(np.eye(5), NOISY, np.nan)]:
-        slopes, found = fit(targets)(np.zeros(2))
-        assert found.status == Status.INVALID
-        assert np.isnan([*slopes.ravel(), *flat(found)]).all()
+        derivatives, result = fit(targets)(np.zeros(2))
+        assert result.status == Status.INVALID
+        assert np.isnan([*derivatives.ravel(), *flat(result)]).all()
 
 
 @pytest.mark.sweep
 def test_one_factor_for_targets_inside_and_on_the_boundary(x64):
     fit, corr = targets_fit(1), np.full((5, 5), 0.2)
     corr[0] = corr[:, 0] = 0.6
-    assert assert_slopes_match_refits(fit(NOISY), 2)[1].loadings.max() < 0.9
-    assert assert_slopes_match_refits(fit(joint_probabilities(corr)), 2)[1].loadings.max() > 1 - 1e-9
+    assert assert_derivatives_match_refits(fit(NOISY), 2)[1].loadings.max() < 0.9
+    assert assert_derivatives_match_refits(fit(joint_probabilities(corr)), 2)[1].loadings.max() > 1 - 1e-9
 
 
 @pytest.mark.slow
 def test_the_best_of_several_maxima_and_a_repeated_column():
     data = two_groups().astype("float32")
     fit = jax.jit(partial(copula.calibrate_arrays, factors=1))
-    found = fit(data * np.float32([1e-20, 1, 1e20, 1, 1]) + np.float32([0, 1000, 0, 0, 0]))
-    assert found.converged
-    assert found.corr[0, 1] == pytest.approx(np.corrcoef(data.T)[0, 1], abs=1e-3)
+    result = fit(data * np.float32([1e-20, 1, 1e20, 1, 1]) + np.float32([0, 1000, 0, 0, 0]))
+    assert result.converged
+    assert result.corr[0, 1] == pytest.approx(np.corrcoef(data.T)[0, 1], abs=1e-3)
     repeated = fit(data[:, [0, 0, 2, 3, 4]])
     assert repeated.status == Status.BOUNDARY
     assert np.isfinite(jnp.linalg.cholesky(repeated.corr)).all()
@@ -179,8 +183,8 @@ def test_second_derivatives_of_a_pearson_correlation_and_loadings_that_are_open(
     data, weights = two_groups()[:6, 2:4], np.arange(1.0, 7)
 
     def estimates(weights):
-        found = copula.calibrate_arrays(data, weights=weights, factors=1)
-        return jnp.stack([found.corr[0, 1], found.loadings[0, 0]])
+        result = copula.calibrate_arrays(data, weights=weights, factors=1)
+        return jnp.stack([result.corr[0, 1], result.loadings[0, 0]])
 
     def pearson(weights):
         cov = jnp.cov(data.T, aweights=weights)
@@ -196,13 +200,13 @@ def test_a_level_that_a_resample_lacks_is_passed_over(x64):
     cells = np.indices((4, 2)).reshape(2, -1).T
 
     def rho(counts):
-        found = copula.calibrate_arrays(cells, (4, 2), weights=counts)
-        return found.corr[0, 1], found.thresholds[0]
+        result = copula.calibrate_arrays(cells, (4, 2), weights=counts)
+        return result.corr[0, 1], result.thresholds[0]
 
-    slopes, cuts = jax.jit(jax.grad(rho, has_aux=True))(np.array([0.0, 0, 25, 7, 0, 0, 12, 16]))
+    derivatives, cuts = jax.jit(jax.grad(rho, has_aux=True))(np.array([0.0, 0, 25, 7, 0, 0, 12, 16]))
     np.testing.assert_allclose(cuts, ndtri([0, 32 / 60, 32 / 60]))
     expected = np.insert(jacobian(tetrachoric, np.array([25.0, 7, 12, 16])), [0, 0, 2, 2], np.nan)
-    np.testing.assert_allclose(slopes, expected, rtol=1e-6)
+    np.testing.assert_allclose(derivatives, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

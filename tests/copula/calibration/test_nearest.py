@@ -33,9 +33,9 @@ def test_a_float32_repair_is_the_nearest_and_has_a_cholesky_factor(entries):
     matrix = symmetric(entries).astype("float32")
     expected = by_alternating_projections(matrix.astype(float))
     assert TRACED(matrix).dtype == "float32"
-    for found in TRACED(matrix), copula.nearest_correlation(matrix):
-        np.testing.assert_allclose(found, expected, atol=2e-5)
-        assert np.isfinite(jnp.linalg.cholesky(jnp.asarray(found))).all()
+    for actual in TRACED(matrix), copula.nearest_correlation(matrix):
+        np.testing.assert_allclose(actual, expected, atol=2e-5)
+        assert np.isfinite(jnp.linalg.cholesky(jnp.asarray(actual))).all()
 
 
 def test_bad_values_give_nan_and_a_bad_shape_an_error():
@@ -64,17 +64,22 @@ def test_two_derivatives_hold_at_repeated_eigenvalues(x64, outer):
         return (repair(matrix + step * move) * mixture).sum()
 
     both = jax.jit(jax.vmap(lambda *at: (jax.grad(along)(*at), outer(jax.grad(along))(*at)), (None, 0)))
-    slopes, curvatures = both(0.0, matrices)
+    derivatives, second_derivatives = both(0.0, matrices)
     below, at, above = np.array(
-        [[along(step, own, by_alternating_projections) for own in matrices] for step in (-1e-4, 0, 1e-4)]
+        [
+            [along(step, matrix, by_alternating_projections) for matrix in matrices]
+            for step in (-1e-4, 0, 1e-4)
+        ]
     )
-    np.testing.assert_allclose(slopes, (above - below) / 2e-4, atol=1e-6)
-    np.testing.assert_allclose(curvatures, (above - 2 * at + below) / 1e-8, atol=1e-4)
+    np.testing.assert_allclose(derivatives, (above - below) / 2e-4, atol=1e-6)
+    np.testing.assert_allclose(second_derivatives, (above - 2 * at + below) / 1e-8, atol=1e-4)
     assert np.isnan(both(np.nan, matrices)).all()
 
 
 @pytest.mark.slow
-def test_the_slope_in_the_floor():
+def test_the_derivative_in_the_floor():
     """In two dimensions the least eigenvalue is 1 - |rho|."""
-    slope = jax.grad(lambda floor: copula.nearest_correlation([[1, 2], [2, 1]], min_eigenvalue=floor)[0, 1])
-    assert slope(0.1) == pytest.approx(-1, rel=1e-5)
+    derivative = jax.grad(
+        lambda floor: copula.nearest_correlation([[1, 2], [2, 1]], min_eigenvalue=floor)[0, 1]
+    )
+    assert derivative(0.1) == pytest.approx(-1, rel=1e-5)

@@ -14,7 +14,7 @@ MARGINALS, LOADINGS = np.array([0.02, 0.1, 0.3, 0.7]), np.array([0.8, 0.6, -0.4,
 CORR = np.outer(LOADINGS, LOADINGS) + np.diag(1 - LOADINGS**2)
 TARGETS = joint_probabilities(MARGINALS, CORR, 3.5)
 PAIR = TARGETS[:2, :2]
-# Each column is 0, the event, in its share of the rows.
+# Each column is 0, the event, in its proportion of the rows.
 EVENTS = (np.arange(100)[:, None] >= np.round(100 * MARGINALS)).astype(int)
 
 
@@ -42,7 +42,7 @@ def test_df_goes_only_with_targets_and_is_one_number():
 
 @pytest.mark.slow
 def test_it_recovers_a_matrix_and_its_factor():
-    full, factor = (copula.calibrate(targets=TARGETS, df=3.5, factors=own) for own in (None, 1))
+    full, factor = (copula.calibrate(targets=TARGETS, df=3.5, factors=count) for count in (None, 1))
     np.testing.assert_allclose(full.corr, CORR, atol=1e-8)
     np.testing.assert_allclose(factor.loadings[:, 0], LOADINGS, atol=1e-5)
     np.testing.assert_allclose(np.ravel(list(full.thresholds.values())), stats.t.ppf(MARGINALS, 3.5))
@@ -65,7 +65,7 @@ def test_it_inverts_a_joint_probability(p, q, rho, df):
 def test_an_infinite_df_is_the_gaussian():
     result, gaussian = (copula.calibrate(targets=TARGETS, df=df) for df in (np.inf, None))
     np.testing.assert_allclose(result.corr, gaussian.corr, atol=1e-10)
-    np.testing.assert_array_equal(*(own.simulate(EVENTS, 50, seed=0) for own in (result, gaussian)))
+    np.testing.assert_array_equal(*(fit.simulate(EVENTS, 50, seed=0) for fit in (result, gaussian)))
     assert gaussian.df is None
 
 
@@ -84,16 +84,16 @@ def test_simulated_events_meet_the_targets_and_impute_refuses(df):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-def test_the_slope_in_df_under_vmap():
-    def with_slope(df):
-        found, slopes = jax.jvp(lambda df: copula.calibrate_arrays(targets=PAIR, df=df), (df,), (1.0,))
-        return found.status, found.corr[0, 1], slopes.corr[0, 1]
+def test_the_derivative_in_df_under_vmap():
+    def with_derivative(df):
+        result, tangents = jax.jvp(lambda df: copula.calibrate_arrays(targets=PAIR, df=df), (df,), (1.0,))
+        return result.status, result.corr[0, 1], tangents.corr[0, 1]
 
-    status, rho, slope = jax.jit(jax.vmap(with_slope))(np.array([3.5, np.inf, 0, -1, np.nan]))
+    status, rho, derivative = jax.jit(jax.vmap(with_derivative))(np.array([3.5, np.inf, 0, -1, np.nan]))
     assert status.tolist() == [copula.Status.CONVERGED] * 2 + [copula.Status.INVALID] * 3
     np.testing.assert_allclose(rho[:2], [CORR[0, 1], rho_at(1e12)], atol=1e-9)
-    assert slope[0] == pytest.approx((rho_at(3.501) - rho_at(3.499)) / 0.002, rel=1e-5)
-    assert np.isnan([rho[2:], slope[2:]]).all()
+    assert derivative[0] == pytest.approx((rho_at(3.501) - rho_at(3.499)) / 0.002, rel=1e-5)
+    assert np.isnan([rho[2:], derivative[2:]]).all()
 
 
 @pytest.mark.sweep
@@ -113,14 +113,14 @@ def test_the_gradient_in_df_and_the_targets():
 
 @pytest.mark.sweep
 @pytest.mark.usefixtures("x64")
-def test_the_curvature_in_df():
+def test_the_second_derivative_in_df():
     expected = (rho_at(3.51) - 2 * rho_at(3.5) + rho_at(3.49)) / 1e-4
     assert jax.jit(jax.hessian(traced_rho))(3.5) == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.sweep
 def test_a_factor_in_float32():
-    found = copula.calibrate_arrays(targets=TARGETS, df=3.5, factors=1)
-    assert (found.converged, found.corr.dtype) == (True, np.float32)
-    np.testing.assert_allclose(found.loadings[:, 0], LOADINGS, atol=1e-4)
-    np.testing.assert_allclose(found.thresholds[:, 0], stats.t.ppf(MARGINALS, 3.5), rtol=1e-5)
+    result = copula.calibrate_arrays(targets=TARGETS, df=3.5, factors=1)
+    assert (result.converged, result.corr.dtype) == (True, np.float32)
+    np.testing.assert_allclose(result.loadings[:, 0], LOADINGS, atol=1e-4)
+    np.testing.assert_allclose(result.thresholds[:, 0], stats.t.ppf(MARGINALS, 3.5), rtol=1e-5)

@@ -84,7 +84,7 @@ def test_the_size_of_a_block_changes_nothing(side, weights, survey, monkeypatch,
     generator = np.random.default_rng(0)
     latent = generator.normal(size=(944, 1)) + generator.normal(size=(944, 5))
     latent[:, 2:] = np.digitize(latent[:, 2:], [-2, -1, 0, 1, 2])
-    frame = survey * 0 + latent  # With the gaps of the survey.
+    frame = survey * 0 + latent  # With the missing values of the survey.
 
     def estimates(**options):
         return [
@@ -95,8 +95,8 @@ def test_the_size_of_a_block_changes_nothing(side, weights, survey, monkeypatch,
     expected = estimates()
     monkeypatch.setattr(blocks, "SIDE", side)
     monkeypatch.setattr(polyserial, "_BATCH_ROWS", 250 * side)
-    for found, whole in zip(estimates(progress=True), expected, strict=True):
-        pd.testing.assert_frame_equal(found, whole, rtol=1e-7)
+    for in_blocks, whole in zip(estimates(progress=True), expected, strict=True):
+        pd.testing.assert_frame_equal(in_blocks, whole, rtol=1e-7)
     assert "correlation_matrix: 100%" in capsys.readouterr().err
 
 
@@ -118,8 +118,8 @@ def test_two_thousand_ordinal_columns_take_little_memory():
 def test_a_matrix_that_is_not_positive_definite_says_so_and_can_be_repaired():
     """Each pair is seen in rows of its own, and the three correlations contradict each other."""
     x, y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], 200).T
-    gap = np.full(200, np.nan)
-    frame = {"a": np.r_[x, x, gap], "b": np.r_[y, gap, x], "c": np.r_[gap, y, -y]}
+    missing = np.full(200, np.nan)
+    frame = {"a": np.r_[x, x, missing], "b": np.r_[y, missing, x], "c": np.r_[missing, y, -y]}
     with pytest.warns(copula.NotPositiveDefiniteWarning, match="nearest_correlation"):
         result = copula.correlation_matrix(frame)
     assert not result.positive_definite

@@ -61,7 +61,7 @@ def test_a_column_of_codes_is_as_good_as_ordinal():
 def test_a_rising_transform_changes_nothing(seed, rate):
     frame = mixed(latent(100, seed)).mask(np.random.default_rng(seed).random((100, 5)) < 0.1)
     moved = frame.assign(wealth=frame.wealth**rate, claims=np.exp(rate * frame.claims))
-    first, second = (copula.correlation_matrix(own, margins="ranks") for own in (frame, moved))
+    first, second = (copula.correlation_matrix(data, margins="ranks") for data in (frame, moved))
     pd.testing.assert_frame_equal(first.to_frame(), second.to_frame())
 
 
@@ -128,12 +128,12 @@ def test_margins_are_checked():
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("factors", [None, 1])
-@pytest.mark.parametrize("design", ["complete", "gaps", "sampled"])
+@pytest.mark.parametrize("design", ["complete", "missing", "sampled"])
 def test_the_intervals_cover(design, factors):
     def fitted(seed):
         generator, z = np.random.default_rng([seed, 1]), latent(1000, seed)
         frame, weights = mixed(z), None
-        if design == "gaps":
+        if design == "missing":
             frame = frame.mask(generator.random(frame.shape) < 0.2)
         if design == "sampled":
             chances = np.where(z[0] + z[4] > 0, 1, 0.4)

@@ -27,7 +27,7 @@ def quietly(points, **options):
         return fit(points, **options)
 
 
-def slopes(function, at, step=1e-4):
+def differentiate(function, at, step=1e-4):
     return np.array([function(at + move) - function(at - move) for move in step * np.eye(2)]) / (2 * step)
 
 
@@ -39,24 +39,26 @@ def test_it_is_the_maximum_of_scipys_density_with_its_information(rho, df):
     def total(params):
         return log_density(points, *params).sum()
 
-    found = np.array([result.rho, result.df])
-    covariance = np.linalg.inv(-slopes(lambda at: slopes(total, at), found))
+    estimate = np.array([result.rho, result.df])
+    covariance = np.linalg.inv(-differentiate(lambda at: differentiate(total, at), estimate))
     assert result.converged
-    assert result.llf == pytest.approx(total(found), rel=1e-9)
+    assert result.llf == pytest.approx(total(estimate), rel=1e-9)
     np.testing.assert_allclose([result.se, result.df_se], np.sqrt(np.diag(covariance)), rtol=1e-3)
-    assert (abs(covariance @ slopes(total, found, 1e-5)) < 1e-5 * np.sqrt(np.diag(covariance))).all()
+    assert (
+        abs(covariance @ differentiate(total, estimate, 1e-5)) < 1e-5 * np.sqrt(np.diag(covariance))
+    ).all()
 
 
 def test_the_errors_for_ranks_are_those_of_genest_ghoudi_and_rivest():
     result = fit(RANKS)
-    found = np.array([result.rho, result.df])
+    estimate = np.array([result.rho, result.df])
 
-    def scores(points, at=found):
-        return slopes(lambda params: log_density(points, *params), at)
+    def scores(points, at=estimate):
+        return differentiate(lambda params: log_density(points, *params), at)
 
-    rates = slopes(scores, RANKS, 1e-5)
-    shifts = [own @ np.heaviside(u[:, None] - u, 0.5) / 400 for own, u in zip(rates, RANKS.T, strict=True)]
-    inverse = np.linalg.inv(slopes(lambda at: scores(RANKS, at).sum(axis=1), found))
+    rates = differentiate(scores, RANKS, 1e-5)
+    shifts = [rate @ np.heaviside(u[:, None] - u, 0.5) / 400 for rate, u in zip(rates, RANKS.T, strict=True)]
+    inverse = np.linalg.inv(differentiate(lambda at: scores(RANKS, at).sum(axis=1), estimate))
     covariance = 400 * np.cov(inverse @ (scores(RANKS) + sum(shifts)))
     np.testing.assert_allclose([result.se, result.df_se], np.sqrt(np.diag(covariance)), rtol=1e-3)
 
@@ -81,12 +83,12 @@ def test_dax_and_smi():
 @given(st.floats(-0.95, 0.95), st.floats(0.5, 50), st.integers(30, 300), st.integers(0, 999))
 def test_it_beats_the_truth_and_a_mirror_changes_only_the_sign(rho, df, size, seed):
     points = t_rows(size, rho, df, seed)
-    result, mirrored = (quietly(own, margins="known") for own in (points, abs([0, 1] - points[:, ::-1])))
+    result, mirrored = (quietly(data, margins="known") for data in (points, abs([0, 1] - points[:, ::-1])))
     assert result.llf >= log_density(points, rho, df).sum()
     np.testing.assert_allclose([-mirrored.rho, 1 / mirrored.df], [result.rho, 1 / result.df], atol=1e-6)
 
 
-def test_gaps_are_left_out_and_long_columns_go_in_chunks():
+def test_missing_values_are_left_out_and_long_columns_go_in_chunks():
     result, expected = fit(np.vstack([KNOWN, [np.nan, 0.5]]), margins="known"), fit(KNOWN, margins="known")
     assert (result.nobs, result.rho, result.df) == (400, expected.rho, expected.df)
     points = t_rows(3000, 0.3, 5)
@@ -106,7 +108,9 @@ def test_it_shows_df_with_limits_that_are_symmetric_in_its_inverse():
     np.testing.assert_allclose(np.reciprocal(limits), [1 / result.df + reach, 1 / result.df - reach])
     assert result.to_frame(0.1).iloc[0, -4:].tolist() == [result.df, result.df_se, *limits]
     for text in repr(result.summary(0.1)), result.summary(0.1)._repr_html_():
-        assert all(f"{own:.4f}" in text for own in (result.rho, result.se, result.df, result.df_se, *limits))
+        assert all(
+            f"{value:.4f}" in text for value in (result.rho, result.se, result.df, result.df_se, *limits)
+        )
     assert "do not rule out" in str(result.summary(1e-12))
 
 
@@ -156,8 +160,8 @@ def test_heavy_ties_warn_and_intervals_are_refused():
 
 def test_a_small_sample_with_two_maxima():
     points = stats.rankdata(t_rows(15, 0.4, 3, seed=31), axis=0) / 16
-    found = optimize.minimize(lambda at: -log_density(points, *at).sum(), [0.3, 1], method="Nelder-Mead")
-    assert fit(points).llf == pytest.approx(-found.fun, abs=1e-6)
+    peer = optimize.minimize(lambda at: -log_density(points, *at).sum(), [0.3, 1], method="Nelder-Mead")
+    assert fit(points).llf == pytest.approx(-peer.fun, abs=1e-6)
 
 
 @pytest.mark.sweep

@@ -57,7 +57,7 @@ def test_points_and_ranges_against_a_general_optimiser():
     (x0, x1), (y0, y1) = (
         ndtri([(stats.rankdata(d, "min") - 1) / 200, stats.rankdata(d, "max") / 200]) for d in data
     )
-    x_tied, y_tied = (own == own.min() for own in data)
+    x_tied, y_tied = (column == column.min() for column in data)
 
     def loss(rho):
         s = np.sqrt(1 - rho**2)
@@ -71,10 +71,10 @@ def test_points_and_ranges_against_a_general_optimiser():
         return -np.log(mass / np.where(x_tied, x_tied.mean(), 1) / np.where(y_tied, y_tied.mean(), 1)).sum()
 
     peer = scipy.optimize.minimize_scalar(loss, bounds=(0, 0.9), options={"xatol": 1e-9})
-    curvature = (loss(peer.x + 1e-4) - 2 * peer.fun + loss(peer.x - 1e-4)) / 1e-8
+    information = (loss(peer.x + 1e-4) - 2 * peer.fun + loss(peer.x - 1e-4)) / 1e-8
     result = copula.fit(*ranks(*data), ties="interval", margins="known")
     np.testing.assert_allclose(
-        [result.rho, result.llf, result.se], [peer.x, -peer.fun, curvature**-0.5], 1e-5
+        [result.rho, result.llf, result.se], [peer.x, -peer.fun, information**-0.5], 1e-5
     )
 
 
@@ -83,7 +83,7 @@ def test_tied_ranks_in_perfect_order_are_at_the_boundary():
         assert copula.fit(*ranks(ROWS.q1, -ROWS.q1), ties="interval").rho == -1
 
 
-def test_shares_that_are_no_ranks_are_doubted():
+def test_proportions_that_are_no_ranks_are_doubted():
     x, y = draw(0, 500)
     with pytest.warns(copula.DataWarning, match="'u' is far from uniform.*pseudo_observations"):
         result = copula.fit(ndtr(x / 3 - 1), ndtr(y))
