@@ -1,6 +1,6 @@
 """The calibration itself, traced or on the host: from an objective to estimates, and a verdict on them.
 
-It neither warns nor knows labels. `calibrate` turns the causes of a failure into warnings, and
+It gives no warnings. `calibrate` turns the causes of a failure into warnings, and
 `calibrate_arrays` turns them into NaN derivatives.
 """
 
@@ -27,7 +27,7 @@ class CalibrationProblem(NamedTuple):
     """An objective, with what each pair says of its correlation on its own."""
 
     objective: MatrixObjective
-    # Shape (d, d): the maximum of each pair's term. It is ±1 at the boundary, and NaN if there is none.
+    # Shape (d, d): the correlation that maximises each term. It is ±1 at the boundary, and NaN if none does.
     pairwise: Any
     # The pairwise stage of a fit to data, or None for targets.
     estimates: PairEstimates | None
