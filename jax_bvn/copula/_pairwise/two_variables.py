@@ -1,22 +1,36 @@
-"""The latent correlation of two variables, of which one or both are ordinal."""
+"""`polychoric` and `polyserial`: the latent correlation of two variables, of which one or both are ordinal.
 
+The two-step estimate fixes the cut points from the margins, and maximises the likelihood in rho alone. The
+joint estimate, `method="ml"`, starts there and frees the cut points too, as in an ordered probit with no
+regressors.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, cast, get_args
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
 
-from jax_bvn._fitting.linear_indices import box_rows
-from jax_bvn._messages import check_choice
+from jax_bvn._fitting.linear_indices import (
+    RowDerivatives,
+    box_rows,
+    index_values,
+    interval_indices,
+    row_scores,
+    weighted_sums,
+)
+from jax_bvn._fitting.newton import MAXITER, NEAR_BOUNDARY, Iterate, Status, maximise
+from jax_bvn._messages import BoundaryWarning, ConvergenceWarning, check_choice, warn
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.blocks import Blocks
-from jax_bvn.copula._pairwise.joint import Cells, jointly
-from jax_bvn.copula._pairwise.one_pair import estimate_pair
 from jax_bvn.copula._pairwise.polychoric import OrdinalPairs
-from jax_bvn.copula._pairwise.polyserial import MixedPairs, interval_rows
-from jax_bvn.copula._reading import Levels, read_mixed, read_ordinals
-from jax_bvn.copula._results import PairResult
+from jax_bvn.copula._pairwise.polyserial import MixedPairs, differentiate_in_z, interval_rows
+from jax_bvn.copula._pairwise.solver import PairFamily, estimate_pairs, warn_of_failures
+from jax_bvn.copula._reading import Levels, Variables, read_mixed, read_ordinals
+from jax_bvn.copula._results import PairResult, as_counts
 
-Method = Literal["two-step", "ml"]
+CutPointMethod = Literal["two-step", "ml"]
 
 
 @untraceable("copula.calibrate_arrays on the two columns, or on a table's cells with counts for weights")
@@ -25,7 +39,7 @@ def polychoric(
     b: Any = None,
     *,
     table: Any = None,
-    method: Method = "two-step",
+    method: CutPointMethod = "two-step",
     correction: float = 0.0,
     levels: Levels = None,
     freq_weights: Any = None,
@@ -70,16 +84,17 @@ def polychoric(
     >>> print(f"{copula.polychoric([[20, 10], [10, 20]]).rho:.6f}")
     0.500000
     """
-    check_choice("method", method, get_args(Method))
+    check_choice("method", method, get_args(CutPointMethod))
     variables = read_ordinals(a, b, table, levels, freq_weights, sample_weights)
     blocks = Blocks(variables, correction)
     family = cast(OrdinalPairs, next(iter(blocks)))
-    result = estimate_pair(family, variables, "two-step", blocks.thresholds)
+    result = fit_one_pair(family, variables, "two-step", blocks.thresholds)
     if method == "two-step" or not result.converged:
         return result
+    # The second variable is the last of its group, whose levels are numbered in one sequence.
     outcomes = family.row, family.column - family.sides[1].starts[-1]
     squares = family.squares if variables.weights.sampled else None
-    return jointly(result, Cells(box_rows, outcomes, family.weight, squares))
+    return _fit_jointly(result, _JointLikelihood(box_rows, outcomes, family.weight, squares))
 
 
 @untraceable("copula.calibrate_arrays on the two columns, with 0 levels for the continuous one")
@@ -87,7 +102,7 @@ def polyserial(
     x: Any,
     ordinal: Any,
     *,
-    method: Method = "two-step",
+    method: CutPointMethod = "two-step",
     levels: Levels = None,
     freq_weights: Any = None,
     sample_weights: Any = None,
@@ -120,17 +135,110 @@ def polyserial(
     >>> print(f"{copula.polyserial([1, 2, 3, 4, 5, 6, 7, 8], [0, 0, 1, 0, 1, 0, 1, 1]).rho:.1f}")
     0.7
     """
-    check_choice("method", method, get_args(Method))
+    check_choice("method", method, get_args(CutPointMethod))
     variables = read_mixed(x, ordinal, levels, freq_weights, sample_weights)
     blocks = Blocks(variables)
     family = cast(MixedPairs, next(iter(blocks)))
-    result = estimate_pair(family, variables, "two-step", blocks.thresholds)
+    result = fit_one_pair(family, variables, "two-step", blocks.thresholds)
     if method == "two-step" or not result.converged:
         return result
     (rows,) = family.batches(np.ones(1, bool))
     squares = variables.weights.squares if variables.weights.sampled else None
-    kernel = partial(interval_rows, rows.z)
-    cells = Cells(
-        kernel, [rows.level], rows.weight, squares, lambda rates: family.moment_shifts(rows, rates)[0]
+    likelihood = _JointLikelihood(
+        kernel=partial(interval_rows, rows.z),
+        outcomes=[rows.level],
+        weights=rows.weight,
+        squares=squares,
+        moment_influence=lambda d_z: family.moment_influence(rows, d_z)[0],
     )
-    return jointly(result, cells)
+    return _fit_jointly(result, likelihood)
+
+
+def fit_one_pair(
+    family: PairFamily, variables: Variables, method: str, thresholds: tuple[tuple[float, ...], ...] = ()
+) -> PairResult:
+    """Run the pairwise stage on a family of one pair, and return its result. `method` is for the summary."""
+    estimates = estimate_pairs([family], with_errors=True)
+    warn_of_failures(estimates, variables.labels)
+    converged = bool(estimates.converged[0])
+    llf = family.derivatives(estimates.atanh_rho, estimates.converged)[0, 0] if converged else np.nan
+    return PairResult(
+        rho=float(estimates.rho[0]),
+        se=float(estimates.errors[0]),
+        converged=converged,
+        nobs=as_counts(estimates.nobs).item(),
+        llf=float(llf),
+        thresholds=thresholds,
+        levels=tuple(levels for levels in variables.levels if levels is not None),
+        names=tuple(variables.labels),
+        _method=method,
+        _sampled=variables.weights.sampled,
+    )
+
+
+class _JointLikelihood(NamedTuple):
+    """The terms of a likelihood in the cut points and rho: the cells of a table, or the rows of the data."""
+
+    # From the limits of each ordinal variable and atanh(rho) to the log-likelihoods and their derivatives.
+    kernel: Callable[..., RowDerivatives]
+    # For each ordinal variable, the level of each term, counted from 0.
+    outcomes: Sequence[np.ndarray]
+    weights: np.ndarray
+    # The weights of the terms in a sandwich, or None for the inverse information.
+    squares: np.ndarray | None
+    # `MixedPairs.moment_influence`, if one variable is continuous.
+    moment_influence: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+def _fit_jointly(start: PairResult, likelihood: _JointLikelihood) -> PairResult:
+    """Maximise over the cut points and then, as the last parameter, atanh(rho), from a two-step `start`."""
+    kernel, outcomes, weights, squares, moment_influence = likelihood
+    cut_counts, total = [len(cuts) for cuts in start.thresholds], weights.sum()
+    no_regressors = np.zeros((0, len(weights)))
+    indices = [
+        index
+        for block, (outcome, cut_count) in enumerate(zip(outcomes, cut_counts, strict=True))
+        for index in interval_indices(block, no_regressors, 0.0, outcome, cut_count + 1)
+    ]
+
+    def rows_at(params: np.ndarray) -> RowDerivatives:
+        # Pass a rho for each row, as the two-step estimate did, so that its compiled kernel is reused.
+        return kernel(*index_values(indices, params), np.full(len(weights), params[-1]))
+
+    def objective(params: np.ndarray) -> Iterate:
+        return Iterate(params, *weighted_sums(indices, rows_at(params), weights / total))
+
+    first_params = np.concatenate([*start.thresholds, [np.arctanh(start.rho)]])
+    point, status, _ = maximise(objective, first_params, MAXITER)
+    rho, variance = np.tanh(point.params[-1]), np.nan
+    if status == Status.CONVERGED:
+        # The row of the inverse information that belongs to atanh(rho).
+        bread = np.linalg.inv(-point.hessian)[-1] / total
+        variance = bread[-1]
+        if squares is not None:
+            rows = rows_at(point.params)
+            influence = bread @ row_scores(indices, rows)
+            if moment_influence is not None:
+                influence += moment_influence(bread @ row_scores(indices, differentiate_in_z(rows, rho)))
+            variance = squares @ influence**2
+    elif status == Status.BOUNDARY or abs(rho) > NEAR_BOUNDARY:
+        rho = np.sign(rho)
+        warn(
+            f"The joint estimate for {start.names} is at the boundary, {rho:+.0f}. Use method='two-step'.",
+            BoundaryWarning,
+        )
+    else:
+        warn(
+            f"The joint estimate for {start.names} did not converge. Use method='two-step'.",
+            ConvergenceWarning,
+        )
+    thresholds = np.split(point.params[:-1], np.cumsum(cut_counts)[:-1])
+    return replace(
+        start,
+        rho=float(rho),
+        se=float(np.sqrt(variance) * (1 - rho**2)),
+        converged=bool(status == Status.CONVERGED),
+        llf=float(point.value * total),
+        thresholds=tuple(tuple(cuts.tolist()) for cuts in thresholds),
+        _method="joint maximum likelihood",
+    )
