@@ -11,8 +11,8 @@ from jax import Array
 from jax_bvn._location_scale import with_location_and_scale
 from jax_bvn._numerics.arrays import ArrayLike
 from jax_bvn._student import tail
-from jax_bvn._student.limits import ScaledFloat, inverse
 from jax_bvn._student.quantile import quantile
+from jax_bvn._student.scaled_float import ScaledFloat, to_inverse_df
 from jax_bvn._univariate.normal import standardise, unstandardise
 
 __all__ = ["cdf", "isf", "logcdf", "logsf", "ppf", "sf"]
@@ -112,27 +112,27 @@ def _standard_score(sign: int, x: Array, loc: Array, scale: Array) -> ScaledFloa
 
 
 def _signed_quantile(sign: int, q: Array, df: Array, loc: Array, scale: Array) -> Array:
-    return unstandardise(sign * quantile(q, inverse(df)).number(), loc, scale)
+    return unstandardise(sign * quantile(q, to_inverse_df(df)).number(), loc, scale)
 
 
 @with_location_and_scale
 def _cdf(x: Array, df: Array, loc: Array, scale: Array) -> Array:
-    return tail.cdf(_standard_score(1, x, loc, scale), inverse(df))
+    return tail.cdf(_standard_score(1, x, loc, scale), to_inverse_df(df))
 
 
 @with_location_and_scale
 def _logcdf(x: Array, df: Array, loc: Array, scale: Array) -> Array:
-    return tail.logcdf(_standard_score(1, x, loc, scale), inverse(df), stable_derivative=True)
+    return tail.logcdf(_standard_score(1, x, loc, scale), to_inverse_df(df), stable_derivative=True)
 
 
 @with_location_and_scale
 def _sf(x: Array, df: Array, loc: Array, scale: Array) -> Array:
-    return tail.cdf(_standard_score(-1, x, loc, scale), inverse(df))
+    return tail.cdf(_standard_score(-1, x, loc, scale), to_inverse_df(df))
 
 
 @with_location_and_scale
 def _logsf(x: Array, df: Array, loc: Array, scale: Array) -> Array:
-    return tail.logcdf(_standard_score(-1, x, loc, scale), inverse(df), stable_derivative=True)
+    return tail.logcdf(_standard_score(-1, x, loc, scale), to_inverse_df(df), stable_derivative=True)
 
 
 @with_location_and_scale

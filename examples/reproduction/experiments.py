@@ -11,7 +11,7 @@ from tqdm import tqdm
 import jax_bvn as bvn
 from jax_bvn import precise, series
 from jax_bvn._paper import integrals
-from jax_bvn._paper.on_mpmath import MpmathArithmetic
+from jax_bvn._paper.arithmetic import MpmathArithmetic
 
 from . import reference
 

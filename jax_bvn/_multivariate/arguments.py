@@ -17,13 +17,13 @@ from jax_bvn._multivariate.box import Box
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype
 from jax_bvn._numerics.eager import by_rows, namespace, on_host
 from jax_bvn._numerics.tracing import is_known
-from jax_bvn._student.limits import inverse
+from jax_bvn._student.scaled_float import to_inverse_df
 
 _MOST_DIMENSIONS = 200
 # The two triangles of a matrix may differ by this much, in units of correlation, without a warning.
 _ASYMMETRY = 0.01
 
-_inverse = jax.jit(inverse)
+_inverse = jax.jit(to_inverse_df)
 
 
 class Spelling(NamedTuple):

@@ -56,14 +56,14 @@ def pivoted_cholesky(corr: Array) -> tuple[Array, Array]:
     return columns.T, (abs(remainder) <= slack(corr, len(corr))).all()
 
 
-def is_singular(factor: Array) -> Array:
+def is_singular_factor(factor: Array) -> Array:
     """Tell whether a `pivoted_cholesky` factor ends in a zero column."""
     return ~factor[:, -1].any()
 
 
 def lacks_rank(corr: Array) -> Array:
     """Tell which of a batch of correlation matrices are singular."""
-    return over_batch(lambda matrix: is_singular(pivoted_cholesky(matrix)[0]), corr.ndim - 2)(
+    return over_batch(lambda matrix: is_singular_factor(pivoted_cholesky(matrix)[0]), corr.ndim - 2)(
         lax.stop_gradient(corr)
     )
 

@@ -6,7 +6,7 @@ Derivatives in the limits and in ρ are closed forms. Those in θ come from forw
 Each file uses only those above it:
 
     elementary   exp, log and log1p
-    limits       `ScaledFloat`, for quantiles beyond the range of a float
+    scaled_float `ScaledFloat`, for quantiles beyond the range of a float
     geometry     the forms of 1 + x²/ν that the formulas need, and one variable given another
     density      the log density, and its normalising constant
     tail         the distribution function

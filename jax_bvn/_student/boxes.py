@@ -19,10 +19,10 @@ from jax_bvn._numerics.rules import first_order_only, undefined_derivatives
 from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.density import log_pdf
 from jax_bvn._student.elementary import exp, log1p
-from jax_bvn._student.geometry import conditional_inverse_scale, conditional_score, shrunk
+from jax_bvn._student.geometry import conditional_inverse_scale, conditional_score, over_hypot
 from jax_bvn._student.interval import log_interval, log_thin_integral
-from jax_bvn._student.limits import ScaledFloat, inverse_df_plus, on_common_scale
 from jax_bvn._student.orthant import is_too_large_for_ratios, log_orthant, log_orthant_by_quadrature
+from jax_bvn._student.scaled_float import ScaledFloat, inverse_df_plus, on_common_scale
 from jax_bvn._student.tail import logcdf
 
 Side = tuple[ScaledFloat, ScaledFloat]  # The lower limit and the upper.
@@ -166,7 +166,7 @@ def _log_strip(x: Side, y: Side, rho: Array, inverse_df: Array) -> Array:
         scores = [conditional_score(point, limit, rho, inverse_df) for limit in (lower, upper)]
         # The difference of the scores would cancel if the side y is thin too, so it is formed from y₁ - y₀.
         is_finite = jnp.isfinite(scores[0]) & jnp.isfinite(scores[1])
-        inverse_scale = conditional_inverse_scale(shrunk(nodes, inverse_df)[1], rho, inverse_df)
+        inverse_scale = conditional_inverse_scale(over_hypot(nodes, inverse_df)[1], rho, inverse_df)
         width = jnp.where(is_finite, y_end - y_start, 0) * inverse_scale
         width *= exp(jnp.where(is_finite, y_log_scale - point.log_scale, 0))
         return log_pdf(point, inverse_df) + log_interval(

@@ -19,8 +19,8 @@ from jax_bvn._numerics.arrays import row_sums
 from jax_bvn._numerics.jets import in_one_pass, with_jets
 from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.elementary import is_small, log, log1p, log1p_ratio
-from jax_bvn._student.geometry import deviance_of_square, energy, joint_deviance
-from jax_bvn._student.limits import ScaledFloat, inverse_df_plus
+from jax_bvn._student.geometry import deviance, deviance_of_square, joint_deviance
+from jax_bvn._student.scaled_float import ScaledFloat, inverse_df_plus
 
 # Each step of a recurrence raises ν by 2, before the series for large ν is applied.
 RECURRENCE_STEPS = {"float32": 4, "float64": 12}
@@ -30,7 +30,7 @@ _SERIES_TERMS = {"float32": 4, "float64": 7}
 
 def log_pdf(x: ScaledFloat, inverse_df: Array) -> Array:
     """Return the log density of `x.value`, which is finite. That of the whole number is `log_scale` less."""
-    return log_pdf_at_zero(inverse_df) - 0.5 * (1 + inverse_df) * energy(x, inverse_df) + x.log_scale
+    return log_pdf_at_zero(inverse_df) - 0.5 * (1 + inverse_df) * deviance(x, inverse_df) + x.log_scale
 
 
 def log_copula_pdf(x: ScaledFloat, y: ScaledFloat, rho: Array, inverse_df: Array) -> Array:
@@ -39,7 +39,7 @@ def log_copula_pdf(x: ScaledFloat, y: ScaledFloat, rho: Array, inverse_df: Array
     An infinite x or y counts as 0, and the caller supplies the limit there.
     """
     margins = (1 + inverse_df) * (
-        energy(x.finite_or_zero(), inverse_df) + energy(y.finite_or_zero(), inverse_df)
+        deviance(x.finite_or_zero(), inverse_df) + deviance(y.finite_or_zero(), inverse_df)
     )
     joint = (1 + 2 * inverse_df) * joint_deviance(x.finite_or_zero(), y.finite_or_zero(), rho, inverse_df)
     return materialise(log(density_factor(rho))) - 2 * log_pdf_at_zero(inverse_df) + 0.5 * (margins - joint)

@@ -23,7 +23,7 @@ from jax_bvn._numerics.jets import with_jets
 from jax_bvn._numerics.rules import Partials
 from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.elementary import is_small, log, log1p_ratio
-from jax_bvn._student.limits import POWER_LAW, ScaledFloat, on_common_scale
+from jax_bvn._student.scaled_float import POWER_LAW, ScaledFloat, on_common_scale
 
 
 def _is_power_law(x: Array, inverse_df: Array) -> Array:
@@ -31,7 +31,7 @@ def _is_power_law(x: Array, inverse_df: Array) -> Array:
     return (x * inverse_df) * x > POWER_LAW[x.dtype.name]
 
 
-def shrunk(x: Array, inverse_df: Array) -> tuple[Array, Array]:
+def over_hypot(x: Array, inverse_df: Array) -> tuple[Array, Array]:
     """Return x and 1, each over hypot(1, x/√ν). These are x·c(x), which is at most √ν in size, and c(x).
 
     x is finite, and may be the value of a `ScaledFloat`. The first result is then that of the whole number,
@@ -44,7 +44,7 @@ def shrunk(x: Array, inverse_df: Array) -> tuple[Array, Array]:
     return jnp.where(is_far, jnp.sign(x), near) * factor, factor * (1 / jnp.where(is_far, abs(x), 1))
 
 
-def energy(x: ScaledFloat, inverse_df: Array) -> Array:
+def deviance(x: ScaledFloat, inverse_df: Array) -> Array:
     """Return the deviance D(x) = ν·log(1 + x²/ν) for a finite x. For the normal that is x²."""
     return _differentiable_deviance(*x, inverse_df)
 
@@ -63,7 +63,7 @@ def _deviance_value(x: Array, log_scale: Array, inverse_df: Array) -> Array:
 
 def _deviance_partials(_: Array, x: Array, log_scale: Array, inverse_df: Array) -> Partials:
     """Return ∂D/∂x = 2x·c(x)², and 0 for the log scale, which counts as a constant."""
-    return 2 * jnp.multiply(*shrunk(x, inverse_df)), 0 * log_scale
+    return 2 * jnp.multiply(*over_hypot(x, inverse_df)), 0 * log_scale
 
 
 _differentiable_deviance = with_jets(_deviance_value, _deviance_partials)
@@ -97,7 +97,7 @@ def conditional_score(x: ScaledFloat, y: ScaledFloat, rho: Array, inverse_df: Ar
     At |ρ| = 1 it is 0 on the line y = ρx, and ±inf off it.
     """
     x_value, y_value, log_scale = on_common_scale(x, y.finite_or_zero())
-    inverse_scale = conditional_inverse_scale(shrunk(x.value, inverse_df)[1], rho, inverse_df)
+    inverse_scale = conditional_inverse_scale(over_hypot(x.value, inverse_df)[1], rho, inverse_df)
     # The residual is at the common scale and `inverse_scale` at that of x, so their product lacks a factor.
     deviation, log_factor = residual(x_value, y_value, rho), log_scale - x.log_scale
     is_off_line = is_singular(rho) & (deviation != 0)
@@ -119,4 +119,4 @@ def joint_deviance(x: ScaledFloat, y: ScaledFloat, rho: Array, inverse_df: Array
     x_value, y_value, _ = on_common_scale(x, y)
     larger, smaller = select(abs(x_value) >= abs(y_value), (x, y), (y, x))
     r = conditional_score(larger, smaller, rho, inverse_df) * inverse_sqrt(1 + inverse_df)
-    return energy(larger, inverse_df) + energy(ScaledFloat.of(r), inverse_df)
+    return deviance(larger, inverse_df) + deviance(ScaledFloat.of(r), inverse_df)

@@ -18,8 +18,8 @@ from jax_bvn._numerics.gauss import gauss_legendre
 from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.density import log_pdf
 from jax_bvn._student.elementary import exp, log, log1p
-from jax_bvn._student.geometry import shrunk
-from jax_bvn._student.limits import ScaledFloat, on_common_scale
+from jax_bvn._student.geometry import over_hypot
+from jax_bvn._student.scaled_float import ScaledFloat, on_common_scale
 from jax_bvn._student.tail import logcdf
 
 # An interval is thin if it spans less than this fraction of the length over which the density changes.
@@ -51,7 +51,7 @@ def log_interval(
     log_lower, log_upper = jnp.unstack(logs)
 
     middle, constant_inverse_df = lax.stop_gradient((0.5 * start + 0.5 * end, inverse_df))
-    xc, c = shrunk(middle, constant_inverse_df)
+    xc, c = over_hypot(middle, constant_inverse_df)
     relative_width = width * c * (1 + jnp.sqrt(constant_inverse_df) + abs(xc))
     is_thin = is_finite & ~is_empty & (c > 0) & (relative_width < _THIN)
 

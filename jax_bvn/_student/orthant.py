@@ -40,13 +40,13 @@ from jax_bvn._student.density import log_pdf
 from jax_bvn._student.elementary import exp, log, log1p
 from jax_bvn._student.geometry import (
     conditional_score,
+    deviance,
     deviance_of_square_forward_only,
-    energy,
     joint_deviance,
-    shrunk,
+    over_hypot,
 )
 from jax_bvn._student.interval import log_interval
-from jax_bvn._student.limits import ScaledFloat, inverse_df_plus, on_common_scale
+from jax_bvn._student.scaled_float import ScaledFloat, inverse_df_plus, on_common_scale
 from jax_bvn._student.tail import logcdf
 
 # Gauss nodes on each of the two panels.
@@ -105,8 +105,8 @@ def _log_sliver(
     x_value, y_value, log_scale = on_common_scale(x, y)
     is_x_larger = abs(x_value) >= abs(y_value)
     large, small = jnp.where(is_x_larger, x_value, y_value), jnp.where(is_x_larger, y_value, x_value)
-    large_deviance = energy(ScaledFloat(large, log_scale), inverse_df)
-    large_times_c = materialise(abs(shrunk(large, inverse_df)[0]))  # M·c(M)
+    large_deviance = deviance(ScaledFloat(large, log_scale), inverse_df)
+    large_times_c = materialise(abs(over_hypot(large, inverse_df)[0]))  # M·c(M)
     large, small = 0.25 * large, 0.25 * small  # So that no sum overflows. Only their ratio matters below.
 
     def rescaled(length: Array) -> Array:
@@ -114,7 +114,7 @@ def _log_sliver(
         return finite(length / jnp.where(large == 0, 1, large) * large_times_c * inverse_sd(rho))
 
     g = materialise(rescaled(residual(large, small, rho)))
-    g_times_c, c_of_g = shrunk(g, inverse_df)
+    g_times_c, c_of_g = over_hypot(g, inverse_df)
     cap = _LARGEST_COEFFICIENT[rho.dtype.name]
     # The two terms of g = a - b, since e^(∓λ) = (1 ∓ ρ)/√(1 - ρ²).
     a, b = (
@@ -134,7 +134,7 @@ def _log_sliver(
         inverse_df,
     )
     total = integrand.integral(node_count) * conditional_sd(rho) * (8 / math.pi)
-    return log(total) - 0.5 * (large_deviance + energy(ScaledFloat.of(g), inverse_df)), from_minus_one
+    return log(total) - 0.5 * (large_deviance + deviance(ScaledFloat.of(g), inverse_df)), from_minus_one
 
 
 class _SliverIntegrand(NamedTuple):
@@ -232,8 +232,8 @@ def _log_orthant_partials(
     score = ScaledFloat.of(conditional_score(limit.finite_or_zero(), other, rho[None], inverse_df[None]))
     log_partials = log_pdf(limit.finite_or_zero(), inverse_df[None]) + logcdf(score, conditional_inverse_df)
     log_partials = jnp.where(jnp.isinf(limit.value), -jnp.inf, log_partials)
-    wrt_x, wrt_y = jnp.unstack(materialise(over_mass(log_partials, log_mass[None])))
-    wrt_rho = over_mass(log_derivative_in_rho(x, y, rho, inverse_df), log_mass)
+    wrt_x, wrt_y = jnp.unstack(materialise(derivative_of_log(log_partials, log_mass[None])))
+    wrt_rho = derivative_of_log(log_derivative_in_rho(x, y, rho, inverse_df), log_mass)
     return wrt_x, 0 * x_log_scale, wrt_y, 0 * y_log_scale, wrt_rho
 
 
@@ -249,7 +249,7 @@ def log_derivative_in_rho(x: ScaledFloat, y: ScaledFloat, rho: Array, inverse_df
     return jnp.where(is_zero, -jnp.inf, value)
 
 
-def over_mass(log_derivative: Array, log_mass: Array) -> Array:
+def derivative_of_log(log_derivative: Array, log_mass: Array) -> Array:
     """Return P'/P, a derivative of log P, from log P' and log P.
 
     It is 0 where log P is -inf or `is_too_large_for_ratios`.

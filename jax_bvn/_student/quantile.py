@@ -20,8 +20,8 @@ from jax_bvn._numerics.rules import custom_jvp, dot
 from jax_bvn._numerics.xla_workarounds import materialise, repeat
 from jax_bvn._student.density import log_pdf, pdf_at_zero
 from jax_bvn._student.elementary import exp, log
-from jax_bvn._student.geometry import shrunk
-from jax_bvn._student.limits import POWER_LAW, ScaledFloat
+from jax_bvn._student.geometry import over_hypot
+from jax_bvn._student.scaled_float import POWER_LAW, ScaledFloat
 from jax_bvn._student.tail import ScaledMass, logcdf
 from jax_bvn._univariate.normal import centred_ndtr, log_ndtr
 
@@ -106,7 +106,7 @@ def _solve(log_p: Array, central_mass: Array, inverse_df: Array) -> ScaledFloat:
         # would be hoisted out of the loop and stored.
         x, theta = lax.optimization_barrier((x, inverse_df))
         scaled, x_deviance, is_central = ScaledMass.at(ScaledFloat(x, log_scale), theta)
-        xc = shrunk(x, theta)[0]
+        xc = over_hypot(x, theta)[0]
         # The equation is g = log(mass/target) = 0, for the central mass in the centre and the tail elsewhere.
         g = log(scaled * (1 / jnp.where(is_central, central_mass, 1))) - 0.5 * x_deviance
         g -= jnp.where(is_central, 0, log_p)

@@ -32,8 +32,8 @@ from jax_bvn._student.density import (
     series_remainders,
 )
 from jax_bvn._student.elementary import exp, is_small, log, log1p_ratio
-from jax_bvn._student.geometry import energy, shrunk
-from jax_bvn._student.limits import ScaledFloat, inverse_df_plus
+from jax_bvn._student.geometry import deviance, over_hypot
+from jax_bvn._student.scaled_float import ScaledFloat, inverse_df_plus
 from jax_bvn._univariate.normal import SQRT_2PI, lower_excess, scaled_tail
 
 # The centre is where each term of the hypergeometric series is at most this fraction of the one before.
@@ -70,8 +70,8 @@ class ScaledMass(NamedTuple):
     @classmethod
     def at(cls, x: ScaledFloat, inverse_df: Array) -> "ScaledMass":
         """Compute it at a finite x. Only forward mode can differentiate this."""
-        xc = materialise(shrunk(x.value, inverse_df)[0])
-        x_deviance = energy(x, inverse_df)
+        xc = materialise(over_hypot(x.value, inverse_df)[0])
+        x_deviance = deviance(x, inverse_df)
         peak = pdf_at_zero(inverse_df)
         is_central = (1 / 3 + inverse_df) * xc**2 < _CENTRAL_RATIO
         tail = _scaled_tail(abs(xc), jnp.where(is_central, 1, x_deviance), peak, inverse_df)
@@ -200,7 +200,7 @@ def _cdf_partials(_: Array, x: Array, log_scale: Array, inverse_df: Array) -> Pa
 
 def _reversed_hazard_value(x: Array, log_scale: Array, inverse_df: Array) -> Array:
     """Return f(x)/F(x), from f(x) = f(0)·c·e^(-D/2)."""
-    c = shrunk(jnp.where(jnp.isinf(x), 0, x), inverse_df)[1]
+    c = over_hypot(jnp.where(jnp.isinf(x), 0, x), inverse_df)[1]
     factor = pdf_at_zero(inverse_df) * c
     return factor * _evaluate(ScaledMass.exponential_over_cdf, (0, 0), x, log_scale, inverse_df)
 

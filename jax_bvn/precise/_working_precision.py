@@ -20,8 +20,7 @@ from typing import Any
 import mpmath
 
 from jax_bvn._paper import integrals
-from jax_bvn._paper.arithmetic import Number
-from jax_bvn._paper.on_mpmath import MAX_TERMS, MpmathArithmetic
+from jax_bvn._paper.arithmetic import MAX_TERMS, MpmathArithmetic, Number
 from jax_bvn.precise import _asymptotic, _fixed_point
 from jax_bvn.precise._arguments import Exact, binary_exponent
 

@@ -13,7 +13,7 @@ import jax
 import jax_bvn as bvn
 from jax_bvn import copula, probit, skew_normal, student_t
 from jax_bvn._fitting.linear_indices import box_rows, fixed_box_rows
-from jax_bvn.copula._pairwise.polyserial import log_mass_and_slopes
+from jax_bvn.copula._pairwise.polyserial import log_mass_and_gradient
 from jax_bvn.probit._likelihood.rows import binary_rows, partial_rows
 
 HEAVY = 20  # multiplications
@@ -33,7 +33,7 @@ KERNELS = {
     "binary rows": (binary_rows, "vvsvv"),
     "partial rows": (partial_rows, "vvsv"),
     "box rows": (lambda *arguments: (box_rows(*arguments), fixed_box_rows(*arguments)), "vvvvv"),
-    "interval": (log_mass_and_slopes, "vv"),
+    "interval": (log_mass_and_gradient, "vv"),
     "copula.logcdf": (with_gradient(copula.logcdf), "vvv"),
     "copula.logpdf": (with_gradient(copula.logpdf), "vvv"),
     "copula.conditional_ppf": (copula.conditional_ppf, "vvv"),

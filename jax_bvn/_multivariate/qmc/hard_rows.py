@@ -36,7 +36,7 @@ from jax_bvn._multivariate.qmc.tilted import Route
 from jax_bvn._multivariate.qmc.truncated_normal import Interval
 from jax_bvn._numerics.arrays import nan_unless, select
 from jax_bvn._numerics.batches import in_every_row
-from jax_bvn._numerics.linalg import is_singular, pivoted_cholesky
+from jax_bvn._numerics.linalg import is_singular_factor, pivoted_cholesky
 from jax_bvn._numerics.logsumexp import log1mexp, log_sum
 from jax_bvn._numerics.rows import Kernel, map_rows, row_type
 from jax_bvn._numerics.rules import custom_jvp, undefined_derivatives
@@ -203,9 +203,9 @@ def _with_each_shift(
     estimate = partial(_estimate, settings, box, route, scale, factor, is_valid)
     if len(shifts) == 1:
         logs, gradient = estimate(shifts[0])
-        return _MassAndGradient(logs[None], gradient), is_singular(factor)
+        return _MassAndGradient(logs[None], gradient), is_singular_factor(factor)
     logs, gradients = lax.map(estimate, shifts)
-    return _MassAndGradient(logs, jax.tree.map(lambda part: part[0], gradients)), is_singular(factor)
+    return _MassAndGradient(logs, jax.tree.map(lambda part: part[0], gradients)), is_singular_factor(factor)
 
 
 def _estimate(
@@ -227,7 +227,7 @@ def _estimate(
     def advance(state: tuple[Array, _MassAndGradient]) -> tuple[Array, _MassAndGradient]:
         part, total = state
         total = total.plus(_sample_part(settings, box, scale, factor, shift, part))
-        needs_unfolding = (part == _FOLDED) & (total.log_mass == -jnp.inf) & ~is_singular(factor)
+        needs_unfolding = (part == _FOLDED) & (total.log_mass == -jnp.inf) & ~is_singular_factor(factor)
         is_close = (part < 0) & (total.log_mass > math.log(settings.exits_from))
         # After the inside: start on the exits, or try unfolded, or stop. After an exit: take the next.
         next_part = jnp.where(is_close, 0, jnp.where(needs_unfolding | (part >= 0), part + 1, _DONE))
@@ -314,7 +314,7 @@ def _sample_part(
     )
     if settings.is_for_hessian:
         largest = Folded(integrand["limits"], integrand["coefficients"]).largest_coefficient()
-        is_resolved = ~is_singular(factor) | (largest < _LARGEST_COEFFICIENT)
+        is_resolved = ~is_singular_factor(factor) | (largest < _LARGEST_COEFFICIENT)
         # In the correlations, the second derivative at a kink can come wholly from points too rare to be
         # drawn.
         is_resolved &= plan.is_pivot.all() | ("cov" not in wrt)

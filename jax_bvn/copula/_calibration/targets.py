@@ -22,9 +22,9 @@ from jax_bvn._messages import listing
 from jax_bvn._numerics.eager import namespace
 from jax_bvn._numerics.jets import value_and_derivative
 from jax_bvn._numerics.xla_workarounds import materialise
-from jax_bvn._student.limits import ScaledFloat, inverse
-from jax_bvn._student.orthant import log_derivative_in_rho, log_orthant, over_mass
+from jax_bvn._student.orthant import derivative_of_log, log_derivative_in_rho, log_orthant
 from jax_bvn._student.quantile import quantile
+from jax_bvn._student.scaled_float import ScaledFloat, to_inverse_df
 from jax_bvn.copula._calibration.objective import DenseTerms
 from jax_bvn.copula._functions.implied import implied_rho
 from jax_bvn.copula._pairwise.solver import solve
@@ -125,7 +125,7 @@ _in_short_chunks = partial(chunked_kernel, chunk=256)
 @_in_short_chunks
 def _t_quantiles(marginals: Array, df: Array) -> tuple[ScaledFloat, Array]:
     """Return the quantiles in a form that cannot overflow, and as floats."""
-    limits = quantile(marginals, inverse(df)[None])
+    limits = quantile(marginals, to_inverse_df(df)[None])
     return limits, limits.number()
 
 
@@ -133,14 +133,14 @@ def _t_quantiles(marginals: Array, df: Array) -> tuple[ScaledFloat, Array]:
 def _t_terms(log_target: Array, atanh_rho: Array, df: Array, *limits: Array) -> RowDerivatives:
     """`limits` are the fields of two `ScaledFloat`s, since a chunked kernel takes only plain vectors."""
     x, y = ScaledFloat(*limits[:2]), ScaledFloat(*limits[2:])
-    rho, inverse_df = jnp.tanh(atanh_rho), inverse(df)[None]
+    rho, inverse_df = jnp.tanh(atanh_rho), to_inverse_df(df)[None]
     log_cdf = log_orthant(x, y, rho, inverse_df)
     # With F' = dF/drho, these are log F' and F''/F'.
     log_derivative, second_over_first = value_and_derivative(
         lambda rho: log_derivative_in_rho(x, y, rho, inverse_df), rho
     )
     # The derivatives of log F are F'/F and (F'/F)·(F''/F' - F'/F).
-    d_rho = materialise(over_mass(log_derivative, log_cdf))
+    d_rho = materialise(derivative_of_log(log_derivative, log_cdf))
     return _log_ratio_terms(
         log_cdf - log_target, d_rho, d_rho * (materialise(second_over_first) - d_rho), rho
     )

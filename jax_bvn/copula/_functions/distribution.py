@@ -13,7 +13,7 @@ from jax import Array
 
 from jax_bvn._numerics.arrays import ArrayLike, as_operand, float_dtype, promote, sample_shape
 from jax_bvn._numerics.xla_workarounds import materialise
-from jax_bvn._student.limits import inverse
+from jax_bvn._student.scaled_float import to_inverse_df
 from jax_bvn.copula._functions import gaussian, student
 from jax_bvn.copula._functions.precision import elementwise_in_probabilities
 
@@ -26,7 +26,7 @@ def _by_family(gaussian_kernel: Callable[..., Array], t_kernel: Callable[..., Ar
 
     def t_kernel_of_df(*arguments: Array) -> Array:
         *others, df = arguments
-        return t_kernel(*others, inverse(df))
+        return t_kernel(*others, to_inverse_df(df))
 
     compiled_gaussian = elementwise_in_probabilities(gaussian_kernel, slice(-1))
     compiled_t = elementwise_in_probabilities(t_kernel_of_df, slice(-2))
@@ -195,4 +195,4 @@ def _sample(key: Array, shape: tuple[int, ...], *parameters: Array) -> tuple[Arr
     """Draw pairs, given the parameters (rho,) or (rho, df)."""
     draws = materialise(jax.random.normal(key, (2, *shape), float_dtype(*parameters)))
     x, z, rho, *df = promote(*draws, *parameters)
-    return student.uniform_pair(x, z, rho, inverse(*df)) if df else gaussian.uniform_pair(x, z, rho)
+    return student.uniform_pair(x, z, rho, to_inverse_df(*df)) if df else gaussian.uniform_pair(x, z, rho)

@@ -29,11 +29,11 @@ from jax_bvn._numerics.arrays import (
     sample_shape,
 )
 from jax_bvn._numerics.eager import by_rows, on_host
-from jax_bvn._numerics.linalg import cholesky_of, is_singular, lower_triangular, pivoted_cholesky
+from jax_bvn._numerics.linalg import cholesky_of, is_singular_factor, lower_triangular, pivoted_cholesky
 from jax_bvn._numerics.logsumexp import log1mexp
 from jax_bvn._numerics.rules import undefined_derivatives
 from jax_bvn._numerics.xla_workarounds import materialise
-from jax_bvn._student.limits import ScaledFloat, inverse
+from jax_bvn._student.scaled_float import ScaledFloat, to_inverse_df
 from jax_bvn._univariate.normal import ndtr
 from jax_bvn._univariate.quantile import LOG_HALF, normal_score, normal_score_of_log
 from jax_bvn.copula._functions import student, student_rows
@@ -168,7 +168,7 @@ def _cholesky_factor(corr: Array) -> Array:
     change in `corr` changes the pivots, so it is made triangular.
     """
     pivoted, is_valid = pivoted_cholesky(lax.stop_gradient(corr))
-    corr = undefined_derivatives(is_singular(pivoted), corr, corr, elementwise=True)
+    corr = undefined_derivatives(is_singular_factor(pivoted), corr, corr, elementwise=True)
     return nan_unless(is_valid, cholesky_of(corr, lower_triangular(pivoted)))
 
 
@@ -183,7 +183,7 @@ def _sample(key: Array, shape: tuple[int, ...], corr: Array, *df: Array) -> Arra
         draws += jnp.zeros_like(factor[..., 0])  # The product needs them to be sharded like the matrices.
     correlate = partial(jnp.einsum, "...ij,...j->...i", factor, precision="highest")
     if df:
-        inverse_df = inverse(promote(draws[..., 0], *df)[1])
+        inverse_df = to_inverse_df(promote(draws[..., 0], *df)[1])
         values, log_scale = student.spherical_draw(jnp.moveaxis(draws, -1, 0), inverse_df)
         t_draws = ScaledFloat(correlate(jnp.moveaxis(values, 0, -1)), log_scale[..., None])
         u = student.uniform(t_draws, inverse_df[..., None])

@@ -21,10 +21,10 @@ from jax_bvn._student import tail
 from jax_bvn._student.boxes import log_rectangle, with_nan_guards
 from jax_bvn._student.density import log_copula_pdf
 from jax_bvn._student.elementary import exp
-from jax_bvn._student.geometry import conditional_inverse_scale, conditional_score, energy, shrunk
-from jax_bvn._student.limits import ScaledFloat, inverse_df_plus
-from jax_bvn._student.orthant import log_derivative_in_rho, log_orthant, over_mass
+from jax_bvn._student.geometry import conditional_inverse_scale, conditional_score, deviance, over_hypot
+from jax_bvn._student.orthant import derivative_of_log, log_derivative_in_rho, log_orthant
 from jax_bvn._student.quantile import quantile, quantile_of_normal_score
+from jax_bvn._student.scaled_float import ScaledFloat, inverse_df_plus
 from jax_bvn.copula._functions.gaussian import apply_frechet_bounds, density_from_log
 
 # A number stands in for infinity if its log scale exceeds the others' by this much, since e^-1000 is 0.
@@ -55,12 +55,12 @@ def _log_partials(u: Array, v: Array, rho: Array, inverse_df: Array) -> Partials
 
 
 def _logcdf_partials(log_value: Array, u: Array, v: Array, rho: Array, inverse_df: Array) -> Partials:
-    return tuple(over_mass(log, log_value) for log in _log_partials(u, v, rho, inverse_df))
+    return tuple(derivative_of_log(log, log_value) for log in _log_partials(u, v, rho, inverse_df))
 
 
 def _cdf_partials(value: Array, u: Array, v: Array, rho: Array, inverse_df: Array) -> Partials:
     # These are the derivatives of the log at a mass of 1. Its log is written 0·value, to pass on a NaN.
-    return tuple(over_mass(log, 0 * value) for log in _log_partials(u, v, rho, inverse_df))
+    return tuple(derivative_of_log(log, 0 * value) for log in _log_partials(u, v, rho, inverse_df))
 
 
 cdf = with_jets(_cdf_value, _cdf_partials)
@@ -129,7 +129,7 @@ def conditional_ppf(u: Array, q: Array, rho: Array, inverse_df: Array) -> Array:
 
 def _from_conditional_score(x: ScaledFloat, z: ScaledFloat, rho: Array, inverse_df: Array) -> ScaledFloat:
     """Return the y whose `conditional_score` given x is z. Both are finite."""
-    inverse_scale = conditional_inverse_scale(shrunk(x.value, inverse_df)[1], rho, inverse_df)
+    inverse_scale = conditional_inverse_scale(over_hypot(x.value, inverse_df)[1], rho, inverse_df)
     y = rho * x.value * jnp.exp(-z.log_scale) + jnp.where(is_singular(rho), 0, z.value / inverse_scale)
     return ScaledFloat(materialise(y), x.log_scale + z.log_scale).renormalised(inverse_df)
 
@@ -163,7 +163,7 @@ def spherical_draw(normals: Array, inverse_df: Array) -> ScaledFloat:
     conditional_inverse_df = inverse_df_plus(inverse_df[None], earlier)
     scores = quantile_of_normal_score(normals, conditional_inverse_df)
     # Each variable multiplies 1 + Σx²/ν by 1 + score²/(ν + k).
-    log_factors = conditional_inverse_df * energy(scores, conditional_inverse_df)
+    log_factors = conditional_inverse_df * deviance(scores, conditional_inverse_df)
     log_scale = scores.log_scale[:1]
     log_products = jnp.cumsum(jnp.concatenate([0 * log_scale, log_factors[:-1]]), axis=0)
     scales = exp(scores.log_scale + 0.5 * log_products - log_scale)

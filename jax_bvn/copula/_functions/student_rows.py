@@ -24,8 +24,8 @@ from jax_bvn._numerics.arrays import infinity, nan_unless, row_sums, stacked, un
 from jax_bvn._numerics.eager import by_rows
 from jax_bvn._numerics.xla_workarounds import materialise
 from jax_bvn._student.density import log_pdf, log_pdf_of_distance
-from jax_bvn._student.limits import ScaledFloat, inverse_df_plus
 from jax_bvn._student.quantile import quantile_of_normal_score
+from jax_bvn._student.scaled_float import ScaledFloat, inverse_df_plus
 from jax_bvn.copula._functions.student import INFINITE_LOG_SCALE
 
 

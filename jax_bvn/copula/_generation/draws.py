@@ -22,7 +22,7 @@ from jax_bvn._data.tables import is_table
 from jax_bvn._fitting.host import chunked_kernel, host_settings, in_parallel, jit_or_host
 from jax_bvn._messages import DataWarning, listing, pandas, progress_bar, warn
 from jax_bvn._multivariate.conditional.moments import missing_medians
-from jax_bvn._student.limits import ScaledFloat
+from jax_bvn._student.scaled_float import ScaledFloat
 from jax_bvn.copula._functions.student import uniform
 from jax_bvn.copula._generation.empirical import FittedCopula, FrameMargins, Margin, latent_square_root
 from jax_bvn.multivariate_normal import sample_truncated

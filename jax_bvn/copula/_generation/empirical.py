@@ -255,11 +255,11 @@ def latent_square_root(
 
 def _step_function(margin: Margin, is_normal: bool) -> _StepFunction:
     """Return a margin with a step for each level, or for each bin of them if it was taken for normal."""
-    z = standardised(Column("", margin.distinct), Weights(margin.shares))
+    z = standardised(Column("", margin.distinct), Weights(margin.proportions))
     bins = margin.means // _BIN_WIDTH if is_normal else np.arange(len(z))
     starts = np.flatnonzero(np.diff(bins, prepend=-np.inf))  # The first level of each step.
-    probabilities, cuts = np.add.reduceat(margin.shares, starts), margin.lower[starts[1:]]
-    heights = np.add.reduceat(margin.shares * z, starts) / probabilities
+    probabilities, cuts = np.add.reduceat(margin.proportions, starts), margin.lower[starts[1:]]
+    heights = np.add.reduceat(margin.proportions * z, starts) / probabilities
 
     # Entry k is φ hₖ₋₁ at the cuts, by the recurrence √k hₖ(x) = x hₖ₋₁(x) - √(k - 1) hₖ₋₂(x).
     phi_h = [np.zeros_like(cuts), np.exp(log_pdf(cuts))]

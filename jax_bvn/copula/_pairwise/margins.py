@@ -88,7 +88,7 @@ class Ordinals(LevelNumbering):
         The level of each value.
     totals, squares : shape (levels,)
         The sums of `Weights.totals` and of `Weights.squares` at each level.
-    shares : shape (levels,)
+    proportions : shape (levels,)
         The proportion of its variable's total that is at each level.
     lower, upper, means : shape (levels,)
         The cut points around each level, and the mean of the latent normal between them.
@@ -114,9 +114,9 @@ class Ordinals(LevelNumbering):
         cuts_by_variable = [cut_points(totals) for totals in np.split(self.totals, self.starts[1:])]
         self.lower = np.concatenate([cuts[:-1] for cuts in cuts_by_variable])
         self.upper = np.concatenate([cuts[1:] for cuts in cuts_by_variable])
-        self.shares = self.totals / self._sum_within_variable(self.totals)
-        self.means = (np.exp(log_pdf(self.lower)) - np.exp(log_pdf(self.upper))) / self.shares
-        self.explained = self._sum_within_variable(self.shares * self.means**2)
+        self.proportions = self.totals / self._sum_within_variable(self.totals)
+        self.means = (np.exp(log_pdf(self.lower)) - np.exp(log_pdf(self.upper))) / self.proportions
+        self.explained = self._sum_within_variable(self.proportions * self.means**2)
 
     @property
     def thresholds(self) -> list[tuple[float, ...]]:
@@ -148,7 +148,7 @@ class Ordinals(LevelNumbering):
         in_count_below = in_cut / (density * self._sum_within_variable(self.totals))[:, None]
         from_cuts_above = np.cumsum(in_count_below[::-1], axis=0)[::-1]
         # Centring subtracts the terms in Φ(c), and also what the sum took in from later variables.
-        return from_cuts_above - self._sum_within_variable(self.shares[:, None] * from_cuts_above)
+        return from_cuts_above - self._sum_within_variable(self.proportions[:, None] * from_cuts_above)
 
     def _sum_within_variable(self, values: np.ndarray) -> np.ndarray:
         """Return, for each level, the sum of `values` over the levels of its variable."""

@@ -29,7 +29,7 @@ _BATCH_ROWS = 2**16
 
 
 @chunked_kernel
-def log_mass_and_slopes(a: Array, b: Array) -> tuple[Array, Array, Array]:
+def log_mass_and_gradient(a: Array, b: Array) -> tuple[Array, Array, Array]:
     """Return log(Φ(b) - Φ(a)) and its derivatives in a and b, which are -φ(a) and φ(b) over the mass.
 
     This is a cheap variant of differentiating `_univariate.interval.log_interval`, on the same kernel. That
@@ -58,7 +58,7 @@ def interval_rows(z: Any, lower: Any, upper: Any, atanh_rho: Any) -> RowDerivati
     da_dt, db_dt = (cut * sinh - z * cosh for cut in cuts)
 
     # f is the log mass, and each suffix is a partial derivative.
-    f, f_a, f_b = log_mass_and_slopes(a, b)
+    f, f_a, f_b = log_mass_and_gradient(a, b)
     f_aa, f_ab, f_bb = -f_a * (a + f_a), -f_a * f_b, -f_b * (b + f_b)
     f_at, f_bt = f_aa * da_dt + f_ab * db_dt, f_ab * da_dt + f_bb * db_dt
     hessian = [

@@ -122,7 +122,7 @@ class Ranking(Ordinals):
         counts = self._sum_by_level(np.maximum(weights.counts, 1))
         self.size = counts.sum()
         self.tied = (counts > 1) | (column.levels is not None)
-        midpoints = self.shares.cumsum() - self.shares / 2
+        midpoints = self.proportions.cumsum() - self.proportions / 2
         mean_ranks = self.size * midpoints + 0.5
         self.points = ndtri(mean_ranks / (self.size + 1))
 
@@ -139,7 +139,7 @@ class Ranking(Ordinals):
         # z·φ(z) is 0 at an infinite limit.
         lower, upper = (np.nan_to_num(cut[self.tied], posinf=0, neginf=0) for cut in (self.lower, self.upper))
         limit_terms = lower @ np.exp(log_pdf(lower)) - upper @ np.exp(log_pdf(upper))
-        mass_terms = self.shares * (1 + self.points * (self.points - 2 * self.means))
+        mass_terms = self.proportions * (1 + self.points * (self.points - 2 * self.means))
         hidden_variance = mass_terms[self.tied].sum() + limit_terms
         return bool(hidden_variance > max(_HARMLESS_BIAS, _HARMLESS_ERRORS / np.sqrt(self.size)))
 
@@ -186,7 +186,7 @@ class RankedPairs:
         sums = np.zeros((3, len(self.first)))
         for cells, terms in self._evaluated(atanh_rho, active):
             # Divide by the marginal probability of each interval.
-            terms[_VALUE] -= np.where(cells.of("tied"), np.log(cells.of("shares")), 0).sum(axis=0)
+            terms[_VALUE] -= np.where(cells.of("tied"), np.log(cells.of("proportions")), 0).sum(axis=0)
             sums[:, cells.pair] = np.einsum("tc,c->t", terms[: _SECOND_DERIVATIVE + 1], cells.weight)
         return sums
 

@@ -22,7 +22,7 @@ from jax_bvn._fitting.host import chunked_kernel
 from jax_bvn._fitting.newton import Iterate, Status, maximise
 from jax_bvn._messages import BoundaryWarning, ConvergenceWarning, warn
 from jax_bvn._student.density import log_pdf
-from jax_bvn._student.geometry import energy, shrunk
+from jax_bvn._student.geometry import deviance, over_hypot
 from jax_bvn._student.quantile import quantile
 from jax_bvn.copula._results import PairResult
 
@@ -107,11 +107,11 @@ def _check_diagonals(u: np.ndarray, v: np.ndarray) -> float:
 def _margin(u: Array, inverse_df: Array) -> tuple[Array, Array, Array]:
     """Describe the t quantile x of u in forms that cannot overflow, as x itself can for a small ν.
 
-    They are x/√(1 + x²/ν), the energy ν·log(1 + x²/ν), and the log density of x.
+    They are x/√(1 + x²/ν), the deviance ν·log(1 + x²/ν), and the log density of x.
     """
     inverse_df = inverse_df[None]
     x = quantile(u, inverse_df)
-    return shrunk(x.value, inverse_df)[0], energy(x, inverse_df), log_pdf(x, inverse_df) - x.excess
+    return over_hypot(x.value, inverse_df)[0], deviance(x, inverse_df), log_pdf(x, inverse_df) - x.log_scale
 
 
 def _log_density(x: np.ndarray, y: np.ndarray, inverse_df: float, atanh_rho: float) -> list[np.ndarray]:
@@ -120,26 +120,26 @@ def _log_density(x: np.ndarray, y: np.ndarray, inverse_df: float, atanh_rho: flo
     With m the larger of |x| and |y|, 1 + q/ν = (1 + m²/ν)·(1 + r²/ν). Here r is the residual of the other
     quantile given that one, over √((1 - ρ²)·(1 + m²/ν)). Neither factor overflows in this form.
     """
-    (x_shrunk, x_energy, x_log_pdf), (y_shrunk, y_energy, y_log_pdf) = x, y
-    larger_energy = np.maximum(x_energy, y_energy)
+    (x_over_hypot, x_deviance, x_log_pdf), (y_over_hypot, y_deviance, y_log_pdf) = x, y
+    larger_deviance = np.maximum(x_deviance, y_deviance)
     # The two quantiles over √(1 + m²/ν).
-    first = x_shrunk * np.exp(inverse_df / 2 * (x_energy - larger_energy))
-    second = y_shrunk * np.exp(inverse_df / 2 * (y_energy - larger_energy))
+    first = x_over_hypot * np.exp(inverse_df / 2 * (x_deviance - larger_deviance))
+    second = y_over_hypot * np.exp(inverse_df / 2 * (y_deviance - larger_deviance))
     along, across = abs(first + second) * np.exp(-atanh_rho) / 2, abs(first - second) * np.exp(atanh_rho) / 2
     # In atanh ρ, the derivative of each of these two is minus the other.
     residual, total = along - across, along + across
-    residual_energy = np.log1p(inverse_df * residual**2) / inverse_df if inverse_df else residual**2
+    residual_deviance = np.log1p(inverse_df * residual**2) / inverse_df if inverse_df else residual**2
 
     power = 1 + 2 * inverse_df  # (ν + 2)/ν
-    log_joint = np.log(np.cosh(atanh_rho) / (2 * np.pi)) - power / 2 * (larger_energy + residual_energy)
-    # Two derivatives of -residual_energy/2.
+    log_joint = np.log(np.cosh(atanh_rho) / (2 * np.pi)) - power / 2 * (larger_deviance + residual_deviance)
+    # Two derivatives of -residual_deviance/2.
     weight = 1 / (1 + inverse_df * residual**2)
-    d_energy = weight * residual * total
-    d2_energy = 2 * inverse_df * d_energy**2 - weight * (residual**2 + total**2)
+    d_deviance = weight * residual * total
+    d2_deviance = 2 * inverse_df * d_deviance**2 - weight * (residual**2 + total**2)
     return [
         log_joint - x_log_pdf - y_log_pdf,
-        np.tanh(atanh_rho) + power * d_energy,
-        np.cosh(atanh_rho) ** -2 + power * d2_energy,
+        np.tanh(atanh_rho) + power * d_deviance,
+        np.cosh(atanh_rho) ** -2 + power * d2_deviance,
     ]
 
 

@@ -23,7 +23,7 @@ _HEADROOM = 2.0**-30
 _LARGEST_SHIFT = 80
 
 
-def inverse(df: Array) -> Array:
+def to_inverse_df(df: Array) -> Array:
     """Return 1/ν, or NaN unless ν > 0."""
     is_normal = df == jnp.inf
     return jnp.where(is_normal, 0, 1 / nan_unless(df > 0, jnp.where(is_normal, 1, df)))
@@ -43,11 +43,6 @@ class ScaledFloat(NamedTuple):
 
     value: Array
     log_scale: Array
-
-    @property
-    def excess(self) -> Array:
-        """The log scale, under the name that `copula._pairwise` uses."""
-        return self.log_scale
 
     @classmethod
     def of(cls, x: Array) -> "ScaledFloat":
