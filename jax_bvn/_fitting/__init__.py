@@ -1,1 +1,1 @@
-"""What probit and copula share after reading their data: searches, the chain rule, and storage."""
+"""Numerical tools that probit and copula share: optimisers, derivatives of fits, and storage."""

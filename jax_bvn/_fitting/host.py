@@ -1,4 +1,8 @@
-"""Calling compiled kernels from the host: in float64, on chunks of one size, and on a few threads."""
+"""Calling compiled kernels from NumPy code: in float64, on chunks of one length, and on a few threads.
+
+`jax.jit` compiles once for each shape. A fit to a data frame avoids that by keeping its data in NumPy, and
+sending only elementwise kernels to XLA, always on vectors of the same length (`chunked_kernel`).
+"""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -13,20 +17,20 @@ import numpy as np
 
 from jax_bvn._numerics.eager import namespace
 
-# Small enough to keep a chunk of the design in cache, large enough to hide the cost of a call.
+# Rows in a chunk: few enough to keep its design matrix in cache, and enough to hide the cost of a call.
 CHUNK = 8192
-# More would mostly wait for the interpreter's lock.
+# More threads would mostly wait for the GIL.
 _MOST_THREADS = 4
-# Every setting that `with jax.<name>(value)` changes for one thread only.
+# JAX's thread-local settings: everything that can be set by `with jax.<name>(value)`.
 _SETTINGS = [setting for setting in vars(jax).values() if isinstance(setting, type(jax.default_device))]
 
 
 @contextmanager
 def host_settings() -> Iterator[None]:
-    """Compute in float64 and, since not every device has it, on the CPU unless the caller chose a device.
+    """Compute in float64, on the CPU unless the caller chose a device, and outside any trace or mesh.
 
-    The data are on the host by design, so their transfer is no accident for a guard to report. Nor are they
-    part of any trace that the caller is in.
+    The CPU is the default because not every device has float64. The data are on the host by design, so
+    transfers are allowed even if the caller has set `jax.transfer_guard`.
     """
     device = jax.default_device.value or _cpu()
     with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(device):
@@ -36,18 +40,20 @@ def host_settings() -> Iterator[None]:
 
 
 def _cpu() -> Any:
+    """Return the first CPU device, or None for JAX's default device."""
     try:
         return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # The caller's `jax_platforms` leaves it out.
+    except RuntimeError:  # The caller's `jax_platforms` excludes the CPU.
         return None
 
 
 def chunks(size: int, chunk: int = CHUNK) -> Iterator[slice]:
+    """Yield slices that split `size` rows into chunks. The last may be short."""
     return (slice(start, start + chunk) for start in range(0, size, chunk))
 
 
 def _with_callers_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap `function` for another thread."""
+    """Wrap `function` so that another thread runs it with this thread's JAX settings."""
     values = [setting.value for setting in _SETTINGS]
 
     def call(*arguments: Any) -> Any:
@@ -61,7 +67,7 @@ def _with_callers_settings(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def in_parallel(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """Map in order, on a few threads. NumPy and XLA release the interpreter's lock while they work."""
+    """Map `function` over `items`, in order, on a few threads. NumPy and XLA release the GIL as they work."""
     first, *rest = items
     # The first call runs alone, so that a kernel is compiled once and a traced call stays in its thread.
     results = [function(first)]
@@ -73,7 +79,10 @@ def in_parallel(function: Callable[[Any], Any], items: Iterable[Any]) -> list[An
 
 @contextmanager
 def compile_in_background(warm_up: Callable[[], Any]) -> Iterator[None]:
-    """Let another thread compile kernels during the block. An error in the block does not wait for it."""
+    """Run `warm_up`, which compiles kernels, on another thread while the `with` block runs.
+
+    The block waits for it at the end, unless the block raises.
+    """
     pool = ThreadPoolExecutor(1)
     done = pool.submit(_with_callers_settings(warm_up))
     pool.shutdown(wait=False)
@@ -82,7 +91,10 @@ def compile_in_background(warm_up: Callable[[], Any]) -> Iterator[None]:
 
 
 def jit_or_host(function: Callable[..., Any], static_argnums: int | None = None) -> Callable[..., Any]:
-    """Compile a JAX function for each shape. NumPy arrays give NumPy arrays, in float64."""
+    """Like `jax.jit`, but NumPy arguments are computed under `host_settings` and give NumPy results.
+
+    It still compiles once for each shape.
+    """
     compiled = jax.jit(function, static_argnums=static_argnums)
 
     @wraps(function)
@@ -96,16 +108,18 @@ def jit_or_host(function: Callable[..., Any], static_argnums: int | None = None)
 
 
 def _padded(vector: np.ndarray, chunk: int) -> np.ndarray:
-    """Repeat the last entry, so that the padding is as valid and as cheap as the data."""
+    """Pad to `chunk` by repeating the last entry, so that the padding is as valid and cheap as the data."""
     padded = np.full(chunk, vector[-1] if len(vector) else 0.0)
     padded[: len(vector)] = vector
     return padded
 
 
 def chunked_kernel(kernel: Callable[..., Any], chunk: int = CHUNK) -> Callable[..., Any]:
-    """Compile an elementwise kernel once, in float64, for NumPy vectors of any length and scalars.
+    """Wrap an elementwise kernel so that one float64 compilation serves NumPy vectors of any length.
 
-    JAX arrays go straight to the kernel. A costly one takes a short `chunk`, to spend less on padding.
+    The first argument must be a vector. The others are vectors of the same length, or scalars. They are cut
+    into chunks, and the last is padded. Give a costly kernel a short `chunk`, to waste less on padding.
+    JAX arrays go straight to the jitted kernel.
     """
     compiled = jit_or_host(kernel)
 

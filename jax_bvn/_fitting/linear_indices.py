@@ -1,12 +1,16 @@
-"""Likelihoods that depend on the parameters through a few linear indices per row, and atanh(rho).
+"""Gradients and Hessians of likelihoods that depend on the parameters through linear indices and atanh(rho).
 
-A compiled kernel differentiates each row in its indices. The chain rule is then a few matrix products,
-so the kernel never sees the number of parameters.
+Row r has the log-likelihood l(u_1, ..., u_m, atanh(rho)), where each index is u_i = β_i·x_ir + offset_ir
+and β_i is a block of the parameters. A compiled elementwise kernel differentiates l in its m + 1 arguments.
+The chain rule is then a few matrix products (`weighted_sums`):
 
-The log-probability of a box with two derivatives: one row of an ordered probit, or one cell of a table.
+    gradient in β_i = Σ_r w_r (∂l/∂u_i) x_ir,    Hessian in β_i, β_j = Σ_r w_r (∂²l/∂u_i∂u_j) x_ir x_jrᵀ.
 
-Every derivative is arithmetic on the densities along the four edges and at the four corners. Written out
-so, they compile several times sooner than by differentiating `log_rectangle` twice.
+So the kernel never sees the number of parameters, and one compilation serves every model.
+
+The second half of the file is the kernel that probit and copula share: l = log P for a rectangle of the
+standard bivariate normal, whose four limits are the indices. That is one row of an ordered probit, or one
+cell of a contingency table (`box_rows`).
 """
 
 from collections.abc import Sequence
@@ -30,7 +34,11 @@ from jax_bvn._univariate.normal import bounded, log_pdf
 
 
 class Index(NamedTuple):
-    """The quantity `params[block] @ design + offset`. Each row of the data is a column of `design`."""
+    """The linear index `params[block] @ design + offset`, where `block` numbers a block of the parameters.
+
+    `design` has shape (parameters in the block, rows), and `offset` has shape (rows,). Indices may share a
+    block. A list of them must be in the order of their blocks.
+    """
 
     block: int
     design: Any
@@ -38,9 +46,10 @@ class Index(NamedTuple):
 
 
 class RowDerivatives(NamedTuple):
-    """Log-likelihoods with their derivatives in each index and, last, in atanh(rho).
+    """Each row's log-likelihood, with its derivatives in the indices and, last, in atanh(rho).
 
-    `curvatures` is the upper triangle of the Hessian, row by row.
+    `slopes` is the gradient, and `curvatures` is the upper triangle of the Hessian in row-major order. Every
+    entry has the shape of `value`.
     """
 
     value: Any
@@ -48,34 +57,40 @@ class RowDerivatives(NamedTuple):
     curvatures: Sequence[Any]
 
     def in_rho(self) -> Any:
-        """Stack the value, and its slope and curvature in atanh(rho)."""
+        """Stack the value and its first and second derivatives in atanh(rho) on a new leading axis."""
         return namespace(self).stack([self.value, self.slopes[-1], self.curvatures[-1]])
 
 
-def in_atanh(value: Any, slopes: Sequence[Any], curvatures: Sequence[Any], rho: Any) -> RowDerivatives:
-    """Turn derivatives whose last variable is rho into derivatives in atanh(rho)."""
-    last, rate = len(slopes) - 1, (1 - rho) * (1 + rho)
-    pairs = upper_triangle(len(slopes))
-    curvatures = [c * rate if j == last else c for (_, j), c in zip(pairs, curvatures, strict=True)]
-    curvatures[-1] = (curvatures[-1] - 2 * rho * slopes[-1]) * rate
-    return RowDerivatives(value, [*slopes[:-1], slopes[-1] * rate], curvatures)
+def in_atanh(value: Any, gradient: Sequence[Any], hessian: Sequence[Any], rho: Any) -> RowDerivatives:
+    """Change the last variable of a gradient and an upper-triangular Hessian from rho to t = atanh(rho).
+
+    With dρ/dt = 1 - ρ², l_t = (1 - ρ²) l_ρ and l_tt = (1 - ρ²)((1 - ρ²) l_ρρ - 2ρ l_ρ).
+    """
+    last, drho_dt = len(gradient) - 1, (1 - rho) * (1 + rho)
+    pairs = upper_triangle(len(gradient))
+    hessian = [entry * drho_dt if j == last else entry for (_, j), entry in zip(pairs, hessian, strict=True)]
+    hessian[-1] = (hessian[-1] - 2 * rho * gradient[-1]) * drho_dt
+    return RowDerivatives(value, [*gradient[:-1], gradient[-1] * drho_dt], hessian)
 
 
 def interval_indices(block: int, design: Any, offset: Any, outcome: Any, levels: int) -> list[Index]:
-    """Return the lower and upper limits of an ordinal outcome's error: its cut points less the predictor.
+    """Return the lower and upper limits of an ordinal outcome's latent error, as two indices.
 
-    The block of parameters is the coefficients and then the cut points.
+    At level j they are cuts[j - 1] - η and cuts[j] - η, where η is the linear predictor. The block of
+    parameters is the coefficients and then the cut points.
     """
     xp = namespace(design, outcome)
     limits = []
     for cut in (outcome - 1, outcome):
-        chosen = (cut[None, :] == xp.arange(levels - 1, dtype=cut.dtype)[:, None]).astype(design.dtype)
-        beyond = xp.where(cut < 0, -xp.inf, xp.where(cut >= levels - 1, xp.inf, -offset))
-        limits.append(Index(block, xp.concatenate([-design, chosen]), beyond))
+        # One-hot, with shape (cut points, rows). It is all 0 beyond the end levels, where the limit is ±inf.
+        which_cut = (cut[None, :] == xp.arange(levels - 1, dtype=cut.dtype)[:, None]).astype(design.dtype)
+        limit_offset = xp.where(cut < 0, -xp.inf, xp.where(cut >= levels - 1, xp.inf, -offset))
+        limits.append(Index(block, xp.concatenate([-design, which_cut]), limit_offset))
     return limits
 
 
 def index_values(indices: Sequence[Index], params: Any) -> list[Any]:
+    """Evaluate each index at `params`, for every row."""
     sizes = {index.block: len(index.design) for index in indices}
     starts = {block: sum(size for other, size in sizes.items() if other < block) for block in sizes}
     return [params[starts[i.block] : starts[i.block] + sizes[i.block]] @ i.design + i.offset for i in indices]
@@ -84,31 +99,31 @@ def index_values(indices: Sequence[Index], params: Any) -> list[Any]:
 def row_scores(indices: Sequence[Index], rows: RowDerivatives) -> Any:
     """Return the gradient of each row's log-likelihood, with shape (parameters, rows)."""
     blocks: dict[int, Any] = {}
-    for index, slope in zip(indices, rows.slopes, strict=False):
-        blocks[index.block] = blocks.get(index.block, 0) + index.design * slope[None, :]
+    for index, derivative in zip(indices, rows.slopes, strict=False):
+        blocks[index.block] = blocks.get(index.block, 0) + index.design * derivative[None, :]
     return namespace(rows).concatenate([*blocks.values(), rows.slopes[-1][None, :]])
 
 
 def weighted_sums(indices: Sequence[Index], rows: RowDerivatives, weights: Any) -> tuple[Any, Any, Any]:
-    """Return the weighted log-likelihood, its gradient and its Hessian."""
+    """Return the weighted sum of the log-likelihoods, with its gradient and Hessian in the parameters."""
     xp = namespace(rows)
     last = indices[-1].block + 1
-    # atanh(rho) is the last block. Its design would be a row of ones, which None spares us multiplying by.
+    # atanh(rho) is the last block. Its design is a row of ones, written as None to skip the product.
     variables = [*((index.block, index.design) for index in indices), (last, None)]
 
-    def total(design: Any, values: Any) -> Any:
+    def weighted_total(design: Any, values: Any) -> Any:
         return (weights @ values)[None] if design is None else design @ (weights * values)
 
     gradient: list[Any] = [0] * (last + 1)
-    for (block, design), slope in zip(variables, rows.slopes, strict=True):
-        gradient[block] += total(design, slope)
+    for (block, design), derivative in zip(variables, rows.slopes, strict=True):
+        gradient[block] += weighted_total(design, derivative)
     hessian: list[list[Any]] = [[0] * (last + 1) for _ in gradient]
-    for (i, j), curvature in zip(upper_triangle(len(variables)), rows.curvatures, strict=True):
+    for (i, j), second_derivative in zip(upper_triangle(len(variables)), rows.curvatures, strict=True):
         (row, left), (column, right) = variables[i], variables[j]
         product = (
-            total(left, curvature)[:, None]
+            weighted_total(left, second_derivative)[:, None]
             if right is None
-            else left @ (right * (weights * curvature)[None, :]).T
+            else left @ (right * (weights * second_derivative)[None, :]).T
         )
         hessian[row][column] = hessian[row][column] + product
         if i != j:
@@ -116,32 +131,49 @@ def weighted_sums(indices: Sequence[Index], rows: RowDerivatives, weights: Any) 
     return xp.sum(weights * rows.value), xp.concatenate(gradient), xp.block(hessian)
 
 
-# The variables are numbered x_lower, x_upper, y_lower, y_upper, rho.
+# The rectangle kernel. Its variables are numbered x_lower, x_upper, y_lower, y_upper, rho.
+#
+# Let s_i be -1 for a lower limit and 1 for an upper one, and c_ij = s_i s_j φ₂(u_i, u_j; ρ) the signed
+# density at the corner of an x limit i and a y limit j. With subscripts for derivatives of P,
+#
+#     P_i  = s_i φ(u_i) P(the other variable is within its limits | u_i)      P_ρ  = Σ c_ij
+#     P_ii = -u_i P_i - ρ Σ_j c_ij        P_iρ = Σ_j ∂c_ij/∂u_i               P_ρρ = Σ ∂c_ij/∂ρ
+#     P_ij = c_ij
+#
+# and the Hessian of log P is P_ab/P - (P_a/P)(P_b/P). Written out like this, the derivatives compile several
+# times faster than by differentiating `log_rectangle` twice.
+#
+# Most of a first fit is spent waiting for these kernels and probit's to compile. Stacking a kernel's results
+# into one array does not shorten it.
 _SIGNS = -1, 1, -1, 1
 _CORNERS = list(product((0, 1), (2, 3)))
 _RHO = 4
 
 
 @chunked_kernel
-def _log_mass(x_lower: Array, x_upper: Array, y_lower: Array, y_upper: Array, atanh_rho: Array) -> Array:
+def _log_probability(
+    x_lower: Array, x_upper: Array, y_lower: Array, y_upper: Array, atanh_rho: Array
+) -> Array:
     return log_rectangle(x_lower, x_upper, y_lower, y_upper, jnp.tanh(atanh_rho))
 
 
 @chunked_kernel
-def _edge(limit: Array, across_lower: Array, across_upper: Array, atanh_rho: Array, log_mass: Array) -> Array:
-    """Return the density along one edge, over the mass."""
+def _edge_density(
+    limit: Array, other_lower: Array, other_upper: Array, atanh_rho: Array, log_probability: Array
+) -> Array:
+    """Return |P_i|/P: the density integrated along the edge at `limit`, over the probability."""
     limit, rho = bounded(limit), jnp.tanh(atanh_rho)
-    across = (conditional_z(limit, bounded(end), rho) for end in (across_lower, across_upper))
-    return jnp.exp(log_pdf(limit) + log_interval(*across) - log_mass)
+    conditional_limits = (conditional_z(limit, bounded(end), rho) for end in (other_lower, other_upper))
+    return jnp.exp(log_pdf(limit) + log_interval(*conditional_limits) - log_probability)
 
 
-def _corners(
-    limits: list[Array], rho: Array, log_mass: Array
+def _corner_densities(
+    limits: list[Array], rho: Array, log_probability: Array
 ) -> dict[tuple[int, int], tuple[Array, Partials]]:
-    """Return each corner's signed density over the mass, and the slopes of the log of that density."""
+    """Return, for each corner (i, j), c_ij/P and the gradient of log φ₂ in (x, y, rho) there."""
     return {
         (i, j): (
-            _SIGNS[i] * _SIGNS[j] * jnp.exp(logpdf(limits[i], limits[j], rho) - log_mass),
+            _SIGNS[i] * _SIGNS[j] * jnp.exp(logpdf(limits[i], limits[j], rho) - log_probability),
             logpdf_gradient(limits[i], limits[j], rho),
         )
         for i, j in _CORNERS
@@ -149,59 +181,73 @@ def _corners(
 
 
 @chunked_kernel
-def _assemble(*arguments: Array) -> RowDerivatives:
-    limits, (atanh_rho, log_mass), edges = list(map(bounded, arguments[:4])), arguments[4:6], arguments[6:]
+def _all_derivatives(*arguments: Array) -> RowDerivatives:
+    """Assemble the derivatives of log P from the four limits, atanh(rho), log P and the four edges."""
+    limits, (atanh_rho, log_probability), edges = (
+        list(map(bounded, arguments[:4])),
+        arguments[4:6],
+        arguments[6:],
+    )
     rho = jnp.tanh(atanh_rho)
-    slopes = [sign * edge for sign, edge in zip(_SIGNS, edges, strict=True)] + [jnp.zeros_like(log_mass)]
-    second = {pair: jnp.zeros_like(log_mass) for pair in upper_triangle(5)}
-    second |= {(i, i): -limit * slopes[i] for i, limit in enumerate(limits)}
-    for (i, j), (density, (dx, dy, drho)) in _corners(limits, rho, log_mass).items():
-        slopes[_RHO] += density
+    gradient = [sign * edge for sign, edge in zip(_SIGNS, edges, strict=True)] + [
+        jnp.zeros_like(log_probability)
+    ]
+    # The second derivatives of P, over P.
+    second = {pair: jnp.zeros_like(log_probability) for pair in upper_triangle(5)}
+    second |= {(i, i): -limit * gradient[i] for i, limit in enumerate(limits)}
+    for (i, j), (density, (dx, dy, drho)) in _corner_densities(limits, rho, log_probability).items():
+        gradient[_RHO] += density
         second[i, j] += density
         second[i, i] -= density * rho
         second[j, j] -= density * rho
         second[i, _RHO] += density * dx
         second[j, _RHO] += density * dy
         second[_RHO, _RHO] += density * drho
-    return in_atanh(log_mass, slopes, [term - slopes[i] * slopes[j] for (i, j), term in second.items()], rho)
+    hessian = [term - gradient[i] * gradient[j] for (i, j), term in second.items()]
+    return in_atanh(log_probability, gradient, hessian, rho)
 
 
-def _edges(x_lower: Any, x_upper: Any, y_lower: Any, y_upper: Any, *atanh_rho_and_log_mass: Any) -> list[Any]:
-    in_x = [_edge(x, y_lower, y_upper, *atanh_rho_and_log_mass) for x in (x_lower, x_upper)]
-    return in_x + [_edge(y, x_lower, x_upper, *atanh_rho_and_log_mass) for y in (y_lower, y_upper)]
+def _edge_densities(
+    x_lower: Any, x_upper: Any, y_lower: Any, y_upper: Any, *atanh_rho_and_log_p: Any
+) -> list[Any]:
+    """Return `_edge_density` at each of the four limits, from one compiled kernel."""
+    in_x = [_edge_density(x, y_lower, y_upper, *atanh_rho_and_log_p) for x in (x_lower, x_upper)]
+    return in_x + [_edge_density(y, x_lower, x_upper, *atanh_rho_and_log_p) for y in (y_lower, y_upper)]
 
 
 def box_rows(*limits_and_atanh_rho: Any) -> RowDerivatives:
-    """Return the derivatives in the four limits and atanh(rho)."""
-    arguments = *limits_and_atanh_rho, _log_mass(*limits_and_atanh_rho)
-    return _assemble(*arguments, *_edges(*arguments))
+    """Return log P with its derivatives in the arguments: x_lower, x_upper, y_lower, y_upper, atanh(rho)."""
+    arguments = *limits_and_atanh_rho, _log_probability(*limits_and_atanh_rho)
+    return _all_derivatives(*arguments, *_edge_densities(*arguments))
 
 
 @chunked_kernel
-def _assemble_in_rho(*arguments: Array) -> RowDerivatives:
-    limits, rho, log_mass = list(map(bounded, arguments[:4])), jnp.tanh(arguments[4]), arguments[5]
-    corners = _corners(limits, rho, log_mass).values()
-    slope = sum(density for density, _ in corners)
-    return in_atanh(log_mass, [slope], [sum(density * logs[-1] for density, logs in corners) - slope**2], rho)
+def _rho_derivatives(*arguments: Array) -> RowDerivatives:
+    """Return the derivatives of log P in atanh(rho), from the four limits, atanh(rho) and log P."""
+    limits, rho, log_probability = list(map(bounded, arguments[:4])), jnp.tanh(arguments[4]), arguments[5]
+    corners = _corner_densities(limits, rho, log_probability).values()
+    first = sum(density for density, _ in corners)
+    second = sum(density * log_gradient[-1] for density, log_gradient in corners) - first**2
+    return in_atanh(log_probability, [first], [second], rho)
 
 
 @cache
 def _warm_up() -> None:
-    """Compile what follows `_log_mass` in a table's estimate and its standard error."""
+    """Compile the kernels that a polychoric estimate and its error need after `_log_probability`."""
     one = np.ones(1)
-    for kernel, count in ((_assemble_in_rho, 6), (_edge, 5)):
-        kernel(*[one] * count)
+    for kernel, argument_count in ((_rho_derivatives, 6), (_edge_density, 5)):
+        kernel(*[one] * argument_count)
 
 
 def fixed_box_rows(*limits_and_atanh_rho: Any) -> RowDerivatives:
-    """Return the derivatives in atanh(rho) alone, at about half the cost of `box_rows`."""
+    """Like `box_rows`, with the limits fixed: derivatives in atanh(rho) alone, at about half the cost."""
     with compile_in_background(_warm_up) if namespace(limits_and_atanh_rho) is np else nullcontext():
-        log_mass = _log_mass(*limits_and_atanh_rho)
-    return _assemble_in_rho(*limits_and_atanh_rho, log_mass)
+        log_probability = _log_probability(*limits_and_atanh_rho)
+    return _rho_derivatives(*limits_and_atanh_rho, log_probability)
 
 
 def box_gradient(*limits_and_atanh_rho: Any) -> list[Any]:
-    """Return the slopes of `box_rows`, without compiling its second derivatives."""
-    arguments = *limits_and_atanh_rho, _log_mass(*limits_and_atanh_rho)
-    in_limits = [sign * edge for sign, edge in zip(_SIGNS, _edges(*arguments), strict=True)]
-    return [*in_limits, *_assemble_in_rho(*arguments).slopes]
+    """Return the gradient of `box_rows`, without compiling its Hessian."""
+    arguments = *limits_and_atanh_rho, _log_probability(*limits_and_atanh_rho)
+    in_limits = [sign * edge for sign, edge in zip(_SIGNS, _edge_densities(*arguments), strict=True)]
+    return [*in_limits, *_rho_derivatives(*arguments).slopes]

@@ -1,6 +1,13 @@
-"""What the fits to arrays share: their precision, and how they treat sharded rows.
+"""What the traceable fits, `probit.fit_arrays` and `copula.calibrate_arrays`, have in common.
 
-Derivatives of the result of a search, by the implicit function theorem. The search itself has none.
+A traced fit runs its search on constants (`stop_gradient`), since a while loop has no reverse mode. The
+derivatives of its estimates in the data come from the implicit function theorem instead. If the estimates
+θ solve g(θ, data) = 0, then
+
+    dθ = -(∂g/∂θ)⁻¹ (∂g/∂data) d(data).
+
+`follow_root` gives θ that JVP. `with_derivatives_of` wraps the whole differentiable recomputation of the
+results, so that a fit that nobody differentiates does not trace or compile it.
 """
 
 from collections.abc import Callable
@@ -19,7 +26,10 @@ Arrays = dict[str, Array]
 
 
 def run_fit(fit: Callable[[Arrays], Any], arrays: Arrays) -> Any:
-    """Call `fit` on the arrays in one float dtype. Sharded rows stay in place, and the result is shared."""
+    """Call `fit` on the arrays, cast to one float dtype, with matrix products at full precision.
+
+    Rows that are sharded over explicit mesh axes stay on their devices, and the result is replicated.
+    """
 
     def run(arrays: Arrays) -> Any:
         dtype = float_dtype(*arrays.values())
@@ -35,57 +45,64 @@ def run_fit(fit: Callable[[Arrays], Any], arrays: Arrays) -> Any:
 
 
 def _jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-    """Do `jax.jvp`, but spend nothing on the leaves that stand still."""
+    """Like `jax.jvp`, but leaves whose tangents are symbolic zeros stay constant, and cost nothing."""
     leaves, tree = jax.tree.flatten(primals)
-    moving = {i: d for i, d in enumerate(jax.tree.leaves(tangents)) if not isinstance(d, SymbolicZero)}
+    nonzero_tangents = {
+        i: d for i, d in enumerate(jax.tree.leaves(tangents)) if not isinstance(d, SymbolicZero)
+    }
 
-    def of_moving(moved: dict[int, Array]) -> Any:
+    def of_perturbed(perturbed: dict[int, Array]) -> Any:
         with jax.default_matmul_precision("highest"):
-            return function(*jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+            return function(
+                *jax.tree.unflatten(tree, [perturbed.get(i, leaf) for i, leaf in enumerate(leaves)])
+            )
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    return jax.jvp(of_perturbed, ({i: leaves[i] for i in nonzero_tangents},), (nonzero_tangents,))
 
 
 @partial(custom_jvp, nondiff_argnums=(0, 1))
 def follow_root(equations: Callable[..., Any], solve: Callable[..., Array], root: Array, data: Any) -> Array:
-    """Return `root`, a constant, with the derivatives in `data` that keep it a root.
+    """Return `root`, a constant solution of `equations`, with its implicit derivatives in `data`.
 
-    `equations(root, data)` returns the residual and some `state`. `solve(state, change)` returns the step
-    that undoes a change in the residual. Both must be differentiable, for the higher orders.
+    `equations(root, data)` returns the residual g and any `state` that `solve` needs, such as a Jacobian.
+    `solve(state, residual_tangent)` returns -(∂g/∂root)⁻¹ residual_tangent. Both must be differentiable, for
+    derivatives of higher order.
     """
     return root
 
 
 @partial(follow_root.defjvp, symbolic_zeros=True)
-def _root_rule(
+def _follow_root_jvp(
     equations: Callable[..., Any], solve: Callable[..., Array], primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
+    # Calling `follow_root` again, rather than reading the primal, makes this rule differentiable in turn.
     root = follow_root(equations, solve, *primals)
-    (_, state), (change, _) = _jvp(partial(equations, root), primals[1:], tangents[1:])
+    (_, state), (residual_tangent, _) = _jvp(partial(equations, root), primals[1:], tangents[1:])
     with jax.default_matmul_precision("highest"):
-        return root, solve(state, change)
+        return root, solve(state, residual_tangent)
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
 def with_derivatives_of(
     function: Callable[..., Any], values: Any, failed: Any, data: Any, constants: Any
 ) -> Any:
-    """Return `values`, which a search has found, with the derivatives of `function(data, constants)`.
+    """Return a search's results, `values`, with the derivatives in `data` of `function(data, constants)`.
 
-    So the function is neither traced nor run until a derivative is asked for. If the search `failed`, they
-    are all NaN.
+    `function` must recompute `values`. It is neither traced nor run until a derivative is asked for. If the
+    search `failed`, all derivatives are NaN.
     """
     return values
 
 
 @partial(with_derivatives_of.defjvp, symbolic_zeros=True)
-def _values_rule(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _with_derivatives_of_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     _, failed, data, constants = primals
 
     def guarded(data: Any) -> Any:
-        # What a failed fit computes must not find its way back, to data that other fits share.
-        held = jax.tree.map(lambda leaf: jnp.where(failed, lax.stop_gradient(leaf), leaf), data)
-        spoil = partial(undefined_derivatives, failed, arguments=data, elementwise=False)
-        return jax.tree.map(spoil, function(held, constants))
+        # A failed fit may compute NaN. In reverse mode, that must not reach data that other fits of a batch
+        # share, so cut its path back to the data.
+        detached = jax.tree.map(lambda leaf: jnp.where(failed, lax.stop_gradient(leaf), leaf), data)
+        nan_derivatives_if_failed = partial(undefined_derivatives, failed, arguments=data, elementwise=False)
+        return jax.tree.map(nan_derivatives_if_failed, function(detached, constants))
 
     return with_derivatives_of(function, *primals), _jvp(guarded, (data,), (tangents[2],))[1]

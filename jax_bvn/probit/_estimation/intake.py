@@ -1,4 +1,13 @@
-"""From the caller's data and formulas to a `Sample`."""
+"""Reading the caller's data and formulas into a `Sample`.
+
+`read_sample` parses the formulas, reads the columns that they use, evaluates the outcomes, and drops the
+incomplete rows (listwise deletion). In a selection model, an unselected row needs nothing of the second
+equation. The design matrices are built later, by `Sample.build`.
+
+Weights, offsets and cluster groups are called extras. Each is keyed by its role, the argument of `fit` that
+gave it: "freq_weights", "sample_weights", "offsets[0]", "offsets[1]" or "groups". Its source is what the
+caller passed: the name of a column, or an array.
+"""
 
 import ast
 from collections.abc import Mapping
@@ -27,8 +36,13 @@ from jax_bvn._data.reading import read_numbers, read_variable, warn_of_codes
 from jax_bvn._data.tables import Table
 from jax_bvn._data.weights import read_groups, read_weight, warn_of_fractions
 from jax_bvn._messages import listing, pandas
+from jax_bvn.probit._estimation.outcome_checks import (
+    check_dropped_rows,
+    check_structure,
+    rank_outcome,
+    rank_outcomes,
+)
 from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample, weights_of
-from jax_bvn.probit._estimation.structure import check_dropped_rows, check_structure, ranked, ranked_outcomes
 
 
 def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str, Any], levels: Any) -> Sample:
@@ -37,50 +51,57 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
     available = [name for name in table.names if isinstance(name, str)]
     formulas = [Formula(text, available) for text in texts]
     outcome_expressions = [formula.outcome for formula in formulas]
-    computed = {outcome.text for outcome in outcome_expressions if outcome.column != outcome.text}
-    of_columns = (
-        {k: v for k, v in levels.items() if k not in (*computed, *OFFSETS)}
+    # `levels` may also name a computed outcome or an offset, which are not columns of the table.
+    computed_outcomes = {outcome.text for outcome in outcome_expressions if outcome.column != outcome.text}
+    column_levels = (
+        {k: v for k, v in levels.items() if k not in (*computed_outcomes, *OFFSETS)}
         if isinstance(levels, Mapping)
         else levels
     )
-    columns = _read_columns(Table(data, of_columns), formulas)
-    read = set(columns)
+    columns = _read_columns(Table(data, column_levels), formulas)
+    data_names = set(columns)
     index = pandas.RangeIndex(table.size) if table.index is None else table.index
 
-    steps = mixing_steps(_expressions(formulas), columns, index)
-    if steps := _trimmed(formulas, columns, index) | steps:
+    # A subexpression that depends on other rows, such as x.rank(), would change as rows are dropped. So it is
+    # computed once on the whole table, and the formulas are parsed again with it as a column. So is a
+    # computed outcome, which the other formula may use as a regressor.
+    steps = mixing_steps(_all_expressions(formulas), columns, index)
+    if steps := _self_trimming_regressors(formulas, columns, index) | steps:
         columns |= steps
         outcome_expressions = [Formula(text, available, steps).outcome for text in texts]
     outcomes = [evaluate(e, columns, index, (levels or {}).get(e.text)) for e in outcome_expressions]
     columns |= {outcome.name: outcome for outcome in outcomes}
-    if derived := [name for name in columns if name not in read]:
+    if derived := [name for name in columns if name not in data_names]:
         formulas = [Formula(text, available, derived) for text in texts]
     check_structure(formulas, kind)
 
     extras = read_extras(table, sources)
+    # A row of weight 0 is dropped, but is not reported as missing.
     counted = weights_of(extras, table.size) != 0
-    doubts: OrderAmbiguities = {}
-    keep, outcomes = _usable_rows(formulas, columns, index, outcomes, extras, counted, kind, doubts)
+    ambiguities: OrderAmbiguities = {}
+    keep, outcomes = _usable_rows(formulas, columns, index, outcomes, extras, counted, kind, ambiguities)
     rows = slice(None) if keep.all() else keep
-    outcomes = ranked_outcomes([outcome.take(rows) for outcome in outcomes], kind, doubts)
-    warn_of_orders(doubts)
-    _warn_of_doubts(formulas, outcome_expressions, columns, index, keep, outcomes)
-    regressors = _regressors(formulas, columns, rows)
-    if kind != "ordered":
+    outcomes = rank_outcomes([outcome.take(rows) for outcome in outcomes], kind, ambiguities)
+    warn_of_orders(ambiguities)
+    _warn_of_likely_mistakes(formulas, outcome_expressions, columns, index, keep, outcomes)
+    regressors = _regressor_columns(formulas, columns, rows)
+    if kind != "ordered":  # A binary outcome enters the other equation as it was ranked: 0 or 1.
         regressors |= {outcome.name: outcome for outcome in outcomes if outcome.name in regressors}
     expressions = [e for formula in formulas for e in formula.expressions.values()]
-    expressions += [e for e in outcome_expressions if e.text in regressors or read.issuperset(e.variables)]
+    expressions += [
+        e for e in outcome_expressions if e.text in regressors or data_names.issuperset(e.variables)
+    ]
     return Sample(
-        kind,
-        texts,
-        tuple(outcomes),
-        regressors,
-        _used_extras(extras, rows, sources, levels or {}),
-        {role: source for role, source in sources.items() if isinstance(source, str)},
-        np.flatnonzero(keep) if table.index is None else table.index[rows].copy(deep=True),
-        int(np.count_nonzero(counted & ~keep)),
-        tuple(name for name in derived if name in regressors),
-        _left_out(expressions, columns, ~keep),
+        kind=kind,
+        formulas=texts,
+        outcomes=tuple(outcomes),
+        regressors=regressors,
+        extras=_used_extras(extras, rows, sources, levels or {}),
+        sources={role: source for role, source in sources.items() if isinstance(source, str)},
+        labels=np.flatnonzero(keep) if table.index is None else table.index[rows].copy(deep=True),
+        n_missing=int(np.count_nonzero(counted & ~keep)),
+        derived=tuple(name for name in derived if name in regressors),
+        left_out=_left_out_values(expressions, columns, ~keep),
     )
 
 
@@ -99,6 +120,7 @@ def read_extras(table: Table, sources: dict[str, Any]) -> dict[str, np.ndarray]:
 
 
 def offset_sources(offsets: Any) -> dict[str, Any]:
+    """Check the argument `offsets`, and return those that were given, by role."""
     if not isinstance(offsets, tuple | list) or len(offsets) != 2:
         raise ValueError(
             "offsets must be a pair with one entry for each equation, such as ('exposure', None)."
@@ -106,39 +128,46 @@ def offset_sources(offsets: Any) -> dict[str, Any]:
     return {role: source for role, source in zip(OFFSETS, offsets, strict=True) if source is not None}
 
 
-def _expressions(formulas: list[Formula]) -> list[Expression]:
+def _all_expressions(formulas: list[Formula]) -> list[Expression]:
     return [e for formula in formulas for e in (formula.outcome, *formula.expressions.values())]
 
 
 def _read_columns(table: Table, formulas: list[Formula]) -> dict[str, Column]:
-    expressions = _expressions(formulas)
+    """Read each column that the formulas use, by the caller's `levels` if it has any."""
+    expressions = _all_expressions(formulas)
     groupings = (node for e in expressions for node in ast.walk(e.tree) if called(node) == "groupby")
-    labels = {name for node in groupings for key in getattr(node, "args", ()) for name in columns_in(key)}
-    labels |= {name for formula in formulas for name in formula.categorical}
+    # The columns that label groups: the keys of a groupby, and factors.
+    label_names = {
+        name for node in groupings for key in getattr(node, "args", ()) for name in columns_in(key)
+    }
+    label_names |= {name for formula in formulas for name in formula.categorical}
     return {
         name: table.column(name)
         if table.levels.get(name) is not None
-        else read_variable(table.raw(name), name, name in labels)
+        else read_variable(table.raw(name), name, name in label_names)
         for name in dict.fromkeys(name for expression in expressions for name in expression.variables)
     }
 
 
-def _trimmed(formulas: list[Formula], columns: dict[str, Column], index: Any) -> dict[str, Column]:
-    """Return the regressors that drop rows by their own statistic, as x.where(x < x.max()) does.
+def _self_trimming_regressors(
+    formulas: list[Formula], columns: dict[str, Column], index: Any
+) -> dict[str, Column]:
+    """Evaluate the regressors that drop rows by a statistic of their data, as x.where(x < x.max()) does.
 
-    In the rows that are left it would move and drop more, so they are computed once, on the whole table.
+    Evaluated again on the remaining rows, the statistic would change and drop more. So they are computed
+    once, on the whole table.
     """
-    found, everywhere = {}, np.ones(len(index), bool)
+    trimming, all_rows = {}, np.ones(len(index), bool)
     for expression in (e for formula in formulas for e in formula.expressions.values()):
         tree = expression.tree
         if spans_rows(tree) or is_arithmetic(tree, CHOICES) or not words(tree) & {"where", "mask", "nan"}:
             continue
-        with suppress(ValueError):  # It is reported later, if it fails in the rows that are used.
-            lost = gaps(expression, columns, index, everywhere, None)
+        with suppress(ValueError):  # An error is reported later, if it recurs in the rows that are used.
+            lost = gaps(expression, columns, index, all_rows, None)
             if lost.any() and gaps(expression, columns, index, ~lost, None).any():
                 text = vars(tree)["source"]
-                found[text] = replace(evaluate(expression, columns, index), name=text)
-    return found
+                trimming[text] = replace(evaluate(expression, columns, index), name=text)
+    return trimming
 
 
 def _usable_rows(
@@ -149,17 +178,19 @@ def _usable_rows(
     extras: dict[str, np.ndarray],
     counted: np.ndarray,
     kind: str,
-    doubts: OrderAmbiguities,
+    ambiguities: OrderAmbiguities,
 ) -> tuple[np.ndarray, list[Column]]:
-    """Return the rows that have all that they need, and the outcomes less what selection hides."""
+    """Return a mask of the complete rows, and the outcomes, with NaN for a second that is not selected."""
 
     def complete(side: int, rows: np.ndarray) -> np.ndarray:
+        """Narrow the mask `rows` to those with every value that equation `side` needs."""
+        # The second equation needs its offset. All other extras count as the first's.
         needed = [values for role, values in extras.items() if (role == OFFSETS[1]) == side]
         rows = rows & ~missing([*needed, outcomes[side].values], len(rows))
         indicator = None if kind == "ordered" else outcomes[1 - side].name
         # Plain columns come first, so that no expression fails on a row that they rule out.
         for expression in sorted(formulas[side].expressions.values(), key=lambda e: not e.column):
-            # Without any value to learn from, a transform would fail and hide the cause.
+            # If its inputs are all missing, drop every row. A transform would raise an error that hid why.
             rows &= not expression.variables or any(columns[n].present.any() for n in expression.variables)
             rows &= ~gaps(expression, columns, index, rows, indicator)
         return rows
@@ -168,8 +199,11 @@ def _usable_rows(
     keep = complete(0, counted)
     if kind == "selection" and keep.any():
         check_dropped_rows(outcomes, columns, keep, counted, kind)
-        # Its order is settled here, so it is not doubted a second time.
-        first = replace(first.with_levels(ranked(first.take(keep), kind, doubts).levels or ()), declared=True)
+        # Which rows are selected depends on the order of the first outcome's levels, so settle it now.
+        # `declared` keeps `rank_outcomes` from questioning that order again.
+        first = replace(
+            first.with_levels(rank_outcome(first.take(keep), kind, ambiguities).levels or ()), declared=True
+        )
         selected = keep & (first.values == 1)
         keep = (keep & ~selected) | complete(1, selected)
         second = replace(second, values=np.where(selected, second.values, np.nan))
@@ -183,7 +217,7 @@ def _usable_rows(
     return keep, [first, second]
 
 
-def _warn_of_doubts(
+def _warn_of_likely_mistakes(
     formulas: list[Formula],
     outcome_expressions: list[Expression],
     columns: dict[str, Column],
@@ -191,7 +225,8 @@ def _warn_of_doubts(
     keep: np.ndarray,
     outcomes: list[Column],
 ) -> None:
-    expressions = [*outcome_expressions, *_expressions(formulas)]
+    """Warn of operators and values that may not mean what the caller thinks, in the rows that are used."""
+    expressions = [*outcome_expressions, *_all_expressions(formulas)]
     checked = {outcome.name for outcome in outcomes}
     for formula, left, outcome in zip(formulas, outcome_expressions, outcomes, strict=True):
         warn_of_operators(formula, columns)
@@ -209,7 +244,8 @@ def _warn_of_doubts(
                 checked.add(name)
 
 
-def _regressors(formulas: list[Formula], columns: dict[str, Column], rows: Any) -> dict[str, Column]:
+def _regressor_columns(formulas: list[Formula], columns: dict[str, Column], rows: Any) -> dict[str, Column]:
+    """Return the columns on the right of the formulas, in the rows that are used."""
     factors = {name for formula in formulas for name in formula.categorical}
     regressors = {name: columns[name].take(rows) for formula in formulas for name in formula.variables}
     # Listing the levels of a column of numbers does not make it a factor.
@@ -226,6 +262,7 @@ def _regressors(formulas: list[Formula], columns: dict[str, Column], rows: Any) 
 def _used_extras(
     extras: dict[str, np.ndarray], rows: Any, sources: dict[str, Any], levels: Mapping[str, Any]
 ) -> dict[str, np.ndarray]:
+    """Return the extras in the rows that are used, with the groups numbered from 0, and check them."""
     extras = {role: values[rows] for role, values in extras.items()}
     if "groups" in extras:
         extras["groups"] = np.unique(extras["groups"], return_inverse=True)[1]
@@ -238,9 +275,10 @@ def _used_extras(
     return extras
 
 
-def _left_out(
+def _left_out_values(
     expressions: list[Expression], columns: dict[str, Column], rows: np.ndarray
 ) -> dict[str, Column]:
+    """Return the distinct values, in the dropped `rows`, of factors and of the inputs of expressions."""
     names = [
         name
         for e in expressions

@@ -1,6 +1,13 @@
-"""The profile of the likelihood in rho, which shows the maxima that one climb from rho = 0 misses.
+"""A scan of the profile likelihood in rho, to find the maxima that one search from rho = 0 misses.
 
-With rho held, the likelihood is concave in all else, so every local maximum is a peak of the profile.
+The profile is the log-likelihood maximised over all other parameters β at a fixed t = atanh(rho). For a
+fixed rho the log-likelihood is concave in β, so every local maximum is a peak of the profile.
+
+The scan walks outward over a grid in t, as a predictor-corrector continuation: it predicts β at the next
+grid point from dβ/dt, and corrects it by Newton's method. The envelope theorem gives the profile's
+derivative in t, whose changes of sign locate the peaks. The scan runs only on the host.
+
+All values here are mean log-likelihoods.
 """
 
 from collections.abc import Callable
@@ -12,111 +19,132 @@ import numpy as np
 from jax_bvn._fitting.newton import MAXITER, Iterate, maximise
 from jax_bvn.probit._likelihood.model import Model
 
-# In atanh(rho), on either side of 0. The last is rho = 0.9999.
+# The grid in atanh(rho), on either side of 0. The last point is rho = 0.9999.
 _GRID = np.array([0.3, 0.65, 1.05, 1.5, 2.1, 2.9, 3.8, 5.0])
+# The step at which a search with fixed rho stops. The rest is extrapolated.
 _TOLERANCE = 0.1
-# A height and a slope err by about the extrapolated gain, which may be this share of the way to the top.
-_ROUGHNESS = 0.1
-# A log-likelihood this far under the best is ruled out, on these rows and on any that include them.
+# A profile point's value and derivative err by about its extrapolated gain. It is accurate enough if that
+# gain is at most this fraction of its distance below the known maximum.
+_LARGEST_RELATIVE_GAIN = 0.1
+# A total log-likelihood this far below the best is ruled out, on these rows and on any superset of them.
 _RULED_OUT = 12
-# A walk ends once it has fallen so far, and by this much more for each row.
+# A walk ends once the profile has fallen by `_RULED_OUT`, and by this much more for each row.
 _DEEPEST_VALLEY = 0.02
 
 
-class Station(NamedTuple):
-    """The best parameters at one rho, with the profile's height and slope there."""
+class ProfilePoint(NamedTuple):
+    """The best parameters at one value of rho, with the profile's value and derivative there."""
 
     params: np.ndarray
     value: float
-    slope: float
-    drift: np.ndarray  # of the parameters with atanh(rho)
-    gain: float  # The part of the height that is extrapolated.
+    derivative: float  # Of `value` in atanh(rho).
+    params_derivative: np.ndarray  # dβ/d atanh(rho), and a last entry of 0.
+    gain: float  # The part of `value` that was extrapolated, rather than evaluated.
 
     @classmethod
-    def near(cls, point: Iterate) -> "Station":
-        """Take a Newton step from `point` with rho held, and predict its effects."""
+    def near(cls, point: Iterate) -> "ProfilePoint":
+        """Take a Newton step from `point` with rho fixed, and extrapolate by the quadratic model."""
         if not point.is_finite():
             return cls(point.params, np.nan, np.nan, 0 * point.params, np.nan)
-        forces = np.column_stack([point.gradient, point.hessian[-1]])[:-1]
-        step, drift = np.vstack([np.linalg.lstsq(-point.hessian[:-1, :-1], forces)[0], [0, 0]]).T
-        gain, slope = point.gradient @ step / 2, point.gradient[-1] + point.hessian[-1] @ step
-        return cls(point.params + step, float(point.value + gain), float(slope), drift, float(gain))
+        # Solve -H_ββ x = g_β for the step, and -H_ββ x = H_βt for dβ/dt.
+        right_sides = np.column_stack([point.gradient, point.hessian[-1]])[:-1]
+        solutions = np.linalg.lstsq(-point.hessian[:-1, :-1], right_sides)[0]
+        step, params_derivative = np.vstack([solutions, [0, 0]]).T
+        gain, derivative = point.gradient @ step / 2, point.gradient[-1] + point.hessian[-1] @ step
+        return cls(
+            point.params + step, float(point.value + gain), float(derivative), params_derivative, float(gain)
+        )
 
-    def guess(self, atanh_rho: float) -> np.ndarray:
-        """Predict the parameters at another station. They settle as rho nears ±1, so go by rho itself."""
+    def predict_params(self, atanh_rho: float) -> np.ndarray:
+        """Predict the best parameters at another grid point.
+
+        They level off as rho nears ±1, so the prediction is linear in rho rather than in atanh(rho).
+        """
         here = self.params[-1]
         change = (np.tanh(atanh_rho) - np.tanh(here)) * np.cosh(here) ** 2
-        return np.append((self.params + np.clip(change, -1, 1) * self.drift)[:-1], atanh_rho)
+        return np.append((self.params + np.clip(change, -1, 1) * self.params_derivative)[:-1], atanh_rho)
 
 
-def rival_starts(
-    model: Model, subset: Model | None, found: Iterate, advance: Callable[..., None]
+def starts_at_other_peaks(
+    model: Model, subset: Model | None, maximum: Iterate, advance: Callable[..., None]
 ) -> list[np.ndarray]:
-    """Return starts beside the peaks of the profile that could be higher than `found`.
+    """Return a start beside each peak of the profile that could be higher than the known `maximum`.
 
-    A large model is walked on a `subset` of its rows, and visited only where those leave a doubt.
+    A large model is scanned on a `subset` of its rows. All its rows are then evaluated only at the grid
+    points that the subset does not rule out. `advance` ticks the progress bar.
     """
-    stations = _walk(subset or model, subset.objective(found.params) if subset else found, advance)
+    points = _walk_grid(subset or model, subset.objective(maximum.params) if subset else maximum, advance)
     if subset is not None:
-        floor = max((station.value for station in stations), default=0) - _RULED_OUT / _effective_size(subset)
-        doubtful = [
-            s.params for s in stations if s.value > floor and abs(s.params[-1] - found.params[-1]) > _GRID[0]
+        floor = max((point.value for point in points), default=0) - _RULED_OUT / _effective_size(subset)
+        not_ruled_out = [
+            p.params for p in points if p.value > floor and abs(p.params[-1] - maximum.params[-1]) > _GRID[0]
         ]
-        stations = [_climbed(model, params, advance) for params in doubtful]
-    stations = [station for station in stations if np.isfinite(station.value)]
-    summit = Station(found.params, found.value, 0, 0 * found.params, 0)
-    stations = sorted([*stations, summit], key=lambda station: station.params[-1])
-    peaks = [s for s, outward in ((stations[0], -1), (stations[-1], 1)) if s.slope * outward > 0]
-    peaks += [max(a, b, key=lambda s: s.value) for a, b in pairwise(stations) if a.slope > 0 > b.slope]
-    peaks += [max(stations, key=lambda station: station.value)]
-    # Were the profile concave, it could gain no more than its slope over one step of the grid.
-    rivals = {
-        s.params[-1]: s.params for s in peaks if s is not summit and s.value + abs(s.slope) > found.value
+        points = [_maximise_at_fixed_rho(model, params, advance) for params in not_ruled_out]
+    points = [point for point in points if np.isfinite(point.value)]
+    known = ProfilePoint(maximum.params, maximum.value, 0, 0 * maximum.params, 0)
+    points = sorted([*points, known], key=lambda point: point.params[-1])
+
+    # A peak lies beyond an end where the profile still rises, or between a rising and a falling point.
+    peaks = [p for p, outward in ((points[0], -1), (points[-1], 1)) if p.derivative * outward > 0]
+    peaks += [
+        max(a, b, key=lambda p: p.value) for a, b in pairwise(points) if a.derivative > 0 > b.derivative
+    ]
+    peaks += [max(points, key=lambda point: point.value)]
+    # Where the profile is concave, it gains at most |derivative| over a unit step, about that of the grid.
+    # The dict drops a point that was listed twice.
+    starts = {
+        p.params[-1]: p.params
+        for p in peaks
+        if p is not known and p.value + abs(p.derivative) > maximum.value
     }
-    return list(rivals.values())
+    return list(starts.values())
 
 
-def _walk(model: Model, top: Iterate, advance: Callable[..., None]) -> list[Station]:
-    """Go out along the grid in both directions from the rho of `top`."""
+def _walk_grid(model: Model, maximum: Iterate, advance: Callable[..., None]) -> list[ProfilePoint]:
+    """Walk outward in both directions from `maximum`, until the profile is low and still falling."""
     grid = np.concatenate([-_GRID[::-1], [0], _GRID])
     depth = _RULED_OUT / _effective_size(model) + _DEEPEST_VALLEY
-    stations: list[Station] = []
-    summit, params = Station.near(top), top.params
-    for leg in (grid[grid > params[-1]], grid[grid < params[-1]][::-1]):
-        station = summit
-        for atanh_rho in leg:
-            station = _next_station(model, station, atanh_rho, summit.value, advance)
-            if not np.isfinite(station.value):
+    points: list[ProfilePoint] = []
+    origin, params = ProfilePoint.near(maximum), maximum.params
+    for one_side in (grid[grid > params[-1]], grid[grid < params[-1]][::-1]):
+        point = origin
+        for atanh_rho in one_side:
+            point = _next_point(model, point, atanh_rho, origin.value, advance)
+            if not np.isfinite(point.value):
                 break
-            stations.append(station)
+            points.append(point)
             if (
-                station.value < max(other.value for other in stations) - depth
-                and station.slope * (atanh_rho - params[-1]) < 0
+                point.value < max(other.value for other in points) - depth
+                and point.derivative * (atanh_rho - params[-1]) < 0
             ):
                 break
-    return stations
+    return points
 
 
-def _next_station(
-    model: Model, last: Station, atanh_rho: float, top: float, advance: Callable[..., None]
-) -> Station:
-    """Try two plain Newton steps, which nearly always show that the station is well under the `top`."""
-    params = last.guess(atanh_rho)
+def _next_point(
+    model: Model, previous: ProfilePoint, atanh_rho: float, best_value: float, advance: Callable[..., None]
+) -> ProfilePoint:
+    """Return the profile at `atanh_rho`, continuing from the `previous` grid point.
+
+    Two plain Newton steps nearly always show that it is well below `best_value`. If not, run a full search.
+    """
+    params = previous.predict_params(atanh_rho)
     for _ in range(2):
-        station = Station.near(model.objective(params))
-        if 0 <= station.gain <= _ROUGHNESS * (top - station.value):
-            advance(mean_loglik=station.value)
-            return station
-        params = station.params
-    return _climbed(model, np.append(last.params[:-1], atanh_rho), advance)
+        point = ProfilePoint.near(model.objective(params))
+        if 0 <= point.gain <= _LARGEST_RELATIVE_GAIN * (best_value - point.value):
+            advance(mean_loglik=point.value)
+            return point
+        params = point.params
+    return _maximise_at_fixed_rho(model, np.append(previous.params[:-1], atanh_rho), advance)
 
 
-def _climbed(model: Model, start: np.ndarray, advance: Callable[..., None]) -> Station:
-    point = model.objective(maximise(model.independent_objective, start, MAXITER, _TOLERANCE).point.params)
+def _maximise_at_fixed_rho(model: Model, start: np.ndarray, advance: Callable[..., None]) -> ProfilePoint:
+    # The search's own last point has no derivatives in rho, so the model is evaluated there again.
+    point = model.objective(maximise(model.fixed_rho_objective, start, MAXITER, _TOLERANCE).point.params)
     advance(mean_loglik=point.value)
-    return Station.near(point)
+    return ProfilePoint.near(point)
 
 
 def _effective_size(model: Model) -> float:
-    """Return Kish's number of equally weighted rows that would say as much."""
+    """Return Kish's effective sample size, (Σw)²/Σw²."""
     return float(model.weights.sum() ** 2 / (model.weights @ model.weights))

@@ -8,7 +8,7 @@ import numpy as np
 from jax_bvn._fitting.host import CHUNK
 from jax_bvn._fitting.newton import MAXITER, Iterate, Maximum, Status, maximise
 from jax_bvn._messages import listing
-from jax_bvn.probit._estimation.profile import rival_starts
+from jax_bvn.probit._estimation.profile import starts_at_other_peaks
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._estimation.starts import merit, starts
 from jax_bvn.probit._estimation.whitening import is_collinear, to_original, triangular_factor, whitened_design
@@ -61,7 +61,7 @@ def search(
 
     def climb(rows: Model, held: bool, candidates: Any, tolerance: float | None) -> list[Maximum]:
         def objective(params: np.ndarray) -> Iterate:
-            point = rows.independent_objective(params) if held else rows.objective(params)
+            point = rows.fixed_rho_objective(params) if held else rows.objective(params)
             advance(mean_loglik=point.value)
             return point
 
@@ -86,7 +86,9 @@ def search(
         found = from_scratch(model, None)[0]
     if not (scan and found.status in (Status.CONVERGED, Status.BOUNDARY)):
         return found
-    rivals = climb(model, False, rival_starts(model, _pilot(model, CHUNK, 2), found.point, advance), None)
+    rivals = climb(
+        model, False, starts_at_other_peaks(model, _pilot(model, CHUNK, 2), found.point, advance), None
+    )
     # A rival that only ties has found the same maximum again, or the same ridge.
     return rivals[0] if rivals and rivals[0].point.value > found.point.value + _TIE else found
 

@@ -36,7 +36,7 @@ def _equation_start(equation: Equation, weights: Any, share: float) -> Any:
     """Return one scoring step from the model with no regressors, for a success rate raised to `share`."""
     xp = namespace(weights)
     design, offset, outcome, cuts = equation
-    weights = equation.shares(weights)
+    weights = equation.normalised_weights(weights)
     if cuts:
         below = xp.stack([xp.where(outcome <= level, weights, 0).sum() for level in range(cuts)])
         return xp.concatenate([-design @ (weights * offset), ndtri(below) + weights @ offset])

@@ -64,7 +64,7 @@ def _best_search(model: Model, maxiter: int, candidates: Array) -> Maximum:
         return Maximum(Iterate(start, nan.sum(), nan, jnp.outer(nan, nan)), zero + Status.INVALID.value, zero)
 
     def climb(stage: Array, found: Maximum) -> Maximum:
-        return maximise(partial(model.independent_objective, held=stage == 0), found.point.params, maxiter)
+        return maximise(partial(model.fixed_rho_objective, is_fixed=stage == 0), found.point.params, maxiter)
 
     def search(number: Array, best: Maximum) -> Maximum:
         is_last = number == len(candidates)

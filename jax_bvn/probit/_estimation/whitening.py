@@ -13,7 +13,7 @@ from jax_bvn.probit._likelihood.model import Equation, Model
 def triangular_factor(model: Model, which: int) -> Any:
     """Return R of the QR decomposition of one weighted design. Cut points add a constant as column 0."""
     whole = model.equations[which]
-    shares = whole.shares(model.weights)
+    shares = whole.normalised_weights(model.weights)
     if namespace(shares) is jnp:
         return _by_gram_schmidt(_with_constant(whole) * jnp.sqrt(shares)[None, :])
     size = len(whole.design) + bool(whole.cuts)

@@ -1,4 +1,16 @@
-"""The log-likelihood of one observation, for each kind of model."""
+"""The public log-likelihoods of one observation, for each kind of probit model.
+
+Each equation has a latent variable η + e, with a linear predictor η and a standard normal error e. The
+errors have correlation ρ. With s = 2y - 1, the probability of an observation is:
+
+    binary        Φ₂(s₁η₁, s₂η₂; s₁s₂ρ)
+    selection     as binary where y₁ = 1, and Φ(-η₁) where y₁ = 0
+    partial       Φ₂(η₁, η₂; ρ) where y = 1, and its complement where y = 0
+    ordered       that of the rectangle cuts[y - 1] - η < e ≤ cuts[y] - η
+    multivariate  Φ_d(sη; ssᵀ∘corr)
+
+The fits use the kernels of `rows.py` instead, which return two orders of derivatives at once.
+"""
 
 from functools import partial
 
@@ -31,27 +43,31 @@ def _binary(eta1: Array, eta2: Array, y1: Array, y2: Array, rho: Array) -> Array
 
 @elementwise
 def _selection(eta1: Array, eta2: Array, y1: Array, y2: Array, rho: Array) -> Array:
+    # An unselected row gets a second outcome that is certain, which leaves the margin of the first.
     return _binary(eta1, jnp.where(y1 == 0, jnp.inf, eta2), y1, jnp.where(y1 == 0, 1, y2), rho)
 
 
 @elementwise
 def _partial(eta1: Array, eta2: Array, y: Array, rho: Array) -> Array:
-    # 1 - Φ₂ as a sum of two positive terms: the first decision fails, or else the second does.
+    # To avoid cancellation, 1 - Φ₂ is the sum of P(the first fails) and P(the first succeeds and the second
+    # fails). `first` and `second` are their logs. Where y is 1, `second` is log Φ₂ and stands alone.
     second = _binary(eta1, eta2, 1, y, rho)
     first = log_ndtr(-eta1)
     only_second = (y == 1) | (first == -jnp.inf)
     first = jnp.where(only_second, 0, first)
-    # Inside a `scan`, `jnp.logaddexp` loses its rule, and with it its second derivative where the two tie.
+    # JAX workaround (0.10 to 0.12): inside a `scan`, `jnp.logaddexp` loses its custom JVP, and its second
+    # derivative is then wrong where the two terms are equal. So it is written out.
     larger, smaller = select(first > second, (first, second), (second, first))
     return jnp.where(only_second, second, larger + jnp.log1p(jnp.exp(smaller - larger)))
 
 
 def _error_limits(eta: Array, y: Array, cuts: Array) -> list[Array]:
-    """Return the interval in which the error puts the outcome at level `y`."""
+    """Return the lower and upper limits of the error that put the outcome at level `y`, or NaN if invalid."""
     cuts = cuts.ravel()
     edges = jnp.pad(cuts, 1, constant_values=(-jnp.inf, jnp.inf))
     valid = (y == jnp.round(y)) & (y >= 0) & (y <= len(cuts)) & (jnp.diff(cuts) >= 0).all()
     level = jnp.where(valid, y, 0).astype("int32")
+    # An infinite edge stays as it is, so that an infinite predictor does not give inf - inf.
     return [
         jnp.where(valid, edge - jnp.where(jnp.isinf(edge) & ~jnp.isnan(eta), 0, eta), jnp.nan)
         for edge in (edges[level], edges[level + 1])
@@ -60,6 +76,7 @@ def _error_limits(eta: Array, y: Array, cuts: Array) -> list[Array]:
 
 @jax.jit
 def _ordered(rows: tuple[Array, ...], cuts1: Array, cuts2: Array) -> Array:
+    """Compute `ordered_loglik`. `rows` is (eta1, eta2, y1, y2, rho)."""
     dtype = float_dtype(*rows, cuts1, cuts2)
     eta1, eta2, y1, y2, rho = promote(*(jnp.asarray(value, dtype) for value in rows))
     (x_lower, x_upper), (y_lower, y_upper) = (
@@ -71,7 +88,10 @@ def _ordered(rows: tuple[Array, ...], cuts1: Array, cuts2: Array) -> Array:
 
 @jax.jit
 def _orthant(eta: Array, y: Array, corr: Array) -> Box:
-    """Return the standardised box of errors that gives these outcomes, with the failures negated."""
+    """Return the orthant of errors that gives the outcomes `y`, which are on the last axis.
+
+    A failure flips the sign of its limit and of its correlations. A missing outcome has no limit.
+    """
     is_missing = jnp.isnan(y)
     signs = sign_of(jnp.where(is_missing, 1, y))
     upper = jnp.where(is_missing, jnp.inf, signs * eta)
@@ -81,7 +101,9 @@ def _orthant(eta: Array, y: Array, corr: Array) -> Box:
 def _multivariate(
     options: Options, dtype: np.dtype, eta: Array, y: Array, corr: Array, key: Array | None
 ) -> Array:
+    """Compute `multivariate_loglik`, traced or on the host."""
     eta, y = (as_vectors(part, corr.shape[-1], dtype) for part in (eta, y))
+    # The number of batch axes, which all three arguments are given.
     rank = len(jnp.broadcast_shapes(eta.shape[:-1], y.shape[:-1], corr.shape[:-2]))
     rows = with_rank(eta, rank + 1), with_rank(y, rank + 1), with_rank(as_dtype(corr, dtype), rank + 2)
     return dispatch.mass(True, options, by_rows(_orthant, rank, *rows), key)

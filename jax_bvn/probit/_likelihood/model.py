@@ -1,6 +1,7 @@
-"""A bivariate probit as arrays, traced or on the host.
+"""A bivariate probit as arrays, and the log-likelihood of the whole sample with its gradient and Hessian.
 
-The parameters are the first equation's coefficients and cut points, then the second's, then atanh(rho).
+The same code runs traced, on JAX arrays, and on the host, on NumPy arrays. The vector of parameters is the
+first equation's coefficients and cut points, then the second's, then atanh(rho).
 """
 
 from collections.abc import Iterator
@@ -30,27 +31,30 @@ KINDS = get_args(Kind)
 
 
 class Equation(NamedTuple):
-    """One equation. Each row of the data is a column of `design`, and `outcome` counts levels from 0."""
+    """The data of one equation. Rows of the data are on the last axis of each array."""
 
-    design: Any
+    design: Any  # (regressors, rows)
     offset: Any
-    outcome: Any
-    cuts: int
+    outcome: Any  # The level, counted from 0, or `UNSEEN`.
+    cuts: int  # The number of cut points to estimate, which is 0 unless the model is ordered.
 
     @property
     def size(self) -> int:
+        """The number of parameters."""
         return len(self.design) + self.cuts
 
     def take(self, rows: Any) -> "Equation":
         return Equation(self.design[:, rows], self.offset[rows], self.outcome[rows], self.cuts)
 
-    def shares(self, weights: Any) -> Any:
-        """Return each row's share of the weight of the rows in which the outcome is seen."""
+    def normalised_weights(self, weights: Any) -> Any:
+        """Return `weights` scaled to sum to 1 over the rows whose outcome is seen, and 0 in the others."""
         seen = namespace(weights).where(self.outcome == UNSEEN, 0, weights)
         return seen / seen.sum()
 
 
 class Model(NamedTuple):
+    """The kind of model, its two equations, and a weight for each row."""
+
     kind: str
     equations: tuple[Equation, ...]
     weights: Any
@@ -59,11 +63,12 @@ class Model(NamedTuple):
         return Model(self.kind, tuple(equation.take(rows) for equation in self.equations), self.weights[rows])
 
     def parts(self) -> Iterator[tuple[slice, "Model"]]:
-        """Split the rows on the host, so that no temporary is as large as the design."""
+        """Yield the rows in chunks, so that no temporary is as large as the design. Traced, there is one."""
         slices = [slice(None)] if namespace(self.weights) is jnp else chunks(len(self.weights))
         return ((rows, self.take(rows)) for rows in slices)
 
     def indices(self) -> list[Index]:
+        """Return the linear indices: two predictors, or for ordered outcomes the errors' four limits."""
         if self.kind != "ordered":
             return [Index(block, e.design, e.offset) for block, e in enumerate(self.equations)]
         return [
@@ -73,6 +78,7 @@ class Model(NamedTuple):
         ]
 
     def differentiate(self, params: Any) -> tuple[list[Index], RowDerivatives]:
+        """Return the indices, and each row's log-likelihood with its derivatives in them and atanh(rho)."""
         indices = self.indices()
         arguments = [*index_values(indices, params), params[-1]]
         y1, y2 = (equation.outcome for equation in self.equations)
@@ -87,20 +93,25 @@ class Model(NamedTuple):
         return row_scores(*self.differentiate(params))
 
     def sums(self, params: Any) -> tuple[Any, Any, Any]:
+        """Return the weighted sum of the rows' log-likelihoods, with its gradient and Hessian."""
         indices, rows = self.differentiate(params)
         return weighted_sums(indices, rows, self.weights)
 
     def objective(self, params: Any) -> Iterate:
-        """Return the weighted mean log-likelihood with its derivatives."""
+        """Return the weighted mean log-likelihood, with its gradient and Hessian."""
         sums = in_parallel(lambda part: part.sums(params), (part for _, part in self.parts()))
         total = self.weights.sum()
         return Iterate(params, *jax.tree.map(lambda *terms: sum(terms) / total, *sums))
 
-    def independent_objective(self, params: Any, held: Any = True) -> Iterate:
-        """Return `objective`, but if rho is `held`, with no slope in it and no cross terms."""
+    def fixed_rho_objective(self, params: Any, is_fixed: Any = True) -> Iterate:
+        """Return `objective`, altered so that a Newton step leaves rho where it is.
+
+        The gradient in rho is 0, and the Hessian's last row and column are those of -I. A traced search
+        passes `is_fixed` as data, so that one compiled loop serves for both fixed and free rho.
+        """
         xp = namespace(params)
         point = self.objective(params)
-        free = xp.arange(len(params)) < xp.where(held, len(params) - 1, len(params))
+        free = xp.arange(len(params)) < xp.where(is_fixed, len(params) - 1, len(params))
         hessian = xp.where(xp.outer(free, free), point.hessian, -xp.eye(len(params), dtype=params.dtype))
         return point._replace(gradient=xp.where(free, point.gradient, 0), hessian=hessian)
 

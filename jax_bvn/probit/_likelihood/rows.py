@@ -1,4 +1,12 @@
-"""Each row's log-likelihood with two derivatives, from one run of the Φ₂ kernel."""
+"""Each row's log-likelihood with its gradient and Hessian in (η₁, η₂, atanh(ρ)), for binary outcomes.
+
+The probabilities are those of `loglik.py`. The Hessian of log Φ₂ is a closed form in its gradient, so each
+kernel evaluates Φ₂ only once. The kernel for ordered outcomes is `_fitting.linear_indices.box_rows`.
+
+A first fit waits for one of these kernels to compile. Three ways to shorten that wait do not pay: stacking
+the ten results into one array; importing SciPy during the compilation; and moving the signs and the second
+derivatives to NumPy, which gains under 5%.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,38 +18,45 @@ from jax_bvn._numerics.arrays import promote
 from jax_bvn._numerics.rules import upper_triangle
 from jax_bvn.probit._likelihood.loglik import sign_of
 
-# The code of a second outcome that selection hides.
+# In a selection model, the code of the second outcome in the rows that are not selected.
 UNSEEN = -1
 
 
 @chunked_kernel
 def binary_rows(eta1: Array, eta2: Array, atanh_rho: Array, y1: Array, y2: Array) -> RowDerivatives:
-    """Serve the binary and the selection model, so that the two share one compilation."""
+    """Differentiate log Φ₂(s₁η₁, s₂η₂; s₁s₂ρ). Binary and selection models share this compiled kernel."""
     eta1, eta2, rho = promote(eta1, eta2, jnp.tanh(atanh_rho))
     seen = y2 != UNSEEN
     sign1, sign2 = sign_of(y1), jnp.where(seen, sign_of(y2), 0)
-    # The barriers make XLA store these values, rather than compute them again for each of ten outputs.
+    # Where y2 is unseen, its limit is infinite and its sign is 0, which leaves log Φ(s₁η₁).
+    # XLA workaround (jaxlib 0.10 to 0.12): the two barriers make XLA store these values. Otherwise it
+    # computes them again for each of the ten outputs.
     corner = lax.optimization_barrier(
         (sign1 * eta1, jnp.where(seen, sign2 * eta2, jnp.inf), sign1 * sign2 * rho)
     )
     value, (dx, dy, drho) = logcdf_and_gradient(*corner)
-    slopes = lax.optimization_barrier((sign1 * dx, sign2 * dy, sign1 * sign2 * drho))
-    # All four quadrants integrate one density, so the same formulas take their slopes to their curvatures.
-    return in_atanh(value, slopes, logcdf_hessian(eta1, eta2, rho, slopes), rho)
+    gradient = lax.optimization_barrier((sign1 * dx, sign2 * dy, sign1 * sign2 * drho))
+    # All four quadrants integrate the same density, so one formula gives the Hessian from the gradient,
+    # in the arguments without their signs.
+    return in_atanh(value, gradient, logcdf_hessian(eta1, eta2, rho, gradient), rho)
 
 
 @chunked_kernel
 def partial_rows(eta1: Array, eta2: Array, atanh_rho: Array, y: Array) -> RowDerivatives:
-    """Where y is 0 the probability is 1 - Φ₂, whose derivatives are those of Φ₂ with the sign changed."""
+    """Differentiate log P, where P is Φ₂ if y is 1, and 1 - Φ₂ if y is 0.
+
+    Let g and H be the gradient and Hessian of log Φ₂, and r be 1 or -Φ₂/(1 - Φ₂). Then log P has the
+    gradient r g, and the Hessian r H + r g (g - r g)ᵀ.
+    """
     eta1, eta2, rho = promote(eta1, eta2, jnp.tanh(atanh_rho))
-    log_both, slopes = logcdf_and_gradient(eta1, eta2, rho)
-    curvatures = zip(logcdf_hessian(eta1, eta2, rho, slopes), upper_triangle(3), strict=True)
+    log_both, gradient = logcdf_and_gradient(eta1, eta2, rho)
+    hessian = zip(logcdf_hessian(eta1, eta2, rho, gradient), upper_triangle(3), strict=True)
     complement = jnp.where(y == 1, 1, -jnp.expm1(log_both))
     ratio = jnp.where(y == 1, 1, -jnp.exp(log_both) / complement)
-    scaled = [ratio * slope for slope in slopes]
+    log_p_gradient = [ratio * derivative for derivative in gradient]
     return in_atanh(
         jnp.where(y == 1, log_both, jnp.log(complement)),
-        scaled,
-        [ratio * curvature + scaled[i] * (slopes[j] - scaled[j]) for curvature, (i, j) in curvatures],
+        log_p_gradient,
+        [ratio * entry + log_p_gradient[i] * (gradient[j] - log_p_gradient[j]) for entry, (i, j) in hessian],
         rho,
     )

@@ -1,7 +1,9 @@
-"""Average probabilities and effects of regressors on them, with their gradients for the delta method.
+"""Average predictions, marginal effects and treatment effects, with their gradients for the delta method.
 
-Every effect is an average difference between two versions of the data. For a continuous variable the two
-are close together, which carries the derivative through any transform or interaction in the formulas.
+Every effect is a weighted average over the rows of (P(event | high) - P(event | low))/width, where low and
+high are two versions of the data that differ in one variable. For a factor they are two of its levels. For
+a continuous variable they are close together, and this central difference carries the derivative through
+any transform or interaction in the formulas.
 """
 
 from collections.abc import Iterable, Iterator
@@ -15,14 +17,16 @@ from jax_bvn.probit._estimation.sample import OFFSETS, weights_of
 from jax_bvn.probit._results.new_data import Rows
 from jax_bvn.probit._results.prediction import Evaluated, Event, Predictor
 
-# Balances the truncation and rounding errors of a central difference at about 1e-10.
+# The step of a central difference, in standard deviations of the variable. It balances the truncation and
+# rounding errors at about 1e-10.
 _RELATIVE_STEP = 1e-5
+# The step is shortened until it changes no column of the design by more than this many standard deviations.
 _LONGEST_MOVE = 1e-4
 _MOST_SHORTENINGS = 60
 
 
 class Contrast(NamedTuple):
-    """The change from `low` to `high`, per `width` of the variable."""
+    """Two versions of one variable. The change in a probability between them is divided by `width`."""
 
     label: str
     low: Column
@@ -31,7 +35,7 @@ class Contrast(NamedTuple):
 
 
 class Effects(NamedTuple):
-    """One entry for each event: the effect, its gradient in the parameters, and the observations used."""
+    """Averages, their gradients in the parameters, and the observations in each. Axis 0 is the event."""
 
     values: np.ndarray
     gradients: np.ndarray
@@ -39,10 +43,11 @@ class Effects(NamedTuple):
 
 
 def contrasts(predictor: Predictor, rows: Rows, name: str) -> Iterator[Contrast]:
-    """Yield a change from the first level to each other for a dummy or a factor, else a small step."""
+    """Yield the change from the first level to each other for a factor or dummy, or else a small step."""
     fitted, size = predictor.sample.regressors[name], len(rows.labels)
     lowest, highest = np.nanmin(fitted.values), np.nanmax(fitted.values)
     levels = predictor.levels(name)
+    # A number that takes only two values in the sample is treated as a factor.
     if not levels and not ((lowest < fitted.values) & (fitted.values < highest)).any():
         levels = fitted.observed_levels().levels or ()
     if levels:
@@ -51,15 +56,19 @@ def contrasts(predictor: Predictor, rows: Rows, name: str) -> Iterator[Contrast]
             is_dummy = levels == (0, 1) or name == predictor.sample.indicator
             yield Contrast(name if is_dummy else f"{name}[T.{level}]", base, other, np.ones(size))
         return
-    yield _small_step(predictor, rows, name)
+    yield _central_difference(predictor, rows, name)
 
 
-def _small_step(predictor: Predictor, rows: Rows, name: str) -> Contrast:
-    """Return a central difference, shortened in the rows where it moves a regressor far, as log(x) near 0."""
+def _central_difference(predictor: Predictor, rows: Rows, name: str) -> Contrast:
+    """Return a small step in a continuous variable, on either side of its value in each row.
+
+    The step is shortened in the rows where it changes the design too much, as log(x) does near 0.
+    """
     fitted, x = predictor.sample.regressors[name].values, rows.columns[name].finite_numbers()
     lowest, highest = np.nanmin(fitted), np.nanmax(fitted)
     side = predictor.sample.treatment
-    if side is not None and predictor.sample.outcomes[side].name not in rows.columns:  # As in a reduced form.
+    # New data for a reduced form lack the endogenous regressor, but the design needs some value for it.
+    if side is not None and predictor.sample.outcomes[side].name not in rows.columns:
         rows = rows.replacing(predictor.treatments(rows)[0])
     defined = np.isfinite(predictor.scaled_regressors(rows))
     step = np.full(len(x), _RELATIVE_STEP * np.nanstd(fitted))
@@ -74,6 +83,7 @@ def _small_step(predictor: Predictor, rows: Rows, name: str) -> Contrast:
             break
         step[too_long] /= 30
     width = high.values - low.values
+    # At a jump, no step is short enough. Between jumps, the design does not move at all.
     if too_long.any() or (width == 0).any() or (defined.any() and not moves.any()):
         warn(
             f"{name!r} enters a formula through a step, so it has no derivative. To get the effect of the "
@@ -91,42 +101,52 @@ def average_effects(
     lows, highs = (
         predictor.evaluate(rows.replacing(c), events, reduced_form) for c in (contrast.low, contrast.high)
     )
-    # A marginal probability is a sum of cells, so the other equation's regressors leave rounding noise in it.
-    reached = {side for side, design in enumerate(predictor.designs) if contrast.low.name in design.variables}
-    reached |= {OFFSETS.index(role) for role, name in rows.offsets.items() if name == contrast.low.name}
-    if reduced_form and predictor.sample.treatment in reached:
-        reached = {0, 1}
+    # A marginal probability is computed as a sum of cells, so a variable of the other equation would have an
+    # effect of rounding noise. An infinite width makes that effect exactly 0.
+    affected_equations = {
+        side for side, design in enumerate(predictor.designs) if contrast.low.name in design.variables
+    }
+    affected_equations |= {
+        OFFSETS.index(role) for role, name in rows.offsets.items() if name == contrast.low.name
+    }
+    if reduced_form and predictor.sample.treatment in affected_equations:
+        affected_equations = {0, 1}
 
     def changes() -> Iterator[Evaluated]:
-        for (number, chunk, low, low_slope), (_, _, high, high_slope) in zip(lows, highs, strict=True):
-            width = np.inf if reached.isdisjoint(events[number].needs) else contrast.width[chunk]
-            yield number, chunk, (high - low) / width, (high_slope - low_slope) / width
+        for (event_number, chunk, low, low_gradient), (_, _, high, high_gradient) in zip(
+            lows, highs, strict=True
+        ):
+            width = (
+                np.inf if affected_equations.isdisjoint(events[event_number].needs) else contrast.width[chunk]
+            )
+            yield event_number, chunk, (high - low) / width, (high_gradient - low_gradient) / width
 
     return averages(changes(), rows, len(events), len(predictor.estimates))
 
 
-def averages(evaluated: Iterable[Evaluated], rows: Rows, count: int, parameters: int) -> Effects:
-    """Average each of `count` quantities, with the rows' weights, over the rows in which it is not NaN."""
+def averages(evaluated: Iterable[Evaluated], rows: Rows, n_events: int, n_params: int) -> Effects:
+    """Average each event's values and gradients, with the rows' weights, where the value is not NaN."""
     size = len(rows.labels)
     weights, frequencies = weights_of(rows.extras, size), rows.extras.get("freq_weights", np.ones(size))
-    values, totals, counts = np.zeros((3, count))
-    gradients = np.zeros((count, parameters))
-    for number, chunk, value, gradient in evaluated:
+    values, totals, counts = np.zeros((3, n_events))
+    gradients = np.zeros((n_events, n_params))
+    for event_number, chunk, value, gradient in evaluated:
         used = ~np.isnan(value * weights[chunk])
         weight = weights[chunk][used]
-        values[number] += value[used] @ weight
-        gradients[number] += gradient[:, used] @ weight
-        totals[number] += weight.sum()
-        counts[number] += frequencies[chunk][used].sum()
+        values[event_number] += value[used] @ weight
+        gradients[event_number] += gradient[:, used] @ weight
+        totals[event_number] += weight.sum()
+        counts[event_number] += frequencies[chunk][used].sum()
     totals[totals == 0] = np.nan
     return Effects(values / totals, gradients / totals[:, None], counts)
 
 
 def average_treatment_effect(predictor: Predictor, rows: Rows, among: int | None) -> tuple[Effects, str]:
-    """Return the effect of a binary treatment and its label, over all rows or those with one code of it.
+    """Return the average effect of a binary treatment on the other outcome, and its label.
 
-    Those who took a treatment tend to have had a high error in its equation, so the probabilities of their
-    outcome, with and without it, are conditional on that choice.
+    `among` is None for all rows, 1 for the treated, or 0 for the untreated. The treated tend to have a high
+    error in the treatment's equation, and the errors are correlated. So in the last two cases the
+    probabilities, with and without treatment, are conditional on the choice that was made.
     """
     side = predictor.sample.treatment or 0
     treatment, size = predictor.sample.outcomes[side], len(rows.labels)
@@ -135,10 +155,10 @@ def average_treatment_effect(predictor: Predictor, rows: Rows, among: int | None
     change = treatment.name if (low, high) == (0, 1) else f"{treatment.name}={high} vs {low}"
     width = np.ones(size)
     if among is not None:
+        # The events are y1=1 | y2=1, y1=1 | y2=0, y2=1 | y1=1 and y2=1 | y1=0, in that order.
         event = predictor.events("conditional")[2 * (1 - side) + 1 - among]
-        width[rows.columns[treatment.name].values != among] = np.nan
+        width[rows.columns[treatment.name].values != among] = np.nan  # Leaves them out of the average.
     untreated, treated = predictor.treatments(rows)
     contrast = Contrast(change, untreated, treated, width)
-    return average_effects(
-        predictor, rows, [event], contrast, reduced_form=False
-    ), f"{change} on {event.label}"
+    effect = average_effects(predictor, rows, [event], contrast, reduced_form=False)
+    return effect, f"{change} on {event.label}"

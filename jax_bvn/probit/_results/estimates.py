@@ -20,8 +20,7 @@ from jax_bvn.probit._estimation.bootstrap import replicates
 from jax_bvn.probit._estimation.covariance import in_rho
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._estimation.search import independent_loglik
-from jax_bvn.probit._results.inference import chi_square_test, normal_table, wald_test
-from jax_bvn.probit._results.restrictions import read_restrictions
+from jax_bvn.probit._results.inference import chi_square_test, normal_table, read_restrictions, wald_test
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -148,8 +147,8 @@ class Estimates:
         >>> print(result.wald_test("breathless:age = wheeze:age").pvalue < 0.001)
         True
         """
-        slopes, misses = read_restrictions(restrictions, self._names, self._estimates)
-        test = wald_test(slopes, misses, self._covariance)
+        jacobian, residuals = read_restrictions(restrictions, self._names, self._estimates)
+        test = wald_test(jacobian, residuals, self._covariance)
         if self.converged and np.isnan(test.statistic):
             warn(
                 f"The covariance of these {test.df:.0f} restrictions is singular, as it is with too few "

@@ -1,4 +1,8 @@
-"""Data to predict on, read as the sample was read."""
+"""The rows that a fit is applied to: its estimation sample, or new data.
+
+New data are coded as the sample was, with the same levels for each factor. Unlike in a fit, no row is
+dropped: a missing regressor gives a prediction of NaN.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,16 +19,17 @@ from jax_bvn._messages import DataWarning, listing, pandas, warn
 from jax_bvn.probit._estimation.intake import offset_sources, read_extras
 from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample
 
+# The length of the trial data in `_computed_outcome`.
 _MANY_ROWS = 211
 
 
 class Rows(NamedTuple):
-    """Data to predict on."""
+    """Data to predict on: regressors by name, weights and offsets by role, and the rows' labels."""
 
     columns: dict[str, Column]
     extras: dict[str, np.ndarray]
     labels: Any
-    # The columns that are offsets, by role.
+    # For each offset that came from a column, that column's name, by role.
     offsets: dict[str, str]
 
     def replacing(self, column: Column) -> "Rows":
@@ -52,29 +57,32 @@ def read_rows(sample: Sample, designs: list[Design], data: Any, offsets: Any, re
     for name in variables_of(sample, designs):
         fitted = sample.regressors[name]
         if treatment is None or name != treatment.name:
-            columns[name] = _read_like(fitted, table, sample)
+            columns[name] = _read_like_fitted(fitted, table, sample)
         elif not reduced_form:
             columns[name] = sample.as_regressor(
-                _read_like(treatment if sample.indicator else fitted, table, sample)
+                _read_like_fitted(treatment if sample.indicator else fitted, table, sample)
             )
     for design in designs:
         design.refuse_unknown(columns, table.size, [sample.regressors, sample.left_out])
     labels = range(table.size) if table.index is None else table.index
-    sources = _sources(sample, table, offsets)
+    sources = _sources_of_extras(sample, table, offsets)
     return Rows(columns, read_extras(table, sources), labels, _named_offsets(sources))
 
 
 def variables_of(sample: Sample, designs: list[Design]) -> list[str]:
-    """Return the regressors that a row needs, which one that only gave a statistic is not."""
+    """Return the regressors that each row needs, without those used only in a statistic like x.mean()."""
     needed = {name for design in designs for name in design.variables} | set(sample.equation_names)
     return [name for name in sample.regressors if name in needed]
 
 
 def warn_if_unweighted(sample: Sample, rows: Rows) -> None:
-    """Warn before an average over what may be the sample without its weights. A few chosen rows need none."""
+    """Warn before averaging over data that lack the fit's weights.
+
+    Data with fewer rows than the sample are taken to be chosen cases, which need no weights.
+    """
     for role in WEIGHTS:
-        is_lost = role in sample.extras and role not in rows.extras and len(rows.labels) >= sample.size
-        if is_lost and np.ptp(sample.extras[role]) > 0:
+        lacks_weights = role in sample.extras and role not in rows.extras and len(rows.labels) >= sample.size
+        if lacks_weights and np.ptp(sample.extras[role]) > 0:
             remedy = (
                 f"Give them the column {sample.sources[role]!r}"
                 if role in sample.sources
@@ -90,7 +98,8 @@ def _named_offsets(sources: dict[str, Any]) -> dict[str, str]:
     return {role: name for role, name in sources.items() if role in OFFSETS and isinstance(name, str)}
 
 
-def _sources(sample: Sample, table: Table, offsets: Any) -> dict[str, Any]:
+def _sources_of_extras(sample: Sample, table: Table, offsets: Any) -> dict[str, Any]:
+    """Return where new data have their offsets, which are required, and their weights, which are not."""
     sources = {
         role: name
         for role, name in sample.sources.items()
@@ -102,7 +111,8 @@ def _sources(sample: Sample, table: Table, offsets: Any) -> dict[str, Any]:
     return sources
 
 
-def _read_like(fitted: Column, table: Table, sample: Sample) -> Column:
+def _read_like_fitted(fitted: Column, table: Table, sample: Sample) -> Column:
+    """Read a column of new data with the coding that the `fitted` column had. A new level is an error."""
     name = fitted.name
     if name in sample.derived and name not in table.names:
         return _computed_outcome(name, table, sample).with_levels(fitted.observed_levels().levels or ())
@@ -118,12 +128,17 @@ def _read_like(fitted: Column, table: Table, sample: Sample) -> Column:
 
 
 def _computed_outcome(text: str, table: Table, sample: Sample) -> Column:
-    """Return the values of an outcome such as I(hours > 0), where it is a regressor of the other."""
+    """Evaluate on new data an outcome such as I(hours > 0) that is a regressor of the other equation.
+
+    Any other derived regressor, and an outcome that uses a statistic of the data, cannot be recomputed.
+    """
     if text in sample.equation_names:
         inputs = sample.left_out.keys() - {text}
         expression = Expression(text, False, inputs, inputs)
-        columns = {name: _read_like(sample.left_out[name], table, sample) for name in expression.variables}
-        # In so many rows, no statistic is as long as a column by chance.
+        columns = {
+            name: _read_like_fitted(sample.left_out[name], table, sample) for name in expression.variables
+        }
+        # Look for statistics on a long copy of the data, where none can have a column's length by chance.
         index = pandas.RangeIndex(_MANY_ROWS)
         many = {name: replace(c, values=np.resize(c.values, _MANY_ROWS)) for name, c in columns.items()}
         if not Evaluator(expression, many, index).learnt:

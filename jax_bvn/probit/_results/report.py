@@ -1,4 +1,7 @@
-"""What the summaries of a fit and of its effects say."""
+"""The contents of the printed summaries of a fit and of its marginal effects.
+
+Each is a `Summary`: a title, labelled facts, a table of text and notes. `Summary` does the layout.
+"""
 
 from typing import Any
 
@@ -45,20 +48,20 @@ def summarise(result: Estimates, sample: Sample, alpha: float, failure: str | No
     ]
     table = result.tidy(alpha)
     roles = ("Selection", "Outcome") if sample.kind == "selection" else ("Equation 1", "Equation 2")
-    sides, is_slope = zip(*(_place(name, sample) for name in table.index[:-1]), strict=True)
+    sides, is_slope = zip(*(_classify_parameter(name, sample) for name in table.index[:-1]), strict=True)
     if failure is None and any(is_slope):
         slopes = table.index[:-1][list(is_slope)]
         covariance = result.cov_params().loc[slopes, slopes].to_numpy()
         test = wald_test(np.eye(len(slopes)), table["estimate"][slopes].to_numpy(), covariance)
-        facts.insert(-2, ("Wald test, all slopes 0", _verdict(test)))
+        facts.insert(-2, ("Wald test, all slopes 0", _test_text(test)))
     headings = [f"{roles[side]}: {sample.equation_names[side]}" for side in sides] + ["Correlation"]
-    rows = _grouped(headings, _rows(table.index, table))
+    rows = _with_headings(headings, _formatted_rows(table.index, table))
     if failure is not None:
         notes = [f"Do not use these estimates. {failure}"]
     else:
         tests = ({} if is_sampled else {"Likelihood-ratio": result.lr_test()}) | {"Wald": result.wald_test()}
         notes = [
-            *(f"{name} test of rho = 0: {_verdict(test)}" for name, test in tests.items()),
+            *(f"{name} test of rho = 0: {_test_text(test)}" for name, test in tests.items()),
             "The z, p and interval of rho are computed on atanh(rho).",
         ]
     title = _TITLES[sample.kind] + ("" if sample.treatment is None else ", recursive")
@@ -68,11 +71,11 @@ def summarise(result: Estimates, sample: Sample, alpha: float, failure: str | No
 def summarise_effects(
     table: Any, sample: Sample, cov_type: str, alpha: float, failure: str | None
 ) -> Summary:
-    """Report a table of marginal effects, with every row and column."""
+    """Return the summary of a table of marginal effects, with every row and column."""
     events, variables = zip(*table.index, strict=True)
-    rows = _rows(variables, table)
-    is_fixed = np.asarray((table["estimate"] == 0) & (table["se"] == 0))
-    for position in np.flatnonzero(is_fixed):
+    rows = _formatted_rows(variables, table)
+    is_structural_zero = np.asarray((table["estimate"] == 0) & (table["se"] == 0))
+    for position in np.flatnonzero(is_structural_zero):
         rows[position][1:] = ["0", *"....."]
     counts = sorted({table["nobs"].min(), table["nobs"].max()})
     facts = [
@@ -81,14 +84,16 @@ def summarise_effects(
         ("Covariance", _COVARIANCES[cov_type] + ", delta method"),
     ]
     notes = ["The effect of a factor, or of a variable with two values, is the change from its first level."]
-    notes += ["A bare 0 is so by construction: the variable is not in that equation."] * bool(is_fixed.any())
+    notes += ["A bare 0 is so by construction: the variable is not in that equation."] * bool(
+        is_structural_zero.any()
+    )
     notes += [] if failure is None else [f"Do not use these estimates. {failure}"]
-    body = _grouped([f"P({event})" for event in events], rows)
+    body = _with_headings([f"P({event})" for event in events], rows)
     return Summary("Average marginal effects", facts, [_header("effect", alpha), *body], notes)
 
 
-def _place(parameter: str, sample: Sample) -> tuple[int, bool]:
-    """Return a parameter's equation, and whether it is neither an intercept nor a cut point."""
+def _classify_parameter(parameter: str, sample: Sample) -> tuple[int, bool]:
+    """Return a parameter's equation, and whether it is a slope: neither an intercept nor a cut point."""
     prefixes = [f"{name}:" for name in sample.equation_names]
     # The longer name wins, since "a:b:x" may belong to an outcome named "a:b".
     side = max((0, 1), key=lambda side: parameter.startswith(prefixes[side]) * len(prefixes[side]))
@@ -102,27 +107,28 @@ def _header(estimate: str, alpha: float) -> list[str]:
     return ["", estimate, "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def _rows(names: Any, table: Any) -> list[list[str]]:
+def _formatted_rows(names: Any, table: Any) -> list[list[str]]:
     estimates, errors, lower, upper = (figures(table[name]) for name in ("estimate", "se", "lower", "upper"))
     z, p = [f"{z:.2f}" for z in table["z"]], [f"{p:.3f}" for p in table["pvalue"]]
     return [list(row) for row in zip(names, estimates, errors, z, p, lower, upper, strict=True)]
 
 
-def _grouped(headings: list[str], rows: list[list[str]]) -> list[list[str]]:
-    """Put each row's heading above it, unless the row before has the same."""
+def _with_headings(headings: list[str], rows: list[list[str]]) -> list[list[str]]:
+    """Insert each row's heading above it, unless the row before has the same."""
     grouped = []
     for previous, heading, row in zip([None, *headings], headings, rows, strict=False):
         grouped += [row] if heading == previous else [[heading], row]
     return grouped
 
 
-def _verdict(test: Any) -> str:
+def _test_text(test: Any) -> str:
     if np.isnan(test.statistic):
         return "not available"
     return f"chi2({test.df:.0f}) = {test.statistic:.2f}, p = {test.pvalue:.3g}"
 
 
 def _outcome_facts(sample: Sample) -> list[tuple[str, str]]:
+    """Say how each outcome was coded, and how many observations were selected."""
     facts = []
     for outcome in sample.outcomes[: 1 if sample.kind == "partial" else 2]:
         levels = outcome.levels or ()

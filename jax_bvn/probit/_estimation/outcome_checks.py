@@ -1,4 +1,8 @@
-"""Whether the formulas and the outcomes suit the kind of model, and what to do if they do not."""
+"""Checks that the formulas and the outcomes suit the kind of model, with errors that say what to change.
+
+There are three: of how the formulas refer to each other's outcomes, of the outcomes' levels, and of missing
+values that follow an outcome, which usually means a selection model fitted as another kind.
+"""
 
 import numpy as np
 
@@ -7,12 +11,14 @@ from jax_bvn._data.formulas.parsing import Formula
 from jax_bvn._data.levels import OrderAmbiguities, rank_levels
 from jax_bvn._messages import DataWarning, listing, warn
 
-# To lose this share of one level of an outcome, and under half of the other, is no accident.
+# Missing values are reported if they remove this proportion of the rows at one level of an outcome, and
+# under half of those at the other. The first level must have at least `_FEWEST_ROWS` rows.
 _NEARLY_ALL = 0.9
 _FEWEST_ROWS = 20
 
 
 def check_structure(formulas: list[Formula], kind: str) -> None:
+    """Refuse outcomes that the formulas repeat, or use as regressors, in a way that `kind` forbids."""
     first, second = (formula.outcome.text for formula in formulas)
     if kind == "partial" and first != second:
         raise ValueError(
@@ -24,37 +30,39 @@ def check_structure(formulas: list[Formula], kind: str) -> None:
     for outcome, formula in zip((first, second), formulas, strict=True):
         if outcome in formula.variables:
             raise ValueError(f"{outcome!r} is a regressor of its own equation. Remove it.")
-    feeds = [first in formulas[1].variables, second in formulas[0].variables]
-    if all(feeds):
+    is_regressor_of_other = [first in formulas[1].variables, second in formulas[0].variables]
+    if all(is_regressor_of_other):
         raise ValueError(
             f"{first!r} and {second!r} are regressors of each other, and such a model has no coherent "
             "probabilities. Remove one of them from the other's formula."
         )
-    if kind == "selection" and any(feeds):
+    if kind == "selection" and any(is_regressor_of_other):
         raise ValueError(
             f"With kind='selection', {second!r} is seen only where {first!r} is a success, so neither can be "
             "a regressor of the other. Remove it, or use kind='binary'."
         )
 
 
-def ranked(outcome: Column, kind: str, doubts: OrderAmbiguities) -> Column:
+def rank_outcome(outcome: Column, kind: str, ambiguities: OrderAmbiguities) -> Column:
+    """Code an outcome as 0, 1, ... in the order of its levels. A guessed order goes in `ambiguities`."""
     observed = outcome.observed_levels()
     if kind != "ordered" and len(levels := observed.levels or ()) > 2:
         raise ValueError(
             f"The outcome {outcome.name!r} has {len(levels)} levels ({listing(levels)}), but a binary "
             "outcome has two. Recode it, with NaN for a missing answer, or use kind='ordered'."
         )
-    return rank_levels(observed, doubts)
+    return rank_levels(observed, ambiguities)
 
 
-def ranked_outcomes(outcomes: list[Column], kind: str, doubts: OrderAmbiguities) -> list[Column]:
-    first, second = ranked(outcomes[0], kind, doubts), outcomes[1].observed_levels()
+def rank_outcomes(outcomes: list[Column], kind: str, ambiguities: OrderAmbiguities) -> list[Column]:
+    """Apply `rank_outcome` to both. With partial observability they are one and the same."""
+    first, second = rank_outcome(outcomes[0], kind, ambiguities), outcomes[1].observed_levels()
     if kind == "selection" and len(levels := second.levels or ()) == 1:
         raise ValueError(
             f"{second.name!r} is constant (always {levels[0]!r}) where {first.name!r} is a success. The "
             f"first formula is the selection, so if {second.name!r} selects, swap the formulas."
         )
-    return [first, first if kind == "partial" else ranked(second, kind, doubts)]
+    return [first, first if kind == "partial" else rank_outcome(second, kind, ambiguities)]
 
 
 def check_dropped_rows(
@@ -65,32 +73,49 @@ def check_dropped_rows(
     kind: str,
     is_final: bool = False,
 ) -> None:
-    """Refuse missing values that take a whole level of a binary outcome, and at last warn of nearly all."""
+    """Raise if the rows dropped for missing values include a whole level of a binary outcome.
+
+    `counted` marks the rows of nonzero weight, and `keep` those of them that are complete. If `is_final`, no
+    more rows will be dropped, so also warn when nearly all of a level has gone.
+    """
     if not (dropped := counted & ~keep).any():
         return
     for side, outcome in enumerate(outcomes[: 1 if kind == "partial" else 2]):
         observed, other = outcome.observed_levels(), outcomes[1 - side]
         if len(levels := observed.levels or ()) != 2:
             continue
-        groups = [counted & (observed.values == code) for code in (0, 1)]
-        shares = [dropped[rows].mean() if rows.any() else 0 for rows in groups]
-        lost = int(np.argmax(shares))
-        is_whole = shares[lost] == 1 and shares[1 - lost] < 1
-        is_most = (
-            shares[lost] >= _NEARLY_ALL and shares[1 - lost] < 0.5 and groups[lost].sum() >= _FEWEST_ROWS
+        rows_by_level = [counted & (observed.values == code) for code in (0, 1)]
+        dropped_proportions = [dropped[rows].mean() if rows.any() else 0 for rows in rows_by_level]
+        lost = int(np.argmax(dropped_proportions))
+        loses_all = dropped_proportions[lost] == 1 and dropped_proportions[1 - lost] < 1
+        loses_most = (
+            dropped_proportions[lost] >= _NEARLY_ALL
+            and dropped_proportions[1 - lost] < 0.5
+            and rows_by_level[lost].sum() >= _FEWEST_ROWS
         )
-        if not (is_whole or (is_most and is_final)):
+        if not (loses_all or (loses_most and is_final)):
             continue
-        absence = {name: np.mean(~column.present[groups[lost]]) for name, column in columns.items()}
+        # Blame the other outcome if it is nearly always missing there, or else the column most often missing.
+        missing_rates = {
+            name: np.mean(~column.present[rows_by_level[lost]]) for name, column in columns.items()
+        }
         if kind == "selection" and side == 0 and not (is_final and lost):
-            absence[other.name] = 0  # It is not needed in those rows.
-        culprit = other.name if absence[other.name] >= _NEARLY_ALL else max(absence, key=absence.__getitem__)
-        if not absence[culprit]:
+            missing_rates[other.name] = 0  # It is not needed in those rows.
+        culprit = (
+            other.name
+            if missing_rates[other.name] >= _NEARLY_ALL
+            else max(missing_rates, key=missing_rates.__getitem__)
+        )
+        if not missing_rates[culprit]:
             continue
-        where = "wherever" if absence[culprit] == 1 else f"in {absence[culprit]:.0%} of the rows where"
+        where = (
+            "wherever"
+            if missing_rates[culprit] == 1
+            else f"in {missing_rates[culprit]:.0%} of the rows where"
+        )
         finding = f"{culprit!r} is missing {where} {outcome.name!r} is {levels[lost]!r}"
         remedy = _remedy(outcome.name, side, kind, culprit == other.name, levels[lost], levels[1 - lost])
-        if is_whole:
+        if loses_all:
             raise ValueError(
                 f"{finding}, so {outcome.name!r} is constant in the rows that are left. {remedy}"
             )
@@ -98,6 +123,7 @@ def check_dropped_rows(
 
 
 def _remedy(name: str, side: int, kind: str, hides_outcome: bool, lost: object, kept: object) -> str:
+    """Say what to do about the dropped level `lost`. `hides_outcome` means the other outcome is missing."""
     if kind in ("partial", "ordered") or (kind == "selection" and not hides_outcome):
         return "Fill in those values, or take the variable out of that formula."
     if kind == "binary":
