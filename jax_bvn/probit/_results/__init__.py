@@ -1,1 +1,1 @@
-"""What follows a fit: the result, its report, predictions and effects."""
+"""What follows a fit: `Result`, its tests and summaries, predictions and effects."""

@@ -47,10 +47,7 @@ def read_rows(sample: Sample, designs: list[Design], data: Any, offsets: Any, re
     if data is None:
         if offset_sources(offsets):
             raise ValueError("offsets go with new data. Pass data too.")
-        # From a list, pandas makes the tuples of format 1 into the levels of a MultiIndex again.
-        is_loose = isinstance(sample.labels, np.ndarray) and sample.labels.dtype == object
-        labels = pandas.Index(sample.labels.tolist()) if is_loose else sample.labels.copy()
-        return Rows(sample.regressors, sample.extras, labels, _named_offsets(sample.sources))
+        return Rows(sample.regressors, sample.extras, sample.output_labels(), _named_offsets(sample.sources))
     table = Table(data)
     treatment = None if sample.treatment is None else sample.outcomes[sample.treatment]
     columns = {}

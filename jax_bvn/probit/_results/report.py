@@ -9,7 +9,6 @@ import numpy as np
 
 from jax_bvn._messages import Summary, figures
 from jax_bvn.probit._estimation.sample import Sample
-from jax_bvn.probit._results.estimates import Estimates
 from jax_bvn.probit._results.inference import wald_test
 
 _TITLES = {
@@ -33,7 +32,8 @@ _COVARIANCES = {
 }
 
 
-def summarise(result: Estimates, sample: Sample, alpha: float, failure: str | None) -> Summary:
+def summarise(result: Any, sample: Sample, alpha: float, failure: str | None) -> Summary:
+    """Return the summary of `result`, a `Result`, of which it reads only the public attributes."""
     is_sampled = "sample_weights" in sample.extras
     clusters = f", {sample.extras['groups'].max() + 1:,} clusters" if "groups" in sample.extras else ""
     dropped = "1 row" if sample.n_missing == 1 else f"{sample.n_missing:,} rows"

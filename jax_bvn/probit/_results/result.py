@@ -1,17 +1,60 @@
-"""The result of a fit to a data frame, as it is shown and stored."""
+"""`Result`, the public face of a fit to a data frame.
 
+Its methods check their arguments and label their output. The mathematics is in the other files of this
+folder: `inference` for tests, `prediction` and `intervals` for predictions, and `effects` for averages.
+"""
+
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
 
 from jax_bvn._fitting.storage import Stored
-from jax_bvn._messages import Summary, listing
+from jax_bvn._messages import (
+    ConvergenceWarning,
+    SingularHessianWarning,
+    Summary,
+    check_alpha,
+    check_choice,
+    check_count,
+    check_flag,
+    listing,
+    pandas,
+    progress_bar,
+    warn,
+)
+from jax_bvn._numerics.tracing import untraceable
+from jax_bvn.probit._estimation.bootstrap import replicates
+from jax_bvn.probit._estimation.covariance import in_rho
+from jax_bvn.probit._estimation.legacy import restore_sample, upgrade_sample_state
 from jax_bvn.probit._estimation.sample import Sample
-from jax_bvn.probit._results.fitted import Fitted
-from jax_bvn.probit._results.report import summarise
+from jax_bvn.probit._estimation.search import independent_loglik
+from jax_bvn.probit._results.effects import (
+    Effects,
+    average_effects,
+    average_treatment_effect,
+    averages,
+    contrasts,
+)
+from jax_bvn.probit._results.inference import chi_square_test, normal_table, read_restrictions, wald_test
+from jax_bvn.probit._results.intervals import linear_intervals, probability_intervals
+from jax_bvn.probit._results.new_data import Rows, read_rows, variables_of, warn_if_unweighted
+from jax_bvn.probit._results.prediction import PROBABILITIES, Predictor
+from jax_bvn.probit._results.report import summarise, summarise_effects
+
+Probability = Literal["joint", "marginal", "conditional"]
+Prediction = Literal[Probability, "linear"]
+# The level of the treatment in the rows that an effect is averaged over.
+_TREATMENT_CODES = {"all": None, "treated": 1, "untreated": 0}
+# What the error suggests instead, if a method is called on traced data.
+_IN_JAX = "probit.binary_loglik, or that of another kind, on linear predictors made from params"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Fitted, Stored):
+class Result(Stored):
     """A fitted bivariate probit, as `fit` returns it. It is immutable, and it pickles.
 
     Attributes
@@ -24,19 +67,18 @@ class Result(Fitted, Stored):
         Steps of the final search.
     """
 
+    # The names of the fields are the stored format.
+    llf: float
+    cov_type: str
+    iterations: int
+    _sample: Sample
+    _names: tuple[str, ...]  # Of the parameters, without rho.
+    # The last entry, and the last row and column, are for atanh(rho).
+    _estimates: np.ndarray
+    _covariance: np.ndarray
+    _failure: str | None  # The text of the warning, if the fit did not converge.
+
     _public_name = "jax_bvn.probit.Result"
-
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | {"_sample": self._sample.state()}
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> "Result":
-        return super()._from_state(state | {"_sample": Sample.from_state(state["_sample"])})
-
-    @classmethod
-    def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
-        sample = state["_sample"] if version > 1 else Sample.from_format_1(state["_sample"])
-        return state | {"_sample": sample | {"is_early": True}}
 
     def __repr__(self) -> str:
         return (
@@ -47,3 +89,402 @@ class Result(Fitted, Stored):
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a report that prints as text and shows as HTML in a notebook."""
         return summarise(self, self._sample, alpha, self._failure)
+
+    # Estimates, tests and the bootstrap.
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached an interior maximum. If not, every standard error is NaN."""
+        return self._failure is None
+
+    @property
+    def params(self) -> Any:
+        """Coefficients and cut points, as a Series indexed by `outcome:term`."""
+        return self.tidy()["estimate"].iloc[:-1].rename(None)
+
+    @property
+    def bse(self) -> Any:
+        """Standard errors of `params`."""
+        return self.tidy()["se"].iloc[:-1].rename(None)
+
+    @property
+    def tvalues(self) -> Any:
+        """`params` over `bse`."""
+        return self.tidy()["z"].iloc[:-1].rename(None)
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided normal p-values of `params`."""
+        return self.tidy()["pvalue"].iloc[:-1].rename(None)
+
+    @property
+    def rho(self) -> float:
+        """Correlation of the two errors."""
+        return math.tanh(self._estimates[-1])
+
+    @property
+    def rho_se(self) -> float:
+        """Standard error of `rho`."""
+        return float(np.sqrt(in_rho(self._covariance, self._estimates[-1])[-1, -1]))
+
+    @property
+    def nobs(self) -> float:
+        """Observations used: the sum of the frequency weights, if there are any."""
+        total = float(self._sample.counts.sum())
+        return int(total) if total.is_integer() else total
+
+    @property
+    def n_missing(self) -> int:
+        """Rows dropped for missing values."""
+        return self._sample.n_missing
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. rho counts as a parameter."""
+        return 2 * len(self._estimates) - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion. rho counts as a parameter."""
+        return math.log(self.nobs) * len(self._estimates) - 2 * self.llf
+
+    def conf_int(self, alpha: float = 0.05, *, include_rho: bool = False) -> Any:
+        """Return 1 - `alpha` confidence limits in columns 0 and 1. Those of rho stay inside (-1, 1)."""
+        check_flag("include_rho", include_rho)
+        limits = self.tidy(alpha)[["lower", "upper"]].set_axis([0, 1], axis="columns")
+        return limits if include_rho else limits.iloc[:-1]
+
+    def cov_params(self, *, include_rho: bool = False) -> Any:
+        """Return the covariance of `params`, and of `rho` on request, as a DataFrame."""
+        check_flag("include_rho", include_rho)
+        names = [*self._names, "rho"]
+        cov = pandas.DataFrame(in_rho(self._covariance, self._estimates[-1]), names, names)
+        return cov if include_rho else cov.iloc[:-1, :-1]
+
+    def tidy(self, alpha: float = 0.05) -> Any:
+        """Return the coefficient table as a DataFrame, for pandas to export.
+
+        It has a row for each of `params` and for rho, and the columns `estimate`, `se`, `z`, `pvalue`,
+        `lower` and `upper`. The z, p-value and limits of rho are computed on atanh(rho).
+        """
+        table = normal_table(self._estimates, np.diagonal(self._covariance), alpha)
+        table = table.set_axis([*self._names, "rho"])
+        bounded = ["estimate", "lower", "upper"]
+        table.loc["rho", bounded] = np.tanh(table.loc["rho", bounded])
+        table.loc["rho", "se"] = self.rho_se
+        return table
+
+    def lr_test(self) -> Any:
+        """Return the likelihood-ratio test of rho = 0, as a Series of `statistic`, `df` and `pvalue`.
+
+        It assumes independent observations, whatever `cov_type` is. The first call refits with rho = 0.
+        """
+        if "sample_weights" in self._sample.extras:
+            raise ValueError("A likelihood-ratio test is not valid with sample_weights. Use wald_test().")
+        gain = self.llf - self._llf_independent if self.converged else np.nan
+        return chi_square_test(2 * np.maximum(gain, 0), 1)
+
+    def wald_test(self, restrictions: str | Sequence[str] = "rho = 0") -> Any:
+        """Return the Wald test of linear restrictions, with the fit's covariance, in the form of `lr_test`.
+
+        Parameters
+        ----------
+        restrictions : str or list of str
+            Equations in the names of `params` and "rho", such as "a:x = b:x", "a:x = a:z = 0" or
+            "a:x + 2 * a:z = 1, b:x = 0". A name alone is tested against 0. A restriction on rho alone is
+            tested on atanh(rho).
+
+        Examples
+        --------
+        >>> from jax_bvn import datasets, probit
+        >>> miners = datasets.coal_miners()
+        >>> result = probit.fit("breathless ~ age", "wheeze ~ age", miners, freq_weights="count")
+        >>> print(result.wald_test("breathless:age = wheeze:age").pvalue < 0.001)
+        True
+        """
+        jacobian, residuals = read_restrictions(restrictions, self._names, self._estimates)
+        test = wald_test(jacobian, residuals, self._covariance)
+        if self.converged and np.isnan(test.statistic):
+            warn(
+                f"The covariance of these {test.df:.0f} restrictions is singular, as it is with too few "
+                "clusters, so there is no test. Test fewer at once.",
+                SingularHessianWarning,
+            )
+        return test
+
+    def bootstrap(self, replications: int = 200, *, seed: int | None = None, progress: bool = False) -> Any:
+        """Refit to resampled observations, or to resampled clusters if the fit had `groups`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each replication, with a column for each of `params` and for rho. A replication
+            that fails is NaN, and a `ConvergenceWarning` counts them.
+        """
+        check_count("replications", replications)
+        check_flag("progress", progress)
+        if not self.converged:
+            raise ValueError(f"There is no estimate to bootstrap. {self._failure}")
+        draws = replicates(self._sample, self._estimates, replications, seed, progress)
+        draws[:, -1] = np.tanh(draws[:, -1])
+        if failed := np.count_nonzero(np.isnan(draws[:, -1])):
+            warn(
+                f"{failed} of {replications} bootstrap fits did not converge and are NaN, so the rest "
+                "understate the spread. Merge sparse levels, or simplify the model.",
+                ConvergenceWarning,
+            )
+        return pandas.DataFrame(draws, columns=[*self._names, "rho"])
+
+    # Predictions and effects.
+
+    @untraceable(_IN_JAX)
+    def predict(
+        self,
+        data: Any = None,
+        which: Prediction = "joint",
+        *,
+        reduced_form: bool = False,
+        offsets: tuple[Any, Any] = (None, None),
+    ) -> Any:
+        """Return fitted probabilities as a DataFrame, with a column for each event.
+
+        Parameters
+        ----------
+        data : DataFrame or dict of arrays, optional
+            New data, which need no outcomes. The default is the estimation sample.
+        which : {"joint", "marginal", "conditional", "linear"}
+            Columns such as "a=1, b=0", "a=1" or "a=1 | b=0", or the two linear predictors.
+        reduced_form : bool
+            In a recursive model, solve for the outcome that is a regressor. By default it is held at its
+            value in the data, as Stata and gretl do.
+        offsets : pair of str, array_like or None
+            Offsets for new data. Those that were given to `fit` by name are found by that name.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each row of the data, NaN where a regressor that is needed is missing.
+        """
+        rows, predictor = self._rows(data, which, reduced_form, offsets, allows_linear=True), self._predictor
+        if which == "linear":
+            values, labels = (
+                np.array([eta for eta, _, _ in predictor.linear(rows)]),
+                self._sample.equation_names,
+            )
+        else:
+            events = predictor.events(which)
+            values, labels = predictor.probabilities(rows, events, reduced_form), [e.label for e in events]
+        return pandas.DataFrame(values.T, rows.labels, labels)
+
+    @untraceable(_IN_JAX)
+    def prediction_intervals(
+        self,
+        data: Any = None,
+        which: Prediction = "joint",
+        alpha: float = 0.05,
+        *,
+        reduced_form: bool = False,
+        offsets: tuple[Any, Any] = (None, None),
+    ) -> Any:
+        """Return each value of `predict` with its delta-method error and 1 - `alpha` confidence limits.
+
+        The limits of a probability are made on the probit scale, so they stay inside [0, 1].
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the event and then the data's rows, with columns `estimate`, `se`, `lower` and `upper`.
+        """
+        check_alpha(alpha)
+        rows, predictor = self._rows(data, which, reduced_form, offsets, allows_linear=True), self._predictor
+        if which == "linear":
+            tables = linear_intervals(predictor, rows, self._covariance, alpha)
+        else:
+            tables = probability_intervals(predictor, rows, which, reduced_form, self._covariance, alpha)
+        return pandas.concat(tables, names=["event"])
+
+    @untraceable(_IN_JAX)
+    def average_predictions(
+        self,
+        data: Any = None,
+        which: Probability = "joint",
+        *,
+        reduced_form: bool = False,
+        offsets: tuple[Any, Any] = (None, None),
+        alpha: float = 0.05,
+    ) -> Any:
+        """Return the averages of the probabilities of `predict`, with delta-method errors.
+
+        The arguments and the columns are as in `marginal_effects`, and there is a row for each event.
+        """
+        rows, predictor = self._rows(data, which, reduced_form, offsets, is_averaged=True), self._predictor
+        events = predictor.events(which)
+        means = averages(
+            predictor.evaluate(rows, events, reduced_form), rows, len(events), len(self._estimates)
+        )
+        return self._effects_table([means], alpha).set_axis([e.label for e in events]).rename_axis("event")
+
+    @untraceable(_IN_JAX)
+    def marginal_effects(
+        self,
+        data: Any = None,
+        which: Probability = "joint",
+        *,
+        variables: str | Sequence[str] | None = None,
+        reduced_form: bool = False,
+        offsets: tuple[Any, Any] = (None, None),
+        alpha: float = 0.05,
+        progress: bool = False,
+    ) -> Any:
+        """Return average marginal effects on the probabilities of `predict`, with delta-method errors.
+
+        A variable is changed wherever it appears: in both equations, in transforms and in interactions.
+        The effect of a factor, or of any variable with two values, is the change from its first level.
+
+        Parameters
+        ----------
+        data, which, reduced_form, offsets
+            As in `predict`. The average is over `data`, weighted if it has the fit's weight column.
+        variables : list of str, optional
+            Columns to report. The default is every regressor.
+        alpha : float
+            The confidence level is 1 - `alpha`.
+        progress : bool
+            Show a count of the variables done.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by (event, variable), with columns `estimate`, `se`, `z`, `pvalue`, `lower`, `upper`,
+            and `nobs`, the observations in the average. An effect that is 0 by construction has an error
+            and a z of 0, and a p-value of 1. `effects_summary` prints the table whole.
+        """
+        check_flag("progress", progress)
+        rows = self._rows(data, which, reduced_form, offsets, is_averaged=True)
+        predictor, sample = self._predictor, self._sample
+        events = predictor.events(which)
+        # A reduced form solves for the endogenous regressor, so that has no marginal effect.
+        solved_for = sample.outcomes[sample.treatment or 0].name if reduced_form else None
+        known = [name for name in variables_of(sample, predictor.designs) if name != solved_for]
+        names = known if variables is None else [variables] if isinstance(variables, str) else list(variables)
+        if not names or not set(names) <= set(known):
+            raise ValueError(
+                f"variables must be one or more of the regressors [{listing(known, 20)}], not {names}."
+            )
+        effects = {}
+        with progress_bar(progress, "effects", len(names)) as advance:
+            for name in names:
+                for contrast in contrasts(predictor, rows, name):
+                    effects[contrast.label] = average_effects(predictor, rows, events, contrast, reduced_form)
+                advance()
+        labels = [event.label for event in events]
+        index = pandas.MultiIndex.from_product([list(effects), labels], names=["variable", "event"])
+        return self._effects_table(list(effects.values()), alpha).set_axis(index).swaplevel().loc[labels]
+
+    @untraceable(_IN_JAX)
+    def effects_summary(
+        self,
+        data: Any = None,
+        which: Probability = "joint",
+        *,
+        variables: str | Sequence[str] | None = None,
+        reduced_form: bool = False,
+        offsets: tuple[Any, Any] = (None, None),
+        alpha: float = 0.05,
+        progress: bool = False,
+    ) -> Summary:
+        """Return `marginal_effects` as a report that prints whole, as text or as HTML in a notebook."""
+        table = self.marginal_effects(
+            data,
+            which,
+            variables=variables,
+            reduced_form=reduced_form,
+            offsets=offsets,
+            alpha=alpha,
+            progress=progress,
+        )
+        return summarise_effects(table, self._sample, self.cov_type, alpha, self._failure)
+
+    @untraceable(_IN_JAX)
+    def treatment_effect(
+        self,
+        data: Any = None,
+        *,
+        on: Literal["all", "treated", "untreated"] = "all",
+        offsets: tuple[Any, Any] = (None, None),
+        alpha: float = 0.05,
+    ) -> Any:
+        """Return the average treatment effect of a recursive binary model, with a delta-method error.
+
+        It is the mean change in the probability of one outcome when the other is set from failure to
+        success. The other arguments and the entries of the Series are as in `marginal_effects`.
+
+        Parameters
+        ----------
+        on : {"all", "treated", "untreated"}
+            Whom to average over. The last two allow for selection into treatment: they use the rows that
+            made that choice, and probabilities that are conditional on it.
+        """
+        check_choice("on", on, _TREATMENT_CODES)
+        if self._sample.treatment is None or self._sample.kind != "binary":
+            raise ValueError(
+                "A treatment effect needs kind='binary' with one outcome as a regressor of the other, as in "
+                "fit('d ~ z + x', 'y ~ d + x', data). For other models, use marginal_effects()."
+            )
+        rows = self._rows(data, "marginal", on == "all", offsets, is_averaged=True)
+        effect, label = average_treatment_effect(self._predictor, rows, _TREATMENT_CODES[on])
+        if on != "all" and not effect.counts.any():
+            raise ValueError(f"The data have no complete row that is {on}, so there is nothing to average.")
+        return self._effects_table([effect], alpha).iloc[0].rename(label)
+
+    @cached_property
+    def _llf_independent(self) -> float:
+        """The maximum log-likelihood with rho = 0."""
+        return independent_loglik(self._sample)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._sample, self._names, self._estimates)
+
+    def _rows(
+        self,
+        data: Any,
+        which: str,
+        reduced_form: bool,
+        offsets: Any,
+        allows_linear: bool = False,
+        is_averaged: bool = False,
+    ) -> Rows:
+        """Check the arguments that all methods of prediction share, and read their data."""
+        check_flag("reduced_form", reduced_form)
+        check_choice("which", which, PROBABILITIES + ("linear",) * (allows_linear and not reduced_form))
+        if not self.converged:
+            warn(f"These figures come from a fit that did not converge. {self._failure}", ConvergenceWarning)
+        if (data is not None or is_averaged) and (steps := self._predictor.mixing_steps):
+            raise ValueError(
+                f"In each row, {listing(steps)} depends on other rows, so it cannot be computed on other "
+                "data. Compute it as a column, and fit the model again."
+            )
+        rows = read_rows(self._sample, self._predictor.designs, data, offsets, reduced_form)
+        if is_averaged:
+            warn_if_unweighted(self._sample, rows)
+        return rows
+
+    def _effects_table(self, parts: list[Effects], alpha: float) -> Any:
+        """Stack averages into one table, with delta-method errors."""
+        values, gradients, counts = map(np.concatenate, zip(*parts, strict=True))
+        variances = np.sum(gradients @ self._covariance * gradients, axis=1)
+        return normal_table(values, variances, alpha).assign(nobs=counts)
+
+    # Pickling: see `Stored`.
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"_sample": self._sample.state()}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> "Result":
+        return super()._from_state(state | {"_sample": restore_sample(state["_sample"])})
+
+    @classmethod
+    def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return state | {"_sample": upgrade_sample_state(state["_sample"], version)}
