@@ -1,5 +1,7 @@
 """What the traceable fits, `probit.fit_arrays` and `copula.calibrate_arrays`, have in common.
 
+Each checks its arguments, passes a dict of arrays to `run_jitted_fit`, and returns a named tuple.
+
 A traced fit runs its search on constants (`stop_gradient`), since a while loop has no reverse mode. The
 derivatives of its estimates in the data come from the implicit function theorem instead. If the estimates
 θ solve g(θ, data) = 0, then
@@ -19,10 +21,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jax_bvn._fitting.storage import FORMAT, restore
 from jax_bvn._numerics.arrays import float_dtype
 from jax_bvn._numerics.rules import custom_jvp, undefined_derivatives
 
 Arrays = dict[str, Array]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def run_jitted_fit(fit: Callable[..., Any], options: tuple[Any, ...], arrays: Arrays) -> Any:
+    """Call `fit(*options, arrays)` by `run_fit`, under `jit`. `fit` and `options` are static."""
+    return run_fit(partial(fit, *options), arrays)
 
 
 def run_fit(fit: Callable[[Arrays], Any], arrays: Arrays) -> Any:
@@ -42,6 +51,21 @@ def run_fit(fit: Callable[[Arrays], Any], arrays: Arrays) -> Any:
             with jax.sharding.use_abstract_mesh(mesh):
                 return jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=jax.P())(arrays)
     return run(arrays)
+
+
+def reduce_array_result(public_name: str, result: Any) -> tuple[Any, ...]:
+    """Do the `__reduce__` of a named tuple of JAX arrays, so that it pickles as NumPy arrays."""
+    return restore, (public_name, FORMAT, jax.device_get(result._asdict()))
+
+
+def row_weights(arrays: Arrays, column: Array) -> Array:
+    """Return the "weights" among `arrays`, or else ones like `column`, which has a value for each row."""
+    return arrays["weights"] if "weights" in arrays else jnp.ones_like(column)
+
+
+def weights_are_valid(weights: Array, is_usable: Array) -> Array:
+    """Tell whether every row is usable with a positive weight, or has weight 0 and so may hold anything."""
+    return ((weights == 0) | ((weights > 0) & is_usable)).all()
 
 
 def _jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:

@@ -1,4 +1,7 @@
-"""The fit to a data frame."""
+"""`probit.fit`: the shell around `core.fit_model` for data frames, which adds labels and warnings.
+
+It runs on the host, in NumPy. Only the kernel for one chunk of rows is compiled, once for each kind of model.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -7,15 +10,31 @@ from typing import Any, Literal
 import numpy as np
 
 from jax_bvn._fitting.host import compile_in_background
-from jax_bvn._fitting.newton import Status
-from jax_bvn._messages import check_choice, check_count, check_flag, progress_bar, require, warn
+from jax_bvn._fitting.newton import Maximum
+from jax_bvn._messages import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    FitWarning,
+    SeparationWarning,
+    SingularHessianWarning,
+    check_choice,
+    check_count,
+    check_flag,
+    listing,
+    progress_bar,
+    require,
+    warn,
+)
 from jax_bvn._numerics.tracing import untraceable
-from jax_bvn.probit._estimation.covariance import COV_TYPES, covariance
-from jax_bvn.probit._estimation.diagnosis import diagnose
+from jax_bvn.probit._estimation.core import COV_TYPES, CovarianceSpec, fit_model
+from jax_bvn.probit._estimation.diagnosis import Failure, FailureCause
 from jax_bvn.probit._estimation.intake import offset_sources, read_sample
-from jax_bvn.probit._estimation.search import prepare, search
+from jax_bvn.probit._estimation.sample import Sample
+from jax_bvn.probit._estimation.sample_fits import prepare
 from jax_bvn.probit._likelihood.model import KINDS, Kind, warm_up
 from jax_bvn.probit._results.result import Result
+
+_SEPARATION_REMEDY = "Remove the regressor, merge sparse levels, or leave out the rows that it decides."
 
 
 @untraceable("probit.fit_arrays")
@@ -102,34 +121,91 @@ def fit(
     sources |= offset_sources(offsets)
     with compile_in_background(partial(warm_up, kind)):
         sample = read_sample((formula1, formula2), data, kind, sources, levels)
-    problem = model, transform, names = prepare(sample)
+    model, transform, names = prepare(sample)
     with progress_bar(progress, "probit") as advance:
-        found = search(model, maxiter, advance, scan=kind == "selection" or sample.treatment is not None)
+        estimates, maximum, failure = fit_model(
+            model,
+            transform,
+            CovarianceSpec(used_cov, sample.extras.get("sample_weights"), sample.extras.get("groups")),
+            maxiter,
+            is_recursive=sample.treatment is not None,
+            advance=advance,
+            build_original=lambda: sample.build()[0],  # `prepare` whitened its copy in place.
+        )
 
-    if found.status == Status.CONVERGED:
-        sampling, clusters = sample.extras.get("sample_weights"), sample.extras.get("groups")
-        cov = transform @ covariance(model, found.point, used_cov, sampling, clusters) @ transform.T
-        failure = None
-    else:
-        cov = np.full_like(transform, np.nan)
-        failure, category = diagnose(sample, problem, found)
-        warn(failure, category)
+    message = None
+    if failure is not None:
+        message, category = _describe_failure(failure, maximum, sample, names)
+        warn(message, category)
     return Result(
-        llf=float(found.point.value * model.weights.sum()),
+        llf=float(estimates.llf),
         cov_type=used_cov,
-        iterations=int(found.steps),
+        iterations=int(maximum.steps),
         _sample=sample,
         _names=tuple(names),
-        _estimates=transform @ found.point.params,
-        _covariance=(cov + cov.T) / 2,
-        _failure=failure,
+        _estimates=estimates.params,
+        _covariance=(estimates.covariance + estimates.covariance.T) / 2,
+        _failure=message,
     )
 
 
 def _resolve_cov_type(cov_type: str, has_groups: bool, is_sampled: bool) -> str:
+    """Check `cov_type` against the groups and sampling weights, and return the type to use."""
     check_choice("cov_type", cov_type, COV_TYPES)
     if has_groups != (cov_type == "cluster"):
         raise ValueError("cov_type='cluster' and groups go together. Pass both or neither.")
     if is_sampled and cov_type == "opg":
         raise ValueError("cov_type='opg' is not valid with sample_weights. Use 'robust' or 'cluster'.")
     return "robust" if is_sampled and cov_type == "nonrobust" else cov_type
+
+
+def _describe_failure(
+    failure: Failure, maximum: Maximum, sample: Sample, names: list[str]
+) -> tuple[str, type[FitWarning]]:
+    """Return the message and the category of the warning for a fit that did not converge."""
+    involved = [[*names, "rho"][position] for position in failure.parameters]
+    match failure.cause:
+        case FailureCause.SEPARATING_REGRESSOR:
+            prefix = f"{sample.equation_names[failure.equation]}:"
+            terms, outcome = (
+                [name.removeprefix(prefix) for name in involved],
+                sample.outcomes[failure.equation],
+            )
+            return (
+                f"Separation: {listing(terms)} predicts {outcome.name!r} perfectly in some or all rows, "
+                f"so its coefficient has no finite estimate. {_SEPARATION_REMEDY}",
+                SeparationWarning,
+            )
+        case FailureCause.SEPARATING_COMBINATION:
+            return (
+                f"Separation: a combination of {listing(involved)} drives fitted probabilities to 0 or 1, so "
+                f"these have no finite estimates. {_SEPARATION_REMEDY}",
+                SeparationWarning,
+            )
+        case FailureCause.INVALID_START:
+            return (
+                "The likelihood is not finite at the start. Check the size of the offsets.",
+                ConvergenceWarning,
+            )
+        case FailureCause.BOUNDARY:
+            first, second = sample.equation_names
+            rho = np.tanh(maximum.point.params[-1])
+            return (
+                f"rho runs to the boundary at {np.sign(rho):+.0f}, and the search stopped at "
+                f"{rho:.{3 if abs(rho) < 0.999 else 8}f}: the errors of {first!r} and {second!r} look "
+                "perfectly correlated, so there is no interior estimate. Look for an empty cell in the table "
+                "of the outcomes, or add a regressor that enters only one equation.",
+                BoundaryWarning,
+            )
+        case FailureCause.NOT_IDENTIFIED:
+            return (
+                f"The Hessian is singular: the data do not identify {listing(involved)}. Simplify the model, "
+                "or add a regressor that enters only one equation.",
+                SingularHessianWarning,
+            )
+        case FailureCause.STILL_MOVING:
+            return (
+                f"The fit did not converge in {maximum.steps} steps, with {listing(involved)} still moving. "
+                "Raise maxiter, or simplify the model.",
+                ConvergenceWarning,
+            )

@@ -1,19 +1,42 @@
-"""The traceable fit: arrays in, a pytree out."""
+"""`probit.fit_arrays`: the traced shell around `core.fit_model`, which adds derivatives in the data.
+
+The search runs on constants. The estimates solve score(θ, data) = 0, so the implicit function theorem gives
+their derivatives: dθ = (-H)⁻¹ d(score), with H the Hessian. See `_fitting/traced.py`.
+"""
 
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jax_bvn._fitting.storage import FORMAT, restore
-from jax_bvn._fitting.traced import Arrays, run_fit
+from jax_bvn._fitting.backend import only_if
+from jax_bvn._fitting.newton import Status
+from jax_bvn._fitting.traced import (
+    Arrays,
+    follow_root,
+    reduce_array_result,
+    run_jitted_fit,
+    with_derivatives_of,
+)
 from jax_bvn._messages import check_choice, check_count
 from jax_bvn._numerics.arrays import ArrayLike, as_operand
-from jax_bvn.probit._estimation.arrays import Layout
-from jax_bvn.probit._estimation.covariance import COV_TYPES
-from jax_bvn.probit._estimation.traced import traced_fit
+from jax_bvn.probit._estimation.core import (
+    COV_TYPES,
+    CovarianceSpec,
+    ProbitEstimates,
+    covariance_in_rho,
+    estimates_at,
+    fit_model,
+)
+from jax_bvn.probit._estimation.read_arrays import (
+    ProbitSpec,
+    check_levels,
+    masked_model,
+    read_arrays,
+    without_overflowing_rows,
+)
+from jax_bvn.probit._estimation.whitening import to_original, whitened_model
 from jax_bvn.probit._likelihood.model import KINDS, Kind
 
 
@@ -51,7 +74,7 @@ class ArrayResult(NamedTuple):
     iterations: Array
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore, ("jax_bvn.probit.ArrayResult", FORMAT, jax.device_get(self._asdict()))
+        return reduce_array_result("jax_bvn.probit.ArrayResult", self)
 
 
 def fit_arrays(
@@ -84,7 +107,8 @@ def fit_arrays(
         For "ordered", the number of levels of each outcome.
     weights : array_like, optional
         Frequency weights. A row of weight 0 is ignored whatever it holds, so data sets of several lengths
-        can be padded into one batch. The slope in its weight is its influence, or 0 if it holds bad values.
+        can be padded into one batch. The derivative in its weight is its influence, or 0 if it holds bad
+        values.
     offsets : pair of array_like or None
         Added to each equation's linear predictor.
     cov_type : {"nonrobust", "opg", "robust"}
@@ -103,8 +127,8 @@ def fit_arrays(
     >>> import jax.numpy as jnp
     >>> from jax_bvn import probit
     >>> ones = jnp.ones((4, 1))
-    >>> found = probit.fit_arrays(ones, ones, [0, 0, 1, 1], [0, 1, 0, 1], weights=[20, 10, 10, 20])
-    >>> print(found.converged, f"{found.rho:.4f}")
+    >>> result = probit.fit_arrays(ones, ones, [0, 0, 1, 1], [0, 1, 0, 1], weights=[20, 10, 10, 20])
+    >>> print(result.converged, f"{result.rho:.4f}")
     True 0.5000
     """
     check_choice("kind", kind, KINDS)
@@ -133,9 +157,62 @@ def fit_arrays(
                 "Use vmap for a batch."
             )
     cuts = (0, 0) if levels is None else (int(levels[0]) - 1, int(levels[1]) - 1)
-    return _compiled_fit(arrays, Layout(kind, cuts), cov_type, maxiter)
+    return run_jitted_fit(_traced_fit, (ProbitSpec(kind, cuts), cov_type, maxiter), arrays)
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _compiled_fit(arrays: Arrays, *options: Any) -> ArrayResult:
-    return ArrayResult._make(run_fit(partial(traced_fit, *options), arrays))
+def _traced_fit(spec: ProbitSpec, cov_type: str, maxiter: int, arrays: Arrays) -> ArrayResult:
+    """Fit to the arrays as constants, and then attach the derivatives of the estimates."""
+    model, inverse_factors, is_recursive, is_valid = read_arrays(spec, lax.stop_gradient(arrays))
+    transform = to_original(model, inverse_factors)
+    estimates, (point, status, steps), _ = fit_model(
+        model, transform, CovarianceSpec(cov_type), maxiter, is_recursive=is_recursive, is_valid=is_valid
+    )
+    converged = status == Status.CONVERGED.value
+    fields = with_derivatives_of(
+        partial(_differentiable_fields, spec, cov_type),
+        _result_fields(estimates),
+        ~converged,
+        arrays,
+        (point.params, inverse_factors),
+    )
+    return ArrayResult._make([*fields, converged, status, steps])
+
+
+def _result_fields(estimates: ProbitEstimates) -> list[Array]:
+    """Return the fields of `ArrayResult` from `params` to `llf`."""
+    params, atanh_rho = estimates.params[:-1], estimates.params[-1]
+    cov = covariance_in_rho(estimates.covariance, atanh_rho)
+    errors = jnp.sqrt(jnp.diagonal(cov))
+    return [params, jnp.tanh(atanh_rho), errors[:-1], errors[-1], cov, estimates.llf]
+
+
+def _differentiable_fields(
+    spec: ProbitSpec, cov_type: str, arrays: Arrays, solution: tuple[Array, list[Array]]
+) -> list[Array]:
+    """Recompute `_result_fields` as a differentiable function of `arrays`, without searching again.
+
+    `solution` is the search's whitened parameters and its whitening. The estimates do not depend on which
+    whitening is used, so it stays constant.
+    """
+    params, inverse_factors = solution
+    kept, _ = check_levels(spec, arrays)
+    if "weights" in arrays:
+        weights = arrays["weights"]
+        narrow = partial(without_overflowing_rows, spec, arrays, params, inverse_factors)
+        kept = only_if(jnp, (weights == 0).any(), narrow, kept | (weights > 0))
+
+    # `follow_root` may call this in another trace, so it takes every array as an argument.
+    def score_and_hessian(params: Array, data: tuple[Arrays, Array, list[Array]]) -> tuple[Array, Array]:
+        arrays, kept, inverse_factors = data
+        _, score, hessian = whitened_model(masked_model(spec, arrays, kept), inverse_factors).sums(params)
+        return score, hessian
+
+    def params_tangent(hessian: Array, score_tangent: Array) -> Array:
+        return jnp.linalg.inv(-hessian) @ score_tangent
+
+    params = follow_root(score_and_hessian, params_tangent, params, (arrays, kept, inverse_factors))
+    model = whitened_model(masked_model(spec, arrays, kept), inverse_factors)
+    transform = to_original(model, inverse_factors)
+    return _result_fields(
+        estimates_at(model, transform, model.objective(params), CovarianceSpec(cov_type), converged=True)
+    )

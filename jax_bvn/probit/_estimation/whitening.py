@@ -1,4 +1,14 @@
-"""Orthonormal regressors, which make the search and its tolerances blind to the units of the data."""
+"""Orthonormal regressors, which make the search and its tolerances independent of the units of the data.
+
+Let X be an equation's design, with a row for each observation, and W its weights, scaled to sum to 1. From
+the QR decomposition √W X = Q R, the whitened design X R⁻¹ is orthonormal under W. Its coefficients are
+γ = R β, so β = R⁻¹ γ. The diagonal of R also reveals collinear regressors.
+
+An ordered equation has no intercept, but its cut points act as one. So a constant is put first in X and then
+dropped from X R⁻¹, which centres the other regressors.
+
+The code holds Xᵀ: a design has shape (regressors, rows).
+"""
 
 from typing import Any
 
@@ -10,22 +20,23 @@ from jax_bvn._numerics.eager import namespace
 from jax_bvn.probit._likelihood.model import Equation, Model
 
 
-def triangular_factor(model: Model, which: int) -> Any:
-    """Return R of the QR decomposition of one weighted design. Cut points add a constant as column 0."""
-    whole = model.equations[which]
-    shares = whole.normalised_weights(model.weights)
-    if namespace(shares) is jnp:
-        return _by_gram_schmidt(_with_constant(whole) * jnp.sqrt(shares)[None, :])
-    size = len(whole.design) + bool(whole.cuts)
+def triangular_factor(model: Model, side: int) -> Any:
+    """Return R for one equation. If it has cut points, column 0 is for the constant."""
+    equation = model.equations[side]
+    weights = equation.normalised_weights(model.weights)
+    if namespace(weights) is jnp:
+        return _gram_schmidt_factor(_with_constant(equation) * jnp.sqrt(weights)[None, :])
+    size = len(equation.design) + bool(equation.cuts)
     factor: Any = np.zeros((size, size))
+    # Update R chunk by chunk: stack the next rows under it, and decompose again.
     for rows, part in model.parts():
-        scaled = _with_constant(part.equations[which]) * np.sqrt(shares[rows])
+        scaled = _with_constant(part.equations[side]) * np.sqrt(weights[rows])
         factor = np.linalg.qr(np.concatenate([factor.T, scaled], axis=1).T, mode="r")
     return factor
 
 
-def _by_gram_schmidt(design: Array) -> Array:
-    """Return R from sums over the rows alone, so that sharded rows stay where they are.
+def _gram_schmidt_factor(design: Array) -> Array:
+    """Return R by classical Gram-Schmidt, which needs only sums over the rows, so sharded rows stay in place.
 
     Projecting twice makes it as accurate as Householder's method.
     """
@@ -34,12 +45,15 @@ def _by_gram_schmidt(design: Array) -> Array:
     scales = jnp.maximum(abs(design).max(axis=1), np.finfo(design.dtype).tiny)  # Squares must not overflow.
 
     def add_regressor(basis: Array, numbered: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Fill the next row of `basis`, which is Qᵀ with zeros from there on. Return it and a column of R."""
         position, regressor = numbered
-        first = basis @ regressor
-        second = basis @ (regressor := regressor - first @ basis)
-        length = jnp.linalg.norm(regressor := regressor - second @ basis)
-        basis = basis.at[position].set(regressor / jnp.where(length > 0, length, 1))
-        return basis, (first + second).at[position].set(length)
+        projection = basis @ regressor
+        residual = regressor - projection @ basis
+        correction = basis @ residual
+        residual = residual - correction @ basis
+        length = jnp.linalg.norm(residual)
+        basis = basis.at[position].set(residual / jnp.where(length > 0, length, 1))
+        return basis, (projection + correction).at[position].set(length)
 
     numbered = jnp.arange(len(design)), design / scales[:, None]
     return lax.scan(add_regressor, jnp.zeros_like(design), numbered)[1].T * scales[None, :]
@@ -52,7 +66,15 @@ def is_collinear(factor: Any) -> Any:
 
 
 def whitened_design(equation: Equation, inverse_factor: Any) -> Any:
+    """Return (X R⁻¹)ᵀ, without the constant that stands for the cut points."""
     return inverse_factor.T[bool(equation.cuts) :] @ _with_constant(equation)
+
+
+def whitened_model(model: Model, inverse_factors: list[Any]) -> Model:
+    """Return a copy of the model with both designs whitened."""
+    pairs = zip(model.equations, inverse_factors, strict=True)
+    equations = tuple(e._replace(design=whitened_design(e, inverse)) for e, inverse in pairs)
+    return model._replace(equations=equations)
 
 
 def to_original(model: Model, inverse_factors: list[Any]) -> Any:
@@ -67,7 +89,8 @@ def to_original(model: Model, inverse_factors: list[Any]) -> Any:
             zeros = xp.zeros((len(equation.design), cuts), dtype)
             inverse = xp.block([[inverse[1:, 1:], zeros], [shift, xp.eye(cuts, dtype=dtype)]])
         blocks.append(inverse)
-    blocks.append(xp.eye(1, dtype=dtype))
+    blocks.append(xp.eye(1, dtype=dtype))  # atanh(rho) is unchanged.
+    # The block-diagonal matrix of those.
     return xp.block(
         [
             [a if i == j else xp.zeros((len(a), len(b)), dtype) for j, b in enumerate(blocks)]
@@ -77,6 +100,7 @@ def to_original(model: Model, inverse_factors: list[Any]) -> Any:
 
 
 def _with_constant(equation: Equation) -> Any:
+    """Return the design, with a row of ones on top if the equation has cut points."""
     if not equation.cuts:
         return equation.design
     xp = namespace(equation.design)

@@ -27,11 +27,10 @@ from jax_bvn._messages import (
     warn,
 )
 from jax_bvn._numerics.tracing import untraceable
-from jax_bvn.probit._estimation.bootstrap import replicates
-from jax_bvn.probit._estimation.covariance import in_rho
+from jax_bvn.probit._estimation.core import covariance_in_rho
 from jax_bvn.probit._estimation.legacy import restore_sample, upgrade_sample_state
 from jax_bvn.probit._estimation.sample import Sample
-from jax_bvn.probit._estimation.search import independent_loglik
+from jax_bvn.probit._estimation.sample_fits import bootstrap_estimates, independent_loglik
 from jax_bvn.probit._results.effects import (
     Effects,
     average_effects,
@@ -125,7 +124,7 @@ class Result(Stored):
     @property
     def rho_se(self) -> float:
         """Standard error of `rho`."""
-        return float(np.sqrt(in_rho(self._covariance, self._estimates[-1])[-1, -1]))
+        return float(np.sqrt(covariance_in_rho(self._covariance, self._estimates[-1])[-1, -1]))
 
     @property
     def nobs(self) -> float:
@@ -158,7 +157,7 @@ class Result(Stored):
         """Return the covariance of `params`, and of `rho` on request, as a DataFrame."""
         check_flag("include_rho", include_rho)
         names = [*self._names, "rho"]
-        cov = pandas.DataFrame(in_rho(self._covariance, self._estimates[-1]), names, names)
+        cov = pandas.DataFrame(covariance_in_rho(self._covariance, self._estimates[-1]), names, names)
         return cov if include_rho else cov.iloc[:-1, :-1]
 
     def tidy(self, alpha: float = 0.05) -> Any:
@@ -225,7 +224,7 @@ class Result(Stored):
         check_flag("progress", progress)
         if not self.converged:
             raise ValueError(f"There is no estimate to bootstrap. {self._failure}")
-        draws = replicates(self._sample, self._estimates, replications, seed, progress)
+        draws = bootstrap_estimates(self._sample, self._estimates, replications, seed, progress)
         draws[:, -1] = np.tanh(draws[:, -1])
         if failed := np.count_nonzero(np.isnan(draws[:, -1])):
             warn(
