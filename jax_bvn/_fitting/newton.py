@@ -1,31 +1,34 @@
-"""The loop that every search shares: follow proposed steps, and halve each until it leads uphill.
+"""Newton's method with a backtracking line search, for maximising. It runs traced or on the host.
 
-Steps for `ascend` from optax's L-BFGS.
+`ascend` is the loop that every search shares: ask a rule for a step, and halve the step until the objective
+does not fall. Copula's calibration gives it rules based on conjugate gradients.
 
-Newton's method for a mean log-likelihood whose last parameter is atanh(rho), with an L-BFGS fallback.
+`maximise` gives it the Newton step -H⁻¹g, for a mean log-likelihood with a dense Hessian whose last parameter
+is atanh(rho), and then says how the search ended. Where H is not negative definite, its eigenvalues are
+replaced by minus their absolute values, so that the step still leads uphill.
 
-Parameters should be scaled so that a change of 1 is large. The code runs traced or on the host.
+Parameters should be scaled so that a change of 1 is large.
 """
 
 import enum
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jax_bvn._fitting.backend import only_if, select, while_loop
-from jax_bvn._fitting.host import jit_or_host
+from jax_bvn._fitting.backend import select, while_loop
 from jax_bvn._numerics.eager import namespace
 
+MAXITER = 100
+# A search that fails with |rho| beyond this was heading for the boundary.
+NEAR_BOUNDARY = 0.99
+# The line search gives up when it has cut a step to less than this fraction.
 _SHORTEST_STEP = 2.0**-20
 
 
 class Iterate(NamedTuple):
-    """The objective and its derivatives at `params`. `hessian` has whatever form the proposer needs."""
+    """The objective and its derivatives at `params`. `hessian` has whatever form the step rule needs."""
 
     params: Any
     value: Any
@@ -38,34 +41,37 @@ class Iterate(NamedTuple):
 
 
 class Ascent(NamedTuple):
-    """Where a search stands. A step is idle if it promises less than the rounding error of the value."""
+    """The state of `ascend`. The next trial is `point.params + length * direction`."""
 
     point: Iterate
     direction: Any
     length: Any
-    settled: Any
+    should_stop: Any  # As the step rule said at `point`.
+    # Consecutive steps whose predicted gain, gradient·step, was below the rounding error of the value.
     idle_steps: Any
-    steps: Any
-    memory: Any
+    steps: Any  # Trials so far, with those that were rejected.
+    memory: Any  # Whatever the step rule carries from one step to the next.
 
 
-Objective = Callable[[Any], Iterate]
-# From a point and a memory to a step, whether the search is over, and the next memory.
-Proposer = Callable[[Iterate, Any], tuple[Any, Any, Any]]
+ObjectiveFunction = Callable[[Any], Iterate]
+# Takes a point and a memory. Returns a step, whether to stop, and the next memory.
+StepRule = Callable[[Iterate, Any], tuple[Any, Any, Any]]
 
 
 def ascend(
-    objective: Objective,
+    objective: ObjectiveFunction,
     start: Any,
-    propose: Proposer,
+    propose: StepRule,
     memory: Any,
     maxiter: int,
     most_idle_steps: int = 3,
     terms: float = 0,
 ) -> Ascent:
-    """Take at most `maxiter` steps from `start`, a `Iterate` or parameters. It runs traced or on the host.
+    """Follow the steps of `propose` from `start`, which is an `Iterate` or parameters.
 
-    If the value is a sum that cancels, `terms` is the size of what it is rounded at.
+    The search ends when `propose` says so, after `maxiter` trials, after more than `most_idle_steps` idle
+    steps in a row, or when the line search fails. If the value is a sum that cancels, pass the size of its
+    terms as `terms`, since they set its rounding error.
     """
     xp = namespace(start)
     if xp is np and not isinstance(start, Iterate):
@@ -73,74 +79,52 @@ def ascend(
     params = start.params if isinstance(start, Iterate) else start
     eps = np.finfo(params.dtype).eps
 
-    def aim(point: Iterate, idle_steps: Any, steps: Any, memory: Any) -> Ascent:
-        direction, settled, memory = propose(point, memory)
-        reach = xp.max(abs(direction) / (1 + abs(point.params) / 2))
-        idle = xp.sum(point.gradient * direction) < eps * (abs(point.value) + terms + 1e-3)
-        direction, idle_steps = direction / xp.maximum(reach, 1), xp.where(idle, idle_steps + 1, 0)
-        return Ascent(point, direction, xp.ones_like(reach), settled, idle_steps, steps, memory)
+    def begin_line_search(point: Iterate, idle_steps: Any, steps: Any, memory: Any) -> Ascent:
+        direction, should_stop, memory = propose(point, memory)
+        # Shorten the step so that no parameter moves by more than 1 + |parameter|/2.
+        relative_size = xp.max(abs(direction) / (1 + abs(point.params) / 2))
+        is_idle = xp.sum(point.gradient * direction) < eps * (abs(point.value) + terms + 1e-3)
+        direction, idle_steps = direction / xp.maximum(relative_size, 1), xp.where(is_idle, idle_steps + 1, 0)
+        return Ascent(point, direction, xp.ones_like(relative_size), should_stop, idle_steps, steps, memory)
 
-    def step(search: Ascent) -> Ascent:
-        trial = objective(search.point.params + search.length * search.direction)
-        # Next to the maximum, the gain is less than the rounding error of the sum.
-        rounding = 16 * eps * (abs(search.point.value) + terms)
-        uphill = (trial.is_finite() & (trial.value >= search.point.value - rounding)) | (search.steps < 0)
-        onward = aim(
-            select(xp, uphill, trial, search.point), search.idle_steps, search.steps + 1, search.memory
+    def step(state: Ascent) -> Ascent:
+        trial = objective(state.point.params + state.length * state.direction)
+        # Next to the maximum, the gain is less than the rounding error of the value. So allow a fall of that.
+        rounding = 16 * eps * (abs(state.point.value) + terms)
+        accept = (trial.is_finite() & (trial.value >= state.point.value - rounding)) | (state.steps < 0)
+        if_accepted = begin_line_search(
+            select(xp, accept, trial, state.point), state.idle_steps, state.steps + 1, state.memory
         )
-        return select(xp, uphill, onward, search._replace(length=search.length / 2, steps=search.steps + 1))
+        if_rejected = state._replace(length=state.length / 2, steps=state.steps + 1)
+        return select(xp, accept, if_accepted, if_rejected)
 
-    def keep_going(search: Ascent) -> Any:
-        moving = (search.idle_steps <= most_idle_steps) & (search.length >= _SHORTEST_STEP)
+    def keep_going(state: Ascent) -> Any:
+        moving = (state.idle_steps <= most_idle_steps) & (state.length >= _SHORTEST_STEP)
         return (
-            ~search.settled
+            ~state.should_stop
             & moving
-            & (search.steps < maxiter)
-            & (search.point.is_finite() | (search.steps < 0))
+            & (state.steps < maxiter)
+            & (state.point.is_finite() | (state.steps < 0))
         )
 
+    # Loop carries are made from the parameters, so that under `shard_map` they vary over the same mesh axes.
     zero = xp.zeros_like(params.sum())
     count = zero.astype("int32")
     if isinstance(start, Iterate):
-        return while_loop(xp, keep_going, step, aim(start, count, count, memory))
-    # Step -1 goes nowhere, and is always taken. So the objective and the proposer are compiled only once.
+        return while_loop(xp, keep_going, step, begin_line_search(start, count, count, memory))
+    # Traced, evaluating the start before the loop would compile the objective and the step rule twice. So
+    # the loop begins with a step numbered -1, which has a direction of 0 and is always accepted.
     blank = jax.tree.map(lambda like: xp.broadcast_to(zero, like.shape), jax.eval_shape(objective, params))
-    first = Ascent(blank._replace(params=params), blank.params, zero + 1, zero > 0, count, count - 1, memory)
-    return while_loop(xp, keep_going, step, first)
-
-
-@cache
-def _lbfgs() -> Any:
-    import optax  # Most fits never need it, and would wait a tenth of a second for it.
-
-    return optax.scale_by_lbfgs()
-
-
-def empty_memory(params: Any) -> Any:
-    """Return a memory of no steps. On the host it is all NumPy, and compiles nothing."""
-    xp = namespace(params)
-    shapes = jax.eval_shape(_lbfgs().init, jax.ShapeDtypeStruct(params.shape, np.float32))
-    zero = xp.zeros_like(params.sum())  # Under `shard_map`, it varies as the parameters do.
-    return jax.tree.map(
-        lambda leaf: xp.broadcast_to(zero.astype("int32") if leaf.dtype.kind == "i" else zero, leaf.shape),
-        shapes,
+    first = Ascent(
+        point=blank._replace(params=params),
+        direction=blank.params,
+        length=zero + 1,
+        should_stop=zero > 0,
+        idle_steps=count,
+        steps=count - 1,
+        memory=memory,
     )
-
-
-@jit_or_host
-def lbfgs_step(params: Array, gradient: Array, memory: Any) -> tuple[Array, Any]:
-    """Return a step uphill, and the next memory."""
-    with jax.default_matmul_precision("highest"):
-        descent, memory = _lbfgs().update(-gradient, memory, params)
-    # Pairs from a region that is not concave can turn the step downhill. Then start afresh.
-    uphill = jnp.sum(gradient * descent) < 0
-    return select(jnp, uphill, (-descent, memory), (gradient, jax.tree.map(jnp.zeros_like, memory)))
-
-
-MAXITER = 100
-# A search that fails with |rho| beyond this was heading for the boundary.
-NEAR_BOUNDARY = 0.99
-_FALLBACK_STAGE = 1
+    return while_loop(xp, keep_going, step, first)
 
 
 class Status(enum.IntEnum):
@@ -169,6 +153,8 @@ class Status(enum.IntEnum):
 
 
 class Maximum(NamedTuple):
+    """Where `maximise` ended, its `Status` as an integer, and the number of steps that it tried."""
+
     point: Iterate
     status: Any
     steps: Any
@@ -179,76 +165,71 @@ def largest_atanh(dtype: Any) -> float:
     return float(np.arctanh(1 - max(1e-7, 100 * float(np.finfo(dtype).eps))))
 
 
-def maximise(objective: Objective, start: Any, maxiter: int, tolerance: float | None = None) -> Maximum:
-    """Climb from `start`. If Newton's method fails, run L-BFGS from where it stopped and then try again.
+def maximise(
+    objective: ObjectiveFunction, start: Any, maxiter: int, tolerance: float | None = None
+) -> Maximum:
+    """Run Newton's method from `start` for at most `maxiter` steps, or until rho reaches the boundary.
 
-    Each of those three stages evaluates the objective at most `maxiter` times. The search has converged
-    when the Newton step is under `tolerance` in every parameter.
+    It has converged when the Newton step is under `tolerance` in every parameter. That last step is then
+    taken without evaluating the objective, so the gradient and Hessian returned are those from before it.
     """
     xp = namespace(start)
     tolerance = tolerance or float(np.finfo(start.dtype).eps) ** 0.45
 
-    # One loop serves all three stages, so that a traced search compiles the objective only once more.
-    def run_stage(state: tuple[Maximum, Any]) -> tuple[Maximum, Any]:
-        found, stage = state
-        search = _climb(objective, found.point, stage == _FALLBACK_STAGE, maxiter, tolerance)
-        status = xp.where(stage == _FALLBACK_STAGE, found.status, _status(search))
-        return Maximum(search.point, status, found.steps + search.steps), stage + 1
+    def propose(point: Iterate, memory: None) -> tuple[Any, Any, None]:
+        step, converged = _newton_step(point, tolerance)
+        at_boundary = abs(point.params[-1]) >= largest_atanh(point.params.dtype)
+        return step, converged | at_boundary, memory
 
-    def unfinished(state: tuple[Maximum, Any]) -> Any:
-        return (state[0].status == Status.NOT_CONVERGED.value) & (state[1] <= _FALLBACK_STAGE + 1)
+    if xp is np:
+        start = objective(start)
+        if not start.is_finite():  # NumPy would warn of arithmetic on it.
+            return Maximum(start, np.int32(Status.INVALID), 0)
+    ascent = ascend(objective, start, propose, None, maxiter)
+    point, status = ascent.point, _status(ascent)
 
-    first = objective(start)
-    zero = xp.zeros_like(first.value, dtype="int32")
-    status = zero + xp.where(first.is_finite(), Status.NOT_CONVERGED.value, Status.INVALID.value)
-    found, _ = while_loop(xp, unfinished, run_stage, (Maximum(first, status, zero), zero))
-
-    # The last step is too short to need checking, and squares the error for nothing.
-    point = found.point
-    step = xp.where(found.status == Status.CONVERGED.value, _newton_step(point, tolerance)[0], 0)
+    # The last step is too short to need checking, and it squares the error at no cost. The value gains what
+    # the quadratic model predicts. The inner `where` keeps a gradient that is not finite out of it.
+    step = xp.where(status == Status.CONVERGED.value, ascent.direction, 0)
     value = point.value + xp.sum(xp.where(step == 0, 0, point.gradient) * step) / 2
-    return found._replace(point=point._replace(params=point.params + step, value=value))
-
-
-def _climb(objective: Objective, point: Iterate, use_lbfgs: Any, maxiter: int, tolerance: float) -> Ascent:
-    """Follow Newton's or L-BFGS's steps, until they settle or rho reaches the boundary."""
-    xp = namespace(point)
-
-    def propose(point: Iterate, memory: Any) -> tuple[Any, Any, Any]:
-        step, settled = _newton_step(point, tolerance)
-        step, memory = only_if(
-            xp, use_lbfgs, lambda _: lbfgs_step(point.params, point.gradient, memory), (step, memory)
-        )
-        outside = abs(point.params[-1]) >= largest_atanh(point.params.dtype)
-        return step, (settled & ~use_lbfgs) | outside, memory
-
-    memory = empty_memory(point.params) if xp is not np or use_lbfgs else None
-    return ascend(objective, point, propose, memory, maxiter)
+    return Maximum(point._replace(params=point.params + step, value=value), status, ascent.steps)
 
 
 def _newton_step(point: Iterate, tolerance: float) -> tuple[Any, Any]:
-    """Return Newton's step, turned uphill where the curvature is positive, and whether it is the last."""
+    """Return the Newton step, made to lead uphill, and whether the search has converged."""
     xp = namespace(point)
     eps = np.finfo(point.params.dtype).eps
-    point = select(xp, point.is_finite(), point, jax.tree.map(xp.zeros_like, point))
+    point = select(xp, point.is_finite(), point, jax.tree.map(xp.zeros_like, point))  # Keep NaN from `eigh`.
+    # Scale the Hessian to a unit diagonal, so that the thresholds on its eigenvalues are relative.
     scale = 1 / xp.sqrt(abs(xp.diagonal(point.hessian)) + eps**2)
-    curvatures, axes = xp.linalg.eigh(-point.hessian * xp.outer(scale, scale))
-    step = scale * (axes @ ((scale * point.gradient) @ axes / xp.maximum(abs(curvatures), 10 * eps)))
-    # Beside a ridge of maxima the weakest curvature is only as large as the distance from the ridge. So,
-    # as in Kantorovich's theorem, the step must also be too short to change that curvature.
-    weakest, size = curvatures[0], xp.max(abs(step))
-    return step, (size < tolerance) & (size < weakest / 20) & (weakest > 100 * eps)
+    eigenvalues, eigenvectors = xp.linalg.eigh(-point.hessian * xp.outer(scale, scale))
+    coordinates = (scale * point.gradient) @ eigenvectors / xp.maximum(abs(eigenvalues), 10 * eps)
+    step = scale * (eigenvectors @ coordinates)
+    # Beside a ridge of maxima, the smallest eigenvalue is only as large as the distance from the ridge. So,
+    # as in Kantorovich's theorem, the step must also be too short to change that eigenvalue.
+    smallest, size = eigenvalues[0], xp.max(abs(step))
+    return step, (size < tolerance) & (size < smallest / 20) & (smallest > 100 * eps)
 
 
-def _status(search: Ascent) -> Any:
-    xp = namespace(search.point)
-    atanh_rho = search.point.params[-1]
-    flat = search.idle_steps > 0
-    only_rho_moves = search.direction[-1] * xp.sign(atanh_rho) > 10 * xp.max(abs(search.direction[:-1]))
-    at_boundary = (abs(xp.tanh(atanh_rho)) > NEAR_BOUNDARY) | (flat & only_rho_moves)
+def looks_separated(point: Iterate) -> Any:
+    """Tell whether the second derivative in a parameter other than rho has vanished, as in separation."""
+    xp = namespace(point)
+    return xp.min(abs(xp.diagonal(point.hessian)[:-1])) < np.finfo(point.params.dtype).eps ** 0.5
+
+
+def _status(ascent: Ascent) -> Any:
+    """Classify the end of a Newton search. Each `where` overrides those before it."""
+    xp = namespace(ascent.point)
+    atanh_rho = ascent.point.params[-1]
+    is_flat = ascent.idle_steps > 0
+    only_rho_moves_out = ascent.direction[-1] * xp.sign(atanh_rho) > 10 * xp.max(abs(ascent.direction[:-1]))
+    at_boundary = (abs(xp.tanh(atanh_rho)) > NEAR_BOUNDARY) | (is_flat & only_rho_moves_out)
+    is_interior = abs(atanh_rho) < largest_atanh(atanh_rho.dtype)
+
+    status = xp.where(is_flat, Status.FLAT.value, Status.NOT_CONVERGED.value)
+    status = xp.where(at_boundary, Status.BOUNDARY.value, status)
     # Once an outcome is predicted perfectly, rho no longer matters and may drift anywhere.
-    separated = xp.min(abs(xp.diagonal(search.point.hessian)[:-1])) < np.finfo(atanh_rho.dtype).eps ** 0.5
-    status = xp.where(flat, Status.FLAT.value, Status.NOT_CONVERGED.value)
-    status = xp.where(separated, Status.FLAT.value, xp.where(at_boundary, Status.BOUNDARY.value, status))
-    inside = abs(atanh_rho) < largest_atanh(atanh_rho.dtype)
-    return xp.where(search.settled & inside, Status.CONVERGED.value, status).astype("int32")
+    status = xp.where(looks_separated(ascent.point), Status.FLAT.value, status)
+    status = xp.where(ascent.should_stop & is_interior, Status.CONVERGED.value, status)
+    # No step to a point that is not finite is accepted, so such a point is the start.
+    return xp.where(ascent.point.is_finite(), status, Status.INVALID.value).astype("int32")

@@ -7,7 +7,6 @@ import scipy.optimize
 from scipy.stats import chi2, norm
 
 from jax_bvn import datasets, probit
-from jax_bvn._fitting import newton
 from jax_bvn.probit._estimation import search
 from tests.support import (
     FORMULAS,
@@ -173,18 +172,6 @@ def test_several_starts_beat_the_first_for_partial_observability(monkeypatch):
     all_starts = search.starts
     monkeypatch.setattr(search, "starts", lambda model: all_starts(model)[:1])
     assert best.llf > probit.fit(*FORMULAS["partial"], data, kind="partial").llf + 0.01
-
-
-def test_lbfgs_takes_over_when_newton_makes_no_headway():
-    """The Hessian is reported a million times too large until the search is near the maximum."""
-
-    def objective(params):
-        gap = params - np.array([0.8, 0.3])
-        return newton.Iterate(params, -1 - gap @ gap / 2, -gap, -np.eye(2) * (1 if gap @ gap < 1e-4 else 1e6))
-
-    found = newton.maximise(objective, np.zeros(2), maxiter=20)
-    assert found.status == probit.Status.CONVERGED
-    np.testing.assert_allclose(found.point.params, [0.8, 0.3])
 
 
 def test_a_new_formula_or_row_count_compiles_nothing(clean, caplog):
