@@ -1,6 +1,7 @@
 """The traced fit. test_estimates.py holds the data-frame fit to independent values."""
 
 import pickle
+import warnings
 from functools import partial
 
 import jax
@@ -8,7 +9,9 @@ import numpy as np
 import pytest
 
 from jax_bvn import probit
-from tests.support import FORMULAS, errors, estimates, simulate
+from tests.probit.estimation.test_estimates import SHARED_CASES
+from tests.probit.estimation.test_profile import MODELS, without_exclusion
+from tests.support import FORMULAS, errors, estimates, shared_case, simulate
 
 
 def arrays(data, kind, dtype=float):
@@ -83,13 +86,57 @@ def test_bad_options_are_named(options, pattern, data):
         probit.fit_arrays(*arrays(data, "binary"), **options)
 
 
+def both_fits(data, kind):
+    """Fit `MODELS[kind]` both ways. The arrays are padded to 500 rows, so that each kind compiles once."""
+    padded = data.reindex(range(500)).assign(one=1.0)
+    x1, x2 = (padded[names].to_numpy() for names in (["one", "x"], ["one", "s", "x"]))
+    outcomes, weights = padded[["s", "y"]].to_numpy().T, padded.x.notna().to_numpy(float)
+    traced = probit.fit_arrays(x1, x2 if kind == "binary" else x1, *outcomes, kind=kind, weights=weights)
+    with warnings.catch_warnings(action="ignore", category=probit.FitWarning):
+        return traced, probit.fit(*MODELS[kind], data, kind=kind)
+
+
 @pytest.mark.slow
 def test_a_selection_fit_does_not_stop_at_a_local_maximum(x64):
-    """One climb from rho = 0 ends at -0.484 with -468.468, but at rho = -0.999 the profile is -468.213."""
-    generator = np.random.default_rng(36)
-    (x, _), (e1, e2) = generator.normal(size=(2, 2, 500))
-    design = np.column_stack([np.ones(500), x])
-    outcomes = 0.3 + 0.8 * x + e1 > 0, -0.3 + 0.6 * x + 0.6 * e1 + 0.8 * e2 > 0
-    found = probit.fit_arrays(design, design, *outcomes, kind="selection")
-    assert found.llf > -468.214
-    assert found.rho < -0.99
+    """One run from rho = 0 ends at -0.484 with -468.468, but at rho = -0.999 the profile is -468.213."""
+    for fit in both_fits(without_exclusion(36), "selection"):
+        assert fit.llf > -468.214
+        assert fit.rho < -0.99
+
+
+@pytest.mark.parametrize(
+    ("kind", "seeds"),
+    [
+        # 27 has a faint peak just before a plateau, and 31 an inflection at which a run from 0 stalls.
+        pytest.param("selection", [0, 1, 2, 3, 27, 31], marks=pytest.mark.slow),
+        pytest.param("selection", range(40), marks=pytest.mark.sweep),
+        pytest.param("binary", range(40), marks=pytest.mark.sweep),
+    ],
+)
+def test_both_searches_end_at_the_same_of_several_maxima(x64, kind, seeds):
+    for seed in seeds:
+        traced, host = both_fits(without_exclusion(seed, 300), kind)
+        assert traced.converged == host.converged, seed
+        # On the way to the boundary there is no maximum, and the two stop at slightly different places.
+        assert traced.llf == pytest.approx(host.llf, abs=1e-9 if host.converged else 1e-4), seed
+        assert traced.rho == pytest.approx(host.rho, abs=1e-6 if host.converged else 0.01), seed
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(("name", "kind"), SHARED_CASES.items())
+def test_ends_at_the_maximum_of_each_reference_fit(x64, name, kind):
+    """test_estimates.py holds `fit` to the same values."""
+    case, data = shared_case(name)
+    data, equations = data.assign(const=1), case["equations"]
+    designs = [data[equation["regressors"]].to_numpy(float) for equation in equations]
+    outcomes = [data[equation["outcome"]].rank(method="dense").to_numpy() - 1 for equation in equations]
+    fit = probit.fit_arrays(
+        *designs,
+        *outcomes[: 1 if kind == "partial" else 2],
+        kind=kind,
+        levels=tuple(int(y.max()) + 1 for y in outcomes) if kind == "ordered" else None,
+        weights=data.get(case.get("frequency_weights")),
+    )
+    assert fit.converged
+    assert fit.llf == pytest.approx(case["loglik"], abs=1e-7)
+    assert fit.rho == pytest.approx(case["rho"], abs=1e-4 * case["rho_se"])

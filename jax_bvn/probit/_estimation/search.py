@@ -23,7 +23,7 @@ from jax import Array, lax
 
 from jax_bvn._fitting.backend import ndtri, select
 from jax_bvn._fitting.host import CHUNK
-from jax_bvn._fitting.newton import Iterate, Maximum, Status, maximise
+from jax_bvn._fitting.newton import Iterate, Maximum, Status, looks_separated, maximise
 from jax_bvn._numerics.eager import namespace
 from jax_bvn.probit._estimation.profile import starts_at_other_peaks
 from jax_bvn.probit._likelihood.model import Equation, Model
@@ -46,6 +46,9 @@ _TIE = 1e-11
 
 # Traced: the further starts of a selection or recursive model, in atanh(rho).
 _EXTRA_ATANH_RHOS = -4.5, -1.5, 1.5, 4.5
+# Traced: if the best of those ends at the boundary, one more starts at this |atanh(rho)|, on the same side.
+# The profile can be so flat at 4.5 that a run stops there, and misses a peak between the last two starts.
+_RETRY_ATANH_RHO = 2.9
 # Traced: the stages of one run.
 _RHO_FIXED, _RHO_FREE, _FINISHED = range(3)
 
@@ -137,7 +140,9 @@ def search_on_host(
     else:
         best = run_from_scratch(model, None)[0]
 
-    if scan_profile and best.status in (Status.CONVERGED, Status.BOUNDARY):
+    # A run can stall, flat, at an inflection of the profile. Under separation no rho has a maximum to find.
+    has_stalled = best.status == Status.FLAT and not looks_separated(best.point)
+    if scan_profile and (best.status in (Status.CONVERGED, Status.BOUNDARY) or has_stalled):
         subset = pilot_subset(model, CHUNK, fewest_chunks=2)
         others = run_from(
             starts_at_other_peaks(model, subset, best.point, advance), model, None, fix_rho=False
@@ -174,11 +179,13 @@ def _distinct_maxima(runs: list[Maximum]) -> list[np.ndarray]:
 def search_traced(model: Model, maxiter: int, try_other_rhos: Any, is_valid: Any) -> Maximum:
     """Return the best run on a model of JAX arrays. The two flags may be traced.
 
-    The list of starts has a fixed length, and a start of NaN is skipped without a pass over the data.
+    The list of starts has a fixed length, and a start of NaN is skipped without a pass over the data. Its
+    last two entries depend on the best run so far:
 
-    `maximise` takes its last step without computing a new Hessian. That small error would make the standard
-    errors too rough a function of the data for finite differences of refits. So the loop has one last trip,
-    which restarts from the winner.
+    - The retry, if that run ended at the boundary.
+    - The polish, which restarts from the winner. `maximise` takes its last step without computing a new
+      Hessian, and that small error would make the standard errors too rough a function of the data for
+      finite differences of refits.
     """
     candidates = starts(model)
     if model.kind != "partial":
@@ -203,17 +210,22 @@ def search_traced(model: Model, maxiter: int, try_other_rhos: Any, is_valid: Any
         first_stage = jnp.where(jnp.isnan(start).any(), _FINISHED, first_stage)
         return lax.fori_loop(first_stage, zero + _FINISHED, run_stage, not_yet_run(start))
 
-    def try_start(number: Array, best: Maximum) -> Maximum:
-        is_last = number == len(candidates)
-        has_stale_hessian = (best.status == Status.CONVERGED.value) & (
-            abs(best.point.gradient).max() > eps**0.8
-        )
-        last_start = jnp.where(has_stale_hessian, best.point.params, nans)
-        start = jnp.concatenate([candidates, last_start[None]])[number]
-        # The starting coefficients suit rho = 0. Far from there, fit them first with rho fixed.
-        run = run_from(start, (abs(start[-1]) > 1) & ~is_last)
-        run = run._replace(steps=run.steps + jnp.where(is_last, best.steps, 0))
-        is_better = (number == 0) | (_merit(run) > _merit(best))
-        return select(jnp, jnp.where(is_last, run.status == Status.CONVERGED.value, is_better), run, best)
+    def retry_start(best: Maximum) -> Array:
+        params = best.point.params
+        is_needed = try_other_rhos & (best.status == Status.BOUNDARY.value)
+        return jnp.where(is_needed, params.at[-1].set(jnp.sign(params[-1]) * _RETRY_ATANH_RHO), nans)
 
-    return lax.fori_loop(0, len(candidates) + 1, try_start, not_yet_run(nans))
+    def polish_start(best: Maximum) -> Array:
+        is_needed = (best.status == Status.CONVERGED.value) & (abs(best.point.gradient).max() > eps**0.8)
+        return jnp.where(is_needed, best.point.params, nans)
+
+    def try_start(number: Array, best: Maximum) -> Maximum:
+        start = jnp.concatenate([candidates, retry_start(best)[None], polish_start(best)[None]])[number]
+        is_polish = number == len(candidates) + 1
+        # A start's coefficients do not suit a rho far from 0, so fit them first with rho fixed.
+        run = run_from(start, (abs(start[-1]) > 1) & ~is_polish)
+        run = run._replace(steps=run.steps + jnp.where(is_polish, best.steps, 0))
+        is_better = (number == 0) | (_merit(run) > _merit(best))
+        return select(jnp, jnp.where(is_polish, run.status == Status.CONVERGED.value, is_better), run, best)
+
+    return lax.fori_loop(0, len(candidates) + 2, try_start, not_yet_run(nans))
