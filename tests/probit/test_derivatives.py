@@ -19,35 +19,35 @@ def table_fit(weights):
 
 
 @pytest.mark.slow
-def test_slopes_in_the_counts_of_a_table_and_a_failed_neighbour():
-    """With the medians for cut points, rho is cos(π·share of discordant rows)."""
+def test_derivatives_in_the_counts_of_a_table_and_a_failed_neighbour():
+    """With the medians for cut points, rho is cos(π·proportion of discordant rows)."""
 
     @jax.jit
-    def slopes(shared, own, mask):
-        def total(shared, own):
-            return jnp.where(mask, jax.vmap(table_fit)(shared * own).rho, 0).sum()
+    def gradients(shared, per_fit, mask):
+        def total(shared, per_fit):
+            return jnp.where(mask, jax.vmap(table_fit)(shared * per_fit).rho, 0).sum()
 
-        return jax.grad(total, (0, 1))(shared, own)
+        return jax.grad(total, (0, 1))(shared, per_fit)
 
-    own, expected = (
+    per_fit, expected = (
         np.array([[1.0, 1, 1, 1], [1, 0, 1, 1]]),
         np.pi * np.cos(np.pi / 6) / 180 * np.array([1, -2, -2, 1]),
     )
-    in_shared, in_own = slopes(TABLE, own, np.array([True, False]))
-    np.testing.assert_allclose([in_shared, in_own[0] / TABLE], [expected] * 2, rtol=2e-5)
-    _, in_own = slopes(TABLE, own, np.array([True, True]))
-    np.testing.assert_allclose(in_own[0] / TABLE, expected, rtol=2e-5)
-    assert np.isnan(in_own[1]).all()
+    in_shared, in_per_fit = gradients(TABLE, per_fit, np.array([True, False]))
+    np.testing.assert_allclose([in_shared, in_per_fit[0] / TABLE], [expected] * 2, rtol=2e-5)
+    _, in_per_fit = gradients(TABLE, per_fit, np.array([True, True]))
+    np.testing.assert_allclose(in_per_fit[0] / TABLE, expected, rtol=2e-5)
+    assert np.isnan(in_per_fit[1]).all()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.sweep)])
 def test_second_derivatives_inside_a_scan_match_a_root_finder(x64, outer):
     counts = np.array([[25.0, 7, 12, 16], [25, 0, 12, 16]])
-    found = jax.jit(outer(jax.jacrev(lambda rows: jax.lax.map(table_fit, rows).rho)))(counts)
+    actual = jax.jit(outer(jax.jacrev(lambda rows: jax.lax.map(table_fit, rows).rho)))(counts)
     expected = jacobian(lambda at: jacobian(tetrachoric, at, 1e-2), counts[0], 1e-2)
-    np.testing.assert_allclose(found[0, 0, :, 0, :], expected, rtol=1e-4)
-    assert np.isnan(found[1, 1, :, 1, :]).all()
+    np.testing.assert_allclose(actual[0, 0, :, 0, :], expected, rtol=1e-4)
+    assert np.isnan(actual[1, 1, :, 1, :]).all()
 
 
 @pytest.mark.parametrize(
@@ -70,11 +70,11 @@ def test_every_estimate_moves_as_a_refit_does(x64, kind, cov_type, mode):
     x1[bad[0]], x2[bad[1]], outcomes[0][bad[2]] = np.nan, 1e300, 7
     if kind == "selection":
         x2[data.a == 0] = np.nan
-    moves = [generator.normal(size=own.shape) for own in (x1, x2, weights, offset)]
+    moves = [generator.normal(size=array.shape) for array in (x1, x2, weights, offset)]
 
     def estimates(steps):
         new1, new2, scale, shift = (step * move for step, move in zip(steps, moves, strict=False))
-        found = probit.fit_arrays(
+        fit = probit.fit_arrays(
             *(x1 + new1, x2 + new2, *outcomes),
             kind=kind,
             levels=(3, 4) if kind == "ordered" else None,
@@ -82,19 +82,21 @@ def test_every_estimate_moves_as_a_refit_does(x64, kind, cov_type, mode):
             offsets=(None, offset + shift),
             cov_type=cov_type,
         )
-        return (jnp.concatenate([own.ravel() for own in found[:6]]),) * 2
+        return (jnp.concatenate([field.ravel() for field in fit[:6]]),) * 2
 
-    slopes_and_value = jax.jit(mode(estimates, has_aux=True))
-    slopes, value = slopes_and_value(np.zeros(8))
-    expected = jacobian(lambda steps: slopes_and_value(np.pad(steps, (0, 4)))[1], np.zeros(4))
-    np.testing.assert_allclose(slopes[:, :4], expected, rtol=1e-5, atol=1e-7)
-    once, twice = (slopes_and_value(step * np.eye(8)[4])[1] for step in (0.003, 0.006))
-    np.testing.assert_allclose(slopes[:, 4], (4 * once - twice - 3 * value) / 0.006, rtol=1e-3, atol=1e-6)
-    assert (slopes[:, 5:] == 0).all()
+    derivatives_and_value = jax.jit(mode(estimates, has_aux=True))
+    derivatives, value = derivatives_and_value(np.zeros(8))
+    expected = jacobian(lambda steps: derivatives_and_value(np.pad(steps, (0, 4)))[1], np.zeros(4))
+    np.testing.assert_allclose(derivatives[:, :4], expected, rtol=1e-5, atol=1e-7)
+    once, twice = (derivatives_and_value(step * np.eye(8)[4])[1] for step in (0.003, 0.006))
+    np.testing.assert_allclose(
+        derivatives[:, 4], (4 * once - twice - 3 * value) / 0.006, rtol=1e-3, atol=1e-6
+    )
+    assert (derivatives[:, 5:] == 0).all()
 
 
 @pytest.mark.sweep
-def test_a_failure_has_nan_slopes_along_a_direction_that_sums_to_zero():
+def test_a_failure_has_nan_derivatives_along_a_direction_that_sums_to_zero():
     fit = partial(jax.jvp, lambda weights: table_fit(weights)[:6])
-    _, changes = jax.jit(fit)((TABLE * [1, 0, 1, 1],), (np.array([1.0, 0, -1, 0]),))
-    assert all(np.isnan(own).all() for own in changes)
+    _, tangents = jax.jit(fit)((TABLE * [1, 0, 1, 1],), (np.array([1.0, 0, -1, 0]),))
+    assert all(np.isnan(tangent).all() for tangent in tangents)

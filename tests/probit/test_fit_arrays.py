@@ -31,14 +31,14 @@ def test_agrees_with_the_data_frame_fit(kind, data, x64):
     inputs[0][weights == 0] = np.nan
     if kind == "selection":
         inputs[1][data.a == 0] = inputs[3][data.a == 0] = np.nan
-    found = probit.fit_arrays(
+    actual = probit.fit_arrays(
         *inputs, levels=(3, 4) if kind == "ordered" else None, weights=weights, **options
     )
-    assert found.converged
-    assert found.llf == pytest.approx(expected.llf, abs=1e-9)
-    np.testing.assert_allclose(estimates(found), estimates(expected), rtol=1e-8)
-    np.testing.assert_allclose(found.cov, expected.cov_params(include_rho=True), rtol=1e-5, atol=1e-10)
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(found)).cov, found.cov)
+    assert actual.converged
+    assert actual.llf == pytest.approx(expected.llf, abs=1e-9)
+    np.testing.assert_allclose(estimates(actual), estimates(expected), rtol=1e-8)
+    np.testing.assert_allclose(actual.cov, expected.cov_params(include_rho=True), rtol=1e-5, atol=1e-10)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(actual)).cov, actual.cov)
 
 
 @pytest.mark.slow
@@ -56,15 +56,15 @@ def test_a_float32_batch_reports_each_status_as_data():
     frames = [*good, data.assign(x=data.x * 1e6, w=data.w * 1e-6), *(frame for frame, _ in bad)]
     batch = [np.stack(parts) for parts in zip(*(arrays(f, "binary", "float32") for f in frames), strict=True)]
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        found = jax.device_get(jax.jit(jax.vmap(partial(probit.fit_arrays, maxiter=50)))(*batch))
-    assert found.params.dtype == np.float32
-    assert found.status.tolist() == [probit.Status.CONVERGED] * 5 + [status for _, status in bad]
-    assert not found.converged[5:].any()
-    assert np.isnan(found.cov[5:]).all()
-    assert np.isnan(found.params[found.status == probit.Status.INVALID]).all()
+        actual = jax.device_get(jax.jit(jax.vmap(partial(probit.fit_arrays, maxiter=50)))(*batch))
+    assert actual.params.dtype == np.float32
+    assert actual.status.tolist() == [probit.Status.CONVERGED] * 5 + [status for _, status in bad]
+    assert not actual.converged[5:].any()
+    assert np.isnan(actual.cov[5:]).all()
+    assert np.isnan(actual.params[actual.status == probit.Status.INVALID]).all()
     for number, frame in enumerate(frames[:5]):
         one, expected = (
-            jax.tree.map(lambda leaf, number=number: leaf[number], found),
+            jax.tree.map(lambda leaf, number=number: leaf[number], actual),
             probit.fit(*FORMULAS["binary"], frame),
         )
         np.testing.assert_allclose((estimates(one) - estimates(expected)) / errors(expected), 0, atol=1e-3)

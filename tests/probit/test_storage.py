@@ -82,7 +82,7 @@ def gappy_survey():
 
 
 def make_gappy_fits():
-    """Return fits whose expressions read gaps or labels in a way that changed in format 3."""
+    """Return fits whose expressions read missing values or labels in a way that changed in format 3."""
     terms = [
         "np.where(educ > 3, age > 50, False)",
         "I(age.where(age > 30) > 50)",
@@ -115,12 +115,12 @@ def test_stored_results_keep_every_attribute():
     stored = pickle.loads(STORED.read_bytes())
     assert len({type(result) for result, _ in stored}) == 5
     for result, expected in stored:
-        found = public_values(result)
+        actual = public_values(result)
         for name, value in expected.items():
             if isinstance(value, float) or (isinstance(value, list) and np.asarray(value).dtype == float):
-                np.testing.assert_allclose(found[name], value, rtol=1e-12, err_msg=name)
+                np.testing.assert_allclose(actual[name], value, rtol=1e-12, err_msg=name)
             else:
-                assert found[name] == value, name
+                assert actual[name] == value, name
 
 
 def test_a_stored_probit_still_predicts_and_tests():
@@ -150,7 +150,7 @@ def test_stored_fits_predict_what_they_did(version):
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_stored_fits_read_gaps_and_labels_as_they_did(version):
+def test_stored_fits_read_missing_values_and_labels_as_they_did(version):
     for stored, expected in pickle.loads(STORED.with_name(f"gaps{version}.pickle").read_bytes()):
         for result in stored, pickle.loads(pickle.dumps(stored)):
             fitted = result.predict()[:30]

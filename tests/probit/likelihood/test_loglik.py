@@ -89,28 +89,31 @@ def test_missing_outcomes_drop_out_of_the_multivariate_likelihood(x64):
     y = np.array([[1, 0], [0, np.nan], [np.nan, np.nan], [1, 2]])
     corr = np.array([[1, -0.4], [-0.4, 1]])
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        found = probit.multivariate_loglik(eta, y, corr)
+        actual = probit.multivariate_loglik(eta, y, corr)
     first = stats.multivariate_normal.logcdf([0.3, 1.2], cov=abs(corr))
-    np.testing.assert_allclose(found, [first, stats.norm.logcdf(-2), 0, np.nan], atol=1e-12, equal_nan=True)
-    for gaps in pd.DataFrame(y).astype("Int64"), np.ma.array(np.nan_to_num(y), mask=np.isnan(y), dtype=int):
-        np.testing.assert_array_equal(probit.multivariate_loglik(eta, gaps, corr), found)
+    np.testing.assert_allclose(actual, [first, stats.norm.logcdf(-2), 0, np.nan], atol=1e-12, equal_nan=True)
+    for with_missing in (
+        pd.DataFrame(y).astype("Int64"),
+        np.ma.array(np.nan_to_num(y), mask=np.isnan(y), dtype=int),
+    ):
+        np.testing.assert_array_equal(probit.multivariate_loglik(eta, with_missing, corr), actual)
     assert np.isnan(probit.multivariate_loglik(eta, y, 2 * corr)).all()
-    slopes = jax.jit(jax.grad(lambda eta: probit.multivariate_loglik(eta, y[:3], corr).sum()))(eta[:3])
-    np.testing.assert_allclose(slopes[1:], [[-stats.norm.pdf(2) / stats.norm.sf(2), 0], [0, 0]])
+    gradient = jax.jit(jax.grad(lambda eta: probit.multivariate_loglik(eta, y[:3], corr).sum()))(eta[:3])
+    np.testing.assert_allclose(gradient[1:], [[-stats.norm.pdf(2) / stats.norm.sf(2), 0], [0, 0]])
     with pytest.raises(ValueError, match="corr has 2 variables, but y has shape"):
         probit.multivariate_loglik(eta, y.T, corr)
 
 
 @pytest.mark.slow
-def test_curvature_in_a_scan_where_the_two_ways_to_fail_are_equally_likely():
+def test_second_derivative_in_a_scan_where_the_two_ways_to_fail_are_equally_likely():
     """Among these neighbouring floats the two logs tie exactly. At ρ = 0 the mass is 1 - Φ(η₁)·Φ(η₂)."""
-    share = stats.norm.sf(1) / stats.norm.cdf(1)
-    eta2 = stats.norm.isf(share) + 2.0**-53 * np.arange(-20, 20)
+    proportion = stats.norm.sf(1) / stats.norm.cdf(1)
+    eta2 = stats.norm.isf(proportion) + 2.0**-53 * np.arange(-20, 20)
 
     def total(eta1):
         return jax.lax.map(lambda row: probit.partial_loglik(*row, 0, 0.0), (eta1, eta2)).sum()
 
     with jax.enable_x64():
-        found = jax.jit(jax.grad(lambda eta1: jax.grad(total)(eta1).sum()))(np.ones(40))
-    slope = stats.norm.pdf(1) * (1 - share) / (2 * stats.norm.sf(1))
-    np.testing.assert_allclose(found, slope - slope**2, rtol=1e-12)
+        actual = jax.jit(jax.grad(lambda eta1: jax.grad(total)(eta1).sum()))(np.ones(40))
+    derivative = stats.norm.pdf(1) * (1 - proportion) / (2 * stats.norm.sf(1))
+    np.testing.assert_allclose(actual, derivative - derivative**2, rtol=1e-12)

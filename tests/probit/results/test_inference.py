@@ -155,8 +155,8 @@ def test_intervals_of_a_conditional_probability(clean, data):
         return np.asarray(phi2(eta1, eta2, theta[-1]) / ndtr(eta1))
 
     table = clean.prediction_intervals(data[:40], "conditional").loc["b=1 | a=1"]
-    slopes = jacobian(conditional, estimates(clean))
-    variances = np.sum(slopes @ clean.cov_params(include_rho=True).to_numpy() * slopes, axis=1)
+    gradients = jacobian(conditional, estimates(clean))
+    variances = np.sum(gradients @ clean.cov_params(include_rho=True).to_numpy() * gradients, axis=1)
     np.testing.assert_allclose(table.se, np.sqrt(variances), rtol=1e-5)
     assert table.eval("0 < lower < estimate < upper < 1").all()
 
@@ -166,17 +166,19 @@ def test_intervals_of_a_conditional_probability(clean, data):
 def test_the_effect_on_those_who_chose(on, sign, order, data):
     result = probit.fit(*["a ~ z", "treated ~ a + w"][::order], data)
     first, second = (np.flatnonzero(result.params.index.str.startswith(name)) for name in ("a:", "treated:"))
-    own = data[data.a == (sign == 1)]
+    subgroup = data[data.a == (sign == 1)]
 
     def effect(theta):
-        choice, (b0, gain, b1) = sign * (theta[first[0]] + theta[first[1]] * own.z), theta[second]
-        with_it, without = (phi2(choice, b0 + shift + b1 * own.w, sign * theta[-1]) for shift in (gain, 0))
+        choice, (b0, gain, b1) = sign * (theta[first[0]] + theta[first[1]] * subgroup.z), theta[second]
+        with_it, without = (
+            phi2(choice, b0 + shift + b1 * subgroup.w, sign * theta[-1]) for shift in (gain, 0)
+        )
         return np.mean((with_it - without) / ndtr(choice))
 
     assert_effect(result.treatment_effect(on=on), effect, result)
-    assert result.treatment_effect(data, on=on).nobs == len(own)
+    assert result.treatment_effect(data, on=on).nobs == len(subgroup)
     with pytest.raises(ValueError, match="nothing to average"):
-        result.treatment_effect(data.drop(own.index), on=on)
+        result.treatment_effect(data.drop(subgroup.index), on=on)
 
 
 @pytest.mark.sweep

@@ -139,13 +139,15 @@ def test_marginal_effects_in_closed_form(clean, data):
 
 
 @pytest.mark.parametrize(
-    ("term", "slope"),
+    ("term", "derivative"),
     [("tiny", lambda x: 1), ("np.log(tiny)", lambda x: 1 / x), ("np.log1p(tiny)", lambda x: 1 / (1 + x))],
 )
-def test_a_variable_that_spans_many_magnitudes(term, slope, data):
+def test_a_variable_that_spans_many_magnitudes(term, derivative, data):
     data["tiny"] = np.random.default_rng(0).gamma(0.1, size=600)
     result = probit.fit(f"a ~ z + {term}", "b ~ w", data)
-    expected = result.params.iloc[2] * np.mean(norm.pdf(result.predict(which="linear").a) * slope(data.tiny))
+    expected = result.params.iloc[2] * np.mean(
+        norm.pdf(result.predict(which="linear").a) * derivative(data.tiny)
+    )
     assert result.marginal_effects(which="marginal").estimate["a=1", "tiny"] == pytest.approx(
         expected, rel=1e-3
     )
