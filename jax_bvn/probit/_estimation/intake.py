@@ -87,6 +87,7 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
     regressors = _regressor_columns(formulas, columns, rows)
     if kind != "ordered":  # A binary outcome enters the other equation as it was ranked: 0 or 1.
         regressors |= {outcome.name: outcome for outcome in outcomes if outcome.name in regressors}
+    # For reading new data later, the sample records the other values that these expressions' inputs took.
     expressions = [e for formula in formulas for e in formula.expressions.values()]
     expressions += [
         e for e in outcome_expressions if e.text in regressors or data_names.issuperset(e.variables)

@@ -103,22 +103,20 @@ def average_effects(
     )
     # A marginal probability is computed as a sum of cells, so a variable of the other equation would have an
     # effect of rounding noise. An infinite width makes that effect exactly 0.
-    affected_equations = {
+    affected_sides = {
         side for side, design in enumerate(predictor.designs) if contrast.low.name in design.variables
     }
-    affected_equations |= {
+    affected_sides |= {
         OFFSETS.index(role) for role, name in rows.offsets.items() if name == contrast.low.name
     }
-    if reduced_form and predictor.sample.treatment in affected_equations:
-        affected_equations = {0, 1}
+    if reduced_form and predictor.sample.treatment in affected_sides:
+        affected_sides = {0, 1}
 
     def changes() -> Iterator[Evaluated]:
         for (event_number, chunk, low, low_gradient), (_, _, high, high_gradient) in zip(
             lows, highs, strict=True
         ):
-            width = (
-                np.inf if affected_equations.isdisjoint(events[event_number].needs) else contrast.width[chunk]
-            )
+            width = np.inf if affected_sides.isdisjoint(events[event_number].needs) else contrast.width[chunk]
             yield event_number, chunk, (high - low) / width, (high_gradient - low_gradient) / width
 
     return averages(changes(), rows, len(events), len(predictor.estimates))

@@ -131,8 +131,8 @@ def test_a_saturated_model_has_the_binomial_errors():
     result = probit.fit(
         "a ~ 1", "b ~ 1", {"a": [1, 1, 0, 0], "b": [1, 0, 1, 0], "n": counts}, freq_weights="n"
     )
-    shares = counts / 100
-    expected = np.transpose([shares, np.sqrt(shares * (1 - shares) / 100)])
+    proportions = counts / 100
+    expected = np.transpose([proportions, np.sqrt(proportions * (1 - proportions) / 100)])
     np.testing.assert_allclose(result.average_predictions()[["estimate", "se"]], expected)
     np.testing.assert_allclose(result.prediction_intervals({"any": [0]})[["estimate", "se"]], expected)
 
