@@ -55,7 +55,7 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(items: Iterable[object], most: int = 8) -> str:
+def reprs(items: Iterable[object], most: int = 8) -> str:
     """Return the reprs of the first `most` items for a message, as in "'a', 'b' and 3 more"."""
     shown = [repr(item) for item in items]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
@@ -95,7 +95,7 @@ pandas: Any = _LazyModule("pandas")
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Refuse an option that is not among `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {listing(choices)}, but got {value!r}.")
+        raise ValueError(f"{name} must be one of {reprs(choices)}, but got {value!r}.")
 
 
 def check_count(name: str, value: object) -> None:
@@ -194,7 +194,7 @@ _MAX_DECIMALS = 9
 _FIXED_POINT_LIMIT = 1e7
 
 
-def figures(values: Iterable[float], decimals: int = 5) -> list[str]:
+def format_numbers(values: Iterable[float], decimals: int = 5) -> list[str]:
     """Format a column of numbers alike, with at least `decimals` and three significant digits of each."""
     values = list(values)
     magnitudes = [abs(value) for value in values if math.isfinite(value) and value]

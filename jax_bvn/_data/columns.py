@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._messages import listing, pandas, require
+from jax_bvn._messages import pandas, reprs, require
 
 # One distinct value of a categorical column.
 Level = bool | int | float | str
@@ -81,7 +81,7 @@ class Column:
         if (is_word := np.isnan(numbers) & self.present).any():
             words = self.take(is_word).observed_levels().levels or ()
             raise ValueError(
-                f"{self.name!r} must hold numbers, but holds {listing(words, 4)}. Replace those values with "
+                f"{self.name!r} must hold numbers, but holds {reprs(words, 4)}. Replace those values with "
                 "numbers, or with NaN if they are missing."
             )
         return numbers

@@ -22,11 +22,11 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._data.columns import MAX_LEVELS, Column, as_number, casefolded, is_missing_text, to_builtin
-from jax_bvn._data.levels import ALPHABETICAL, OrderAmbiguities, rank_levels, warn_of_orders
+from jax_bvn._data.levels import ALPHABETICAL, OrderAmbiguities, rank_levels, warn_of_guessed_orders
 from jax_bvn._data.matrices import read_matrix
 from jax_bvn._data.reading import read_column
 from jax_bvn._data.tables import Table, is_table, name_of
-from jax_bvn._messages import DataWarning, listing, warn
+from jax_bvn._messages import DataWarning, reprs, warn
 
 _RAW_DATA_ADVICE = "Pass raw data as two columns, polychoric(a, b), or more of them to correlation_matrix."
 _LOOKS_LIKE_RAW_DATA = f"it looks like raw data. {_RAW_DATA_ADVICE}"
@@ -74,7 +74,7 @@ def read_counts(
     orders_differ = first.levels != second.levels and set(first.levels or ()) == set(second.levels or ())
     if orders_differ and not (is_certain or first.declared or second.declared):
         doubts.setdefault(second.name, (second.levels, f"as in the table, unlike {first.name!r}"))
-    warn_of_orders(doubts)
+    warn_of_guessed_orders(doubts)
     return [first, second], table[cells][has_labels]
 
 
@@ -243,7 +243,7 @@ def _flatten_axis(axis: Any) -> Any:
     """Return the one level of a pandas index that varies. `pivot_table` may add a constant one above it."""
     levels = [axis.get_level_values(number) for number in range(axis.nlevels)]
     if len(varying := [level for level in levels if level.nunique() > 1]) > 1:
-        raise ValueError(f"One axis of the table crosses {listing(axis.names)}. Keep one variable on each.")
+        raise ValueError(f"One axis of the table crosses {reprs(axis.names)}. Keep one variable on each.")
     return (varying or levels)[0]
 
 

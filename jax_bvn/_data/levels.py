@@ -19,7 +19,7 @@ import numpy as np
 
 from jax_bvn._data.columns import MAX_LEVELS, Column, Level, as_number, casefolded, is_non_answer
 from jax_bvn._data.reading import missing_codes, warn_of_suspect_values
-from jax_bvn._messages import DataWarning, listing, warn
+from jax_bvn._messages import DataWarning, reprs, warn
 
 _AFFIRMATIVE = {"yes", "y", "true", "t", "success"}
 # The next three only cause a warning about an order. They never set one.
@@ -46,7 +46,7 @@ def rank_levels(column: Column, doubts: OrderAmbiguities | None = None) -> Colum
     """Return a binary or ordinal variable as codes 0, 1, ... for the levels that occur, lowest first.
 
     An order that is a guess is added to `doubts`, so that the caller can give one warning for all its
-    variables with `warn_of_orders`. Without `doubts`, it is warned of at once.
+    variables with `warn_of_guessed_orders`. Without `doubts`, it is warned of at once.
     """
     column = column.observed_levels()
     name, levels = column.name, column.levels or ()
@@ -66,7 +66,7 @@ def rank_levels(column: Column, doubts: OrderAmbiguities | None = None) -> Colum
     if None in numbers:
         order, reason = _order_words(column)
         if reason and doubts is None:
-            warn_of_orders({name: (order, reason)})
+            warn_of_guessed_orders({name: (order, reason)})
         elif reason and doubts is not None:
             doubts[name] = order, reason
         maybe_missing = list(filter(is_non_answer, levels))
@@ -78,14 +78,14 @@ def rank_levels(column: Column, doubts: OrderAmbiguities | None = None) -> Colum
     return column if order == levels else column.with_levels(order)
 
 
-def warn_of_orders(doubts: OrderAmbiguities) -> None:
+def warn_of_guessed_orders(doubts: OrderAmbiguities) -> None:
     """Give one warning for all the orders that are guesses, with the option `levels` that confirms them."""
     if not doubts:
         return
     names_by_reason: dict[str, list[str]] = {}
     for name, (_, reason) in doubts.items():
         names_by_reason.setdefault(reason, []).append(name)
-    causes = "; ".join(f"{listing(names)}: {reason}" for reason, names in names_by_reason.items())
+    causes = "; ".join(f"{reprs(names)}: {reason}" for reason, names in names_by_reason.items())
     option = {name: list(order) for name, (order, _) in doubts.items()}
     warn(
         f"Signs depend on an order of levels that is a guess ({causes}). To confirm it, pass "
@@ -103,7 +103,7 @@ def _order_words(column: Column) -> tuple[tuple[Level, ...], str | None]:
     if not column.ordered:
         if len(levels) > 2:
             raise ValueError(
-                f"{name!r} has {len(levels)} unordered levels ({listing(levels)}). List them from lowest to "
+                f"{name!r} has {len(levels)} unordered levels ({reprs(levels)}). List them from lowest to "
                 "highest in the option levels, or with pandas.Categorical(values, [...], ordered=True)."
             )
         if not _AFFIRMATIVE.isdisjoint(words):

@@ -30,7 +30,7 @@ from jax_bvn._data.columns import (
     to_builtin,
     without_padding,
 )
-from jax_bvn._messages import DataWarning, listing, warn
+from jax_bvn._messages import DataWarning, reprs, warn
 
 # Numbers in text with up to this many distinct values, such as "0.5", "1.0" and "1.5", are taken for labels.
 MAX_NUMERIC_LABELS = 10
@@ -58,7 +58,7 @@ def read_column(values: Any, name: str, levels: Any = None) -> Column:
     column, unknown = read_as_levels(values, name, declared)
     if unknown:
         raise ValueError(
-            f"{name!r} has the value(s) {listing(unknown)}, but levels lists only {listing(declared)}. "
+            f"{name!r} has the value(s) {reprs(unknown)}, but levels lists only {reprs(declared)}. "
             "Add them to it, or replace them with NaN if they are missing."
         )
     return replace(column, ordered=True, declared=True)
@@ -150,7 +150,7 @@ def _interpret(decoded: Column, is_categorical: bool) -> Column:
         return Column(decoded.name, column.numbers())
     if numbers := [level for level in levels if not isinstance(level, str)]:
         raise ValueError(
-            f"{decoded.name!r} mixes text such as {listing(words, 3)} with numbers such as {numbers[0]!r}. "
+            f"{decoded.name!r} mixes text such as {reprs(words, 3)} with numbers such as {numbers[0]!r}. "
             "Make it one or the other, with NaN for missing values."
         )
     if not levels:  # Every value is missing.
@@ -217,13 +217,13 @@ _FEW_AMOUNTS = 10
 def warn_of_suspect_values(name: str, values: list, remedy: str) -> None:
     """Warn that `values` may stand for missing answers. `remedy` says how to declare them real."""
     warn(
-        f"{name!r} holds {listing(values)}, which may stand for a missing answer but was used as a real "
+        f"{name!r} holds {reprs(values)}, which may stand for a missing answer but was used as a real "
         f"value. If it is missing, replace it with NaN. If it is real, {remedy}.",
         DataWarning,
     )
 
 
-def warn_of_codes(column: Column, mentioned: Any = (), remedy: str = "") -> None:
+def warn_of_missing_codes(column: Column, mentioned: Any = (), remedy: str = "") -> None:
     """Warn of missing-value codes in a column of numbers, unless it was declared continuous.
 
     `mentioned` are the constants of a formula, which have no sign. One that says `age == -99` mentions 99,

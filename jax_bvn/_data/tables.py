@@ -12,7 +12,7 @@ import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.reading import read_column
-from jax_bvn._messages import listing
+from jax_bvn._messages import reprs
 
 
 class Table:
@@ -51,7 +51,7 @@ class Table:
         # The keys are text, since a warning suggests levels={'0': ...} for the column that is named 0.
         self.levels = {str(name): declared for name, declared in (levels or {}).items()}
         if unknown := [name for name in self.levels if name not in map(str, self.names)]:
-            raise ValueError(f"levels names {listing(unknown)}, not among the columns {listing(self.names)}.")
+            raise ValueError(f"levels names {reprs(unknown)}, not among the columns {reprs(self.names)}.")
         if not self.names:
             raise ValueError("The data have no columns.")
 
@@ -70,7 +70,7 @@ class Table:
             if source not in self.names:
                 if source is not None and source in getattr(self.index, "names", ()):
                     raise ValueError(f"{source!r} is in the index. Call reset_index() on the data.")
-                raise ValueError(f"The data have no column {source!r}. They have {listing(self.names, 20)}.")
+                raise ValueError(f"The data have no column {source!r}. They have {reprs(self.names, 20)}.")
             if self.names.count(source) > 1:
                 raise ValueError(f"Several columns are named {source!r}. Rename or drop the others.")
             role, source = str(source), self._data[source]

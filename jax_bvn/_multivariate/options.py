@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_bvn._messages import listing, warn
+from jax_bvn._messages import reprs, warn
 from jax_bvn._numerics.tracing import is_traced
 
 _FEWEST_POINTS, _MOST_POINTS = 32, 2**20
@@ -113,8 +113,8 @@ def read_options(
 ) -> tuple["Options", Array | None]:
     """Check our options and SciPy's, and return them with the key."""
     if unknown := options.keys() - SciPyOptions.__annotations__.keys():
-        known = listing(["points", "key", *SciPyOptions.__annotations__])
-        raise TypeError(f"There is no option {listing(sorted(unknown))}. The options are {known}.")
+        known = reprs(["points", "key", *SciPyOptions.__annotations__])
+        raise TypeError(f"There is no option {reprs(sorted(unknown))}. The options are {known}.")
     given = {name: value for name, value in options.items() if value is not None}
     maxpts = _checked_number("maxpts", given.get("maxpts", 0))  # SciPy takes 0 to mean its default.
     if points is not None and maxpts:

@@ -20,12 +20,12 @@ import numpy as np
 
 from jax_bvn._data.columns import MAX_LEVELS, Column
 from jax_bvn._data.counts import is_crosstab, is_raw_data, read_counts
-from jax_bvn._data.levels import OrderAmbiguities, rank_levels, warn_of_orders
+from jax_bvn._data.levels import OrderAmbiguities, rank_levels, warn_of_guessed_orders
 from jax_bvn._data.matrices import as_2d_array
-from jax_bvn._data.reading import read_column, warn_of_codes
+from jax_bvn._data.reading import read_column, warn_of_missing_codes
 from jax_bvn._data.tables import Table, is_table, name_of
 from jax_bvn._data.weights import Weights, weighted_rows
-from jax_bvn._messages import DataWarning, listing, warn
+from jax_bvn._messages import DataWarning, reprs, warn
 
 # The public option `levels`. It maps a variable's name to its levels from lowest to highest, or to
 # "continuous". Or it is one list of levels, for all the ordinal variables.
@@ -63,7 +63,7 @@ class Variables(NamedTuple):
 def _as_continuous(column: Column) -> Column:
     """Return a column as finite numbers, and warn of any that look like missing-value codes."""
     column = Column(column.name, column.finite_numbers(), declared=column.declared)
-    warn_of_codes(column)
+    warn_of_missing_codes(column)
     return column
 
 
@@ -74,7 +74,7 @@ def _as_ordinal_or_continuous(columns: list[Column], are_ordinal: Iterable[bool]
         rank_levels(column, doubts) if is_ordinal else _as_continuous(column)
         for column, is_ordinal in zip(columns, are_ordinal, strict=True)
     ]
-    warn_of_orders(doubts)
+    warn_of_guessed_orders(doubts)
     return columns
 
 
@@ -84,7 +84,7 @@ def _as_ordinal_or_continuous(columns: list[Column], are_ordinal: Iterable[bool]
 def read_frame(data: Any, ordinal: Any, levels: Levels, *weights: Any) -> Variables:
     """Read every column of a table or a matrix as a variable, except those that `weights` name."""
     table = as_table(data, levels)
-    names = names_beside(table, weights)
+    names = non_weight_names(table, weights)
     if len(names) < 2:
         raise ValueError(f"A correlation needs two columns or more, but the data have only {names}.")
     if len(names) > MAX_VARIABLES:
@@ -128,7 +128,7 @@ def as_table(data: Any, levels: Levels) -> Table:
     return Table(data, levels if isinstance(levels, Mapping) else None)
 
 
-def names_beside(table: Table, weights: tuple[Any, ...]) -> list[Any]:
+def non_weight_names(table: Table, weights: tuple[Any, ...]) -> list[Any]:
     """Return the names of the columns that are not weights."""
     weight_names = [source for source in weights if isinstance(source, str | tuple) or np.isscalar(source)]
     return [name for name in table.names if name not in weight_names]
@@ -187,7 +187,7 @@ def _ordinal_names(ordinal: Any, names: Sequence[Any]) -> set[Any]:
     if items and all(isinstance(item, Integral) for item in items):
         if len(set(items)) < len(items):  # Likely meant as a mask, such as [0, 1, 1].
             raise ValueError(
-                f"ordinal repeats numbers ({listing(items)}). Name each ordinal column once, or pass a mask "
+                f"ordinal repeats numbers ({reprs(items)}). Name each ordinal column once, or pass a mask "
                 "of True and False."
             )
         # Integers are positions only if no column is named by a number.
@@ -195,7 +195,7 @@ def _ordinal_names(ordinal: Any, names: Sequence[Any]) -> set[Any]:
             return {names[position] for position in items}
     if unknown := [item for item in items if not isinstance(item, Hashable) or item not in known]:
         raise ValueError(
-            f"ordinal names {listing(unknown)}, but the columns are {listing(names, 20)}. Pass their names, "
+            f"ordinal names {reprs(unknown)}, but the columns are {reprs(names, 20)}. Pass their names, "
             "their positions from 0, a mask, or True for all."
         )
     return set(items)
@@ -225,7 +225,7 @@ def _names_from_mapping(by_name: dict[Any, Any]) -> list[Any]:
     if all(map(_is_bool, by_name.values())):
         return [name for name, is_ordinal in by_name.items() if is_ordinal]
     warn(
-        f"ordinal gives a value for each of {listing(by_name)}. All of them were taken as ordinal, and the "
+        f"ordinal gives a value for each of {reprs(by_name)}. All of them were taken as ordinal, and the "
         "values ignored. Pass a list of names, or True or False for each. An order goes in the option "
         "levels.",
         DataWarning,
@@ -241,7 +241,7 @@ def _is_bool(value: Any) -> bool:
 # it has none.
 
 
-def read_ordinals(a: Any, b: Any, table: Any, levels: Levels, *weights: Any) -> Variables:
+def read_polychoric_pair(a: Any, b: Any, table: Any, levels: Levels, *weights: Any) -> Variables:
     """Read the arguments of `polychoric`: the columns `a` and `b`, a `table` of counts, or `a` alone.
 
     Alone, `a` is a frame of two columns if it plainly holds raw data or comes with weights, and else counts.
@@ -255,44 +255,46 @@ def read_ordinals(a: Any, b: Any, table: Any, levels: Levels, *weights: Any) -> 
     if b is None:
         if is_weighted:
             raise ValueError("Weights go with two columns, a and b. A table of counts has its own.")
-        look_up_levels = partial(levels_of, levels, roles=("a", "b"))
+        look_up_levels = partial(declared_levels_of, levels, roles=("a", "b"))
         columns, counts = read_counts(
             a if table is None else table, look_up_levels, is_certain=table is not None
         )
         return _named_variables(columns, Weights(counts))
-    declared = levels_of(levels, [name_of(a, "a"), name_of(b, "b")], ("a", "b"))
-    columns, row_weights = complete_rows(a, b, ("a", "b"), declared, weights)
+    declared = declared_levels_of(levels, [name_of(a, "a"), name_of(b, "b")], ("a", "b"))
+    columns, row_weights = read_complete_pair(a, b, ("a", "b"), declared, weights)
     return _named_variables(_as_ordinal_or_continuous(columns, are_ordinal=(True, True)), row_weights)
 
 
-def read_mixed(x: Any, ordinal: Any, levels: Levels, *weights: Any) -> Variables:
+def read_polyserial_pair(x: Any, ordinal: Any, levels: Levels, *weights: Any) -> Variables:
     """Read the arguments of `polyserial`: a continuous column `x` and an `ordinal` one."""
     roles = "x", "ordinal"
-    x_levels, ordinal_levels = levels_of(levels, [name_of(x, "x"), name_of(ordinal, "ordinal")], roles)
+    x_levels, ordinal_levels = declared_levels_of(
+        levels, [name_of(x, "x"), name_of(ordinal, "ordinal")], roles
+    )
     if not isinstance(x_levels, str | None):  # A list is for the ordinal variable alone.
         if isinstance(levels, Mapping) and x_levels is not ordinal_levels:
             raise ValueError(
                 f"levels has a list for {name_of(x, 'x')!r}, but the first variable is continuous."
             )
         x_levels = None
-    (first, second), row_weights = complete_rows(x, ordinal, roles, (x_levels, ordinal_levels), weights)
+    (first, second), row_weights = read_complete_pair(x, ordinal, roles, (x_levels, ordinal_levels), weights)
     continuous = _as_continuous(first)
     if second.levels is None:
         _check_not_swapped(continuous, second)
     return _named_variables([continuous, rank_levels(second)], row_weights)
 
 
-def levels_of(levels: Levels, names: Sequence[str], roles: Sequence[str]) -> list[Any]:
+def declared_levels_of(levels: Levels, names: Sequence[str], roles: Sequence[str]) -> list[Any]:
     """Return the levels declared for each variable, or None. A mapping may use its name or its role."""
     if not isinstance(levels, Mapping):
         return [levels] * len(names)
     by_name = {str(name): declared for name, declared in levels.items()}
     if unknown := [name for name in by_name if name not in (*names, *roles)]:
-        raise ValueError(f"levels names {listing(unknown)}, but the variables are {listing(names)}.")
+        raise ValueError(f"levels names {reprs(unknown)}, but the variables are {reprs(names)}.")
     return [by_name.get(name, by_name.get(role)) for name, role in zip(names, roles, strict=True)]
 
 
-def complete_rows(
+def read_complete_pair(
     first: Any, second: Any, roles: tuple[str, str], levels: Any = (None, None), weights: Any = (None, None)
 ) -> tuple[list[Column], Weights]:
     """Read two separate columns, and return them and their weights in the rows that have both and a weight.
@@ -325,17 +327,17 @@ def _named_variables(columns: list[Column], weights: Weights) -> Variables:
 
 def _read_frame_of_two(frame: Table, levels: Levels, weights: tuple[Any, ...]) -> Variables:
     """Read a frame that has two ordinal columns, besides any that `weights` name."""
-    names = names_beside(frame, weights)
+    names = non_weight_names(frame, weights)
     if len(names) != 2:
         raise ValueError(
-            f"This is raw data with the columns {listing(names)}. Pass it as two columns, polychoric(a, b), "
+            f"This is raw data with the columns {reprs(names)}. Pass it as two columns, polychoric(a, b), "
             "or get every pair from correlation_matrix(frame, ordinal=True). If it holds counts, pass it "
             "as table=."
         )
-    declared = levels_of(levels, list(map(str, names)), ("a", "b"))
+    declared = declared_levels_of(levels, list(map(str, names)), ("a", "b"))
     weight_values = [None if source is None else frame.raw(source, "weights") for source in weights]
     first, second = map(frame.raw, names)
-    columns, row_weights = complete_rows(
+    columns, row_weights = read_complete_pair(
         first, second, (str(names[0]), str(names[1])), declared, weight_values
     )
     return _named_variables(_as_ordinal_or_continuous(columns, are_ordinal=(True, True)), row_weights)

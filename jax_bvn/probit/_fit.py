@@ -20,15 +20,15 @@ from jax_bvn._messages import (
     check_choice,
     check_count,
     check_flag,
-    listing,
     progress_bar,
+    reprs,
     require,
     warn,
 )
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.probit._estimation.core import COV_TYPES, CovarianceSpec, fit_model
 from jax_bvn.probit._estimation.diagnosis import Failure, FailureCause
-from jax_bvn.probit._estimation.intake import offset_sources, read_sample
+from jax_bvn.probit._estimation.read_sample import offset_sources, read_sample
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._estimation.sample_fits import prepare
 from jax_bvn.probit._likelihood.model import KINDS, Kind, warm_up
@@ -172,13 +172,13 @@ def _describe_failure(
                 sample.outcomes[failure.equation],
             )
             return (
-                f"Separation: {listing(terms)} predicts {outcome.name!r} perfectly in some or all rows, "
+                f"Separation: {reprs(terms)} predicts {outcome.name!r} perfectly in some or all rows, "
                 f"so its coefficient has no finite estimate. {_SEPARATION_REMEDY}",
                 SeparationWarning,
             )
         case FailureCause.SEPARATING_COMBINATION:
             return (
-                f"Separation: a combination of {listing(involved)} drives fitted probabilities to 0 or 1, so "
+                f"Separation: a combination of {reprs(involved)} drives fitted probabilities to 0 or 1, so "
                 f"these have no finite estimates. {_SEPARATION_REMEDY}",
                 SeparationWarning,
             )
@@ -199,13 +199,13 @@ def _describe_failure(
             )
         case FailureCause.NOT_IDENTIFIED:
             return (
-                f"The Hessian is singular: the data do not identify {listing(involved)}. Simplify the model, "
+                f"The Hessian is singular: the data do not identify {reprs(involved)}. Simplify the model, "
                 "or add a regressor that enters only one equation.",
                 SingularHessianWarning,
             )
         case FailureCause.STILL_MOVING:
             return (
-                f"The fit did not converge in {maximum.steps} steps, with {listing(involved)} still moving. "
+                f"The fit did not converge in {maximum.steps} steps, with {reprs(involved)} still moving. "
                 "Raise maxiter, or simplify the model.",
                 ConvergenceWarning,
             )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jax_bvn.probit._estimation.intake import read_sample
+from jax_bvn.probit._estimation.read_sample import read_sample
 from jax_bvn.probit._results.new_data import read_rows
 
 

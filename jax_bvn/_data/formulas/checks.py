@@ -7,8 +7,8 @@ from typing import Any
 from jax_bvn._data.columns import Column, Columns
 from jax_bvn._data.formulas.evaluation import Evaluator
 from jax_bvn._data.formulas.parsing import INTERCEPT, Expression, Formula, quote_name
-from jax_bvn._data.reading import MAX_NUMERIC_LABELS, warn_of_codes
-from jax_bvn._messages import DataWarning, listing, pandas, warn
+from jax_bvn._data.reading import MAX_NUMERIC_LABELS, warn_of_missing_codes
+from jax_bvn._messages import DataWarning, pandas, reprs, warn
 
 _AMOUNT_OR_DATE = re.compile(
     r"[-+$€£<>]{0,2} ?[\d.,' ]*\d ?[%€]?"  # "$1,200", "3,5", "<5", "12%"
@@ -69,7 +69,7 @@ def warn_of_logical_sum(expression: Expression, columns: Columns, index: Any) ->
         )
 
 
-def warn_of_values(column: Column, expressions: list[Expression]) -> None:
+def warn_of_misread_variable(column: Column, expressions: list[Expression]) -> None:
     """Warn if a variable seems to hold missing-value codes, or to be numbers that were read as text.
 
     The user can say that it is meant as it stands, by declaring its levels or by writing I(x) or C(x).
@@ -79,7 +79,7 @@ def warn_of_values(column: Column, expressions: list[Expression]) -> None:
         return
     if column.levels is None:
         mentioned = [constant for expression in uses for constant in expression.constants]
-        warn_of_codes(column, mentioned, f"write I({quote_name(column.name)}) or ")
+        warn_of_missing_codes(column, mentioned, f"write I({quote_name(column.name)}) or ")
     elif any(expression.column for expression in uses):
         _warn_of_numbers_as_factor(column)
 
@@ -98,7 +98,7 @@ def _warn_of_numbers_as_factor(column: Column) -> None:
     if len(levels) > 2 and not are_labels and looks_numeric:
         culprits = words or [text for text in texts if not text.isdigit()] or texts
         warn(
-            f"{column.name!r} looks like numbers or dates, but holds text such as {listing(culprits[:3])}, "
+            f"{column.name!r} looks like numbers or dates, but holds text such as {reprs(culprits[:3])}, "
             f"so it was made a factor with {len(levels)} levels. Convert it to numbers, or write "
             f"C({quote_name(column.name)}) to confirm. Stata's labelled numbers need "
             "convert_categoricals=False.",

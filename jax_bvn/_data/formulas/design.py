@@ -17,10 +17,17 @@ import numpy as np
 from jax_bvn._data.columns import MAX_LEVELS, Column, Columns, Level, as_number, take_rows, to_builtin
 from jax_bvn._data.formulas.evaluation import Evaluator
 from jax_bvn._data.formulas.internals import has_coding, model_matrix
-from jax_bvn._data.formulas.missing_values import missing
-from jax_bvn._data.formulas.parsing import INTERCEPT, Expression, Formula, called, is_arithmetic, words
+from jax_bvn._data.formulas.missing_values import any_missing
+from jax_bvn._data.formulas.parsing import (
+    INTERCEPT,
+    Expression,
+    Formula,
+    callee_name,
+    identifiers_in,
+    is_arithmetic,
+)
 from jax_bvn._data.reading import read_as_levels, read_column
-from jax_bvn._messages import formulaic, listing, pandas
+from jax_bvn._messages import formulaic, pandas, reprs
 
 # More regressors in one equation are refused. They are likely to come from an identifier, as in C(id).
 MAX_REGRESSORS = 2000
@@ -87,7 +94,7 @@ class Design:
         NaN and no error, so that the frame that was fitted can always be predicted.
         """
         for text, factor in self._factors.items():
-            has_limited_domain = factor.levels or "bs" in words(factor.expression.tree)
+            has_limited_domain = factor.levels or "bs" in identifiers_in(factor.expression.tree)
             if not (size and has_limited_domain and columns.keys() >= set(factor.variables)):
                 continue
             inputs = {name: self._recode(columns[name]) for name in factor.variables}
@@ -97,7 +104,7 @@ class Design:
             # whose inputs were all seen in the fit.
             suspect = ~factor.column(inputs, size)[0].present
             if factor.is_block:
-                suspect &= ~missing((column.values for column in inputs.values()), size)
+                suspect &= ~any_missing((column.values for column in inputs.values()), size)
             was_seen = [np.isin(inputs[name].values[suspect], seen[name]) for name in inputs]
             suspect[suspect] = ~np.all(was_seen, axis=0)
             if not suspect.any():
@@ -108,9 +115,9 @@ class Design:
                 name = factor.variables[0]
                 unknown = list(inputs[name].take(suspect).observed_levels().levels or ())
             if unknown:
-                fitted = f"to {listing(factor.levels)}" if factor.levels else f"within the ends of {text}"
+                fitted = f"to {reprs(factor.levels)}" if factor.levels else f"within the ends of {text}"
                 raise ValueError(
-                    f"{name!r} has the value(s) {listing(unknown)}, but the model was fitted only {fitted}. "
+                    f"{name!r} has the value(s) {reprs(unknown)}, but the model was fitted only {fitted}. "
                     "Recode those rows or leave them out."
                 )
 
@@ -135,7 +142,7 @@ class Design:
             with np.errstate(all="ignore"):
                 return model_matrix(self._terms, values, size), has_placeholder
         except (formulaic.errors.FormulaicError, ValueError) as error:
-            raise ValueError(f"Cannot code the factors among {listing(values)}: {error}") from error
+            raise ValueError(f"Cannot code the factors among {reprs(values)}: {error}") from error
 
     def _refuse_too_large(self, formula: Formula, size: int) -> None:
         """Refuse too many regressors, or a float64 matrix larger than the memory, before it is built."""
@@ -183,7 +190,7 @@ class Factor:
         if self.is_block:
             self.width = len(value) if isinstance(value, dict) else np.size(value) // max(size, 1)
             return
-        if called(expression.tree) == "astype" and value.dtype.kind == "O":
+        if callee_name(expression.tree) == "astype" and value.dtype.kind == "O":
             # x.astype(str) asks for categories, so `read_column` must not turn the text back into numbers.
             value = pandas.Series(value).infer_objects().astype("category")
         column = value if isinstance(value, Column) else read_column(value, expression.text)
@@ -223,7 +230,9 @@ class Factor:
         if self.is_block:
             value = self._evaluator.values(self._inputs(columns), size)
             # Of the transforms, only hashed() gives a single vector. It hashes a missing value like any word.
-            return value, np.ndim(value) == 1 and missing((columns[n].values for n in self.variables), size)
+            return value, np.ndim(value) == 1 and any_missing(
+                (columns[n].values for n in self.variables), size
+            )
         column = self.column(columns, size)[0]
         if self.levels is None:
             return column.values, False
@@ -244,7 +253,7 @@ class Factor:
         listed = self._evaluator.coding_kwargs.get("levels")
         if listed is not None and (unlisted := [x for x in levels if x not in set(map(to_builtin, listed))]):
             raise ValueError(
-                f"{self.expression.text!r} does not list the value(s) {listing(unlisted)}. Add them to its "
+                f"{self.expression.text!r} does not list the value(s) {reprs(unlisted)}. Add them to its "
                 "levels, or replace them with NaN to have the rows left out."
             )
         self.levels = levels
@@ -271,7 +280,7 @@ class Factor:
         return outcome if outcome.boolean else Column(outcome.name, outcome.numbers())  # As in I(a == 2).
 
 
-def evaluate(expression: Expression, columns: Columns, index: Any, levels: Any = None) -> Column:
+def evaluate_as_column(expression: Expression, columns: Columns, index: Any, levels: Any = None) -> Column:
     """Compute an expression, such as an outcome, and read its values as a column of the data would be read.
 
     `levels` is as in `read_column`. Without it, a computed condition becomes the numbers 0 and 1.
@@ -284,7 +293,9 @@ def evaluate(expression: Expression, columns: Columns, index: Any, levels: Any =
     return Column(column.name, column.values) if column.boolean and levels is None else column
 
 
-def gaps(expression: Expression, columns: Columns, index: Any, rows: Any, indicator: str | None) -> Any:
+def where_missing(
+    expression: Expression, columns: Columns, index: Any, rows: Any, indicator: str | None
+) -> Any:
     """Return a mask of where an expression is missing, as x.where(x > 0) may be, within the mask `rows`.
 
     Its statistics are taken over `rows`. Undefined arithmetic, such as the log of a negative number, does not
@@ -294,7 +305,7 @@ def gaps(expression: Expression, columns: Columns, index: Any, rows: Any, indica
     # First the rows that may be missing. Arithmetic is so only where an input is.
     is_missing = rows.copy()
     if is_arithmetic(expression.tree):
-        is_missing &= missing((column.values for column in inputs.values()), len(rows))
+        is_missing &= any_missing((column.values for column in inputs.values()), len(rows))
     if is_missing.any() and not expression.column:
         factor = Factor(expression, take_rows(inputs, rows), index[rows], indicator)
         column, _ = factor.column(take_rows(inputs, is_missing), int(is_missing.sum()))

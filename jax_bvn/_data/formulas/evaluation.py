@@ -24,25 +24,31 @@ import numpy as np
 
 from jax_bvn._data.columns import Column, Columns, spelling_key, take_rows
 from jax_bvn._data.formulas.internals import give_state, has_coding, is_stateful, transforms
-from jax_bvn._data.formulas.missing_values import Operands, missing, normalise_dtype, run_step, take_operands
+from jax_bvn._data.formulas.missing_values import (
+    Operands,
+    any_missing,
+    normalise_dtype,
+    run_step,
+    take_operands,
+)
 from jax_bvn._data.formulas.parsing import (
-    CHOICES,
     COLUMN_PREFIX,
+    ROWWISE_METHODS,
     Expression,
     bound_names,
-    called,
+    callee_name,
     column_of,
     columns_in,
     direct_columns,
     has_lambda_or_comprehension,
+    identifiers_in,
     is_arithmetic,
+    reads_other_rows,
     rewrite_bottom_up,
-    spans_rows,
-    words,
 )
 from jax_bvn._data.reading import read_column
 from jax_bvn._data.tables import align_to_index
-from jax_bvn._messages import listing, pandas
+from jax_bvn._messages import pandas, reprs
 
 # The kinds of node that may become a statistic or a step.
 _OPERATIONS = ast.Call, ast.Attribute, ast.Subscript, ast.BinOp, ast.UnaryOp, ast.Compare, ast.ListComp
@@ -73,7 +79,9 @@ class Evaluator:
             _respell_constants(node, columns)
             if isinstance(node, ast.Call) and is_stateful(node):
                 give_state(node, self._remember({}))
-                if called(node) == "bs" and all(keyword.arg != "extrapolation" for keyword in node.keywords):
+                if callee_name(node) == "bs" and all(
+                    keyword.arg != "extrapolation" for keyword in node.keywords
+                ):
                     # By default a spline raises an error, and one row beyond its knots would stop the others.
                     node.keywords.append(ast.keyword("extrapolation", ast.Constant("na")))
 
@@ -112,7 +120,7 @@ class Evaluator:
                 return self.run(step, operands)
             scope[name] = normalise_dtype(run_step(step, operands, index, self.run, self._expression.tested))
         elif isinstance(scope[name], Column):
-            uses_cat_accessor = "cat" in words(self._expression.tree)
+            uses_cat_accessor = "cat" in identifiers_in(self._expression.tree)
             scope[name] = _to_series(scope[name], index, as_categorical=uses_cat_accessor)
         return scope[name]
 
@@ -135,9 +143,9 @@ class Evaluator:
 
     def _split_off(self, node: ast.expr, scope: Operands, index: Any, local_names: set[str]) -> ast.expr:
         """If a node is a statistic or a step, record it, and return a name to take its place in the tree."""
-        reads_data = columns_in(node) or words(node) & self.learnt.keys()
+        reads_data = columns_in(node) or identifiers_in(node) & self.learnt.keys()
         # The v - x.mean() in `lambda v: v - x.mean()` cannot be run outside its lambda.
-        needs_outer_name = local_names & (words(node) - bound_names(node))
+        needs_outer_name = local_names & (identifiers_in(node) - bound_names(node))
         if not (isinstance(node, _OPERATIONS) and reads_data) or needs_outer_name:
             return node
         value, index_used = self._trial_run(node, self.operands(node, scope, index), index)
@@ -156,7 +164,7 @@ class Evaluator:
         node fails on all, if it gives a statistic of NaN, as np.median(m) does, or if it is a stateful
         transform.
         """
-        complete = ~missing(operands.values(), len(index))
+        complete = ~any_missing(operands.values(), len(index))
         if 0 < complete.sum() < len(index):
             if not is_stateful(node):
                 with suppress(ValueError):
@@ -234,7 +242,7 @@ def _advice_for_error(node: ast.expr, operands: Operands) -> str:
     if operators & {ast.And, ast.Or, ast.Not, ast.BitAnd, ast.BitOr, ast.Invert}:
         return "Join comparisons with & and |, each in brackets, as in I((x > 0) & (d == 1))."
     if texts := [name for name, values in operands.items() if values.dtype.kind == "O"]:
-        return f"Note that {listing(texts)} holds text or categories, not numbers."
+        return f"Note that {reprs(texts)} holds text or categories, not numbers."
     return "Correct it, or compute it as a column first."
 
 
@@ -251,13 +259,13 @@ _SINGLE_ROW_COUNT, _SINGLE_ROW_SEARCH = 8, 2**16
 _ROUNDING_TOLERANCE = 1e-10
 
 
-def mixing_steps(expressions: Iterable[Expression], columns: Columns, index: Any) -> dict[str, Column]:
+def cross_row_steps(expressions: Iterable[Expression], columns: Columns, index: Any) -> dict[str, Column]:
     """Return the steps in which a row depends on other rows, each as a column that is named by its text.
 
     They are computed on all of `columns`, whose rows have the pandas `index`.
     """
     derived: dict[str, Column] = {}
-    for expression in (e for e in expressions if not is_arithmetic(e.tree, CHOICES)):
+    for expression in (e for e in expressions if not is_arithmetic(e.tree, ROWWISE_METHODS)):
         try:
             evaluator = Evaluator(expression, columns, index)
         except ValueError:  # It may work in the rows that the fit uses. If not, it is reported there.
@@ -265,12 +273,14 @@ def mixing_steps(expressions: Iterable[Expression], columns: Columns, index: Any
         for text, step in evaluator.steps.items():
             # Earlier steps that read other rows are columns by now, so they do not implicate this one.
             inputs = {name: columns[name] for name in expression.variables} | derived
-            if text in derived or (is_arithmetic(step, CHOICES) and words(step).isdisjoint(evaluator.learnt)):
+            if text in derived or (
+                is_arithmetic(step, ROWWISE_METHODS) and identifiers_in(step).isdisjoint(evaluator.learnt)
+            ):
                 continue
             value = evaluator.compute(text, dict(inputs), index)
             if has_coding(value) or np.shape(value)[:1] != index.shape:
                 continue
-            if spans_rows(step) or _changes_in_subsets(evaluator, text, inputs, value):
+            if reads_other_rows(step) or _changes_in_subsets(evaluator, text, inputs, value):
                 if not has_lambda_or_comprehension(step):
                     # `compute` may have run the incomplete rows apart, but np.roll(m, 1) needs them in place.
                     value = evaluator.run(step, evaluator.operands(step, inputs, index))

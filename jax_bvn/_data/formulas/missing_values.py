@@ -21,13 +21,13 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._data.formulas.parsing import (
-    called,
+    callee_name,
     column_of,
     has_lambda_or_comprehension,
+    identifiers_in,
     is_arithmetic,
     is_missing_test,
-    spans_rows,
-    words,
+    reads_other_rows,
 )
 from jax_bvn._messages import pandas
 
@@ -45,10 +45,10 @@ def run_step(step: ast.expr, operands: Operands, index: Any, run: Runner, tested
 
     `tested` names the operands of which the expression asks whether they are missing.
     """
-    if any(map(is_missing_test, ast.walk(step))) or called(step) in _FILL_FUNCTIONS:
+    if any(map(is_missing_test, ast.walk(step))) or callee_name(step) in _FILL_FUNCTIONS:
         return _run_test_or_fill(step, operands, index, run)
-    incomplete = missing(operands.values(), len(index))
-    if incomplete.any() and not spans_rows(step):
+    incomplete = any_missing(operands.values(), len(index))
+    if incomplete.any() and not reads_other_rows(step):
         return _run_in_two_parts(step, operands, incomplete, index, run, tested)
 
     # No operand is missing, or the step needs all rows at once.
@@ -59,7 +59,7 @@ def run_step(step: ast.expr, operands: Operands, index: Any, run: Runner, tested
     return value
 
 
-def missing(vectors: Iterable[Any], size: int) -> np.ndarray:
+def any_missing(vectors: Iterable[Any], size: int) -> np.ndarray:
     """Return a mask of the rows in which any of `vectors`, each of length `size`, has a missing value."""
     return reduce(np.logical_or, map(np.asarray, map(pandas.isna, vectors)), np.zeros(size, bool))
 
@@ -86,7 +86,9 @@ def _run_test_or_fill(step: ast.expr, operands: Operands, index: Any, run: Runne
     not depend on the others. u.fillna(False) stays a condition. u.fillna(0), or a NumPy call, gets floats.
     """
     arguments = [*getattr(step, "args", ()), *(keyword.value for keyword in getattr(step, "keywords", ()))]
-    stays_boolean = "np" not in words(step) and all(_is_condition(run(a, operands)) for a in arguments)
+    stays_boolean = "np" not in identifiers_in(step) and all(
+        _is_condition(run(a, operands)) for a in arguments
+    )
     dtype = "boolean" if stays_boolean else float
     conditions = {name: pandas.Series(v, index, dtype) for name, v in operands.items() if _is_condition(v)}
     return run(step, operands | conditions)
@@ -143,16 +145,18 @@ def _run_on_incomplete_rows(
 
     # Of the other operands, find those whose missing values the step cannot be trusted with. Booleans,
     # integers and strings have no NaN, but a step that names np.nan has provided for it.
-    cannot_say_missing = array.dtype.kind in "biuSU" and "nan" not in words(step)
+    cannot_say_missing = array.dtype.kind in "biuSU" and "nan" not in identifiers_in(step)
     if cannot_say_missing or has_lambda_or_comprehension(step) or is_arithmetic(step):
         untrusted = list(others)
-    elif isinstance(step, ast.Call) and called(step) == "where":
+    elif isinstance(step, ast.Call) and callee_name(step) == "where":
         # np.where takes a NaN in its first argument for True.
         selector = column_of(step.args[0])
         untrusted = [name for name in others if name == selector]
     else:
         untrusted = []
-    return value, is_unknown | missing((others[name] for name in untrusted if name not in tested), len(array))
+    return value, is_unknown | any_missing(
+        (others[name] for name in untrusted if name not in tested), len(array)
+    )
 
 
 def _is_condition(values: Any) -> bool:

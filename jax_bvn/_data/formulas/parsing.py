@@ -22,7 +22,7 @@ import numpy as np
 
 from jax_bvn._data.formulas import internals
 from jax_bvn._data.formulas.internals import Term, is_stateful, transforms
-from jax_bvn._messages import formulaic, listing
+from jax_bvn._messages import formulaic, reprs
 
 INTERCEPT = ("1",)
 # No Python identifier holds a space, so this keeps a column named C or np apart from the function.
@@ -148,7 +148,7 @@ class Expression:
         whole = _column_node(text) if is_name or text in derived else _parse_python(text, available, derived)
         self.text, self.variables, nodes = text, columns_in(whole), list(ast.walk(whole))
         self.constants = [node.value for node in nodes if isinstance(node, ast.Constant)]
-        self.wrapped_columns = direct_columns([node for node in nodes if called(node) in ("I", "C")])
+        self.wrapped_columns = direct_columns([node for node in nodes if callee_name(node) in ("I", "C")])
         self.tested = direct_columns(list(filter(is_missing_test, nodes)))
         self.tree, self.coding = _strip_wrappers(whole)
         self.column = column_of(self.tree)
@@ -229,7 +229,7 @@ def _parse_python(text: str, available: Collection[str], derived: Collection[str
             )
         raise ValueError(
             f"The data have no column {node.id.strip('`')!r}, which {text!r} reads. They have "
-            f"{listing(available, 20)}. A formula does not see your own variables or modules."
+            f"{reprs(available, 20)}. A formula does not see your own variables or modules."
         )
     return tree
 
@@ -259,7 +259,7 @@ def _strip_wrappers(tree: ast.expr) -> tuple[ast.expr, ast.Call | None]:
 # Questions about syntax trees.
 
 # Methods and functions that, like arithmetic, are known to compute each row from that row alone.
-CHOICES = "where", "mask", "fillna", "isna", "notna"
+ROWWISE_METHODS = "where", "mask", "fillna", "isna", "notna"
 # Functions that ask whether a value is missing, and the keyword of s.str.contains("p", na=False).
 _MISSING_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "isinstance", "na"}
 # Attributes that read other rows: over a group or a window, from a neighbour, or by a row's place among all.
@@ -287,11 +287,13 @@ def is_arithmetic(tree: ast.AST, besides: tuple[str, ...] = ()) -> bool:
     return is_allowed and all(is_arithmetic(child, besides) for child in ast.iter_child_nodes(tree))
 
 
-def spans_rows(tree: ast.AST) -> bool:
+def reads_other_rows(tree: ast.AST) -> bool:
     """Tell whether a tree names an operation that reads other rows, such as lag(x) or x.cumsum()."""
     # An attribute of a literal does not count: g.map(["low", "high"].index) reads no index of the data.
-    attributes = {n.attr for n in ast.walk(tree) if isinstance(n, ast.Attribute) and words(n.value) != {""}}
-    return called(tree) == "lag" or bool(attributes & _CROSS_ROW_ATTRIBUTES)
+    attributes = {
+        n.attr for n in ast.walk(tree) if isinstance(n, ast.Attribute) and identifiers_in(n.value) != {""}
+    }
+    return callee_name(tree) == "lag" or bool(attributes & _CROSS_ROW_ATTRIBUTES)
 
 
 def is_missing_test(node: ast.AST) -> bool:
@@ -300,19 +302,19 @@ def is_missing_test(node: ast.AST) -> bool:
         case ast.Compare(left, [ast.Eq() | ast.NotEq()], [right]):
             return ast.dump(left) == ast.dump(right)
     keywords = [argument.arg for argument in getattr(node, "keywords", ())]
-    return not _MISSING_TESTS.isdisjoint([called(node), *keywords])
+    return not _MISSING_TESTS.isdisjoint([callee_name(node), *keywords])
 
 
 def has_lambda_or_comprehension(tree: ast.AST) -> bool:
     return any(isinstance(node, ast.Lambda | ast.comprehension) for node in ast.walk(tree))
 
 
-def words(tree: ast.AST) -> set[str]:
+def identifiers_in(tree: ast.AST) -> set[str]:
     """Return every name and attribute name in a tree. Any other kind of node contributes ""."""
     return {getattr(node, "id", getattr(node, "attr", "")) for node in ast.walk(tree)}
 
 
-def called(node: ast.AST) -> str | None:
+def callee_name(node: ast.AST) -> str | None:
     """Return the name of the function or method that a node calls, or None."""
     return getattr(node.func, "id", getattr(node.func, "attr", None)) if isinstance(node, ast.Call) else None
 

@@ -19,8 +19,8 @@ from jax_bvn._messages import (
     ConvergenceWarning,
     check_count,
     check_flag,
-    listing,
     progress_bar,
+    reprs,
     warn,
 )
 from jax_bvn._numerics.tracing import untraceable
@@ -38,7 +38,7 @@ from jax_bvn.copula._calibration.result import CalibrationResult
 from jax_bvn.copula._calibration.search import MatrixOptimum, gradient_norm, newton_search
 from jax_bvn.copula._calibration.targets import make_targets
 from jax_bvn.copula._pairwise.blocks import Blocks
-from jax_bvn.copula._pairwise.normality import FrameMargins, check_margins, check_normality
+from jax_bvn.copula._pairwise.normality import MarginsOption, check_margins, check_normality
 from jax_bvn.copula._pairwise.solver import estimate_pairs, warn_of_failures
 from jax_bvn.copula._reading import Levels, read_frame
 
@@ -60,7 +60,7 @@ def calibrate(
     targets: Any = None,
     df: float | None = None,
     factors: int | None = None,
-    margins: FrameMargins | None = None,
+    margins: MarginsOption | None = None,
     levels: Levels = None,
     freq_weights: Any = None,
     sample_weights: Any = None,
@@ -243,7 +243,7 @@ def _warn_of_search(fit: Calibration, labels: Sequence[Any], options: _SearchOpt
         )
     elif explained := heywood_cases(fit.loadings, labels):
         warn(
-            f"The fit is at the boundary: the factors explain {listing(explained)} entirely, so no "
+            f"The fit is at the boundary: the factors explain {reprs(explained)} entirely, so no "
             "standard error holds. Change the number of factors.",
             BoundaryWarning,
         )

@@ -10,10 +10,10 @@ import numpy as np
 
 from jax_bvn._data.matrices import labelled
 from jax_bvn._fitting.storage import Stored
-from jax_bvn._messages import Summary, check_count, check_flag, listing
+from jax_bvn._messages import Summary, check_count, check_flag, reprs
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._calibration.core import heywood_cases
-from jax_bvn.copula._generation.draws import completions, generator_of, simulated
+from jax_bvn.copula._generation.draws import generator_from_seed, impute_frame, simulate_frame
 from jax_bvn.copula._generation.empirical import FittedCopula, read_margins
 from jax_bvn.copula._legacy import upgrade_calibration_result
 from jax_bvn.copula._report import MatrixView
@@ -106,7 +106,7 @@ class CalibrationResult(Stored):
         if self.df is not None:
             facts.insert(0, ("Copula", f"Student's t, with df = {self.df:g}"))
         if explained := heywood_cases(self._loadings, self._view.labels):
-            facts.append(("At the boundary", f"the factors explain {listing(explained)} entirely"))
+            facts.append(("At the boundary", f"the factors explain {reprs(explained)} entirely"))
         return self._view.summary("Calibrated correlations", facts, alpha, self.converged)
 
     @untraceable("copula.joint_sample")
@@ -143,8 +143,10 @@ class CalibrationResult(Stored):
         [40.0, 20.0]
         """
         check_count("n", n)
-        fit, generator = self._copula(), generator_of(seed)
-        return simulated(fit, frame, read_margins(fit, frame, freq_weights, sample_weights), n, generator)
+        fit, generator = self._copula(), generator_from_seed(seed)
+        return simulate_frame(
+            fit, frame, read_margins(fit, frame, freq_weights, sample_weights), n, generator
+        )
 
     @untraceable("multivariate_normal.sample_truncated or truncated_moments, on normal scores")
     def impute(
@@ -194,9 +196,9 @@ class CalibrationResult(Stored):
         if draws is not None:
             check_count("draws", draws)
         check_flag("progress", progress)
-        fit, generator = self._copula(), generator_of(seed)
+        fit, generator = self._copula(), generator_from_seed(seed)
         margins = read_margins(fit, frame, freq_weights, sample_weights)
-        filled = completions(fit, frame, margins, [generator] * draws if draws else [None], progress)
+        filled = impute_frame(fit, frame, margins, [generator] * draws if draws else [None], progress)
         return filled if draws else filled[0]
 
     def _copula(self) -> FittedCopula:

@@ -18,7 +18,7 @@ from jax_bvn._bivariate.logcdf import logcdf_and_gradient, logcdf_hessian
 from jax_bvn._fitting.backend import ndtri
 from jax_bvn._fitting.host import chunked_kernel
 from jax_bvn._fitting.linear_indices import RowDerivatives, in_atanh
-from jax_bvn._messages import listing
+from jax_bvn._messages import reprs
 from jax_bvn._numerics.eager import namespace
 from jax_bvn._numerics.jets import value_and_derivative
 from jax_bvn._numerics.xla_workarounds import materialise
@@ -58,16 +58,16 @@ class TargetFaults(NamedTuple):
         if bad := [names[i] for i in np.flatnonzero(self.bad_marginals).tolist()]:
             raise ValueError(
                 "The diagonal of targets holds the marginal probabilities, strictly between 0 and 1. Correct "
-                f"those of {listing(bad)}. Divide counts by their total. Pass correlations to "
+                f"those of {reprs(bad)}. Divide counts by their total. Pass correlations to "
                 "nearest_correlation."
             )
         if unpaired := [names[i] for i in np.flatnonzero(self.unpaired).tolist()]:
             raise ValueError(
-                f"There is no target for any pair with {listing(unpaired)}. Give one, or drop the variable."
+                f"There is no target for any pair with {reprs(unpaired)}. Give one, or drop the variable."
             )
         if pairs := [(names[i], names[j]) for i, j in np.argwhere(np.triu(self.unattainable))]:
             raise ValueError(
-                f"The targets of {listing(pairs)} are 0 or outside the Fréchet bounds max(p + q - 1, 0) and "
+                f"The targets of {reprs(pairs)} are 0 or outside the Fréchet bounds max(p + q - 1, 0) and "
                 "min(p, q) of their marginals. Correct them, or set them to NaN. A target is P(both events), "
                 "which is their covariance plus p·q."
             )

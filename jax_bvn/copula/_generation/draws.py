@@ -20,7 +20,7 @@ from scipy.special import ndtri
 
 from jax_bvn._data.tables import is_table
 from jax_bvn._fitting.host import chunked_kernel, host_settings, in_parallel, jit_or_host
-from jax_bvn._messages import DataWarning, listing, pandas, progress_bar, warn
+from jax_bvn._messages import DataWarning, pandas, progress_bar, reprs, warn
 from jax_bvn._multivariate.conditional.moments import missing_medians
 from jax_bvn._student.scaled_float import ScaledFloat
 from jax_bvn.copula._functions.student import uniform
@@ -28,7 +28,7 @@ from jax_bvn.copula._generation.empirical import FittedCopula, FrameMargins, Mar
 from jax_bvn.multivariate_normal import sample_truncated
 
 
-def generator_of(seed: Any) -> np.random.Generator:
+def generator_from_seed(seed: Any) -> np.random.Generator:
     """Return a generator for the option `seed`: None, an integer, a NumPy Generator or a JAX key."""
     # A key has a dtype of its own, or is a vector if it comes from `PRNGKey`.
     if isinstance(seed, jax.Array) and (seed.ndim or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)):
@@ -54,7 +54,7 @@ _t_cdf = chunked_kernel(
 )
 
 
-def simulated(
+def simulate_frame(
     fit: FittedCopula, frame: Any, frame_margins: FrameMargins, size: int, generator: np.random.Generator
 ) -> Any:
     """Return `size` new rows in a table of the same kind as `frame`. Its columns of weights hold ones."""
@@ -62,9 +62,7 @@ def simulated(
     columns = {name: _ones_like(table.raw(name), size) for name in weight_names}
     known = {*weight_names, *(margin.name for margin in margins)}
     if unknown := [name for name in table.names if name not in known]:
-        raise ValueError(
-            f"The frame has {listing(unknown)}, which the fit lacks and cannot simulate. Drop it."
-        )
+        raise ValueError(f"The frame has {reprs(unknown)}, which the fit lacks and cannot simulate. Drop it.")
     square_root, errors = latent_square_root(fit, margins, min_eigenvalue=0)
     if abs(errors).max() > _MAX_PEARSON_ERROR:
         i, j = np.unravel_index(abs(errors).argmax(), errors.shape)
@@ -115,7 +113,7 @@ def _conditional_draws(lower: Array, upper: Array, exact: Array, corr: Array, se
     return sample_truncated(jax.random.key(seed), upper, None, corr, lower, exact=exact)
 
 
-def completions(
+def impute_frame(
     fit: FittedCopula,
     frame: Any,
     frame_margins: FrameMargins,
@@ -175,7 +173,7 @@ def _impute_scores(margins: list[Margin], rows: np.ndarray, corr: np.ndarray, se
         if not len(pending):
             return scores
     raise ValueError(
-        f"The row(s) at position {listing(rows[pending].tolist())} are too unlikely under this fit to be "
+        f"The row(s) at position {reprs(rows[pending].tolist())} are too unlikely under this fit to be "
         "filled. Check their values, or calibrate with factors, which keeps the matrix from singular."
     )
 

@@ -28,12 +28,12 @@ from jax_bvn._data.reading import read_as_levels, read_numbers
 from jax_bvn._data.tables import Table, is_table
 from jax_bvn._data.weights import Weights, weighted_rows
 from jax_bvn._fitting.solvers import find_roots
-from jax_bvn._messages import DataWarning, listing, warn
+from jax_bvn._messages import DataWarning, reprs, warn
 from jax_bvn._univariate.normal import log_pdf
 from jax_bvn.copula._pairwise.margins import standardised
 from jax_bvn.copula._pairwise.polyserial import interval_rows
 from jax_bvn.copula._pairwise.ranks import Ranking
-from jax_bvn.copula._reading import as_table, names_beside
+from jax_bvn.copula._reading import as_table, non_weight_names
 
 
 class FittedCopula(NamedTuple):
@@ -116,18 +116,18 @@ def read_margins(fit: FittedCopula, frame: Any, freq_weights: Any, sample_weight
     table = as_table(frame, None)
     options = {"freq_weights": freq_weights, "sample_weights": sample_weights}
     sources = tuple(_weight_source(fit, table, option, given) for option, given in options.items())
-    names = data_names = names_beside(table, sources)
+    names = data_names = non_weight_names(table, sources)
     if fit.names is not None and is_table(frame):
         names = list(fit.names)
         if absent := [name for name in names if name not in table.names]:
             raise ValueError(
-                f"The frame lacks {listing(absent)}, which the fit has. Its columns are "
-                f"{listing(table.names, 20)}."
+                f"The frame lacks {reprs(absent)}, which the fit has. Its columns are "
+                f"{reprs(table.names, 20)}."
             )
     elif len(names) != len(fit.corr):
         raise ValueError(
-            f"The frame has the columns {listing(names, 20)}, but the fit has the variables "
-            f"{listing(fit.names or range(len(fit.corr)), 20)}. Pass a column for each, in that order."
+            f"The frame has the columns {reprs(names, 20)}, but the fit has the variables "
+            f"{reprs(fit.names or range(len(fit.corr)), 20)}. Pass a column for each, in that order."
         )
     kept, weights = weighted_rows(table, np.ones(table.size, bool), *sources)
     margins = [
@@ -165,8 +165,8 @@ def _read_as_fitted(table: Table, name: Any, levels: tuple[Any, ...] | None, kep
         column, _ = read_as_levels(table.raw(name), str(name), (*levels, *unknown))
         if (column.values[kept] >= len(levels)).any():
             raise ValueError(
-                f"{name!r} has the value(s) {listing(unknown)}, but the fit knows only the levels "
-                f"{listing(levels)}. Replace them with NaN, or calibrate on rows that have them."
+                f"{name!r} has the value(s) {reprs(unknown)}, but the fit knows only the levels "
+                f"{reprs(levels)}. Replace them with NaN, or calibrate on rows that have them."
             )
     return column
 

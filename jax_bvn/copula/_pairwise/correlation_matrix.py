@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._messages import NotPositiveDefiniteWarning, check_flag, listing, progress_bar, warn
+from jax_bvn._messages import NotPositiveDefiniteWarning, check_flag, progress_bar, reprs, warn
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.blocks import Blocks
-from jax_bvn.copula._pairwise.normality import FrameMargins, check_margins, check_normality
+from jax_bvn.copula._pairwise.normality import MarginsOption, check_margins, check_normality
 from jax_bvn.copula._pairwise.solver import estimate_pairs, warn_of_failures
 from jax_bvn.copula._reading import Levels, read_frame
 from jax_bvn.copula._results import MatrixResult, as_counts
@@ -22,7 +22,7 @@ def correlation_matrix(
     frame: Any,
     ordinal: Any = None,
     *,
-    margins: FrameMargins | None = None,
+    margins: MarginsOption | None = None,
     correction: float = 0.0,
     levels: Levels = None,
     freq_weights: Any = None,
@@ -109,7 +109,7 @@ def _check_positive_definite(corr: np.ndarray, names: Sequence[Any]) -> bool:
     culprits = [names[position] for position in np.argsort(-abs(eigenvectors[:, 0]))[:3]]
     warn(
         f"The correlation matrix is not positive definite: its smallest eigenvalue is {eigenvalues[0]:.3g}, "
-        f"mostly along {listing(culprits)}. Repair it with copula.nearest_correlation(result.corr), or fit "
+        f"mostly along {reprs(culprits)}. Repair it with copula.nearest_correlation(result.corr), or fit "
         "a valid matrix with copula.calibrate(frame, ordinal).",
         NotPositiveDefiniteWarning,
     )

@@ -22,7 +22,7 @@ from jax_bvn.copula._pairwise.ranks import RankedPairs, Ranking
 from jax_bvn.copula._pairwise.solver import estimate_pairs
 from jax_bvn.copula._reading import Variables
 
-FrameMargins = Literal["normal", "ranks"]
+MarginsOption = Literal["normal", "ranks"]
 
 # A change in a correlation matters if it is over `_LEAST_CHANGE`, and over `_LEAST_ERRORS` standard errors.
 _LEAST_CHANGE = 0.05
@@ -39,9 +39,9 @@ _SUSPECT_RATIO = 0.7
 _WIDEST_SCALE = 10
 
 
-def check_margins(margins: FrameMargins | None) -> None:
+def check_margins(margins: MarginsOption | None) -> None:
     if margins is not None:
-        check_choice("margins", margins, get_args(FrameMargins))
+        check_choice("margins", margins, get_args(MarginsOption))
 
 
 def check_normality(variables: Variables, z_scores: list[Scores], corr: np.ndarray, nobs: np.ndarray) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jax_bvn._data.columns import Column
-from jax_bvn._messages import DataWarning, check_choice, listing, warn
+from jax_bvn._messages import DataWarning, check_choice, reprs, warn
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.margins import Scores
 from jax_bvn.copula._pairwise.pearson import ContinuousPairs
@@ -20,7 +20,7 @@ from jax_bvn.copula._pairwise.ranks import RankedPairs, Ranking
 from jax_bvn.copula._pairwise.solver import PairFamily, estimate_pairs
 from jax_bvn.copula._pairwise.t_copula import fit_t
 from jax_bvn.copula._pairwise.two_variables import fit_one_pair
-from jax_bvn.copula._reading import Variables, complete_rows
+from jax_bvn.copula._reading import Variables, read_complete_pair
 from jax_bvn.copula._results import PairResult
 
 Copula = Literal["gaussian", "t"]
@@ -82,7 +82,7 @@ def fit(
             "ties='interval' is only for family='gaussian'. For the t copula, pass ties='average', or "
             "maximise the sum of copula.log_cell_mass(..., df=df)."
         )
-    columns, weights = complete_rows(u, v, ("u", "v"))
+    columns, weights = read_complete_pair(u, v, ("u", "v"))
     columns = [_checked(column) for column in columns]
     variables = Variables(tuple(column.name for column in columns), columns, weights)
     points = np.array([column.values for column in columns])
@@ -162,7 +162,7 @@ def _check_light_ties(variables: Variables) -> None:
     ]
     if heavy:
         warn(
-            f"Ties in {listing(heavy)} may bias rho and df, since the t copula takes tied values as points. "
+            f"Ties in {reprs(heavy)} may bias rho and df, since the t copula takes tied values as points. "
             "Pass ties='average' to keep this, or use family='gaussian' with ties='interval'.",
             DataWarning,
         )

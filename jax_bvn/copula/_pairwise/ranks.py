@@ -18,8 +18,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from jax_bvn._data.columns import Column
-from jax_bvn._data.levels import OrderAmbiguities, rank_levels, warn_of_orders
-from jax_bvn._data.reading import read_column, warn_of_codes
+from jax_bvn._data.levels import OrderAmbiguities, rank_levels, warn_of_guessed_orders
+from jax_bvn._data.reading import read_column, warn_of_missing_codes
 from jax_bvn._data.tables import is_table, name_of
 from jax_bvn._data.weights import Weights
 from jax_bvn._fitting.host import CHUNK
@@ -31,7 +31,7 @@ from jax_bvn.copula._pairwise.margins import Ordinals
 from jax_bvn.copula._pairwise.pearson import FEWEST_ROWS, density_terms
 from jax_bvn.copula._pairwise.polyserial import differentiate_in_z, interval_rows, score_in_cuts
 from jax_bvn.copula._pairwise.solver import first_guess
-from jax_bvn.copula._reading import Levels, as_table, levels_of, read_columns
+from jax_bvn.copula._reading import Levels, as_table, declared_levels_of, read_columns
 
 
 @untraceable("jax.scipy.stats.rankdata, divided by n + 1")
@@ -58,7 +58,7 @@ def pseudo_observations(data: Any, *, levels: Levels = None) -> Any:
     """
     if not is_table(data) and np.ndim(data) != 2:
         name = name_of(data, "data")
-        (ranks,) = _all_ranks([read_column(data, name, *levels_of(levels, [name], ["data"]))])
+        (ranks,) = _all_ranks([read_column(data, name, *declared_levels_of(levels, [name], ["data"]))])
         return pandas.Series(ranks, data.index, name=data.name) if hasattr(data, "iloc") else ranks
     table = as_table(data, levels)
     columns = _all_ranks(read_columns(table, table.names, levels, set()))
@@ -76,14 +76,14 @@ def _all_ranks(columns: list[Column]) -> list[np.ndarray]:
     """Rank each column, with one warning for all those whose order of levels is a guess."""
     ambiguities: OrderAmbiguities = {}
     ranks = [_scaled_ranks(column, ambiguities) for column in columns]
-    warn_of_orders(ambiguities)
+    warn_of_guessed_orders(ambiguities)
     return ranks
 
 
 def _scaled_ranks(column: Column, ambiguities: OrderAmbiguities) -> np.ndarray:
     """Return mean ranks over n + 1, and NaN for the missing values."""
     if column.levels is None:
-        warn_of_codes(column)
+        warn_of_missing_codes(column)
     else:
         column = rank_levels(column, ambiguities)
     _, codes, counts = np.unique(column.values[column.present], return_inverse=True, return_counts=True)

@@ -15,7 +15,7 @@ import numpy as np
 
 from jax_bvn._fitting.newton import largest_atanh
 from jax_bvn._fitting.solvers import find_roots
-from jax_bvn._messages import BoundaryWarning, ConvergenceWarning, FitWarning, listing, warn
+from jax_bvn._messages import BoundaryWarning, ConvergenceWarning, FitWarning, reprs, warn
 from jax_bvn._numerics.eager import namespace
 
 # Newton's method squares the error, so a last step of this size leaves about 1e-12 in float64.
@@ -166,7 +166,7 @@ def warn_of_failures(estimates: PairEstimates, names: Sequence[Any], among: np.n
 
     def named(chosen: np.ndarray) -> str:
         first, second = estimates.pairs.first[chosen], estimates.pairs.second[chosen]
-        return listing((names[i], names[j]) for i, j in zip(first, second, strict=True))
+        return reprs((names[i], names[j]) for i, j in zip(first, second, strict=True))
 
     if (undefined := among & np.isnan(estimates.atanh_rho)).any():
         warn(

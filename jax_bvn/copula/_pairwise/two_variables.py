@@ -27,7 +27,7 @@ from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.polychoric import OrdinalPairs
 from jax_bvn.copula._pairwise.polyserial import MixedPairs, differentiate_in_z, interval_rows
 from jax_bvn.copula._pairwise.solver import PairFamily, estimate_pairs, warn_of_failures
-from jax_bvn.copula._reading import Levels, Variables, read_mixed, read_ordinals
+from jax_bvn.copula._reading import Levels, Variables, read_polychoric_pair, read_polyserial_pair
 from jax_bvn.copula._results import PairResult, as_counts
 
 CutPointMethod = Literal["two-step", "ml"]
@@ -85,7 +85,7 @@ def polychoric(
     0.500000
     """
     check_choice("method", method, get_args(CutPointMethod))
-    variables = read_ordinals(a, b, table, levels, freq_weights, sample_weights)
+    variables = read_polychoric_pair(a, b, table, levels, freq_weights, sample_weights)
     blocks = Blocks(variables, correction)
     family = cast(OrdinalPairs, next(iter(blocks)))
     result = fit_one_pair(family, variables, "two-step", blocks.thresholds)
@@ -136,7 +136,7 @@ def polyserial(
     0.7
     """
     check_choice("method", method, get_args(CutPointMethod))
-    variables = read_mixed(x, ordinal, levels, freq_weights, sample_weights)
+    variables = read_polyserial_pair(x, ordinal, levels, freq_weights, sample_weights)
     blocks = Blocks(variables)
     family = cast(MixedPairs, next(iter(blocks)))
     result = fit_one_pair(family, variables, "two-step", blocks.thresholds)

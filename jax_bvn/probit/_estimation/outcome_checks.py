@@ -9,7 +9,7 @@ import numpy as np
 from jax_bvn._data.columns import Column
 from jax_bvn._data.formulas.parsing import Formula
 from jax_bvn._data.levels import OrderAmbiguities, rank_levels
-from jax_bvn._messages import DataWarning, listing, warn
+from jax_bvn._messages import DataWarning, reprs, warn
 
 # Missing values are reported if they remove this proportion of the rows at one level of an outcome, and
 # under half of those at the other. The first level must have at least `_FEWEST_ROWS` rows.
@@ -48,7 +48,7 @@ def rank_outcome(outcome: Column, kind: str, ambiguities: OrderAmbiguities) -> C
     observed = outcome.observed_levels()
     if kind != "ordered" and len(levels := observed.levels or ()) > 2:
         raise ValueError(
-            f"The outcome {outcome.name!r} has {len(levels)} levels ({listing(levels)}), but a binary "
+            f"The outcome {outcome.name!r} has {len(levels)} levels ({reprs(levels)}), but a binary "
             "outcome has two. Recode it, with NaN for a missing answer, or use kind='ordered'."
         )
     return rank_levels(observed, ambiguities)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jax_bvn._fitting.host import CHUNK
 from jax_bvn._fitting.newton import MAXITER, Status, maximise
-from jax_bvn._messages import listing, progress_bar
+from jax_bvn._messages import progress_bar, reprs
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._estimation.search import pilot_subset, search_on_host
 from jax_bvn.probit._estimation.whitening import is_collinear, to_original, triangular_factor, whitened_design
@@ -54,7 +54,7 @@ def _refuse_collinear(factor: np.ndarray, names: list[str], formula: str) -> Non
     # Regress it on the earlier columns, and measure each term of that combination by its norm.
     contributions = abs(np.linalg.solve(factor[:column, :column], factor[:column, column])) * norms[:column]
     others = [name for name, size in zip(names, contributions, strict=False) if size > 1e-6 * norms[column]]
-    cause = f"is collinear with {listing(others)}" if others else "is 0, and so collinear,"
+    cause = f"is collinear with {reprs(others)}" if others else "is 0, and so collinear,"
     raise ValueError(
         f"In {formula!r}, {names[column]!r} {cause} in the rows used. Remove it from the formula."
     )

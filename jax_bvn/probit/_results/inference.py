@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
 
-from jax_bvn._messages import check_alpha, listing, pandas
+from jax_bvn._messages import check_alpha, pandas, reprs
 
 # A correlation matrix of estimates with an eigenvalue below this is singular up to rounding.
 _SINGULAR = 1e-13
@@ -125,7 +125,7 @@ def _parse_restrictions(text: str, names: list[str]) -> list[np.ndarray]:
         return equated(ast.parse(re.sub("=+", "==", source).strip(), mode="eval").body)
     except SyntaxError:
         raise ValueError(
-            f"Cannot read {text!r} as linear restrictions, {_EXAMPLE}. The names are {listing(names, 30)}."
+            f"Cannot read {text!r} as linear restrictions, {_EXAMPLE}. The names are {reprs(names, 30)}."
         ) from None
 
 
@@ -139,7 +139,7 @@ def _independent_rows(rows: np.ndarray, texts: list[str]) -> np.ndarray:
         if np.linalg.matrix_rank(trial[:, :-1]) > len(kept):
             kept.append(number)
         elif np.linalg.matrix_rank(trial) > len(kept):
-            raise ValueError(f"The restrictions {listing(texts)} cannot all hold. Remove the contradiction.")
+            raise ValueError(f"The restrictions {reprs(texts)} cannot all hold. Remove the contradiction.")
     if not kept:
-        raise ValueError(f"{listing(texts)} restricts nothing. Write an equation {_EXAMPLE}.")
+        raise ValueError(f"{reprs(texts)} restricts nothing. Write an equation {_EXAMPLE}.")
     return rows[kept]

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_bvn._data.columns import Column
-from jax_bvn._data.formulas.design import Design, evaluate
+from jax_bvn._data.formulas.design import Design, evaluate_as_column
 from jax_bvn._data.formulas.evaluation import Evaluator
 from jax_bvn._data.formulas.parsing import Expression
 from jax_bvn._data.reading import read_as_levels, read_numbers
 from jax_bvn._data.tables import Table
-from jax_bvn._messages import DataWarning, listing, pandas, warn
-from jax_bvn.probit._estimation.intake import offset_sources, read_extras
+from jax_bvn._messages import DataWarning, pandas, reprs, warn
+from jax_bvn.probit._estimation.read_sample import offset_sources, read_extras
 from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample
 
 # The length of the trial data in `_computed_outcome`.
@@ -118,8 +118,8 @@ def _read_like_fitted(fitted: Column, table: Table, sample: Sample) -> Column:
     column, unknown = read_as_levels(table.raw(name), name, fitted.levels)
     if unknown:
         raise ValueError(
-            f"{name!r} has the value(s) {listing(unknown)}, but the model was fitted only to "
-            f"{listing(fitted.levels)}. Recode those rows or leave them out."
+            f"{name!r} has the value(s) {reprs(unknown)}, but the model was fitted only to "
+            f"{reprs(fitted.levels)}. Recode those rows or leave them out."
         )
     return replace(fitted, values=column.values)
 
@@ -139,7 +139,7 @@ def _computed_outcome(text: str, table: Table, sample: Sample) -> Column:
         index = pandas.RangeIndex(_MANY_ROWS)
         many = {name: replace(c, values=np.resize(c.values, _MANY_ROWS)) for name, c in columns.items()}
         if not Evaluator(expression, many, index).learnt:
-            return evaluate(expression, columns, pandas.RangeIndex(table.size))
+            return evaluate_as_column(expression, columns, pandas.RangeIndex(table.size))
     raise ValueError(
         f"In each row, {text!r} depends on other rows, so it cannot be computed on new data. Give the data a "
         f"column named {text!r}, or compute it as a column before the fit."

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_bvn._data.columns import Column
-from jax_bvn._data.formulas.evaluation import mixing_steps
+from jax_bvn._data.formulas.evaluation import cross_row_steps
 from jax_bvn._fitting.host import chunks
 from jax_bvn._fitting.linear_indices import row_scores
-from jax_bvn._messages import check_choice, listing
+from jax_bvn._messages import check_choice, reprs
 from jax_bvn.probit._estimation.sample import OFFSETS, Sample
 from jax_bvn.probit._likelihood.model import Equation, Model
 from jax_bvn.probit._results.new_data import Rows
@@ -60,20 +60,18 @@ class Predictor:
         # The design is rebuilt from the formulas, perhaps by another formulaic than the one that fitted it.
         terms = zip(sample.equation_names, self.designs, strict=True)
         if unknown := {f"{name}:{term}" for name, design in terms for term in design.names} - set(names):
-            raise RuntimeError(
-                f"This version of formulaic codes {listing(unknown)} anew. Fit the model again."
-            )
+            raise RuntimeError(f"This version of formulaic codes {reprs(unknown)} anew. Fit the model again.")
         if sum(equation.size for equation in model.equations) != len(names):
-            raise RuntimeError(f"{listing(sample.formulas)} now give fewer regressors. Fit the model again.")
+            raise RuntimeError(f"{reprs(sample.formulas)} now give fewer regressors. Fit the model again.")
 
     @cached_property
-    def mixing_steps(self) -> list[str]:
+    def cross_row_steps(self) -> list[str]:
         """Return the subexpressions that depend on other rows, like x.rank(), and are not kept as columns.
 
         They cannot be evaluated on other data. A fit stored in format 1 kept none.
         """
         expressions = (e for formula in self.sample.parsed() for e in formula.expressions.values())
-        return list(mixing_steps(expressions, self.sample.regressors, self.sample.index))
+        return list(cross_row_steps(expressions, self.sample.regressors, self.sample.index))
 
     def levels(self, name: str) -> tuple[Any, ...]:
         """Return the levels of a variable that a formula treats as a factor, or none."""

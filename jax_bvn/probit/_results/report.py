@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._messages import Summary, figures
+from jax_bvn._messages import Summary, format_numbers
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._results.inference import wald_test
 
@@ -108,7 +108,9 @@ def _header(estimate: str, alpha: float) -> list[str]:
 
 
 def _formatted_rows(names: Any, table: Any) -> list[list[str]]:
-    estimates, errors, lower, upper = (figures(table[name]) for name in ("estimate", "se", "lower", "upper"))
+    estimates, errors, lower, upper = (
+        format_numbers(table[name]) for name in ("estimate", "se", "lower", "upper")
+    )
     z, p = [f"{z:.2f}" for z in table["z"]], [f"{p:.3f}" for p in table["pvalue"]]
     return [list(row) for row in zip(names, estimates, errors, z, p, lower, upper, strict=True)]
 

@@ -21,9 +21,9 @@ from jax_bvn._messages import (
     check_choice,
     check_count,
     check_flag,
-    listing,
     pandas,
     progress_bar,
+    reprs,
     warn,
 )
 from jax_bvn._numerics.tracing import untraceable
@@ -81,7 +81,7 @@ class Result(Stored):
 
     def __repr__(self) -> str:
         return (
-            f"<probit.Result of {listing(self._sample.formulas)}: rho={self.rho:.4f}, llf={self.llf:.4f}, "
+            f"<probit.Result of {reprs(self._sample.formulas)}: rho={self.rho:.4f}, llf={self.llf:.4f}, "
             f"nobs={self.nobs}, converged={self.converged}>"
         )
 
@@ -368,7 +368,7 @@ class Result(Stored):
         names = known if variables is None else [variables] if isinstance(variables, str) else list(variables)
         if not names or not set(names) <= set(known):
             raise ValueError(
-                f"variables must be one or more of the regressors [{listing(known, 20)}], not {names}."
+                f"variables must be one or more of the regressors [{reprs(known, 20)}], not {names}."
             )
         effects = {}
         with progress_bar(progress, "effects", len(names)) as advance:
@@ -459,9 +459,9 @@ class Result(Stored):
         check_choice("which", which, PROBABILITIES + ("linear",) * (allows_linear and not reduced_form))
         if not self.converged:
             warn(f"These figures come from a fit that did not converge. {self._failure}", ConvergenceWarning)
-        if (data is not None or is_averaged) and (steps := self._predictor.mixing_steps):
+        if (data is not None or is_averaged) and (steps := self._predictor.cross_row_steps):
             raise ValueError(
-                f"In each row, {listing(steps)} depends on other rows, so it cannot be computed on other "
+                f"In each row, {reprs(steps)} depends on other rows, so it cannot be computed on other "
                 "data. Compute it as a column, and fit the model again."
             )
         rows = read_rows(self._sample, self._predictor.designs, data, offsets, reduced_form)

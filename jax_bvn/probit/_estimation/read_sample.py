@@ -18,24 +18,25 @@ from typing import Any
 import numpy as np
 
 from jax_bvn._data.columns import Column
-from jax_bvn._data.formulas.checks import warn_of_logical_sum, warn_of_operators, warn_of_values
-from jax_bvn._data.formulas.design import evaluate, gaps
-from jax_bvn._data.formulas.evaluation import missing, mixing_steps
+from jax_bvn._data.formulas.checks import warn_of_logical_sum, warn_of_misread_variable, warn_of_operators
+from jax_bvn._data.formulas.design import evaluate_as_column, where_missing
+from jax_bvn._data.formulas.evaluation import cross_row_steps
+from jax_bvn._data.formulas.missing_values import any_missing
 from jax_bvn._data.formulas.parsing import (
-    CHOICES,
+    ROWWISE_METHODS,
     Expression,
     Formula,
-    called,
+    callee_name,
     columns_in,
+    identifiers_in,
     is_arithmetic,
-    spans_rows,
-    words,
+    reads_other_rows,
 )
-from jax_bvn._data.levels import OrderAmbiguities, warn_of_orders
-from jax_bvn._data.reading import read_numbers, read_variable, warn_of_codes
+from jax_bvn._data.levels import OrderAmbiguities, warn_of_guessed_orders
+from jax_bvn._data.reading import read_numbers, read_variable, warn_of_missing_codes
 from jax_bvn._data.tables import Table
 from jax_bvn._data.weights import read_groups, read_weight, warn_of_fractions
-from jax_bvn._messages import listing, pandas
+from jax_bvn._messages import pandas, reprs
 from jax_bvn.probit._estimation.outcome_checks import (
     check_dropped_rows,
     check_structure,
@@ -65,11 +66,13 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
     # A subexpression that depends on other rows, such as x.rank(), would change as rows are dropped. So it is
     # computed once on the whole table, and the formulas are parsed again with it as a column. So is a
     # computed outcome, which the other formula may use as a regressor.
-    steps = mixing_steps(_all_expressions(formulas), columns, index)
+    steps = cross_row_steps(_all_expressions(formulas), columns, index)
     if steps := _self_trimming_regressors(formulas, columns, index) | steps:
         columns |= steps
         outcome_expressions = [Formula(text, available, steps).outcome for text in texts]
-    outcomes = [evaluate(e, columns, index, (levels or {}).get(e.text)) for e in outcome_expressions]
+    outcomes = [
+        evaluate_as_column(e, columns, index, (levels or {}).get(e.text)) for e in outcome_expressions
+    ]
     columns |= {outcome.name: outcome for outcome in outcomes}
     if derived := [name for name in columns if name not in data_names]:
         formulas = [Formula(text, available, derived) for text in texts]
@@ -82,7 +85,7 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
     keep, outcomes = _usable_rows(formulas, columns, index, outcomes, extras, counted, kind, ambiguities)
     rows = slice(None) if keep.all() else keep
     outcomes = rank_outcomes([outcome.take(rows) for outcome in outcomes], kind, ambiguities)
-    warn_of_orders(ambiguities)
+    warn_of_guessed_orders(ambiguities)
     _warn_of_likely_mistakes(formulas, outcome_expressions, columns, index, keep, outcomes)
     regressors = _regressor_columns(formulas, columns, rows)
     if kind != "ordered":  # A binary outcome enters the other equation as it was ranked: 0 or 1.
@@ -136,7 +139,7 @@ def _all_expressions(formulas: list[Formula]) -> list[Expression]:
 def _read_columns(table: Table, formulas: list[Formula]) -> dict[str, Column]:
     """Read each column that the formulas use, by the caller's `levels` if it has any."""
     expressions = _all_expressions(formulas)
-    groupings = (node for e in expressions for node in ast.walk(e.tree) if called(node) == "groupby")
+    groupings = (node for e in expressions for node in ast.walk(e.tree) if callee_name(node) == "groupby")
     # The columns that label groups: the keys of a groupby, and factors.
     label_names = {
         name for node in groupings for key in getattr(node, "args", ()) for name in columns_in(key)
@@ -161,13 +164,17 @@ def _self_trimming_regressors(
     trimming, all_rows = {}, np.ones(len(index), bool)
     for expression in (e for formula in formulas for e in formula.expressions.values()):
         tree = expression.tree
-        if spans_rows(tree) or is_arithmetic(tree, CHOICES) or not words(tree) & {"where", "mask", "nan"}:
+        if (
+            reads_other_rows(tree)
+            or is_arithmetic(tree, ROWWISE_METHODS)
+            or not identifiers_in(tree) & {"where", "mask", "nan"}
+        ):
             continue
         with suppress(ValueError):  # An error is reported later, if it recurs in the rows that are used.
-            lost = gaps(expression, columns, index, all_rows, None)
-            if lost.any() and gaps(expression, columns, index, ~lost, None).any():
+            lost = where_missing(expression, columns, index, all_rows, None)
+            if lost.any() and where_missing(expression, columns, index, ~lost, None).any():
                 text = vars(tree)["source"]
-                trimming[text] = replace(evaluate(expression, columns, index), name=text)
+                trimming[text] = replace(evaluate_as_column(expression, columns, index), name=text)
     return trimming
 
 
@@ -187,13 +194,13 @@ def _usable_rows(
         """Narrow the mask `rows` to those with every value that equation `side` needs."""
         # The second equation needs its offset. All other extras count as the first's.
         needed = [values for role, values in extras.items() if (role == OFFSETS[1]) == side]
-        rows = rows & ~missing([*needed, outcomes[side].values], len(rows))
+        rows = rows & ~any_missing([*needed, outcomes[side].values], len(rows))
         indicator = None if kind == "ordered" else outcomes[1 - side].name
         # Plain columns come first, so that no expression fails on a row that they rule out.
         for expression in sorted(formulas[side].expressions.values(), key=lambda e: not e.column):
             # If its inputs are all missing, drop every row. A transform would raise an error that hid why.
             rows &= not expression.variables or any(columns[n].present.any() for n in expression.variables)
-            rows &= ~gaps(expression, columns, index, rows, indicator)
+            rows &= ~where_missing(expression, columns, index, rows, indicator)
         return rows
 
     first, second = outcomes
@@ -212,7 +219,7 @@ def _usable_rows(
         keep = complete(1, keep)
     if not keep.any():
         empty = [name for name, column in columns.items() if not column.present.any()]
-        cause = f"there are no values in {listing(empty)}" if empty else "each lacks a value or has weight 0"
+        cause = f"there are no values in {reprs(empty)}" if empty else "each lacks a value or has weight 0"
         raise ValueError(f"No rows are left to fit: {cause}.")
     check_dropped_rows([first, outcomes[1]], columns, keep, counted, kind, is_final=True)
     return keep, [first, second]
@@ -241,7 +248,7 @@ def _warn_of_likely_mistakes(
                 warn_of_logical_sum(expression, used, labels)
         for name, column in used.items():
             if name not in checked:
-                warn_of_values(column, expressions)
+                warn_of_misread_variable(column, expressions)
                 checked.add(name)
 
 
@@ -271,7 +278,7 @@ def _used_extras(
             raise ValueError("groups has only one value in the rows used. Clustering needs two or more.")
     for role in filter(extras.__contains__, OFFSETS):
         name = sources[role] if isinstance(sources[role], str) else role
-        warn_of_codes(Column(name, extras[role], declared=name in levels))
+        warn_of_missing_codes(Column(name, extras[role], declared=name in levels))
     warn_of_fractions(extras.get("freq_weights", np.empty(0)))
     return extras
 
