@@ -48,17 +48,16 @@ class Index(NamedTuple):
 class RowDerivatives(NamedTuple):
     """Each row's log-likelihood, with its derivatives in the indices and, last, in atanh(rho).
 
-    `slopes` is the gradient, and `curvatures` is the upper triangle of the Hessian in row-major order. Every
-    entry has the shape of `value`.
+    `hessian` is the upper triangle in row-major order. Every entry has the shape of `value`.
     """
 
     value: Any
-    slopes: Sequence[Any]
-    curvatures: Sequence[Any]
+    gradient: Sequence[Any]
+    hessian: Sequence[Any]
 
     def in_rho(self) -> Any:
         """Stack the value and its first and second derivatives in atanh(rho) on a new leading axis."""
-        return namespace(self).stack([self.value, self.slopes[-1], self.curvatures[-1]])
+        return namespace(self).stack([self.value, self.gradient[-1], self.hessian[-1]])
 
 
 def in_atanh(value: Any, gradient: Sequence[Any], hessian: Sequence[Any], rho: Any) -> RowDerivatives:
@@ -99,9 +98,9 @@ def index_values(indices: Sequence[Index], params: Any) -> list[Any]:
 def row_scores(indices: Sequence[Index], rows: RowDerivatives) -> Any:
     """Return the gradient of each row's log-likelihood, with shape (parameters, rows)."""
     blocks: dict[int, Any] = {}
-    for index, derivative in zip(indices, rows.slopes, strict=False):
+    for index, derivative in zip(indices, rows.gradient, strict=False):
         blocks[index.block] = blocks.get(index.block, 0) + index.design * derivative[None, :]
-    return namespace(rows).concatenate([*blocks.values(), rows.slopes[-1][None, :]])
+    return namespace(rows).concatenate([*blocks.values(), rows.gradient[-1][None, :]])
 
 
 def weighted_sums(indices: Sequence[Index], rows: RowDerivatives, weights: Any) -> tuple[Any, Any, Any]:
@@ -115,10 +114,10 @@ def weighted_sums(indices: Sequence[Index], rows: RowDerivatives, weights: Any) 
         return (weights @ values)[None] if design is None else design @ (weights * values)
 
     gradient: list[Any] = [0] * (last + 1)
-    for (block, design), derivative in zip(variables, rows.slopes, strict=True):
+    for (block, design), derivative in zip(variables, rows.gradient, strict=True):
         gradient[block] += weighted_total(design, derivative)
     hessian: list[list[Any]] = [[0] * (last + 1) for _ in gradient]
-    for (i, j), second_derivative in zip(upper_triangle(len(variables)), rows.curvatures, strict=True):
+    for (i, j), second_derivative in zip(upper_triangle(len(variables)), rows.hessian, strict=True):
         (row, left), (column, right) = variables[i], variables[j]
         product = (
             weighted_total(left, second_derivative)[:, None]
@@ -250,4 +249,4 @@ def box_gradient(*limits_and_atanh_rho: Any) -> list[Any]:
     """Return the gradient of `box_rows`, without compiling its Hessian."""
     arguments = *limits_and_atanh_rho, _log_probability(*limits_and_atanh_rho)
     in_limits = [sign * edge for sign, edge in zip(_SIGNS, _edge_densities(*arguments), strict=True)]
-    return [*in_limits, *_rho_derivatives(*arguments).slopes]
+    return [*in_limits, *_rho_derivatives(*arguments).gradient]

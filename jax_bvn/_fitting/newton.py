@@ -50,19 +50,17 @@ class Ascent(NamedTuple):
     # Consecutive steps whose predicted gain, gradient·step, was below the rounding error of the value.
     idle_steps: Any
     steps: Any  # Trials so far, with those that were rejected.
-    memory: Any  # Whatever the step rule carries from one step to the next.
 
 
 ObjectiveFunction = Callable[[Any], Iterate]
-# Takes a point and a memory. Returns a step, whether to stop, and the next memory.
-StepRule = Callable[[Iterate, Any], tuple[Any, Any, Any]]
+# Takes a point. Returns a step, and whether to stop.
+StepRule = Callable[[Iterate], tuple[Any, Any]]
 
 
 def ascend(
     objective: ObjectiveFunction,
     start: Any,
     propose: StepRule,
-    memory: Any,
     maxiter: int,
     most_idle_steps: int = 3,
     terms: float = 0,
@@ -79,13 +77,13 @@ def ascend(
     params = start.params if isinstance(start, Iterate) else start
     eps = np.finfo(params.dtype).eps
 
-    def begin_line_search(point: Iterate, idle_steps: Any, steps: Any, memory: Any) -> Ascent:
-        direction, should_stop, memory = propose(point, memory)
+    def begin_line_search(point: Iterate, idle_steps: Any, steps: Any) -> Ascent:
+        direction, should_stop = propose(point)
         # Shorten the step so that no parameter moves by more than 1 + |parameter|/2.
         relative_size = xp.max(abs(direction) / (1 + abs(point.params) / 2))
         is_idle = xp.sum(point.gradient * direction) < eps * (abs(point.value) + terms + 1e-3)
         direction, idle_steps = direction / xp.maximum(relative_size, 1), xp.where(is_idle, idle_steps + 1, 0)
-        return Ascent(point, direction, xp.ones_like(relative_size), should_stop, idle_steps, steps, memory)
+        return Ascent(point, direction, xp.ones_like(relative_size), should_stop, idle_steps, steps)
 
     def step(state: Ascent) -> Ascent:
         trial = objective(state.point.params + state.length * state.direction)
@@ -93,7 +91,7 @@ def ascend(
         rounding = 16 * eps * (abs(state.point.value) + terms)
         accept = (trial.is_finite() & (trial.value >= state.point.value - rounding)) | (state.steps < 0)
         if_accepted = begin_line_search(
-            select(xp, accept, trial, state.point), state.idle_steps, state.steps + 1, state.memory
+            select(xp, accept, trial, state.point), state.idle_steps, state.steps + 1
         )
         if_rejected = state._replace(length=state.length / 2, steps=state.steps + 1)
         return select(xp, accept, if_accepted, if_rejected)
@@ -111,7 +109,7 @@ def ascend(
     zero = xp.zeros_like(params.sum())
     count = zero.astype("int32")
     if isinstance(start, Iterate):
-        return while_loop(xp, keep_going, step, begin_line_search(start, count, count, memory))
+        return while_loop(xp, keep_going, step, begin_line_search(start, count, count))
     # Traced, evaluating the start before the loop would compile the objective and the step rule twice. So
     # the loop begins with a step numbered -1, which has a direction of 0 and is always accepted.
     blank = jax.tree.map(lambda like: xp.broadcast_to(zero, like.shape), jax.eval_shape(objective, params))
@@ -122,7 +120,6 @@ def ascend(
         should_stop=zero > 0,
         idle_steps=count,
         steps=count - 1,
-        memory=memory,
     )
     return while_loop(xp, keep_going, step, first)
 
@@ -176,16 +173,16 @@ def maximise(
     xp = namespace(start)
     tolerance = tolerance or float(np.finfo(start.dtype).eps) ** 0.45
 
-    def propose(point: Iterate, memory: None) -> tuple[Any, Any, None]:
+    def propose(point: Iterate) -> tuple[Any, Any]:
         step, converged = _newton_step(point, tolerance)
         at_boundary = abs(point.params[-1]) >= largest_atanh(point.params.dtype)
-        return step, converged | at_boundary, memory
+        return step, converged | at_boundary
 
     if xp is np:
         start = objective(start)
         if not start.is_finite():  # NumPy would warn of arithmetic on it.
             return Maximum(start, np.int32(Status.INVALID), 0)
-    ascent = ascend(objective, start, propose, None, maxiter)
+    ascent = ascend(objective, start, propose, maxiter)
     point, status = ascent.point, _status(ascent)
 
     # The last step is too short to need checking, and it squares the error at no cost. The value gains what

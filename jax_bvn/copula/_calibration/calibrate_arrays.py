@@ -15,8 +15,14 @@ from jax import Array, lax
 
 from jax_bvn._fitting.newton import Iterate, Status
 from jax_bvn._fitting.solvers import solve_symmetric
-from jax_bvn._fitting.storage import FORMAT, restore
-from jax_bvn._fitting.traced import Arrays, follow_root, run_fit, with_derivatives_of
+from jax_bvn._fitting.traced import (
+    Arrays,
+    follow_root,
+    reduce_array_result,
+    row_weights,
+    run_jitted_fit,
+    with_derivatives_of,
+)
 from jax_bvn._messages import check_count
 from jax_bvn._numerics.arrays import ArrayLike, as_operand
 from jax_bvn._numerics.rules import undefined_derivatives
@@ -63,7 +69,7 @@ class ArrayResult(NamedTuple):
     iterations: Array
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore, ("jax_bvn.copula.ArrayResult", FORMAT, jax.device_get(self._asdict()))
+        return reduce_array_result("jax_bvn.copula.ArrayResult", self)
 
 
 def calibrate_arrays(
@@ -138,7 +144,8 @@ def calibrate_arrays(
         raise ValueError(f"df must be one number, but has shape {df_shape}. Use vmap for a batch.")
     level_counts = None if data is None else _checked_levels(levels, shape[1])
     check_size(shape[1], sum(level_counts or ()), factors)
-    return _compiled_fit(arrays, _CalibrationLayout(level_counts, factors), maxiter)
+    layout = _CalibrationLayout(level_counts, factors)
+    return ArrayResult._make(run_jitted_fit(_traced_calibration, (layout, maxiter), arrays))
 
 
 def _checked_levels(levels: Any, size: int) -> tuple[int, ...]:
@@ -155,11 +162,6 @@ def _checked_levels(levels: Any, size: int) -> tuple[int, ...]:
     return tuple(counts.tolist())
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def _compiled_fit(arrays: Arrays, *options: Any) -> ArrayResult:
-    return ArrayResult._make(run_fit(partial(_traced_calibration, *options), arrays))
-
-
 class _CalibrationLayout(NamedTuple):
     """The static part of a calibration, for which it is compiled."""
 
@@ -173,7 +175,7 @@ class _CalibrationLayout(NamedTuple):
         if self.levels is None:
             source = make_targets((arrays["targets"] + arrays["targets"].T) / 2, arrays.get("df"))
         else:
-            weights = arrays.get("weights", jnp.ones_like(arrays["data"][:, 0]))
+            weights = row_weights(arrays, arrays["data"][:, 0])
             source = TracedColumns(arrays["data"].T, self.levels, weights)
         return source, MatrixObjective(source.families(), self.factors)
 

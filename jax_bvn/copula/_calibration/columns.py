@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bvn._fitting.linear_indices import fixed_box_rows
+from jax_bvn._fitting.traced import weights_are_valid
 from jax_bvn._numerics.rules import undefined_derivatives
 from jax_bvn.copula._calibration.objective import DenseTerms
 from jax_bvn.copula._pairwise.margins import LevelNumbering, cut_points, z_scores
@@ -63,7 +64,7 @@ class TracedColumns:
         is_moderate = abs(scaled) < float(info.max) ** (1 / 16)
         is_level = (values == jnp.round(values)) & (values >= 0) & (values < level_counts)
         is_good_row = (jnp.where(level_counts > 0, is_level, is_moderate) | ~present).all(axis=0)
-        self.valid = ((weights == 0) | ((weights > 0) & is_good_row)).all()
+        self.valid = weights_are_valid(weights, is_good_row)
         weights, self._present = jnp.where(is_good_row, weights, 0), present & is_good_row[None, :]
 
         # Cut points. The first weight at an empty level would split a cut point in two, or bring one in from

@@ -131,7 +131,7 @@ def _project(matrix: Any, floor: Any) -> tuple[Any, Any, Any]:
     def eigensystem(point: Iterate) -> tuple[Any, Any]:
         return point.hessian[0], point.hessian[1:]
 
-    def propose(point: Iterate, memory: None) -> tuple[Any, Any, None]:
+    def propose(point: Iterate) -> tuple[Any, Any]:
         eigenvalues, eigenvectors = eigensystem(point)
         residual = abs(point.gradient).max()
         positive, sizes = xp.maximum(eigenvalues, 0), abs(eigenvalues) + np.finfo(matrix.dtype).tiny
@@ -148,10 +148,10 @@ def _project(matrix: Any, floor: Any) -> tuple[Any, Any, Any]:
         # Once the search has settled, a tolerance of 1 ends conjugate gradients before their first step.
         tolerance = xp.where(settled, 1, xp.clip(residual, 1e-4, 0.1))
         step, _ = conjugate_gradients(times, point.gradient, tolerance)
-        return step, settled, memory
+        return step, settled
 
     no_shifts = xp.zeros_like(matrix[0] + floor)
-    point = ascend(dual, no_shifts, propose, None, _MOST_STEPS, terms=len(matrix)).point
+    point = ascend(dual, no_shifts, propose, _MOST_STEPS, terms=len(matrix)).point
     eigenvalues, eigenvectors = eigensystem(point)
     positive_part = eigenvectors * xp.maximum(eigenvalues, 0)[None, :] @ eigenvectors.T
     return _with_unit_diagonal(positive_part, floor), abs(point.gradient).max() < eps**0.5, point.params

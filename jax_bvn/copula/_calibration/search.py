@@ -66,7 +66,7 @@ def newton_search(
     """
     info = np.finfo(start.dtype)
 
-    def propose(point: Iterate, memory: None) -> tuple[Any, Any, None]:
+    def propose(point: Iterate) -> tuple[Any, Any]:
         callback(point)
         xp, norm = namespace(point), gradient_norm(point)
         times = negative_hessian_product(point, objective.factors)
@@ -77,11 +77,11 @@ def newton_search(
         # equal maxima.
         damping = norm + 30 * info.eps
         step, _ = conjugate_gradients(lambda step: times(step) + damping * step, point.gradient, cg_tolerance)
-        return step, norm < tol, memory
+        return step, norm < tol
 
     # The value is a mean of terms of about 1, times the number of variables. That sets its rounding error.
     value_scale = objective.size
-    ascent = ascend(objective, start, propose, None, maxiter, _MOST_IDLE_STEPS, value_scale)
+    ascent = ascend(objective, start, propose, maxiter, _MOST_IDLE_STEPS, value_scale)
     point = ascent.point
     return MatrixOptimum(
         vectors=point.params,

@@ -280,7 +280,7 @@ def _polyserial_score_series(x: _StepFunction, ordinal: _StepFunction, fitted: f
     rows = interval_rows(
         x.heights[x_step], ordinal.edges[level], ordinal.edges[level + 1], np.arctanh(fitted)
     )
-    score = rows.slopes[-1].reshape(len(x.heights), -1)  # (steps of x, levels)
+    score = rows.gradient[-1].reshape(len(x.heights), -1)  # (steps of x, levels)
     jumps = np.diff(np.diff(score, axis=0), axis=1)
     mean_if_independent = x.probabilities @ score @ ordinal.probabilities
     return np.append(mean_if_independent, np.sum(x.basis @ jumps * ordinal.basis, axis=1))

@@ -75,7 +75,7 @@ def interval_rows(z: Any, lower: Any, upper: Any, atanh_rho: Any) -> RowDerivati
 
 def score_in_cuts(rows: RowDerivatives) -> list[np.ndarray]:
     """Return the derivatives of the score for atanh(rho) in the two cut points, from `interval_rows`."""
-    _, _, lower_t, _, upper_t, _ = rows.curvatures
+    _, _, lower_t, _, upper_t, _ = rows.hessian
     return [lower_t, upper_t]
 
 
@@ -84,8 +84,8 @@ def differentiate_in_z(rows: RowDerivatives, rho: np.ndarray) -> RowDerivatives:
 
     Raising z by 1 has the effect of lowering both cut points by rho.
     """
-    lower_lower, lower_upper, lower_t, upper_upper, upper_t, _ = rows.curvatures
-    in_both_cuts = rows.slopes[0] + rows.slopes[1]
+    lower_lower, lower_upper, lower_t, upper_upper, upper_t, _ = rows.hessian
+    in_both_cuts = rows.gradient[0] + rows.gradient[1]
     gradient = [
         -rho * (lower_lower + lower_upper),
         -rho * (lower_upper + upper_upper),
@@ -152,13 +152,13 @@ class MixedPairs:
         errors = np.zeros(len(self.first))
         for batch, rows in self._evaluated(atanh_rho, active):
             variance = self._influences(batch, rows, atanh_rho) ** 2 @ self._weights.squares
-            information = -batch.total(rows.curvatures[-1])
+            information = -batch.total(rows.hessian[-1])
             errors[batch.pairs] = np.sqrt(variance) / information
         return errors
 
     def row_scores(self, atanh_rho: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         for batch, rows in self._evaluated(atanh_rho, np.ones(len(atanh_rho), bool)):
-            information = batch.total(rows.slopes[-1] ** 2)
+            information = batch.total(rows.gradient[-1] ** 2)
             yield from zip(information, self._influences(batch, rows, atanh_rho), strict=True)
 
     def moment_influence(self, batch: _MixedBatch, d_z: np.ndarray) -> np.ndarray:
@@ -205,6 +205,6 @@ class MixedPairs:
         influences = np.take_along_axis(by_code, self._ordinals.codes[self._right[batch.pairs]], axis=1)
 
         in_z = differentiate_in_z(rows, np.tanh(atanh_rho[batch.pairs])[batch.place])
-        influences += self.moment_influence(batch, in_z.slopes[-1])
-        influences[batch.place, batch.row] += rows.slopes[-1]
+        influences += self.moment_influence(batch, in_z.gradient[-1])
+        influences[batch.place, batch.row] += rows.gradient[-1]
         return influences

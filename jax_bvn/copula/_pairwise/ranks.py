@@ -257,17 +257,17 @@ def _cell_terms(
         t = atanh_rho[cells]
         if all(are_tied):
             rows = box_rows(lower[0, cells], upper[0, cells], lower[1, cells], upper[1, cells], t)
-            in_limits = [rows.curvatures[entry] for entry in _MIXED_ENTRIES]
+            in_limits = [rows.hessian[entry] for entry in _MIXED_ENTRIES]
         elif any(are_tied):
             side = are_tied.index(True)
             rows = interval_rows(points[1 - side, cells], lower[side, cells], upper[side, cells], t)
-            in_point = [differentiate_in_z(rows, np.tanh(t)).slopes[-1] / 2] * 2
+            in_point = [differentiate_in_z(rows, np.tanh(t)).gradient[-1] / 2] * 2
             in_interval = score_in_cuts(rows)
             in_limits = in_interval + in_point if side == 0 else in_point + in_interval
         else:
             terms[:, cells] = _two_point_terms(points[0, cells], points[1, cells], t)
             continue
-        terms[:, cells] = [rows.value, rows.slopes[-1], rows.curvatures[-1], *in_limits]
+        terms[:, cells] = [rows.value, rows.gradient[-1], rows.hessian[-1], *in_limits]
     return terms
 
 
