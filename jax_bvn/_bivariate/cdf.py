@@ -146,6 +146,7 @@ class _Corner(NamedTuple):
 
     @classmethod
     def at(cls, x: Array, y: Array, rho: Array) -> "_Corner":
+        # `where` in place of `minimum` and `maximum` is no faster, here or elsewhere in the kernel.
         x, y = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
         kx, ky = conditional_z(x, y, rho), conditional_z(y, x, rho)
         density = exp(-0.5 * jnp.maximum(kx, 0) ** 2)

@@ -38,7 +38,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     rows = [race(2, 10**5), race(5, 1000), race(10, 1000)]
     print(f"µs per float64 point, with {DF} degrees of freedom and each library's default effort.\n")
-    print(markdown(["d", "points", "ours", "with every slope", "SciPy", "ratio"], rows))
+    print(markdown(["d", "points", "ours", "with every derivative", "SciPy", "ratio"], rows))
 
 
 if __name__ == "__main__":

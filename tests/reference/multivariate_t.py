@@ -19,7 +19,7 @@ class Case(NamedTuple):
     corr: np.ndarray
     df: float
     log_p: float
-    slope: float  # in df
+    derivative: float  # in df
 
 
 def _log_density(s, df):
@@ -32,7 +32,7 @@ def _log_density(s, df):
 
 
 def over_scale(log_normal_mass, lower, upper, df):
-    """Return log E[mass(S·lower, S·upper)] and its slope in `df`.
+    """Return log E[mass(S·lower, S·upper)] and its derivative in `df`.
 
     The nodes are even as far down as any limit matters, and then ever further apart in the long left tail.
     """
@@ -97,14 +97,14 @@ def outside(lower, upper, loadings, df):
     corr = np.where(np.eye(len(upper)), 1, np.outer(loadings, loadings))
     # The limits of the outside, for the sake of where the search starts.
     reach = np.minimum(upper, -lower).min()
-    log_rest, slope = over_scale(
+    log_rest, derivative = over_scale(
         lambda _, end: mass(-end[0] / reach * lower, -end[0] / reach * upper),
         np.r_[-np.inf],
         np.r_[-reach],
         df,
     )
     rest = np.exp(log_rest)
-    return Case(lower, upper, corr, df, np.log1p(-rest), -slope * rest / (1 - rest))
+    return Case(lower, upper, corr, df, np.log1p(-rest), -derivative * rest / (1 - rest))
 
 
 def polygon(lower, upper, angles, df):

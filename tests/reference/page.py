@@ -75,7 +75,7 @@ x = y and ρ = 0.5, where the largest entry of the Hessian in x and y is about 1
 The references are the incomplete beta integral and, in two dimensions, quadrature in polar coordinates, both
 in mpmath. The [300 points and 300 boxes](../tests/reference/student_t.py) have ν from 0.01 up, far and thin
 boxes, and |ρ| up to 1 - 1e-7. Each error is divided by the larger of 1 and the true value. The bivariate
-slopes have [limits of their own](student_t.md#edges-and-limits).
+derivatives have [limits of their own](student_t.md#edges-and-limits).
 
 {student}
 
@@ -155,7 +155,7 @@ def student():
         with np.errstate(invalid="ignore"):
             errors = [np.where(a == b, 0, abs(np.array(a) - b) / np.maximum(1, abs(b))) for a, b in pairs]
         rows.append([name, *(f"{error.max():.0e}" for error in errors)])
-    return markdown(["function", "log", "slope in ν", "second in ν", "float32 log"], rows)
+    return markdown(["function", "log", "derivative in ν", "second in ν", "float32 log"], rows)
 
 
 def heat_map():

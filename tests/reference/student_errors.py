@@ -28,11 +28,11 @@ def worst(size, kinds):
     case = reference.Case(*map(np.concatenate, zip(*cases, strict=True)))
     rows = [np.resize(part, (300, *part.shape[1:])) for part in (case.df, *case[:3])]  # One compilation.
     values, derivatives = (np.array(part)[: len(case.df)] for part in log_and_derivative(*rows))
-    derivative_errors = abs(derivatives - case.slope) / np.maximum(1, abs(case.slope))
+    derivative_errors = abs(derivatives - case.derivative) / np.maximum(1, abs(case.derivative))
     return f"{abs(values - case.log_p).max():.0e}, {derivative_errors.max():.0e}"
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     table = [[name, *(worst(size, kinds) for size in SIZES)] for name, kinds in GROUPS.items()]
-    print(markdown(["Log, slope in `df`", *(f"d = {size}" for size in SIZES)], table))
+    print(markdown(["Log, derivative in `df`", *(f"d = {size}" for size in SIZES)], table))

@@ -47,7 +47,7 @@ def assert_close(case, values, derivatives=None, limit=1e-3):
     errors = abs(values - case.log_p) / np.minimum(1, 10 * abs(case.log_p))
     assert errors.max() < limit, [part[np.argmax(errors)] for part in case]
     if derivatives is not None:
-        assert scaled_error(derivatives, case.slope).max() < 3 * limit
+        assert scaled_error(derivatives, case.derivative).max() < 3 * limit
 
 
 @pytest.mark.parametrize("kind", reference.KINDS)
