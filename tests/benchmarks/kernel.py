@@ -11,7 +11,7 @@ import numpy as np
 
 import jax_bvn as bvn
 from tests.benchmarks import peers
-from tests.benchmarks.timing import best_times, markdown
+from tests.benchmarks.timing import best_times, keep_freed_memory, markdown
 
 POINTS = 10**6
 WORKLOADS = "paper", "probit", "probit, one ρ"
@@ -153,6 +153,7 @@ def compiled_code():
 
 
 if __name__ == "__main__":
+    keep_freed_memory()
     jax.config.update("jax_enable_x64", True)
     tables = {table.__name__: table for table in (headline, scanned, rectangles, variants, compiled_code)}
     for name in sys.argv[1:] or tables:
