@@ -24,6 +24,10 @@ settings.load_profile("seeded")
 np.testing.assert_allclose = partial(np.testing.assert_allclose, equal_nan=False)
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # Or pytest's last collections would spend seconds on JAX's caches.
+
+
 @pytest.fixture
 def x64():
     """Run a test in float64. The suite as a whole keeps JAX's default, as a new user would."""

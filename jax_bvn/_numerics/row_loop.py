@@ -50,6 +50,9 @@ def is_float(array: Any) -> bool:
 def compiled(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
     """Return `function` under `jit`, the same object each time, so that it is traced once for each shape.
 
+    The time to compile follows the count of fusions, most of which are tiny. Recomputing a scan's steps in
+    reverse mode, or permuting by matrix products in place of gathers, removes only 2% of them.
+
     It uses XLA's default options. Lower LLVM optimisation levels save a fifth of the time to compile, but run
     several times slower.
     """

@@ -63,7 +63,7 @@ def test_gradient_of_the_log_in_every_region(name):
     assert_within({"gradient": gradient_errors(name, table)}, LIMITS[name], table.arguments)
 
 
-@pytest.mark.parametrize("is_log", [False, True], ids=["cdf", "logcdf"])
+@pytest.mark.parametrize("is_log", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["cdf", "logcdf"])
 def test_cdf_to_third_order(is_log):
     exact = [derivatives(point, 3, quadrature.logcdf(*point) if is_log else None) for point in POINTS]
     function = bvn.logcdf if is_log else bvn.cdf
@@ -119,6 +119,7 @@ def test_owens_t_to_third_order():
         assert_close(tensors(bvn.owens_t, points, *modes), expected, points, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_log", [False, True], ids=["pdf", "logpdf"])
 @mp.workdps(25)
 def test_density_to_third_order(is_log):

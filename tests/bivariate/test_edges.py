@@ -61,6 +61,7 @@ def test_only_bad_elements_are_nan_and_gradients_are_finite(name, dtype):
     assert not arguments.T[np.isfinite(derivatives).all(0) != valid].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["owens_t", "logcdf", "logpdf", "log_rectangle"])
 def test_no_single_operation_makes_a_nan_from_valid_input(name):
     arguments, _, _ = valid_rows(name, np.float32)

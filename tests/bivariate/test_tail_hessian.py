@@ -140,7 +140,7 @@ def check(function, reference, points, limits, dtype=np.float32, tolerance=TOLER
     ("function", "reference", "points", "limits"),
     [
         pytest.param(bvn.logcdf, of_corner, CORNERS, 2, id="logcdf"),
-        pytest.param(bvn.log_rectangle, of_box, BOXES, 4, id="log_rectangle"),
+        pytest.param(bvn.log_rectangle, of_box, BOXES, 4, id="log_rectangle", marks=pytest.mark.slow),
         pytest.param(copula.logcdf, of_copula, UNIFORMS, 2, id="copula", marks=pytest.mark.slow),
         pytest.param(interval, of_interval, INTERVALS, 2, id="interval"),
         pytest.param(skew_normal.logcdf, of_skew_cdf, SKEWED, 1, id="skew logcdf"),

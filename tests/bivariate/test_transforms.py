@@ -44,6 +44,7 @@ def assert_same(got, expected):
     np.testing.assert_allclose(np.array(got), expected, rtol=2e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_jit_and_gradient_under_strict_checks(expected):
     np.testing.assert_allclose(everything(X, RHO), expected[0], rtol=2e-5)
     assert np.isfinite(expected[1]).all()

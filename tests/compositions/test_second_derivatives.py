@@ -1,6 +1,6 @@
 """Second derivatives of every public function, taken around `vmap`, `scan` and `checkpoint`.
 
-Compiling one can take a minute. So all compositions are traced and lowered, but only the one that asks most
+Compiling one can take a minute. So all compositions are traced, but only the one that asks most
 of a rule is run: reverse mode twice, around a `scan` of two `vmap`s. The tests of a function share it.
 """
 
@@ -42,7 +42,7 @@ RULES = {
     "multivariate_normal.logcdf 4 box": 1e-6,
     "multivariate_normal.logcdf 5": 1e-3,
     "multivariate_normal.logcdf 3 box ghk": 1e-4,
-    "multivariate_normal.logccdf": 1e-6,
+    "multivariate_normal.ccdf": 1e-6,
     "multivariate_t.logcdf 2": 1e-6,
     "multivariate_t.logcdf 3": 1e-3,
     "probit.partial_loglik": 1e-6,
@@ -112,7 +112,7 @@ def test_the_table_has_every_public_jax_function():
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in EVERYDAY else pytest.mark.slow) for name in TABLE]
 )
-def test_every_composition_traces_and_lowers(name):
+def test_every_composition_traces(name):
     (values, gradients), (limits, parameters) = on_rows(name), batches(name)
 
     # A `scan` matters to the rules alone, and takes most of the time to trace.
@@ -130,7 +130,10 @@ def test_every_composition_traces_and_lowers(name):
             for wrap in wraps
         ]
 
-    actual = jax.tree.leaves(jax.jit(compositions).lower(limits, parameters[0]).out_info)
+    # Only `map_rows` has code that first runs when a program is lowered.
+    traced = jax.jit(compositions).trace(limits, parameters[0])
+    has_rows = "map_rows" in str(values.trace(limits, parameters[0]).jaxpr)
+    actual = jax.tree.leaves((traced.lower() if has_rows else traced).out_info)
     shapes = limits.shape, parameters[0].shape
     expected = [front + shape for front in ((), limits.shape, limits.shape) for shape in shapes]
     assert [result.shape for result in actual] == len(wraps) * expected

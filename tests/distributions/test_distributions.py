@@ -37,7 +37,9 @@ def key(seed=0):
     return jax.random.key(seed)
 
 
-@pytest.mark.parametrize(("name", "cuts"), [("binary", [[0], [0]]), ("ordinal", CUTS)])
+@pytest.mark.parametrize(
+    ("name", "cuts"), [("binary", [[0], [0]]), pytest.param("ordinal", CUTS, marks=pytest.mark.slow)]
+)
 def test_outcomes_have_the_mass_of_their_cell(name, cuts):
     outcomes, edges = MAKERS[name](LOC), [np.r_[-INF, row, INF] for row in cuts]
     cells = np.array(list(itertools.product(*(range(len(row) + 1) for row in cuts))))

@@ -12,7 +12,7 @@ from tests.multivariate.support import equicorrelated, gradient, logcdf, on_rows
 from tests.reference import degenerate, structured
 from tests.reference.structured import stacked
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 INF = np.inf
 KINDS = "rank two", "all pairs", "equicorrelated", "ill-conditioned", "nearly impossible"
 
@@ -134,7 +134,6 @@ def moved_references(generator, step):
         yield move, [reference(*(limits + t * move), shape) for t in (-step, 0, step)]
 
 
-@pytest.mark.slow
 def test_derivatives_in_the_limits_match_differences_of_the_reference():
     moves, cases = zip(*moved_references(np.random.default_rng(0), 1e-5), strict=True)
     below, case, above = map(stacked, zip(*cases, strict=True))
@@ -146,7 +145,6 @@ def test_derivatives_in_the_limits_match_differences_of_the_reference():
     assert not np.any(on_rows(gradient, *impossible_boxes())[:2])
 
 
-@pytest.mark.slow
 def test_derivatives_in_an_ill_conditioned_matrix_match_differences_of_the_reference():
     steps, limits = 1 - np.array([1e-2, 1e-3, 3e-2]), (np.full(4, -1.0), np.full(4, 1.2))
     below, case, above = (degenerate.chain(*limits, steps**power) for power in (0.999, 1, 1.001))

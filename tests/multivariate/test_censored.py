@@ -36,12 +36,16 @@ def rows(counts, size=12, missing=0, is_shuffled=True, seed=0):
     return (*arguments, np.where(exact, NAN, mean + scale * lower)), exact, expected - exact @ np.log(scale)
 
 
-@pytest.mark.parametrize(("is_shuffled", "missing"), [(False, 0), (True, 0), (True, 5)])
+@pytest.mark.parametrize(
+    ("is_shuffled", "missing"),
+    [(False, 0), *(pytest.param(True, missing, marks=pytest.mark.slow) for missing in (0, 5))],
+)
 def test_two_censored_variables_of_twelve_are_exact(is_shuffled, missing):
     arguments, exact, expected = rows([2] * 5 + [1 if is_shuffled else 2], 12, missing, is_shuffled)
     assert scaled_error(censored_logpdf(*arguments, exact=exact), expected).max() < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("closeness", [1e-2, 1e-7])
 def test_a_matrix_need_not_have_an_inverse_to_serve_many_masks(closeness):
     """The first two variables are nearly one. Only the first is ever exact."""

@@ -128,6 +128,7 @@ def lkj_starts(generator):
     return np.asarray(factor @ factor.mT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [2, 50, 1e4, 1e10])
 def test_float32_is_finite_where_a_chain_starts(scale):
     generator = np.random.default_rng(0)
@@ -150,6 +151,7 @@ def test_float32_is_finite_and_close_in_thin_and_far_boxes():
     np.testing.assert_allclose(boxes(lower, upper, CORR, "f")[0], boxes(lower, upper, CORR)[0], rtol=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("least", [0.5, 0.9])
 def test_estimates_from_rare_events_move_by_under_a_tenth_of_a_standard_error(least):
     """One step of Fisher's scoring in intercepts and loadings, from our scores less those of a quadrature."""

@@ -13,7 +13,7 @@ from tests.reference import trivariate
 from tests.reference.polygons import log_mass as polygon
 from tests.reference.polygons import matrix
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 INF = np.inf
 KINDS = "rank two", "pair", "rank one", "thin"
 
@@ -100,12 +100,10 @@ def test_an_impossible_box_has_no_mass():
     assert (on_rows(logcdf, *impossible()) == -INF).all()
 
 
-@pytest.mark.slow
 def test_an_impossible_box_has_no_derivatives():
     assert not any(part.any() for part in on_rows(gradient, *impossible()))
 
 
-@pytest.mark.slow
 def test_tied_limits_share_the_derivative_of_a_common_shift():
     signs = np.array(list(product([1.0, -1.0], repeat=3)))
     lower, upper = np.where(signs > 0, -INF, -1), np.where(signs > 0, 1, INF)
@@ -119,7 +117,6 @@ def test_tied_limits_share_the_derivative_of_a_common_shift():
         np.testing.assert_allclose(total, stats.norm.pdf(1) / special.ndtr(1), rtol=tolerance)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*KINDS[:3], "one vertex"])
 def test_derivatives_match_differences_of_the_polygons(kind):
     lower, upper, angles = draw(kind if kind in KINDS else "rank two", 12)

@@ -57,7 +57,12 @@ def cases(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "method"), [("owens_t", m) for m in OWENS_T_METHODS] + [("cdf", m) for m in CDF_METHODS]
+    ("name", "method"),
+    [
+        pytest.param(name, method, marks=pytest.mark.slow if method.startswith(SLOW_METHODS) else ())
+        for name, methods in (("owens_t", OWENS_T_METHODS), ("cdf", CDF_METHODS))
+        for method in methods
+    ],
 )
 def test_every_method_converges_to_the_true_value(name, method):
     arguments, true = cases(name)
@@ -119,6 +124,7 @@ def test_the_recursions_approach_from_opposite_sides(h, a, steps):
     assert min(first, second) - ROUNDING <= special.owens_t(h, a) <= max(first, second) + ROUNDING
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["owens_t", "cdf"])
 def test_brackets_hold_with_no_allowance(name):
     arguments, true = cases(name)

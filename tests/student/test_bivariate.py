@@ -16,6 +16,7 @@ BOXES = np.array(BOXES)
 IS_ORTHANT = np.isinf(BOXES[[0, 2]]).all(axis=0)
 ORTHANTS = BOXES[[1, 3, 4, 5]][:, IS_ORTHANT]
 INF, NAN = np.inf, np.nan
+pytestmark = pytest.mark.slow
 
 
 def _log_orthant(x, y, rho, df, lower_limit=None):
@@ -99,7 +100,6 @@ def test_two_orthants_make_a_margin(x, y, rho, df):
     assert_logs_close(np.logaddexp(*logs), log_and_derivatives(x, INF, 0, df)[0], 1e-13)
 
 
-@pytest.mark.slow
 def test_boxes_against_polar_coordinates_and_the_normal(x64):
     assert_logs_close(log_box(*BOXES), LOG, 3e-13)
     fresh = boxes(ROWS, seed=1)[:5]
@@ -110,7 +110,6 @@ def test_boxes_against_polar_coordinates_and_the_normal(x64):
     )
 
 
-@pytest.mark.slow
 def test_second_derivatives_of_orthants():
     hessian = in_one_batch(jax.hessian(_log_orthant, range(4)))
     assert_logs_close(hessian(*ORTHANTS)[3][3], SECOND_DERIVATIVE_IN_DF[IS_ORTHANT], 1e-10)

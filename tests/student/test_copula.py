@@ -40,6 +40,7 @@ def scipys_cell(u_lower, u, v_lower, v, rho, df):
     return integrate.quad(between, u_lower, u, epsabs=0, epsrel=1e-11)[0]
 
 
+@pytest.mark.slow
 def test_the_distribution_function():
     actual = cdf(*POINTS)
     assert actual[0] == pytest.approx(0.7550103390064954, rel=1e-14)
@@ -53,6 +54,7 @@ def test_the_distribution_function():
     assert np.isnan(cdf([-0.1, 0.5, 1, 0], [0.5, NAN, 0.5, 0.5], [0, 0, 1.1, 0], [3, 3, 3, 0])).all()
 
 
+@pytest.mark.slow
 def test_quantiles_that_overflow_leave_the_tail_dependence():
     df, rho = np.array([0.001, 0.1, 0.5, 4]), 0.3
     dependence = 2 * stats.t.cdf(-np.sqrt((df + 1) * (1 - rho) / (1 + rho)), df + 1)

@@ -50,12 +50,14 @@ def assert_close(case, values, derivatives=None, limit=1e-3):
         assert scaled_error(derivatives, case.derivative).max() < 3 * limit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", reference.KINDS)
 def test_three_dimensions(x64, kind):
     case = reference.draw(3, kind, 2)
     assert_close(case, on_rows(logcdf, *case[:4]), limit=2e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.floats(-1, 14), st.tuples(*[st.floats(-0.9, 0.9)] * 3))
 def test_an_orthant_at_the_centre_has_the_normals_mass(power, loadings):
@@ -66,12 +68,14 @@ def test_an_orthant_at_the_centre_has_the_normals_mass(power, loadings):
     np.testing.assert_allclose(actual, np.log(expected), atol=3e-5)
 
 
+@pytest.mark.slow
 def test_many_degrees_of_freedom_give_the_normal(x64):
     for upper in UPPER, UPPER - [20, 0, 0]:
         actual = on_rows(logcdf, LOWER, upper, CORR, [1e12, 1e300, INF])
         np.testing.assert_allclose(actual, degenerate.one_factor(LOWER, upper, LOADINGS).log_p, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_one_variable_that_matters(x64):
     """The others have no limits, or repeat it."""
     x, df = np.array([-1e200, -1e30, -1e4, 0.7, 1e6, 1e150]), np.array([1, 0.1, 1e12, 0.1, 3, 1])
@@ -87,6 +91,7 @@ def test_one_variable_that_matters(x64):
         np.testing.assert_array_less(abs(actual - expected), 1e-4 * np.minimum(1, abs(expected)))
 
 
+@pytest.mark.slow
 def test_a_box_that_is_one_float_wide(x64):
     upper, df = np.nextafter(UPPER, INF), np.array([0.1, 3, 1e4])
     densities = [stats.multivariate_t.logpdf(UPPER, shape=CORR, df=nu) for nu in df]
@@ -94,6 +99,7 @@ def test_a_box_that_is_one_float_wide(x64):
     np.testing.assert_allclose(actual - np.log(upper - UPPER).sum(), densities, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_edges(x64):
     line = np.outer([1, -1, 1], [1, -1, 1])
     rows = [

@@ -8,6 +8,10 @@ normal cut to its limits given the earlier ones (`genz`, `truncated_normal`).
   `near_singular`. Both samplers get their tilt from `saddle`, and cover Student's t through `t_scale`.
 - `ghk` is the fast sampler for likelihoods. Its tilt comes from `propagation`.
 
+`tilted` and `hard_rows` each order and factor the matrix, on purpose. `tilted` does both in one elimination,
+whose pivot is the least likely variable. That is cheap, but unstable for a nearly singular matrix, so a hard
+row is factored again by the largest variance, and then ordered by Gram-Schmidt.
+
 Terms used throughout:
 
 - The *tilt* μₖ is the mean of the normal from which variable k is drawn (exponential tilting).

@@ -25,6 +25,7 @@ def test_the_density_is_the_normal_one_over_its_margins(x64):
     assert not copula.joint_logpdf(u, np.eye(5)).any()
 
 
+@pytest.mark.slow
 def test_mixed_rows_match_quadrature(x64):
     lower = np.array([[0.1, 0, np.nan, 7, 0], [0, 0, 0.5, 0, 0.99], [0, 0, 0, 0, 0]])
     upper = np.array([[0.3, 0.2, 0.6, 0.9, 1], [1e-9, 1, 0.6, 0.4, 1], [1, 1, 1, 1, 1]])
