@@ -42,6 +42,10 @@ From `kernel`: 10⁶ float64 points, once compiled. The *paper* workload has x a
 uniform on ±1. The *probit* workload has x and y from N(0, 1.2²), and ρ uniform on ±0.9 or the one value 0.5.
 The gradient is that of the sum, in all three arguments. JAX code uses every core, while SciPy and R use one.
 
+In these tables `malloc` keeps the memory that a call frees. By default it may hand that back to the system,
+and the next call then pays for page faults, at a price that differs by host. Here they added up to a third to
+`logcdf` with its gradient, and half to eq. 13 on JAX, which needs far more scratch memory.
+
 None of these peers keeps its [relative accuracy in the tails](accuracy.md), and Genz's 20-node rule holds
 only for |ρ| < 0.925. Eq. 13 is Owen's formula for Φ₂.
 
@@ -62,6 +66,7 @@ From `sizes`:
 ## Rectangles
 
 From `kernel`: ordinary boxes, 0.3 to 2 wide, on the probit workload. Thin and far boxes cost the same.
+The four corners take 4.3 times as long as `logcdf`, and the pass for thin boxes 0.65 times.
 
 {kernel rectangles}
 

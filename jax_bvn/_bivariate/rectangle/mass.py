@@ -10,7 +10,7 @@ from one of three sums, each free of serious cancellation where it is used:
 3. A box that is thin against the local scale of the density is a Taylor series across it (`_thin_strip`).
 
 Every term is divided by e^(-q) at the box's `reference` point. The cost is four runs of the kernel of Φ₂, and
-one more pass, of 0.6 such runs, for the line and the series.
+one more pass, of 0.65 such runs, for the line and the series.
 """
 
 import jax
@@ -42,7 +42,7 @@ def _corner_sum(box: Rectangle) -> Array:
     """Add up the four orthants in a loop, so that their kernel is compiled once.
 
     Unrolling the loop is no faster and compiles many times slower. Nor does it pay to store what the four
-    corners share.
+    corners share: with the normal margins at no cost at all, a rectangle would take only 6% less time.
     """
 
     def add_corner(index: Array, total: Array) -> Array:
