@@ -101,9 +101,9 @@ def cdf(
     key : jax.Array, optional
         For a sampled box, a PRNG key that shifts the lattice at random, which makes `cdf` unbiased.
     allow_singular, maxpts, abseps, releps, rng : optional
-        SciPy's options. The first has no effect, `maxpts` caps `points`, and `rng` gives the `key`. With
-        `abseps` or `releps` the points are raised until the error is within one of them. If that fails, or
-        cannot be checked because the call is traced, there is a warning.
+        SciPy's options. The first has no effect, `maxpts` takes the place of `points`, and `rng` gives the
+        `key`. With `abseps` or `releps` the points are raised, up to `maxpts`, until the error is within one
+        of them. If that fails, or cannot be checked because the call is traced, there is a warning.
 
     Raises
     ------
@@ -135,7 +135,7 @@ def logcdf(
     key: Array | None = None,
     **options: Unpack[SciPyOptions],
 ) -> Array:
-    """The log of `cdf`, accurate in the tails. Close to 1, where it is P - 1, it holds that to 1%.
+    """The log of `cdf`, accurate in the tails. For P close to 1, log P ≈ P - 1 is good to 1%.
 
     At d = 3 in float64 it holds 1e-13·max(1, |log|), and 1e-9·max(1, |log|) when the least eigenvalue of the
     correlation matrix is 1e-7. Where the probability is exactly 0 it is -inf, with gradient 0.

@@ -17,6 +17,7 @@ q = (x² + kx²)/2 = (y² + ky²)/2, which is the exponent of the density, φ₂
    expanded about ρ = -1 (`sliver.py`).
 
 Every point runs all three, and `where` picks one: a branch by point would stop the loop from vectorising.
+Only a ρ that all points share is looked at first, to skip the third region.
 
 **No underflow.** Each region gives Φ₂ = offset + scaled·e^(-least_q), where least_q is `least_exponent`. The
 offset is 0 wherever Φ₂ is tiny, so `logcdf.py` can take the log without forming the exponential.
@@ -70,10 +71,10 @@ def _cdf_jvp(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
 @custom_jvp
 def cdf_gradient(x: Array, y: Array, rho: Array) -> Partials:
     """Return the three partial derivatives of Φ₂. They share e^(-q), and each is one pass over memory."""
-    density = in_separate_pass(_exp_minus_q, x, y, rho)
-    in_x = in_separate_pass(_partial_in_first_limit, x, y, rho, density)  # φ(x)·Φ(kx)
-    in_y = in_separate_pass(_partial_in_first_limit, y, x, rho, density)  # φ(y)·Φ(ky)
-    in_rho = in_separate_pass(partial_in_rho, rho, density)  # e^(-q)/(2πs)
+    exp_q = in_separate_pass(_exp_minus_q, x, y, rho)
+    in_x = in_separate_pass(_partial_in_first_limit, x, y, rho, exp_q)  # φ(x)·Φ(kx)
+    in_y = in_separate_pass(_partial_in_first_limit, y, x, rho, exp_q)  # φ(y)·Φ(ky)
+    in_rho = in_separate_pass(partial_in_rho, rho, exp_q)  # e^(-q)/(2πs)
     return in_x, in_y, in_rho
 
 
@@ -99,8 +100,8 @@ def cdf_value(x: Array, y: Array, rho: Array) -> Array:
 def evaluate_regions(finish: Callable[[Array, Array], Array], x: Array, y: Array, rho: Array) -> Array:
     """Return `finish(offset, scaled)`, where Φ₂ = offset + scaled·e^(-least_q).
 
-    `finish` is applied in here so that a branch of `cond` returns one array and not two. All three regions
-    then run in a single pass after the series; separate passes for them are no faster.
+    `finish` is applied in here so that a branch of `cond` returns one array and not two. With a ρ for each
+    point, all three regions run in one pass after the series; separate passes for them are no faster.
     """
     series_sum = komelj_series(owen_pairs, x, y, rho)
     if rho.size != 1 or series_sum.size == 1:
@@ -122,7 +123,7 @@ def owen_pairs(x: Array, y: Array, rho: Array) -> OwenPairs:
 
 
 def offset_and_scaled(x: Array, y: Array, rho: Array, series_sum: Array) -> tuple[Array, Array]:
-    """Return those two parts of Φ₂ in all three regions, given `komelj_series` of the `owen_pairs`."""
+    """Return (offset, scaled) in all three regions, given `komelj_series` of the `owen_pairs`."""
     corner = _Corner.at(x, y, rho)
     offset, scaled = _in_centre_or_outside(corner, rho, series_sum)
     is_sliver, scaled_in_sliver = _in_sliver(corner, rho)
@@ -141,17 +142,17 @@ class _Corner(NamedTuple):
     kx: Array
     ky: Array
     q: Array
-    density: Array  # e^(least_q - q)
-    margin: Array  # e^(least_q - (x² + y²)/4), where x + y > 0. Its square scales the tail of y.
+    exp_q: Array  # e^(least_q - q)
+    exp_mean: Array  # e^(least_q - (x² + y²)/4), where x + y > 0. Its square scales the tail of y.
 
     @classmethod
     def at(cls, x: Array, y: Array, rho: Array) -> "_Corner":
         # `where` in place of `minimum` and `maximum` is no faster, here or elsewhere in the kernel.
         x, y = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
         kx, ky = conditional_z(x, y, rho), conditional_z(y, x, rho)
-        density = exp(-0.5 * jnp.maximum(kx, 0) ** 2)
-        margin = exp(-0.25 * (y - x) * jnp.maximum(x + y, 0))
-        return cls(x, y, kx, ky, 0.5 * (x * x + kx * kx), density, margin)
+        exp_q = exp(-0.5 * jnp.maximum(kx, 0) ** 2)
+        exp_mean = exp(-0.25 * (y - x) * jnp.maximum(x + y, 0))
+        return cls(x, y, kx, ky, 0.5 * (x * x + kx * kx), exp_q, exp_mean)
 
 
 def _in_centre_or_outside(corner: _Corner, rho: Array, series_sum: Array) -> tuple[Array, Array]:
@@ -163,12 +164,16 @@ def _in_centre_or_outside(corner: _Corner, rho: Array, series_sum: Array) -> tup
     in_centre = 2 * corner.q <= CENTRE_SQUARE
     return (
         jnp.where(in_centre, _cdf_at_origin(rho) + 0.5 * (central(corner.x) + central(corner.y)), offset),
-        jnp.where(in_centre, corner.density * series_sum, scaled),
+        jnp.where(in_centre, corner.exp_q * series_sum, scaled),
     )
 
 
 def _cdf_at_origin(rho: Array) -> Array:
-    """Return Φ₂(0, 0; ρ) = arccos(-ρ)/2π, which is what the two arctangents of eq. 40a add up to."""
+    """Return Φ₂(0, 0; ρ) = arccos(-ρ)/2π.
+
+    It is ½ less the two arctangent terms of eq. 40a and the last term of eq. 13, so one arccosine replaces
+    them all.
+    """
     size = jnp.minimum(abs(rho), 1)
     acute = arccos_over_2pi(size, jnp.sqrt(1 - size))
     return jnp.where(rho > 0, 0.5 - acute, acute)
@@ -178,6 +183,8 @@ def _outside_centre(corner: _Corner) -> tuple[Array, Array]:
     """Return (offset, scaled) in region 2, by eq. 13 in terms of wedges:
 
     Φ₂ = [kx ≥ 0]·Φ(x) - [ky > 0]·Q(y) ± W(|x|, |kx|) ± W(|y|, |ky|).
+
+    The first sign is + where kx ≥ 0 and x > 0 agree, and the second where ky > 0 and y > 0 do.
     """
     x, y, kx, ky = corner[:4]
     has_x_margin, has_y_margin = kx >= 0, ky > 0
@@ -185,7 +192,7 @@ def _outside_centre(corner: _Corner) -> tuple[Array, Array]:
     wedge_x = negate_where(has_x_margin ^ (x > 0), wedges.scaled(abs(x), abs(kx)))
     wedge_y = negate_where(has_y_margin ^ (y > 0), wedges.scaled(abs(y), abs(ky)))
     tail_x = negate_where(x > 0, scaled_tail(abs(x)))  # For x > 0, the 1 of Φ(x) = 1 - Q(x) is the offset.
-    tail_y = corner.margin**2 * scaled_tail(abs(y))
+    tail_y = corner.exp_mean**2 * scaled_tail(abs(y))
 
     # A margin that is not small goes to the offset, where no exponential adds to its absolute error.
     x_is_central, y_is_central = has_x_margin & is_central(x), has_y_margin & is_central(y)
@@ -194,7 +201,7 @@ def _outside_centre(corner: _Corner) -> tuple[Array, Array]:
     )
     tail_x = jnp.where(has_x_margin & ~x_is_central, tail_x, 0)
     tail_y = jnp.where(has_y_margin & ~y_is_central, tail_y, 0)
-    return offset, tail_x - tail_y + corner.density * (wedge_x + wedge_y)
+    return offset, tail_x - tail_y + corner.exp_q * (wedge_x + wedge_y)
 
 
 def _in_sliver(corner: _Corner, rho: Array) -> tuple[Array, Array]:
@@ -208,10 +215,10 @@ def _in_sliver(corner: _Corner, rho: Array) -> tuple[Array, Array]:
     a, b, t = (jnp.where(is_thin, value, 0) for value in (a, b, t))
     applies = is_thin | is_empty
     a_over_t = 0.5 * (corner.kx + corner.ky)
-    return applies, sliver.scaled_sliver(a, b, t, a_over_t, corner.density, corner.margin)
+    return applies, sliver.scaled_sliver(a, b, t, a_over_t, corner.exp_q, corner.exp_mean)
 
 
-# The derivatives. `logcdf.py` divides the gradient by Φ₂, and shares those functions that are linear in it.
+# The derivatives. `logcdf.py` reuses the public functions below, on inputs that it has divided by Φ₂.
 
 
 def _exp_minus_q(x: Array, y: Array, rho: Array) -> Array:
@@ -223,22 +230,22 @@ def _exp_minus_q(x: Array, y: Array, rho: Array) -> Array:
 
 
 @jax.jit
-def _partial_in_first_limit(x: Array, y: Array, rho: Array, density: Array) -> Array:
-    """Return ∂Φ₂/∂x, given density = e^(-q)."""
+def _partial_in_first_limit(x: Array, y: Array, rho: Array, exp_q: Array) -> Array:
+    """Return ∂Φ₂/∂x, given exp_q = e^(-q)."""
     x, y = bounded(x), bounded(y)
-    return pdf_times_cdf(conditional_z(x, y, rho), exp(-0.5 * (x * x)), density)
+    return pdf_times_cdf(conditional_z(x, y, rho), exp(-0.5 * (x * x)), exp_q)
 
 
-def pdf_times_cdf(k: Array, margin: Array, density: Array) -> Array:
-    """Return φ(x)·Φ(k), given margin = e^(-x²/2) and density = e^(-(x² + k²)/2), which may share a scale."""
+def pdf_times_cdf(k: Array, exp_x: Array, exp_q: Array) -> Array:
+    """Return φ(x)·Φ(k), given exp_x = e^(-x²/2) and exp_q = e^(-(x² + k²)/2), which may share a scale."""
     # Φ(k) is Q(|k|) or 1 - Q(k), and Q(|k|) = e^(-k²/2)·scaled_tail(|k|).
-    whole = jnp.where(k > 0, margin, 0)
-    return (whole + jnp.where(k > 0, -density, density) * scaled_tail(abs(k))) * (1 / SQRT_2PI)
+    whole = jnp.where(k > 0, exp_x, 0)
+    return (whole + jnp.where(k > 0, -exp_q, exp_q) * scaled_tail(abs(k))) * (1 / SQRT_2PI)
 
 
-def partial_in_rho(rho: Array, density: Array) -> Array:
-    """Return ∂Φ₂/∂ρ = φ₂, given density = e^(-q)."""
-    return density * density_factor(rho)
+def partial_in_rho(rho: Array, exp_q: Array) -> Array:
+    """Return ∂Φ₂/∂ρ = φ₂, given exp_q = e^(-q)."""
+    return exp_q * density_factor(rho)
 
 
 def cdf_hessian(x: Array, y: Array, rho: Array, gradient: Partials) -> Partials:

@@ -1,6 +1,6 @@
 """log Φ₂ and its derivatives, accurate both where Φ₂ underflows and where it is close to 1.
 
-`cdf.py` gives Φ₂ = offset + scaled·e^(-least_q). Those two parts are merged into one number, the
+`cdf.py` gives Φ₂ = offset + scaled·e^(-least_q). Those two parts are `merged` into one number, the
 *scaled probability*:
 
     Φ₂ - 1 where Φ₂ is near 1,      Φ₂·e^least_q elsewhere.
@@ -47,12 +47,12 @@ def _logcdf_jvp(primals: Partials, tangents: Partials) -> tuple[Array, Array]:
 @custom_jvp
 def logcdf_and_gradient(x: Array, y: Array, rho: Array) -> ValueAndGradient:
     """Return log Φ₂ and its gradient in (x, y, ρ), which is 0 where Φ₂ is."""
-    scaled = _scaled_probability(x, y, rho)
-    value = in_separate_pass(_log, x, y, rho, scaled)
-    density = in_separate_pass(_exp_minus_q_over_cdf, x, y, rho, scaled)
-    in_x = in_separate_pass(_partial_in_first_limit, x, y, rho, scaled, density)
-    in_y = in_separate_pass(_partial_in_first_limit, y, x, rho, scaled, density)
-    in_rho = in_separate_pass(partial_in_rho, rho, density)
+    merged = _scaled_probability(x, y, rho)
+    value = in_separate_pass(_log, x, y, rho, merged)
+    exp_q = in_separate_pass(_exp_minus_q_over_cdf, x, y, rho, merged)
+    in_x = in_separate_pass(_partial_in_first_limit, x, y, rho, merged, exp_q)
+    in_y = in_separate_pass(_partial_in_first_limit, y, x, rho, merged, exp_q)
+    in_rho = in_separate_pass(partial_in_rho, rho, exp_q)
     return value, (in_x, in_y, in_rho)
 
 
@@ -76,7 +76,7 @@ def logcdf_hessian(x: Array, y: Array, rho: Array, gradient: Partials) -> Partia
 
 
 def _is_near_one(x: Array, y: Array) -> Array:
-    """Tell where both limits are past the centre on the positive side. The offset is then exactly 1."""
+    """Tell where both limits exceed √CENTRE_SQUARE. The offset is then exactly 1."""
     low = jnp.minimum(x, y)
     return (low > 0) & ~is_central(low)
 
@@ -85,7 +85,8 @@ def _is_near_one(x: Array, y: Array) -> Array:
 def _scaled_probability(x: Array, y: Array, rho: Array) -> Array:
     def merge(offset: Array, scaled: Array) -> Array:
         least_q, near_one = least_exponent(x, y, rho), _is_near_one(x, y)
-        scale = jnp.where(offset == 0, 1, exp(-least_q))  # With no offset, the exponential would cancel.
+        # With no offset the result is `scaled` itself, so skip an exponential that may underflow.
+        scale = jnp.where(offset == 0, 1, exp(-least_q))
         numerator = jnp.where(least_q < jnp.inf, jnp.where(near_one, 0, offset) + scaled * scale, 0)
         # This must end on a quotient, for the reason in `materialise`.
         return nan_unless(is_valid(rho, x, y), numerator) / jnp.where(near_one, 1, scale)
@@ -93,28 +94,28 @@ def _scaled_probability(x: Array, y: Array, rho: Array) -> Array:
     return evaluate_regions(merge, x, y, rho)
 
 
-def log_from_scaled(scaled: Array, near_one: Array, least_q: Array) -> Array:
+def log_from_scaled(merged: Array, near_one: Array, least_q: Array) -> Array:
     """Return log P from a scaled probability, which is P - 1 where `near_one` and P·e^least_q elsewhere."""
-    total = jnp.where(near_one, 1 + scaled, scaled)
+    total = jnp.where(near_one, 1 + merged, merged)
     value = log(total)
-    # Adding back what 1 + scaled rounded off gives log1p without a second logarithm.
+    # Adding back what 1 + merged rounded off gives log1p without a second logarithm.
     # XLA workaround (jaxlib 0.10 to 0.12): ending on `where` keeps a caller's sum from splitting this pass.
-    return jnp.where(near_one, value + (scaled - (total - 1)), value - least_q)
+    return jnp.where(near_one, value + (merged - (total - 1)), value - least_q)
 
 
 @jax.jit
-def _log(x: Array, y: Array, rho: Array, scaled: Array) -> Array:
-    return log_from_scaled(scaled, _is_near_one(x, y), least_exponent(x, y, rho))
+def _log(x: Array, y: Array, rho: Array, merged: Array) -> Array:
+    return log_from_scaled(merged, _is_near_one(x, y), least_exponent(x, y, rho))
 
 
-def _divisor(x: Array, y: Array, scaled: Array) -> tuple[Array, Array]:
+def _divisor(x: Array, y: Array, merged: Array) -> tuple[Array, Array]:
     """Return Φ₂, or inf for 0, and tell where it carries the factor e^least_q."""
     near_one = _is_near_one(x, y)
-    return jnp.where(near_one, 1 + scaled, jnp.where(scaled == 0, jnp.inf, scaled)), ~near_one
+    return jnp.where(near_one, 1 + merged, jnp.where(merged == 0, jnp.inf, merged)), ~near_one
 
 
-def _exp_minus_q_over_cdf(x: Array, y: Array, rho: Array, scaled: Array) -> Array:
-    divisor, has_factor = _divisor(x, y, scaled)
+def _exp_minus_q_over_cdf(x: Array, y: Array, rho: Array, merged: Array) -> Array:
+    divisor, has_factor = _divisor(x, y, merged)
     x, y = bounded(jnp.minimum(x, y)), bounded(jnp.maximum(x, y))
     k = conditional_z(x, y, rho)
     # 2q is x² + k², and 2(q - least_q) is max(k, 0)².
@@ -122,11 +123,11 @@ def _exp_minus_q_over_cdf(x: Array, y: Array, rho: Array, scaled: Array) -> Arra
 
 
 @jax.jit
-def _partial_in_first_limit(x: Array, y: Array, rho: Array, scaled: Array, density: Array) -> Array:
-    """Return ∂log Φ₂/∂x = φ(x)·Φ(k)/Φ₂, given density = e^(-q)/Φ₂."""
-    divisor, has_factor = _divisor(x, y, scaled)
+def _partial_in_first_limit(x: Array, y: Array, rho: Array, merged: Array, exp_q: Array) -> Array:
+    """Return ∂log Φ₂/∂x = φ(x)·Φ(k)/Φ₂, given exp_q = e^(-q)/Φ₂."""
+    divisor, has_factor = _divisor(x, y, merged)
     x, y = bounded(x), bounded(y)
     k = conditional_z(x, y, rho)
-    # The margin e^(-x²/2)/Φ₂ is used only where k > 0, and there least_q = min(x, y)²/2.
+    # The term e^(-x²/2)/Φ₂ is used only where k > 0, and there least_q = min(x, y)²/2.
     low = jnp.where(has_factor, jnp.minimum(x, y), 0)
-    return pdf_times_cdf(k, exp(-0.5 * abs((x - low) * (x + low))) / divisor, density)
+    return pdf_times_cdf(k, exp(-0.5 * abs((x - low) * (x + low))) / divisor, exp_q)

@@ -4,7 +4,8 @@ Let a = (x + y)/2, b = |y - x|/2 and t² = (1 + ρ)/(1 - ρ). The last line of e
 
     Φ₂ = max(Φ(x) + Φ(y) - 1, 0) + e^(-(a² + b²)/2)/π · ∫₀^t e^(-a²/2τ²) · e^(-b²τ²/2)/(1 + τ²) dτ.
 
-The last factor is expanded as Σ γ_j·τ^2j. Integration by parts links the moments m_j of the first factor,
+The last factor is expanded as Σ γ_j·τ^2j. Integration by parts links the moments of the first factor,
+m_j = ∫₀^t τ^2j·e^(-a²/2τ²) dτ, by
 
     (2j + 1)·m_j = t^(2j+1)·e^(-a²/2t²) - a²·m_(j-1),
 
@@ -27,14 +28,15 @@ LARGEST_RHO = -0.995
 def is_sliver(a: Array, b: Array, t: Array) -> Array:
     """Tell where the expansion reaches full precision. Elsewhere eq. 13 cancels by two digits at most."""
     # For a > 0 the limit comes from truncation, and for a < 0 from rounding, which grows like sinh(ab)/ab.
+    # At ρ = -1, X lies within a of ±b. Across that, log φ changes by about ab; the 3 is a margin for small b.
     exponent_change = a * (b + 3)
     return (t <= 0.05) & (b * t <= 0.14) & (exponent_change >= -6) & (exponent_change <= 0.35)
 
 
-def scaled_sliver(a: Array, b: Array, t: Array, z: Array, density: Array, margin: Array) -> Array:
+def scaled_sliver(a: Array, b: Array, t: Array, z: Array, exp_q: Array, exp_mean: Array) -> Array:
     """Return Φ₂ times any scale, given z = a/t and two exponentials that carry that scale.
 
-    They are density = e^(-q) and margin = e^(-(a² + b²)/2).
+    They are exp_q = e^(-q) and exp_mean = e^(-(a² + b²)/2).
     """
     terms = _TERMS[a.dtype.name]
     exp_series = [1 / math.factorial(j) for j in range(terms)]
@@ -49,6 +51,6 @@ def scaled_sliver(a: Array, b: Array, t: Array, z: Array, density: Array, margin
         end_weight = (end_weight + weight) * (t * t)
 
     # Both terms now take the factor e^(-(a² + b²)/2), by 2q = a² + b² + a²/t² + b²t².
-    end_term = t * density * horner(exp_series, 0.5 * (b * t) ** 2)
-    moment_0 = end_term * scaled_loss(abs(z)) + SQRT_2PI * jnp.maximum(a, 0) * margin
+    end_term = t * exp_q * horner(exp_series, 0.5 * (b * t) ** 2)
+    moment_0 = end_term * scaled_loss(abs(z)) + SQRT_2PI * jnp.maximum(a, 0) * exp_mean
     return ((1 - a * a * weight) * moment_0 + end_weight * end_term) * (1 / math.pi)

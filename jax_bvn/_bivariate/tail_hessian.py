@@ -44,7 +44,10 @@ def tolerable_cancellation(like: Array) -> float:
 
 
 def is_thin_layer(rate: Array, near: Array) -> Array:
-    """Tell where U/s, an exponential of this `rate`, barely moves a normal law truncated at `near`."""
+    """Tell where U/s, an exponential of this `rate`, barely moves a normal law truncated at `near`.
+
+    For an orthant, `near` is -kx.
+    """
     cancellation = rate * jnp.maximum(near, 1)
     limit = tolerable_cancellation(rate)
     return (cancellation > limit * jnp.maximum(-near, 1)) & (rate * rate > limit)
@@ -61,8 +64,8 @@ def is_far_limit(x: Array, in_x: Array, log_rate: Array) -> Array:
 def mean_depth(x: Array, boundary: Array) -> Array:
     """Return E[U] at a far limit x.
 
-    Integration by parts gives -x·E[U] = 1 + boundary - E[U²], where `boundary` comes from the other limits.
-    The last term is small, and is taken from a nearly exponential U.
+    Integration by parts gives -x·E[U] = 1 + boundary - E[U²], where `boundary` comes from the other limits:
+    for an orthant it is ρ·g_y·E[U | Y = y]. The last term is small, and is taken from a nearly exponential U.
     """
     scale = -1 / x
     first_order = scale * (1 + boundary)

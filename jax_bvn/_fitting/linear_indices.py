@@ -55,7 +55,7 @@ class RowDerivatives(NamedTuple):
     gradient: Sequence[Any]
     hessian: Sequence[Any]
 
-    def in_rho(self) -> Any:
+    def in_atanh_rho(self) -> Any:
         """Stack the value and its first and second derivatives in atanh(rho) on a new leading axis."""
         return namespace(self).stack([self.value, self.gradient[-1], self.hessian[-1]])
 

@@ -63,13 +63,13 @@ def ascend(
     propose: StepRule,
     maxiter: int,
     most_idle_steps: int = 3,
-    terms: float = 0,
+    value_scale: float = 0,
 ) -> Ascent:
     """Follow the steps of `propose` from `start`, which is an `Iterate` or parameters.
 
     The search ends when `propose` says so, after `maxiter` trials, after more than `most_idle_steps` idle
     steps in a row, or when the line search fails. If the value is a sum that cancels, pass the size of its
-    terms as `terms`, since they set its rounding error.
+    terms as `value_scale`, since they set its rounding error.
     """
     xp = namespace(start)
     if xp is np and not isinstance(start, Iterate):
@@ -81,14 +81,14 @@ def ascend(
         direction, should_stop = propose(point)
         # Shorten the step so that no parameter moves by more than 1 + |parameter|/2.
         relative_size = xp.max(abs(direction) / (1 + abs(point.params) / 2))
-        is_idle = xp.sum(point.gradient * direction) < eps * (abs(point.value) + terms + 1e-3)
+        is_idle = xp.sum(point.gradient * direction) < eps * (abs(point.value) + value_scale + 1e-3)
         direction, idle_steps = direction / xp.maximum(relative_size, 1), xp.where(is_idle, idle_steps + 1, 0)
         return Ascent(point, direction, xp.ones_like(relative_size), should_stop, idle_steps, steps)
 
     def step(state: Ascent) -> Ascent:
         trial = objective(state.point.params + state.length * state.direction)
         # Next to the maximum, the gain is less than the rounding error of the value. So allow a fall of that.
-        rounding = 16 * eps * (abs(state.point.value) + terms)
+        rounding = 16 * eps * (abs(state.point.value) + value_scale)
         accept = (trial.is_finite() & (trial.value >= state.point.value - rounding)) | (state.steps < 0)
         if_accepted = begin_line_search(
             select(xp, accept, trial, state.point), state.idle_steps, state.steps + 1
@@ -130,14 +130,14 @@ class Status(enum.IntEnum):
     Attributes
     ----------
     CONVERGED
-        At a maximum with a negative definite Hessian.
+        At a maximum with a negative definite Hessian. In a calibration, the gradient is within tolerance.
     NOT_CONVERGED
         Out of steps, or no step uphill was found.
     BOUNDARY
         The correlation runs to -1 or 1.
     FLAT
         The likelihood stopped rising while the parameters had not settled: separation, or a model that
-        is not identified.
+        is not identified. In a calibration, the data say nothing of some pair.
     INVALID
         The likelihood is not finite at the start: bad input, a constant outcome or collinear regressors.
     """

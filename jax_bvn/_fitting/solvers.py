@@ -18,7 +18,7 @@ from jax_bvn._numerics.eager import namespace
 # Bisection alone would close the bracket in about 55 steps.
 _MAX_ROOT_STEPS = 120
 # In exact arithmetic conjugate gradients need one step for each unknown. With rounding they can need more.
-_MAX_CG_STEPS = 5000
+_MAX_SOLVE_STEPS = 5000
 
 
 class _RootBracket(NamedTuple):
@@ -122,7 +122,7 @@ def solve_symmetric(times: Callable[[Array], Array], b: Array) -> Array:
 
     def solve(times: Callable[[Array], Array], b: Array) -> Array:
         solution, converged = conjugate_gradients(
-            times, b, float(jnp.finfo(b.dtype).eps) ** 0.65, _MAX_CG_STEPS
+            times, b, float(jnp.finfo(b.dtype).eps) ** 0.65, _MAX_SOLVE_STEPS
         )
         return jnp.where(converged, solution, jnp.nan)
 

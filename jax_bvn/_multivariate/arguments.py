@@ -83,7 +83,6 @@ def _is_far_from_symmetric(cov: np.ndarray) -> bool:
             continue
         with np.errstate(all="ignore"):
             variances = abs(cov.diagonal(0, -2, -1).astype(float))
-            # The second term is for the rounding in a variable that is constant.
             allowed = _ASYMMETRY * np.sqrt(variances[..., offset:] * variances[..., :-offset])
             # A constant variable has variance 0, so allow for rounding relative to the largest variance.
             allowed = np.where(allowed > 0, allowed, 1e-6 * variances.max(axis=-1, keepdims=True))

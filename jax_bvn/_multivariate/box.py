@@ -49,8 +49,8 @@ class Box(NamedTuple):
         if (mean := self.mean) is None:
             return self
         corr, scale, is_constant = correlations(self.cov)
-        # Limits beyond `far` get no derivatives. The t's tails never underflow, so for it that is no finite
-        # limit.
+        # Limits beyond `far` get no derivatives. The t's tails never underflow, so there every finite limit
+        # keeps its derivatives.
         far = None if self.inverse_df is None else float(jnp.finfo(corr.dtype).max)
 
         def z_score(limit: Array) -> Array:

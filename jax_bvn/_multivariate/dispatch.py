@@ -8,9 +8,12 @@
                                                            limits are beyond `_SLICED_EXITS_FROM`
     4      normal   inside    `plackett`                   not certified: `hard_rows`
     1-4    normal   outside   the above, for each exit     if a limit is within `_EXITS_FROM`: 1 - inside
-    5-200  normal   either    `tilted`                     steeper than `_STEEPEST`, or P over
-    3-200  t        inside    `tilted`, with `t_scale`     `_TILTED_UP_TO`: `hard_rows`
+    5-200  normal   either    `tilted`                     a hard row: `hard_rows`
+    3-200  t        inside    `tilted`, with `t_scale`     the same
     3-200  normal   inside    `ghk`, if it is asked for
+
+A row is *hard* if it is steeper than `_STEEPEST`, is not positive definite, has no tilt, or has P over
+`_TILTED_UP_TO`.
 
 A row is *certified* if `plackett`'s estimate of its error is within tolerance. *Exits* are defined in
 `complement`, and *steepness* in `qmc`. `hard_rows` samples the inside, and turns to the exits if P is over

@@ -163,8 +163,8 @@ class Options(NamedTuple):
             sampling_excess, total = self._excess(size, *jax.device_get(result))
             if sampling_excess <= 1 or used >= self.most_points:
                 break
-            # Each new number of points is compiled, so raise it by powers of 8. Each counts on a fifth of the
-            # error.
+            # Each new number of points is compiled, so raise it by powers of 8. Each of those is taken to
+            # divide the error by 5.
             points = min(used * 8 ** math.ceil(math.log(min(sampling_excess, 1e9), 5)), self.most_points)
         if total > 1:
             cause = (

@@ -1,4 +1,4 @@
-"""General tools, which know nothing of the normal distribution.
+"""General tools. Only the tables in `coefficients` know of the normal distribution.
 
 | File | Holds |
 | --- | --- |

@@ -1,5 +1,6 @@
 """Fitted polynomials, lowest power first. Made by `python -m tests.coefficients.generate`."""
 
+# The centre is 2q ≤ CENTRE_SQUARE for the series, and z² ≤ CENTRE_SQUARE for the normal CDF.
 CENTRE_SQUARE = 2
 WEDGE_SHIFT = 4
 

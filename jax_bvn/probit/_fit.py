@@ -83,7 +83,7 @@ def fit(
     groups : str or array_like, optional
         The cluster of each row.
     maxiter : int
-        The most steps in each stage of the search.
+        The most steps in each run of Newton's method.
     progress : bool
         Show a count of the passes over the data.
 

@@ -114,7 +114,7 @@ def fit_arrays(
     cov_type : {"nonrobust", "opg", "robust"}
         How the covariance is estimated, as in `fit`.
     maxiter : int
-        The most steps in each stage of the search.
+        The most steps in each run of Newton's method.
 
     Returns
     -------

@@ -145,6 +145,7 @@ def format_table(name, meaning, tables):
 def source():
     header = (
         '"""Fitted polynomials, lowest power first. Made by `python -m tests.coefficients.generate`."""\n\n'
+        "# The centre is 2q ≤ CENTRE_SQUARE for the series, and z² ≤ CENTRE_SQUARE for the normal CDF.\n"
         f"CENTRE_SQUARE = {CENTRE_SQUARE}\nWEDGE_SHIFT = {WEDGE_SHIFT}\n\n# fmt: off"
     )
     half_ln2, largest_u = mp.log(2) / 2, 2 * mp.tan(mp.pi / 8) ** 2

@@ -9,8 +9,9 @@ from one of three sums, each free of serious cancellation where it is used:
    mirrored to open away from that line, and so are slivers.
 3. A box that is thin against the local scale of the density is a Taylor series across it (`_thin_strip`).
 
-Every term is divided by e^(-q) at the box's `reference` point. The cost is four runs of the kernel of Φ₂, and
-one more pass, of 0.65 such runs, for the line and the series.
+Every term is divided by e^(-q) at the box's `reference` point. An `offset` needs no such scale, as it arises
+only near the origin, where the reference is the origin. The cost is four runs of the kernel of Φ₂, and one
+more pass, of 0.65 such runs, for the line and the series.
 """
 
 import jax
@@ -70,6 +71,7 @@ def _corner_term(box: Rectangle, is_right: Array, is_top: Array, series_sum: Arr
         (box.x_lower + box.x_upper > 2 * box.rho * mode_y, box.y_lower + box.y_upper > 2 * box.rho * mode_x),
     )
     x, y, rho = negate_where(flip_x, x), negate_where(flip_y, y), negate_where(flip_x ^ flip_y, box.rho)
+    # The series is odd in the product hk of each pair, so mirroring one variable only changes its sign.
     offset, scaled = offset_and_scaled(x, y, rho, negate_where(flip_x ^ flip_y, series_sum))
 
     # `scaled` is relative to the density at the peak, where q = least_q. Rescale it to the reference.

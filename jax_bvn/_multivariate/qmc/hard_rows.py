@@ -64,7 +64,7 @@ class HardRowSettings(NamedTuple):
     points: int
     is_outside: bool  # Whether to return log(1 - P).
     exits_from: float  # If the inside has more mass than this, the exits are summed instead.
-    # At d = 4 `tilted` has not seen the rows. One that is within its steepness gets its fewer points.
+    # At d = 4 `tilted` has not seen the rows. One no steeper than its limit takes only its number of points.
     if_ordinary: tilted.TiltedSettings | None = None
     wrt: tuple[str, ...] = ()  # The fields of the box in which the gradient is wanted.
     is_for_hessian: bool = False

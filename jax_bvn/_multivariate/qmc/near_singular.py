@@ -27,7 +27,7 @@ from jax_bvn._numerics.elementary import inverse_sqrt
 from jax_bvn._numerics.linalg import cholesky_of, least_variance, matmul
 from jax_bvn._univariate.normal import bounded, huge
 
-# The usual steepness above which a variable is folded. A lattice with few points on each axis gains by that.
+# The usual steepness above which a variable is folded. Beyond it, a kink integrates better than a step.
 STEEP = 3
 # A variable is folded only if it is this many times as steep as the fold would leave the others.
 _GAIN = 8
@@ -125,7 +125,7 @@ def _ordered(
         threshold = jnp.maximum(steep, _GAIN * jnp.sqrt(jnp.where(matters, squared_steepness_after, 0).max()))
         is_folded = (steepness[steepest] == jnp.inf) | (steepness[steepest] > threshold)
 
-        log_masses, means, spreads = moments(*limits.moved(state.mean).scaled(scales))
+        log_masses, means, truncated_variances = moments(*limits.moved(state.mean).scaled(scales))
         scores = jnp.nan_to_num(jnp.where(is_tilted, -jnp.log(precisions * variances + tiny), log_masses))
         scores = jnp.where(matters, break_ties(scores), jnp.where(state.is_left, info.max, jnp.inf))
         chosen = jnp.where(is_folded, steepest, jnp.argmin(scores)).astype(np.int32)
@@ -139,7 +139,7 @@ def _ordered(
             state.mean + jnp.where(is_folded, 0, column * means[chosen]),
             state.is_left & (indices != chosen),
             jnp.where(is_folded, state.pivot_column, column),
-            jnp.where(is_folded, state.spread, inverse_sqrt(1 / spreads[chosen] + pressure)),
+            jnp.where(is_folded, state.spread, inverse_sqrt(1 / truncated_variances[chosen] + pressure)),
         )
         return following, (chosen, column, ~is_folded)
 

@@ -1,7 +1,8 @@
 """The saddle point of Botev's (2017) minimax tilt, by Newton's method with backtracking.
 
 For the box lower < F·Z ≤ upper, let m(s) be the means of standard normals between lower - s and upper - s.
-The offsets s solve s + m(s) = F·Fᵀ·m(s). For F = I + C, the tilt is then Cᵀ·m.
+The offsets s solve s + m(s) = F·Fᵀ·m(s). For F = I + C, the tilt is then Cᵀ·m, and sₖ is the whole
+shift of interval k: its tilt plus the offset of `genz`.
 
 This is for one box: F is (d, d), and the other arrays are (d,).
 """
@@ -51,7 +52,8 @@ def saddle(
     """Solve for the offsets, from `start` if it is given, in at most `max_steps` trials.
 
     The equation is the condition for the minimum of a convex function of m, which serves as the merit
-    function of the backtracking. It has no solution if the limits contradict each other.
+    function of the backtracking: ½‖Fᵀm‖² + Σ(log Pₖ - (sₖ + mₖ/2)·mₖ), for the mass Pₖ of interval k.
+    It has no solution if the limits contradict each other.
     """
     gram_matrix, eps = matmul(factor, factor.T), float(jnp.finfo(upper.dtype).eps)
     bottom = jnp.full_like(upper, -jnp.inf) if lower is None else lower

@@ -15,8 +15,11 @@ The gradient is the exact one of the estimate. `_estimate_jvp` has it in the sep
 `genz.adjoint`, JAX takes it back through step 2, and the JVP of `sample_all_rows` multiplies it by the
 tangents.
 
-From `_separated` on, every function is for one box. Vectors have the d + 1 variables on their first axis, and
-the points of one block of the lattice on their second.
+From `_separated` on, every function is for one box. Vectors have the variables on their first axis, and
+the points of one block of the lattice on their second. `Separated`, the tilt and the draws have d + 1
+variables, with Z₀ first, and the rest have d. Z₀ is used only under the lattice's tent map, so by default
+from d = 7; otherwise its loadings are 0. `scale`, its peak and its `proposal` concern Student's t
+(`t_scale`), and do nothing for the normal.
 """
 
 import math
@@ -148,14 +151,14 @@ def _chunk_kernel(
 # The set-up: a common factor, the order, the Cholesky factor and the tilt.
 
 
-def _separated(limits: _Limits, order: Array, factor: Array, loadings: Array) -> Separated:
+def _separated(limits: _Limits, order: Array, cholesky: Array, loadings: Array) -> Separated:
     """Return the box in d + 1 independent variables. The first is the common factor, which has no limits."""
-    infinite, scales = huge(factor), 1 / jnp.diagonal(factor)
+    infinite, scales = huge(cholesky), 1 / jnp.diagonal(cholesky)
 
     def reordered(part: Array | None, value_for_z0: float) -> Array | None:
         return None if part is None else jnp.pad(part[order] * scales, (1, 0), constant_values=value_for_z0)
 
-    coefficients = jnp.tril(jnp.column_stack([loadings[order], factor]) * scales[:, None])
+    coefficients = jnp.tril(jnp.column_stack([loadings[order], cholesky]) * scales[:, None])
     limits_with_factor = map(reordered, limits, (-infinite, infinite, 2 * infinite))
     return Separated._make([*limits_with_factor, jnp.pad(coefficients, [(1, 0), (0, 0)])])
 
@@ -165,7 +168,7 @@ class _TiltedPlan(NamedTuple):
 
     loadings: Array  # On the common factor.
     order: Array
-    factor: Array  # The Cholesky factor, in that order, of what the common factor leaves.
+    cholesky: Array  # The Cholesky factor, in that order, of what the common factor leaves.
     tilt: Array
     is_suitable: Array  # Whether the matrix is positive definite and the box is not too steep.
     has_noisy_hessian: Array  # Whether it is too steep for second derivatives on this lattice.
@@ -174,28 +177,28 @@ class _TiltedPlan(NamedTuple):
     def of(cls, box: Box, scale: Scale, lattice: Lattice, settings: TiltedSettings) -> "_TiltedPlan":
         # The smooth map leaves little error for a common factor to remove.
         loadings = jnp.zeros_like(box.upper) if lattice.is_smooth else _common_factor(box.cov)
-        limits = scale.as_normal(_centred_limits(box, scale))
-        order, factor, is_definite = _ordered_cholesky(limits, box.cov - jnp.outer(loadings, loadings))
-        tilt, factor_steepness, other_steepness = _minimax_tilt(_separated(limits, order, factor, loadings))
+        limits = scale.as_normal(_limits_at_peak(box, scale))
+        order, cholesky, is_definite = _ordered_cholesky(limits, box.cov - jnp.outer(loadings, loadings))
+        tilt, common_steepness, other_steepness = _minimax_tilt(_separated(limits, order, cholesky, loadings))
         # The common factor has a coordinate of the lattice to itself, which resolves a far steeper integrand.
         # That is no help to the derivatives in single correlations, which leave the factor model.
         is_suitable = is_definite & (
-            jnp.maximum(0.1 * factor_steepness, other_steepness) <= settings.steepest
+            jnp.maximum(0.1 * common_steepness, other_steepness) <= settings.steepest
         )
-        is_noisy = (jnp.maximum(factor_steepness, other_steepness) > settings.steepest_for_hessian) & (
+        is_noisy = (jnp.maximum(common_steepness, other_steepness) > settings.steepest_for_hessian) & (
             not lattice.is_smooth
         )
-        factor = jnp.where(is_suitable, factor, np.eye(box.size, dtype=factor.dtype))
-        return cls(loadings, order, factor, jnp.where(is_suitable, tilt, 0), is_suitable, is_noisy)
+        cholesky = jnp.where(is_suitable, cholesky, np.eye(box.size, dtype=cholesky.dtype))
+        return cls(loadings, order, cholesky, jnp.where(is_suitable, tilt, 0), is_suitable, is_noisy)
 
     def separated(self, box: Box, scale: Scale) -> Separated:
         """Return the box in independent variables, with its derivatives."""
         rest = box.cov - jnp.outer(self.loadings, self.loadings)
-        factor = cholesky_of(rest[self.order][:, self.order], self.factor)
-        return _separated(_centred_limits(box, scale), self.order, factor, self.loadings)
+        cholesky = cholesky_of(rest[self.order][:, self.order], self.cholesky)
+        return _separated(_limits_at_peak(box, scale), self.order, cholesky, self.loadings)
 
 
-def _centred_limits(box: Box, scale: Scale) -> _Limits:
+def _limits_at_peak(box: Box, scale: Scale) -> _Limits:
     """Return the limits and their widths at the scale's peak. The widths are taken first, before rounding."""
     width = box.upper + 2 * scale.infinite(box.upper) if box.lower is None else box.upper - box.lower
     return scale.centred((box.lower, box.upper, width))
@@ -266,8 +269,8 @@ def _minimax_tilt(box: Separated) -> tuple[Array, Array, Array]:
 
     If no tilt is found the last is infinite, since the points could then miss all the mass.
     """
-    factor = box.coefficients + np.eye(len(box.upper), dtype=box.upper.dtype)
-    _, means, variances, is_converged = saddle(*box[:3], factor, _NEWTON_STEPS)
+    unit_triangle = box.coefficients + np.eye(len(box.upper), dtype=box.upper.dtype)
+    _, means, variances, is_converged = saddle(*box[:3], unit_triangle, _NEWTON_STEPS)
     is_limited = jnp.stack([abs(end) < huge(end) for end in box.ends()]).any(axis=0)
     steepness = jnp.where(is_limited[:, None], abs(box.coefficients) * jnp.sqrt(variances), 0).max(axis=0)
     return (

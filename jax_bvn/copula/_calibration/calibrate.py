@@ -1,7 +1,7 @@
 """`calibrate`: the shell around `core` for frames and labelled targets, on the host.
 
-It adds the reading of the input, labels, warnings and standard errors. Nothing is compiled for a number of
-rows.
+It adds the reading of the input, labels, warnings and standard errors. No compilation depends on the
+number of rows.
 """
 
 from collections.abc import Callable, Sequence
@@ -89,7 +89,7 @@ def calibrate(
     optimizer : optax.GradientTransformation, optional
         The default is Newton's method, with each step halved until it lowers the loss.
     maxiter : int
-        The most steps from each start.
+        The most steps from each start, those that are rejected included.
     tol : float
         The fit has converged when no entry of the gradient is larger.
     progress : bool
@@ -104,6 +104,8 @@ def calibrate(
     ConvergenceWarning, BoundaryWarning
         The latter if a correlation runs to -1 or 1, or the factors explain a variable entirely (a Heywood
         case).
+    DataWarning, FitWarning
+        If the data look misread, or say nothing of some pair.
 
     Examples
     --------

@@ -128,7 +128,9 @@ class TracedColumns:
         lower, upper = (limit[level] for limit in self._limits)
 
         def terms(atanh_rho: Array) -> Array:
-            return (weights[None] * interval_rows(z, lower, upper, atanh_rho[:, None]).in_rho()).sum(axis=-1)
+            return (weights[None] * interval_rows(z, lower, upper, atanh_rho[:, None]).in_atanh_rho()).sum(
+                axis=-1
+            )
 
         return terms
 
@@ -143,7 +145,7 @@ class TracedColumns:
         limits = [limit[level] for level in (row, column) for limit in self._limits]
 
         def terms(atanh_rho: Array) -> Array:
-            cells = weights[None] * fixed_box_rows(*limits, atanh_rho[pair]).in_rho()
+            cells = weights[None] * fixed_box_rows(*limits, atanh_rho[pair]).in_atanh_rho()
             return jax.ops.segment_sum(cells.T, pair, len(first)).T
 
         return terms

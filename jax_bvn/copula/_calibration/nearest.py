@@ -151,7 +151,7 @@ def _project(matrix: Any, floor: Any) -> tuple[Any, Any, Any]:
         return step, settled
 
     no_shifts = xp.zeros_like(matrix[0] + floor)
-    point = ascend(dual, no_shifts, propose, _MOST_STEPS, terms=len(matrix)).point
+    point = ascend(dual, no_shifts, propose, _MOST_STEPS, value_scale=len(matrix)).point
     eigenvalues, eigenvectors = eigensystem(point)
     positive_part = eigenvectors * xp.maximum(eigenvalues, 0)[None, :] @ eigenvectors.T
     return _with_unit_diagonal(positive_part, floor), abs(point.gradient).max() < eps**0.5, point.params

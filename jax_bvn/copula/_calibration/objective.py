@@ -86,8 +86,8 @@ class DenseTerms:
 class MatrixObjective:
     """The sum of the terms of all the `families`, which between them hold every pair once.
 
-    It is divided by the number of observed pairs and multiplied by `size`, the number of variables, so that
-    the gradient in one vector does not shrink as variables are added.
+    It is divided by the sum over the pairs of their common observations. It is multiplied by `size`, the
+    number of variables, so that the gradient in one vector does not shrink as variables are added.
     """
 
     def __init__(self, families: Sequence[PairTerms], factors: int | None) -> None:

@@ -30,9 +30,9 @@ class CalibrationResult(Stored):
         Whether the gradient fell below the tolerance.
     loss : float
         The mean over pairs of the squared log ratio of fitted to target probability, or the negative
-        pairwise log-likelihood per observed pair, up to a constant.
+        pairwise log-likelihood per observation of a pair, up to a constant.
     iterations : int
-        Steps of the optimiser, from the start that won.
+        Steps that the optimiser tried, from the start that won.
     df : float or None
         The degrees of freedom that were given for a t copula, else None.
     """

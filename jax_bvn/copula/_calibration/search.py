@@ -106,6 +106,7 @@ def gaussian_surrogate(objective: MatrixObjective, pairwise: Any) -> MatrixObjec
         # For z-scores, the mean of (x ± y)² is 2 ± 2·rho.
         return counts[None] * density_terms(2 + 2 * rho, 2 - 2 * rho, atanh_rho)
 
+    # These terms are never solved pair by pair, so their `start` goes unused.
     return MatrixObjective([DenseTerms(first, second, counts, rho, terms)], objective.factors)
 
 
@@ -198,8 +199,8 @@ def _principal_axis_factoring(corr: Any, known: Any, factors: int) -> Any:
 def _partial_cholesky(corr: Any, pivots: Any) -> tuple[Any, Any]:
     """Return a column of a pivoted Cholesky factor for each of `pivots`, as rows, and the pivots taken.
 
-    `_BEST_PIVOT` takes the variable that says most of the others: that with the least Σ log(1 - r²) over its
-    partial correlations r. The clipping keeps the columns finite if `corr` is not positive definite.
+    `_BEST_PIVOT` takes the variable that says most about the others: that with the least Σ log(1 - r²) over
+    its partial correlations r. The clipping keeps the columns finite if `corr` is not positive definite.
     """
     xp, off_diagonal = namespace(corr), ~np.eye(len(corr), dtype=bool)
 

@@ -94,7 +94,7 @@ class Targets:
         log_target = xp.log(xp.where(self._joint > 0, self._joint, 1))
 
         def terms(atanh_rho: Any) -> Any:
-            return weights[None] * self._terms(log_target, atanh_rho).in_rho()
+            return weights[None] * self._terms(log_target, atanh_rho).in_atanh_rho()
 
         return [DenseTerms(*self._pairs, nobs=weights, start=xp.zeros_like(weights), terms=terms)]
 

@@ -68,7 +68,7 @@ class Margin(Ranking):
     """The weighted empirical distribution of the column `name`, in the rows of the mask `kept`.
 
     Each distinct value is a level, which covers the normal scores from its `lower` to its `upper`. The
-    inherited `missing` is the code of a missing value, and so equals the number of levels.
+    inherited `level_count` is also the code of a missing value.
     """
 
     def __init__(self, name: Any, column: Column, kept: np.ndarray, weights: Weights) -> None:
@@ -80,7 +80,7 @@ class Margin(Ranking):
         super().__init__(column.take(kept), weights)
         self.name, self.column = name, column
         # For each level, one row of the frame that holds it. The extra entry takes the missing values.
-        self._row_of_level = np.zeros(self.missing + 1, int)
+        self._row_of_level = np.zeros(self.level_count + 1, int)
         self._row_of_level[self.codes[0]] = np.flatnonzero(kept)
 
     def rows_at(self, scores: np.ndarray) -> np.ndarray:
@@ -95,7 +95,7 @@ class Margin(Ranking):
         """
         values = self.column.values[rows]
         # A row of weight 0 may hold a value that the margin lacks. It gets the next level up, or the last.
-        level = np.minimum(self.distinct.searchsorted(values), self.missing - 1)
+        level = np.minimum(self.distinct.searchsorted(values), self.level_count - 1)
         is_missing = np.isnan(values)
         exact = ~is_missing & ~self.tied[level]
         lower = np.where(is_missing | exact, -np.inf, self.lower[level])
@@ -215,7 +215,7 @@ def latent_square_root(
     """
     latent = fit.corr.copy()
     # A constant column has no correlation to give back.
-    varying = [i for i, margin in enumerate(margins) if margin.missing > 1] if fit.is_normal.any() else []
+    varying = [i for i, margin in enumerate(margins) if margin.level_count > 1] if fit.is_normal.any() else []
     steps = {i: _step_function(margins[i], fit.is_normal[i]) for i in varying}
     # The coefficients a₁, a₂, ... of each margin that was taken for normal. It is standardised, so a₀ is 0.
     hermite = {i: steps[i].basis @ np.diff(steps[i].heights) for i in varying if fit.is_normal[i]}

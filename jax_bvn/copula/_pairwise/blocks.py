@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn.copula._pairwise.margins import Ordinals, Scores, standardised, varies
+from jax_bvn.copula._pairwise.margins import Ordinals, ZScores, standardised, varies
 from jax_bvn.copula._pairwise.pearson import ContinuousPairs
 from jax_bvn.copula._pairwise.polychoric import OrdinalPairs
 from jax_bvn.copula._pairwise.polyserial import MixedPairs
@@ -40,7 +40,7 @@ class Blocks:
     """
 
     thresholds: tuple[tuple[float, ...], ...]
-    z_scores: list[Scores]
+    z_scores: list[ZScores]
 
     def __init__(self, variables: Variables, correction: float = 0.0, ranked: bool = False) -> None:
         if not isinstance(correction, Real) or not 0 <= correction < 1:
@@ -61,7 +61,7 @@ class Blocks:
         ]
         self.thresholds = tuple(cuts for group in ordinals for cuts in group.thresholds)
         self.z_scores = [
-            Scores(np.array([standardised(columns[i], weights) for i in group]), group)
+            ZScores(np.array([standardised(columns[i], weights) for i in group]), group)
             for group in ([] if ranked else _groups(is_continuous))
         ]
         self._factories: list[_FamilyFactory] = [
@@ -88,7 +88,7 @@ def _ranked_families(variables: Variables, is_continuous: np.ndarray) -> Iterato
     rankings = [Ranking(column, weights) for column in columns]
     as_points = is_continuous & ~np.array([ranking.has_heavy_ties() for ranking in rankings])
     normal_scores = [
-        Scores(np.array([rankings[i].by_row(rankings[i].points) for i in group]), group)
+        ZScores(np.array([rankings[i].by_row(rankings[i].points) for i in group]), group)
         for group in _groups(as_points)
     ]
     yield from (partial(ContinuousPairs, *sides, weights) for sides in _pairs_of_groups(normal_scores))

@@ -16,7 +16,7 @@ from jax_bvn._numerics.eager import namespace
 from jax_bvn._univariate.normal import log_pdf
 
 
-class Scores(NamedTuple):
+class ZScores(NamedTuple):
     """Continuous variables at these `positions` in the data. `z` is (variables, rows), NaN where missing."""
 
     z: np.ndarray
@@ -82,8 +82,8 @@ class Ordinals(LevelNumbering):
 
     Attributes
     ----------
-    missing : int
-        The code of a missing value. It follows the last level, so it is also the number of levels.
+    level_count : int
+        The number of levels of all the variables. It is also the code of a missing value.
     codes : shape (variables, rows)
         The level of each value.
     totals, squares : shape (levels,)
@@ -100,11 +100,11 @@ class Ordinals(LevelNumbering):
     def __init__(self, values: Sequence[np.ndarray], positions: np.ndarray, weights: Weights) -> None:
         super().__init__(np.array([np.fmax.reduce(column) + 1 for column in values], int))
         self.positions = positions
-        self.missing = len(self.variable_of)
-        # `fmin` turns NaN into `missing`.
+        self.level_count = len(self.variable_of)
+        # `fmin` turns NaN into the code of a missing value.
         self.codes = np.array(
             [
-                np.fmin(column + start, self.missing)
+                np.fmin(column + start, self.level_count)
                 for column, start in zip(values, self.starts, strict=True)
             ],
             "int32",
@@ -139,10 +139,10 @@ class Ordinals(LevelNumbering):
 
         An observation at level l moves the cut point c above level k by (1[l ≤ k] - Φ(c))/(n·φ(c)).
         """
-        places, size = levels * pair_count + pairs, self.missing * pair_count
+        places, size = levels * pair_count + pairs, self.level_count * pair_count
         in_lower, in_upper = np.bincount(places, d_lower, size), np.bincount(places, d_upper, size)
         # Cut point k is the upper limit of level k and the lower limit of level k + 1.
-        in_cut = (in_upper + np.roll(in_lower, -pair_count)).reshape(self.missing, pair_count)
+        in_cut = (in_upper + np.roll(in_lower, -pair_count)).reshape(self.level_count, pair_count)
         # An infinite cut point does not move.
         density = np.where(np.isinf(self.upper), np.inf, np.exp(log_pdf(self.upper)))
         in_count_below = in_cut / (density * self._sum_within_variable(self.totals))[:, None]
@@ -156,5 +156,5 @@ class Ordinals(LevelNumbering):
 
     def _sum_by_level(self, weights: np.ndarray) -> np.ndarray:
         """Sum the weights of the rows at each level, leaving out the missing values."""
-        by_variable = (np.bincount(codes, weights, self.missing + 1) for codes in self.codes)
+        by_variable = (np.bincount(codes, weights, self.level_count + 1) for codes in self.codes)
         return sum(by_variable, np.zeros(1))[:-1]

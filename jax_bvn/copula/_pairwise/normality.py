@@ -17,7 +17,7 @@ from scipy.special import ndtri
 from jax_bvn._data.columns import Column
 from jax_bvn._data.weights import Weights
 from jax_bvn._messages import DataWarning, check_choice, warn
-from jax_bvn.copula._pairwise.margins import Scores, varies
+from jax_bvn.copula._pairwise.margins import ZScores, varies
 from jax_bvn.copula._pairwise.ranks import RankedPairs, Ranking
 from jax_bvn.copula._pairwise.solver import estimate_pairs
 from jax_bvn.copula._reading import Variables
@@ -44,7 +44,9 @@ def check_margins(margins: MarginsOption | None) -> None:
         check_choice("margins", margins, get_args(MarginsOption))
 
 
-def check_normality(variables: Variables, z_scores: list[Scores], corr: np.ndarray, nobs: np.ndarray) -> None:
+def check_normality(
+    variables: Variables, z_scores: list[ZScores], corr: np.ndarray, nobs: np.ndarray
+) -> None:
     """Warn if ranks would change an entry of `corr`, the estimates from normal margins and `nobs` rows."""
     rows = _stratified_sample(variables.weights)
     normal_quantiles = cache(lambda n: ndtri((np.arange(n) + 0.5) / n))

@@ -16,7 +16,7 @@ import numpy as np
 
 from jax_bvn._data.weights import Weights
 from jax_bvn._numerics.eager import namespace
-from jax_bvn.copula._pairwise.margins import Scores
+from jax_bvn.copula._pairwise.margins import ZScores
 
 # A pair with fewer common rows has no estimate.
 FEWEST_ROWS = 3
@@ -36,7 +36,7 @@ def density_terms(sum_squared: Any, difference_squared: Any, atanh_rho: Any) -> 
 class ContinuousPairs:
     """Every pair of a variable of `left` with a later one of `right`, as a `ScoredFamily`."""
 
-    def __init__(self, left: Scores, right: Scores, weights: Weights) -> None:
+    def __init__(self, left: ZScores, right: ZScores, weights: Weights) -> None:
         self._x, self._y, self._weights = left.z, right.z, weights
         # For each pair, the index of its variable within `left` and within `right`.
         self._left, self._right = np.nonzero(left.positions[:, None] < right.positions)

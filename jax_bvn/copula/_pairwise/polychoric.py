@@ -67,7 +67,7 @@ class OrdinalPairs:
 
     def derivatives(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
         cells, rectangles = self._active_cells(atanh_rho, active)
-        terms = self.weight[cells] * fixed_box_rows(*rectangles).in_rho()
+        terms = self.weight[cells] * fixed_box_rows(*rectangles).in_atanh_rho()
         return np.array([self._sum_by_pair(of_one_order, cells) for of_one_order in terms])
 
     def errors(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ class OrdinalPairs:
         _, scores, cut_influences = self._scores(atanh_rho, np.ones(len(atanh_rho), bool))
         left, right = self.sides
         # Each table gets one more level, for the code of a missing value, which adds 0.
-        score_table = np.zeros((left.missing + 1, right.missing + 1))
+        score_table = np.zeros((left.level_count + 1, right.level_count + 1))
         score_table[self.row, self.column] = scores
         by_row, by_column = (np.pad(influence, ((0, 1), (0, 0))) for influence in cut_influences)
         informations = self._sum_by_pair(self.weight * scores**2)
@@ -164,7 +164,7 @@ def _cross_tabulate(left: Ordinals, right: Ordinals, weights: np.ndarray) -> np.
         # Counting bits is as fast as a matrix product, whose threads would go on spinning beside XLA's.
         left_bits, right_bits = _packed_indicators(left), _packed_indicators(right)
         return np.array([np.bitwise_count(bits & right_bits).sum(axis=1, dtype=float) for bits in left_bits])
-    totals = np.zeros((left.missing, right.missing))
+    totals = np.zeros((left.level_count, right.level_count))
     for rows in chunks(len(weights)):
         totals += (_indicators(left, rows) * weights[rows]) @ _indicators(right, rows).T
     return totals
@@ -172,7 +172,7 @@ def _cross_tabulate(left: Ordinals, right: Ordinals, weights: np.ndarray) -> np.
 
 def _indicators(side: Ordinals, rows: slice) -> np.ndarray:
     """Tell which of the rows are at each level, with shape (levels, rows)."""
-    return side.codes[side.variable_of, rows] == np.arange(side.missing, dtype="int32")[:, None]
+    return side.codes[side.variable_of, rows] == np.arange(side.level_count, dtype="int32")[:, None]
 
 
 def _packed_indicators(side: Ordinals) -> np.ndarray:

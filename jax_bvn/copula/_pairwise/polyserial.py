@@ -21,7 +21,7 @@ from jax_bvn._fitting.linear_indices import RowDerivatives
 from jax_bvn._numerics.eager import namespace
 from jax_bvn._univariate.interval import log_mass_and_hazard, near_end
 from jax_bvn._univariate.normal import huge
-from jax_bvn.copula._pairwise.margins import Ordinals, Scores
+from jax_bvn.copula._pairwise.margins import Ordinals, ZScores
 from jax_bvn.copula._pairwise.solver import first_guess
 
 # The rows of several pairs are laid end to end and evaluated together, up to about this many at a time.
@@ -95,7 +95,7 @@ def differentiate_in_z(rows: RowDerivatives, rho: np.ndarray) -> RowDerivatives:
 
 
 class _MixedBatch(NamedTuple):
-    """The common rows of some `pairs`, laid end to end. Every other field has one entry for each of those."""
+    """The common rows of some `pairs`, laid end to end. The other fields have an entry for each such row."""
 
     pairs: np.ndarray
     place: np.ndarray  # The index in `pairs` of the entry's pair.
@@ -117,7 +117,7 @@ class _MixedBatch(NamedTuple):
 class MixedPairs:
     """Every pair of one of the `scores` with one of the `ordinals`, as a `ScoredFamily`."""
 
-    def __init__(self, scores: Scores, ordinals: Ordinals, weights: Weights) -> None:
+    def __init__(self, scores: ZScores, ordinals: Ordinals, weights: Weights) -> None:
         self._z, self._ordinals = scores.z, ordinals
         self._weights, self._totals = weights, weights.totals
         # `scores` were standardised with the divisor n, and polycor's is n - 1.
@@ -138,7 +138,7 @@ class MixedPairs:
     def derivatives(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
         sums = np.zeros((3, len(self.first)))
         for batch, rows in self._evaluated(atanh_rho, active):
-            sums[:, batch.pairs] = [batch.total(terms) for terms in rows.in_rho()]
+            sums[:, batch.pairs] = [batch.total(terms) for terms in rows.in_atanh_rho()]
         return sums
 
     def errors(self, atanh_rho: np.ndarray, active: np.ndarray) -> np.ndarray:
@@ -180,7 +180,7 @@ class MixedPairs:
             pairs = chosen[start : start + pairs_per_batch]
             z = self._z[self._left[pairs]] * self._scales[self._left[pairs], None]
             codes = self._ordinals.codes[self._right[pairs]]
-            common = ~np.isnan(z) & (codes < self._ordinals.missing)
+            common = ~np.isnan(z) & (codes < self._ordinals.level_count)
             place, row = np.nonzero(common)
             yield _MixedBatch(pairs, place, row, z[common], codes[common].astype(int), self._totals[row])
 

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from jax_bvn._data.columns import Column
 from jax_bvn._messages import DataWarning, check_choice, reprs, warn
 from jax_bvn._numerics.tracing import untraceable
-from jax_bvn.copula._pairwise.margins import Scores
+from jax_bvn.copula._pairwise.margins import ZScores
 from jax_bvn.copula._pairwise.pearson import ContinuousPairs
 from jax_bvn.copula._pairwise.ranks import RankedPairs, Ranking
 from jax_bvn.copula._pairwise.solver import PairFamily, estimate_pairs
@@ -86,7 +86,7 @@ def fit(
     columns = [_checked(column) for column in columns]
     variables = Variables(tuple(column.name for column in columns), columns, weights)
     points = np.array([column.values for column in columns])
-    scores = Scores(ndtri(points), np.arange(2))
+    scores = ZScores(ndtri(points), np.arange(2))
     tallies = [np.unique(column.values, return_counts=True) for column in columns]
     tied_rows = max(counts[counts > 1].sum() for _, counts in tallies)
     if margins == "ranks":

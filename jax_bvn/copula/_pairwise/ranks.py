@@ -7,8 +7,8 @@ range of ranks, which is an interval of the latent normal. So a row of a pair co
 - for a point and an interval, the conditional probability of the interval (`polyserial`);
 - for two intervals, the probability of their rectangle (`polychoric`).
 
-Each probability is divided by the marginal probabilities of its intervals, so that all three are 1 at rho =
-0.
+Each probability is divided by the marginal probabilities of its intervals, so that all three are 1 at
+rho = 0.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -206,12 +206,12 @@ class RankedPairs:
     def _tabulate(self, pair: int) -> _RankCells:
         """Count the cells of a pair. They are not cached: there may be as many as rows, for every pair."""
         a, b = self._rankings[self.first[pair]], self._rankings[self.second[pair]]
-        common = (a.codes[0] < a.missing) & (b.codes[0] < b.missing)
-        # One integer for the two levels of a row. `b.missing` is the number of levels of b.
-        keys = a.codes[0, common].astype("int64") * b.missing + b.codes[0, common]
+        common = (a.codes[0] < a.level_count) & (b.codes[0] < b.level_count)
+        # One integer for the two levels of a row.
+        keys = a.codes[0, common].astype("int64") * b.level_count + b.codes[0, common]
         keys, cell = np.unique(keys, return_inverse=True)
         weight = np.bincount(cell, self._weights.totals[common])
-        return _RankCells(pair, (a, b), np.divmod(keys, b.missing), weight, common, cell)
+        return _RankCells(pair, (a, b), np.divmod(keys, b.level_count), weight, common, cell)
 
     def _evaluated(
         self, atanh_rho: np.ndarray, active: np.ndarray

@@ -53,7 +53,8 @@ class ScoredFamily(PairFamily, Protocol):
     def row_scores(self, atanh_rho: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         """Yield, for each pair, its information and what each row of the data adds to its score.
 
-        That includes what the row adds through the estimated margins.
+        The information is the expected one in atanh(rho), or the sum of squared scores that estimates it. A
+        row's part includes what it adds through the estimated margins.
         """
 
 

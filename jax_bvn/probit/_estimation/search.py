@@ -4,7 +4,7 @@ Every run is Newton's method, by `_fitting.newton.maximise`. The likelihood may 
 
     Model                   On the host                             Traced
     partial observability   16 starts                               the same 16 starts
-    selection, recursive    a start at each peak of the `profile`   starts at four more values of rho
+    selection, recursive    a start at each peak of the `profile`   four more values of rho, and a retry
     any other               one start                               one start
 
 The two drivers differ because their costs do. On the host, a pass over the data is what costs, and Python
@@ -140,7 +140,7 @@ def search_on_host(
     else:
         best = run_from_scratch(model, None)[0]
 
-    # A run can stall, flat, at an inflection of the profile. Under separation no rho has a maximum to find.
+    # A run can stall, flat, at an inflection of the profile. Under complete separation there is no maximum.
     has_stalled = best.status == Status.FLAT and not looks_separated(best.point)
     if scan_profile and (best.status in (Status.CONVERGED, Status.BOUNDARY) or has_stalled):
         subset = pilot_subset(model, CHUNK, fewest_chunks=2)
