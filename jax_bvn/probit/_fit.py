@@ -135,7 +135,7 @@ def fit(
 
     message = None
     if failure is not None:
-        message, category = _describe_failure(failure, maximum, sample, names)
+        message, category = _describe_failure(failure, maximum, maxiter, sample, names)
         warn(message, category)
     return Result(
         llf=float(estimates.llf),
@@ -160,7 +160,7 @@ def _resolve_cov_type(cov_type: str, has_groups: bool, is_sampled: bool) -> str:
 
 
 def _describe_failure(
-    failure: Failure, maximum: Maximum, sample: Sample, names: list[str]
+    failure: Failure, maximum: Maximum, maxiter: int, sample: Sample, names: list[str]
 ) -> tuple[str, type[FitWarning]]:
     """Return the message and the category of the warning for a fit that did not converge."""
     involved = [[*names, "rho"][position] for position in failure.parameters]
@@ -204,8 +204,12 @@ def _describe_failure(
                 SingularHessianWarning,
             )
         case FailureCause.STILL_MOVING:
+            # With steps to spare, it was the line search that failed, and more steps would not help.
+            remedy = (
+                "Raise maxiter, or simplify" if maximum.steps >= maxiter else "No step led uphill. Simplify"
+            )
             return (
                 f"The fit did not converge in {maximum.steps} steps, with {reprs(involved)} still moving. "
-                "Raise maxiter, or simplify the model.",
+                f"{remedy} the model.",
                 ConvergenceWarning,
             )

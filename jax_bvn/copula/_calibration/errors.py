@@ -52,8 +52,8 @@ def _factor_errors(
     size, factors = loadings.shape
     first, second = pairs.first, pairs.second
     rho = corr[first, second]
-    # rho is the dot product of two rows of loadings, so its derivative in each row is the other. Both arrays are
-    # (pairs, 2·factors): the indices of those rows in the flat loadings, and the gradient of atanh(rho).
+    # rho is the dot product of two rows of loadings, so its derivative in each row is the other.
+    # Both are (pairs, 2·factors): the indices of those rows in the flat loadings, and ∂atanh(rho) in them.
     places = np.hstack([variable[:, None] * factors + np.arange(factors) for variable in (first, second)])
     gradients = np.hstack([loadings[second], loadings[first]]) / (1 - rho**2)[:, None]
 

@@ -179,7 +179,7 @@ def warn_of_failures(estimates: PairEstimates, names: Sequence[Any], among: np.n
         warn(
             f"The correlation of {named(at_boundary)} is at the boundary, -1 or 1, with no standard error: "
             "the likelihood has no interior maximum. Drop a redundant column, or for a 2×2 table with an "
-            "empty cell, pass correction=0.5.",
+            "empty cell, pass correction=0.5 to polychoric or correlation_matrix.",
             BoundaryWarning,
         )
     if (unfinished := among & estimates.unfinished).any():

@@ -31,7 +31,7 @@ from jax_bvn.copula._results import PairResult
 _FIRST_DF = 1
 # Beyond these, df counts as 0 or as infinite.
 _LEAST_DF, _MOST_DF = 1e-6, 1e6
-_MOST_STEPS = 40
+_MOST_STEPS = 120
 # The search ends with a Newton step under this. It takes that step too, which leaves about its square.
 _TOLERANCE = 1e-5
 # The step of the central differences in τ.

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from jax_bvn import probit
+from jax_bvn._fitting import newton
 from tests.support import FORMULAS, errors
 
 FIRST, SECOND = FORMULAS["binary"]
@@ -84,6 +85,11 @@ def test_rho_runs_to_the_boundary(second, sign, regressors, data):
 @pytest.mark.slow
 def test_a_model_that_is_not_identified(kind, formulas, data):
     assert_failure(probit.SingularHessianWarning, "do not identify '", *formulas, data, kind=kind)
+
+
+def test_a_failed_line_search_is_not_blamed_on_maxiter(data, monkeypatch):
+    monkeypatch.setattr(newton, "_SHORTEST_STEP", 2)  # It gives up at once.
+    assert_failure(probit.ConvergenceWarning, "No step led uphill. Simplify", FIRST, SECOND, data)
 
 
 def test_running_out_of_steps(data):
