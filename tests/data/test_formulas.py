@@ -133,6 +133,7 @@ NAMES = st.lists(st.sampled_from("aC1 ._-'\"(µé%"), min_size=1, max_size=4).ma
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=15, deadline=None)
 @given(st.lists(NAMES.filter(lambda name: name not in ("a", "1")), min_size=3, max_size=3, unique=True))
 @example(["class", "C", "np"])

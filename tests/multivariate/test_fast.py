@@ -40,7 +40,8 @@ def adversaries(size, count, is_box):
     return lower if is_box else None, upper, corr
 
 
-@pytest.mark.parametrize("is_box", [pytest.param(False, marks=slow), True])
+@slow
+@pytest.mark.parametrize("is_box", [False, True])
 @pytest.mark.parametrize("count", [BATCH, pytest.param(500_000, marks=sweep)])
 def test_certified_rows_match_the_careful_rule_in_three_dimensions(count, is_box):
     case = adversaries(3, count, is_box)

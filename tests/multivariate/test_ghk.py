@@ -59,6 +59,7 @@ def probit_rows(eta, y, corr):
     return on_all_rows(_probit_rows, "f", eta, y, corr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lower", "upper", "spread"),
     [
@@ -76,6 +77,7 @@ def test_copies_of_a_row_have_small_errors_that_average_out(lower, upper, spread
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(ROWS) + 1e-7
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 2**32 - 1))
 def test_the_gradient_is_that_of_the_value(seed):
@@ -99,6 +101,7 @@ def test_a_mixed_third_derivative_in_forward_mode():
     np.testing.assert_allclose(actual, -stats.norm.pdf(0) / np.pi, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_edges_and_invalid_input():
     lower, upper, corr = np.tile(LOWER, (8, 1)), np.tile(UPPER, (8, 1)), np.tile(CORR, (8, 1, 1))
     lower[0, 2], upper[1, 3] = 2, -INF  # Empty.
@@ -115,6 +118,7 @@ def test_edges_and_invalid_input():
     assert np.isnan(gradient[1][3:7]).any(axis=1).all()
 
 
+@pytest.mark.slow
 def test_a_singular_matrix_gives_an_unbiased_mass():
     case = degenerate.polygon(np.full(SIZE, -1.5), 1 + 0.1 * np.arange(SIZE), np.linspace(0.2, 2.7, SIZE))
     for corr in case.corr, case.corr.round(6):

@@ -16,6 +16,7 @@ X, MEAN, FACTORS = (
 COV = FACTORS @ FACTORS.transpose(0, 2, 1) + 0.3 * np.eye(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lower", [None, np.array([-np.inf, -3.0])])
 def test_batches_match_scipy(lower):
     expected = np.transpose(

@@ -120,6 +120,7 @@ def test_a_heywood_case_is_named():
     assert "explain 'a' entirely" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jax_bvn.copula.BoundaryWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_a_factor_model_reaches_the_best_of_twenty_random_starts(seed):

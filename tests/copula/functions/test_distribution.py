@@ -55,6 +55,7 @@ def test_against_pyvinecopulib(rho):
     np.testing.assert_allclose([copula.rho_to_tau(rho), copula.tau_to_rho(tau)], [tau, rho], rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("u", "v", "rho"),
     [(1e-300, 1e-300, 0.99), (1e-300, 0.5, 0.3), (1e-300, 1e-200, -0.5), (1e-300, 1 - 1e-15, -0.2)],

@@ -39,6 +39,7 @@ def test_mixed_rows_match_quadrature(x64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_two_variables_have_the_edges_of_logpdf(x64, dtype):
     u, v, rho = np.array(np.meshgrid([0, 0.3, 1, 1.5], [0, 0.8, 1], [-0.5, 0, 0.9, 1.2]), dtype).reshape(
