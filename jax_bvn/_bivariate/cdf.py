@@ -92,7 +92,10 @@ def cdf_value(x: Array, y: Array, rho: Array) -> Array:
     """Return Φ₂, with no derivative rule."""
 
     def probability(offset: Array, scaled: Array) -> Array:
-        return nan_unless(is_valid(rho, x, y), offset + scaled * exp(-least_exponent(x, y, rho)))
+        valid, value = is_valid(rho, x, y), offset + scaled * exp(-least_exponent(x, y, rho))
+        # XLA workaround (jaxlib 0.10 to 0.12): unless this ends on `where`, a caller's sum cuts it into some
+        # twenty passes.
+        return jnp.where(valid, value, nan_unless(valid, jnp.ones_like(value)))
 
     return evaluate_regions(probability, x, y, rho)
 

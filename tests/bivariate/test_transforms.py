@@ -151,3 +151,13 @@ assert not {"optax", "pandas", "formulaic", "mpmath", "numpyro"} & set(sys.modul
 assert jax_bvn.series.cdf
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", [bvn.cdf, bvn.logcdf])
+def test_a_sum_does_not_cut_the_kernel_into_more_passes(x64, function):
+    def passes(function):
+        program = jax.jit(function).lower(*[jax.ShapeDtypeStruct((2**13,), float)] * 3).compile()
+        return len(re.findall(r"\[8192\]\S* fusion\(", program.as_text()))
+
+    assert 0 < passes(lambda *arguments: function(*arguments).sum()) <= passes(function)
