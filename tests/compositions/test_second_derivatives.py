@@ -1,7 +1,7 @@
 """Second derivatives of every public function, taken around `vmap`, `scan` and `checkpoint`.
 
-Compiling one can take a minute. So the compositions are traced, and only the one that asks most of a rule
-is run: reverse mode twice, around a `scan` of two `vmap`s. The tests of a function share it.
+Compiling one can take a minute. So all compositions are traced, but only the one that asks most
+of a rule is run: reverse mode twice, around a `scan` of two `vmap`s. The tests of a function share it.
 """
 
 from functools import cache
@@ -109,53 +109,34 @@ def test_the_table_has_every_public_jax_function():
     assert names == {name.split()[0] for name in TABLE}
 
 
-def has_rules(name):
-    return name in RULES or name.endswith(("_arrays", "nearest_correlation"))
-
-
-def assert_traces(name, compositions):
-    """`compositions` maps a function of the limits and parameters to the axes in front of its two results."""
-    (values, _), (limits, parameters) = on_rows(name), batches(name)
-    # Only `map_rows` has code that first runs when a program is lowered.
-    has_rows = "map_rows" in str(values.trace(limits, parameters[0]).jaxpr)
-    traced = jax.jit(lambda *arguments: [each(*arguments) for each in compositions]).trace(
-        limits, parameters[0]
-    )
-    results = (traced.lower() if has_rows else traced).out_info
-    for (in_limits, in_parameters), front in zip(results, compositions.values(), strict=True):
-        assert (in_limits.shape, in_parameters.shape) == (front + limits.shape, front + parameters[0].shape)
-
-
-def slow_unless_everyday(names):
-    return [pytest.param(name, marks=() if name in EVERYDAY else pytest.mark.slow) for name in names]
-
-
-@pytest.mark.parametrize("name", slow_unless_everyday(name for name in TABLE if not has_rules(name)))
-def test_reverse_mode_traces_twice_around_vmap(name):
-    """That takes each JVP to second order, and transposes it."""
-    assert_traces(name, {jax.grad(summed(on_rows(name)[1]), (0, 1)): ()})
-
-
 @pytest.mark.parametrize(
-    "name",
-    [
-        *slow_unless_everyday(filter(has_rules, TABLE)),
-        *(pytest.param(name, marks=pytest.mark.sweep) for name in TABLE if not has_rules(name)),
-    ],
+    "name", [pytest.param(name, marks=() if name in EVERYDAY else pytest.mark.slow) for name in TABLE]
 )
 def test_every_composition_traces(name):
-    """The mode, a `scan` and a `checkpoint` matter to the rules alone, and take most of the time to trace."""
-    (values, gradients), front = on_rows(name), batches(name)[0].shape
+    (values, gradients), (limits, parameters) = on_rows(name), batches(name)
 
-    def compositions(wrap):
-        return {
-            jax.grad(summed(wrap(gradients)), (0, 1)): (),
-            lambda *arguments: jax.jacfwd(wrap(gradients), (0, 1))(*arguments)[1][0]: front,
-            lambda *arguments: jax.hessian(summed(wrap(values)), (0, 1))(*arguments)[0]: front,
-        }
+    # A `scan` matters to the rules alone, and takes most of the time to trace.
+    wraps = [lambda function: function]
+    if name in RULES or name.endswith(("_arrays", "nearest_correlation")):
+        wraps.append(lambda function: in_scan(jax.checkpoint(function)))
 
-    plain, scanned = map(compositions, (lambda f: f, lambda f: in_scan(jax.checkpoint(f))))
-    assert_traces(name, plain | scanned)
+    def compositions(*arguments):
+        return [
+            (
+                jax.grad(summed(wrap(gradients)), (0, 1))(*arguments),
+                jax.jacfwd(wrap(gradients), (0, 1))(*arguments)[1][0],
+                jax.hessian(summed(wrap(values)), (0, 1))(*arguments)[0],
+            )
+            for wrap in wraps
+        ]
+
+    # Only `map_rows` has code that first runs when a program is lowered.
+    traced = jax.jit(compositions).trace(limits, parameters[0])
+    has_rows = "map_rows" in str(values.trace(limits, parameters[0]).jaxpr)
+    actual = jax.tree.leaves((traced.lower() if has_rows else traced).out_info)
+    shapes = limits.shape, parameters[0].shape
+    expected = [front + shape for front in ((), limits.shape, limits.shape) for shape in shapes]
+    assert [result.shape for result in actual] == len(wraps) * expected
 
 
 @pytest.mark.slow
