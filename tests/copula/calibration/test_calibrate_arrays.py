@@ -206,7 +206,7 @@ def test_a_level_that_a_resample_lacks_is_passed_over(x64):
     derivatives, cuts = jax.jit(jax.grad(rho, has_aux=True))(np.array([0.0, 0, 25, 7, 0, 0, 12, 16]))
     np.testing.assert_allclose(cuts, ndtri([0, 32 / 60, 32 / 60]))
     expected = np.insert(jacobian(tetrachoric, np.array([25.0, 7, 12, 16])), [0, 0, 2, 2], np.nan)
-    np.testing.assert_allclose(derivatives, expected, rtol=1e-6)
+    np.testing.assert_allclose(derivatives, expected, rtol=1e-6, equal_nan=True)
 
 
 @pytest.mark.parametrize(
