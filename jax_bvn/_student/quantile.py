@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bvn._numerics.arrays import nan_unless, zeros_like_all
+from jax_bvn._numerics.arrays import nan_unless, negate_where, zeros_like_all
 from jax_bvn._numerics.jets import value_and_derivative
 from jax_bvn._numerics.rules import custom_jvp, dot
 from jax_bvn._numerics.xla_workarounds import materialise, repeat
@@ -50,7 +50,7 @@ def _from_tail(log_p: Array, central_mass: Array, is_upper: Array, inverse_df: A
     is_edge = log_p == -jnp.inf
     x = _lower_quantile(jnp.where(is_edge, -1, log_p), jnp.where(is_edge, 0, central_mass), inverse_df)
     value = jnp.where(is_edge & ~jnp.isnan(inverse_df), -jnp.inf, x.value)
-    value = nan_unless(~jnp.isnan(log_p), jnp.where(is_upper, -value, value))
+    value = nan_unless(~jnp.isnan(log_p), negate_where(is_upper, value))
     return ScaledFloat(value, lax.stop_gradient(x.log_scale))
 
 
