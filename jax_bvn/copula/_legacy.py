@@ -25,4 +25,6 @@ def upgrade_matrix_result(state: dict[str, Any], version: int) -> dict[str, Any]
 
 def upgrade_calibration_result(state: dict[str, Any], version: int) -> dict[str, Any]:
     """Upgrade a `CalibrationResult`, which had no thresholds before format 3."""
+    if version >= 3:
+        return state
     return _ADDED_IN_FORMAT_2 | state | {"_thresholds": None}

@@ -30,7 +30,7 @@ _DOTTED = re.compile(r"(`[^`]*`)|\b([^\W\d]\w*)\.[\w.]+")
 
 
 def upgrade_sample_state(state: dict[str, Any], version: int) -> dict[str, Any]:
-    """Convert the state of a sample from format 1 or 2 to the present format."""
+    """Convert the state of a sample from an earlier format to the present one."""
     if version == 1:
         # Today only ordered columns are seen as categoricals, so mark all text as ordered.
         columns = (Column(**fields) for fields in state["regressors"])
@@ -38,7 +38,7 @@ def upgrade_sample_state(state: dict[str, Any], version: int) -> dict[str, Any]:
             vars(c if c.is_numeric else replace(c.observed_levels(), ordered=True)) for c in columns
         ]
         state = state | {"regressors": regressors, "derived": (), "left_out": []}
-    return state | {"is_early": True}
+    return state | {"is_early": True} if version < 3 else state
 
 
 def restore_sample(state: dict[str, Any]) -> Sample:
