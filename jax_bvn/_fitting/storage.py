@@ -19,7 +19,7 @@ import numpy as np
 
 from jax_bvn._messages import require
 
-FORMAT = 3
+FORMAT = 4
 
 
 class Stored:
