@@ -7,7 +7,7 @@ number of rows.
 from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,6 @@ from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._calibration.core import (
     Calibration,
     CalibrationProblem,
-    check_family,
     check_size,
     fit_matrix,
     heywood_cases,
@@ -36,6 +35,7 @@ from jax_bvn.copula._calibration.errors import calibration_errors
 from jax_bvn.copula._calibration.objective import MatrixObjective, warm_up
 from jax_bvn.copula._calibration.result import CalibrationResult
 from jax_bvn.copula._calibration.search import MatrixOptimum, gradient_norm, newton_search
+from jax_bvn.copula._calibration.t_copula import check_t_variables, fit_t_copula
 from jax_bvn.copula._calibration.targets import make_targets
 from jax_bvn.copula._pairwise.blocks import Blocks
 from jax_bvn.copula._pairwise.normality import MarginsOption, check_margins, check_normality
@@ -58,7 +58,7 @@ def calibrate(
     ordinal: Any = None,
     *,
     targets: Any = None,
-    df: float | None = None,
+    df: float | Literal["fit"] | None = None,
     factors: int | None = None,
     margins: MarginsOption | None = None,
     levels: Levels = None,
@@ -81,8 +81,9 @@ def calibrate(
     targets : array_like or DataFrame
         In place of data, a symmetric matrix of P(event i and event j), so with the marginal probabilities
         on its diagonal, and NaN for a pair with no target. Squared log ratios are minimised.
-    df : float, optional
-        With `targets`, calibrate the t copula with these degrees of freedom: above 0, or inf.
+    df : float or "fit", optional
+        Calibrate the t copula with these degrees of freedom, above 0 or inf. For data, "fit" estimates them.
+        Data must then be continuous, and the full likelihood of their ranks is maximised.
     factors : int, optional
         The number of common factors. The default is a full matrix. A factor model has local maxima, so it is
         fitted from several starts.
@@ -121,7 +122,8 @@ def calibrate(
             "Pass either data, as frame with its ordinal, margins, levels and weights, or joint "
             "probabilities, as targets."
         )
-    check_family(df, targets)
+    if df is not None:
+        df = _checked_df(df, has_data=frame is not None, margins=margins)
     check_margins(margins)
     check_count("maxiter", maxiter)
     check_flag("progress", progress)
@@ -136,6 +138,10 @@ def calibrate(
     size, level_count = len(variables.columns), sum(len(labels or ()) for labels in variables.levels)
     check_size(size, level_count, factors)
 
+    if df is not None:
+        check_t_variables(variables, factors)
+        margins = "ranks"
+
     # 2. Estimate the margins, and each pair on its own. Meanwhile another thread compiles for the search.
     with compile_in_background(partial(warm_up, size, factors)):
         blocks = Blocks(variables, ranked=margins == "ranks")
@@ -146,13 +152,18 @@ def calibrate(
         check_normality(variables, blocks.z_scores, problem.pairwise, estimates.count_matrix())
 
     # 3. Search for the matrix, and warn of each cause of failure.
-    fit = _search(problem, options)
+    t_copula = None
+    if df is None:
+        fit = _search(problem, options)
+    else:
+        t_copula = fit_t_copula(problem, variables, df, partial(_search, options=options))
+        fit = t_copula.calibration
     warn_of_failures(estimates, variables.labels, among=np.any(fit.failures, axis=0))
     if fit.status != Status.BOUNDARY:  # A pair at the boundary is the cause of whatever else went wrong.
         _warn_of_search(fit, variables.labels, options)
 
     # 4. Compute the standard errors, and label the result.
-    errors = calibration_errors(families, estimates, fit, variables.weights)
+    errors = t_copula.se if t_copula else calibration_errors(families, estimates, fit, variables.weights)
     return CalibrationResult(
         converged=bool(fit.status == Status.CONVERGED),
         loss=float(fit.optimum.loss),
@@ -166,6 +177,7 @@ def calibrate(
         _loadings=fit.loadings,
         _thresholds=blocks.thresholds,
         _weights=_weight_columns(freq_weights=freq_weights, sample_weights=sample_weights),
+        **(t_copula.result_fields() if t_copula else {}),
     )
 
 
@@ -176,7 +188,6 @@ def _calibrate_targets(
     # Joint probabilities are often differences of larger ones, so they carry the rounding of those.
     matrix, names = read_symmetric(given, "targets", 1e-15, "Pass raw data as frame, not as targets.")
     labels = names or range(len(matrix))
-    df = None if df is None else _checked_df(df)
     check_size(len(matrix), 0, factors)
 
     targets = make_targets(matrix, df)
@@ -201,10 +212,18 @@ def _calibrate_targets(
     )
 
 
-def _checked_df(df: Any) -> float:
+def _checked_df(df: Any, has_data: bool, margins: MarginsOption | None) -> float | Literal["fit"]:
+    if margins == "normal":
+        raise ValueError("A t copula is fitted to ranks. Pass margins='ranks', or leave df out.")
+    if isinstance(df, str) and df == "fit":
+        if not has_data:
+            raise ValueError("df='fit' needs data: every df can meet the same targets. Pass a number.")
+        return "fit"
     number = np.asarray(df)
     if number.ndim or number.dtype.kind not in "iuf" or not number > 0:
-        raise ValueError(f"df must be one number above 0, or inf for the Gaussian copula, but got {df!r}.")
+        raise ValueError(
+            f"df must be one number above 0, inf for the Gaussian copula, or 'fit', but got {df!r}."
+        )
     return float(number)
 
 

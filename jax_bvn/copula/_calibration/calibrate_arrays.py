@@ -28,7 +28,7 @@ from jax_bvn._numerics.arrays import ArrayLike, as_operand
 from jax_bvn._numerics.rules import undefined_derivatives
 from jax_bvn._numerics.tracing import is_traced
 from jax_bvn.copula._calibration.columns import TracedColumns
-from jax_bvn.copula._calibration.core import CalibrationProblem, check_family, check_size, fit_matrix
+from jax_bvn.copula._calibration.core import CalibrationProblem, check_size, fit_matrix
 from jax_bvn.copula._calibration.objective import MatrixObjective, negative_hessian_product
 from jax_bvn.copula._calibration.search import newton_search
 from jax_bvn.copula._calibration.targets import Targets, make_targets
@@ -125,7 +125,11 @@ def calibrate_arrays(
     check_count("maxiter", maxiter)
     if (data is None) == (targets is None) or (data is None and (levels is not None or weights is not None)):
         raise ValueError("Pass either data, with its levels and weights, or joint probabilities, as targets.")
-    check_family(df, targets)
+    if df is not None and targets is None:
+        raise ValueError(
+            "Here df goes only with targets. To fit a t copula to data, use copula.calibrate(frame, df=...), "
+            "or maximise the sum of copula.joint_logpdf(..., df=df)."
+        )
     named = {"data": data, "targets": targets, "weights": weights, "df": df}
     arrays = {name: as_operand(value) for name, value in named.items() if value is not None}
     name, wanted = ("data", "(n, d)") if targets is None else ("targets", "(d, d)")

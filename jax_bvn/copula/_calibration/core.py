@@ -80,7 +80,7 @@ def fit_matrix(
 
     def search_from(start: Any) -> MatrixOptimum:
         # A search from NaN ends at once, so an invalid fit does not keep the rest of a batch waiting.
-        return search(objective, xp.where(valid, start, np.nan), maxiter, tol)
+        return search(objective, objective.parameters(xp.where(valid, start, np.nan)), maxiter, tol)
 
     # Targets cost no pass over any data, so they need no surrogate.
     surrogate = gaussian_surrogate(objective, pairwise) if has_data else objective
@@ -125,15 +125,6 @@ def heywood_cases(loadings: np.ndarray | None, labels: Sequence[Any]) -> list[An
         return []
     uniqueness = 1 - np.sum(loadings**2, axis=1)
     return [labels[i] for i in np.flatnonzero(uniqueness < _LEAST_UNIQUENESS).tolist()]
-
-
-def check_family(df: Any, targets: Any) -> None:
-    """Refuse a t copula for data."""
-    if df is not None and targets is None:
-        raise ValueError(
-            "df goes only with targets: data are calibrated to the Gaussian copula. To fit a t copula to two "
-            "columns, use copula.fit(u, v, family='t')."
-        )
 
 
 def check_size(variables: int, levels: int, factors: int | None) -> None:

@@ -27,7 +27,7 @@ def calibration_errors(
         is_interior = pairs.as_matrix(estimates.converged & fit.is_stationary)
         errors = np.concatenate([_single_pair_errors(family, fit.corr, is_interior) for family in families])
     elif fit.status == Status.CONVERGED and not heywood_cases(fit.loadings, range(pairs.size)):
-        errors = _factor_errors(families, pairs, fit.corr, fit.loadings, weights.squares)
+        return _factor_errors(families, pairs, fit.corr, fit.loadings, weights.squares)
     else:
         errors = np.full(len(pairs.first), np.nan)
     return pairs.as_matrix(errors)
@@ -45,10 +45,7 @@ def _factor_errors(
     loadings: np.ndarray,
     squares: np.ndarray,
 ) -> np.ndarray:
-    """Return the standard error of each pair, in the order of the `families`.
-
-    `squares` are the weights of the rows in a variance.
-    """
+    """Return the matrix of standard errors. `squares` are the weights of the rows in a variance."""
     size, factors = loadings.shape
     first, second = pairs.first, pairs.second
     rho = corr[first, second]
@@ -70,6 +67,14 @@ def _factor_errors(
 
     # Rotating the factors changes nothing, so the information is singular and needs the pseudo-inverse.
     influence = np.linalg.pinv(information, 1e-10, hermitian=True) @ scores
-    covariance = influence * squares @ influence.T
-    covariance_by_pair = covariance[places[:, :, None], places[:, None, :]]
-    return np.sqrt(np.einsum("pi,pij,pj->p", gradients, covariance_by_pair, gradients)) * (1 - rho**2)
+    return errors_from_loadings(loadings, influence * squares @ influence.T)
+
+
+def errors_from_loadings(loadings: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the errors of the correlations by the delta method, from the covariance of the flat loadings."""
+    blocks = covariance.reshape(loadings.shape * 2)  # (variable, factor, variable, factor)
+    # The correlation of a and b has the derivative loadings[b] in the loadings of a, and the reverse.
+    from_first = np.einsum("bf,afag,bg->ab", loadings, blocks, loadings)
+    from_both = np.einsum("bf,afbg,ag->ab", loadings, blocks, loadings)
+    half = from_first + from_both
+    return np.sqrt(np.where(np.eye(len(loadings)), 0, half + half.T))

@@ -14,7 +14,7 @@ host.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -116,9 +116,16 @@ class MatrixObjective:
         # From derivatives in atanh(rho) to derivatives in rho.
         d_atanh = 1 / ((1 - corr) * (1 + corr))
         in_corr = xp.stack([first_order * d_atanh, (second_order + 2 * corr * first_order) * d_atanh**2])
-        _, gradient, _ = _chain_rule(vectors, in_corr, vectors, self.factors)
+        gradient = chain_rule(vectors, in_corr, vectors, self.factors).gradient
         value = scale * sum(of_family[0].sum() for of_family in terms)
         return Iterate(vectors, value, gradient, in_corr)
+
+    def negative_hessian_product(self, point: Iterate) -> Callable[[Any], Any]:
+        return negative_hessian_product(point, self.factors)
+
+    def parameters(self, vectors: Any) -> Any:
+        """Return the parameters from which to search, given vectors. A subclass may have more than those."""
+        return vectors
 
     def counts(self) -> Any:
         """Return the number of observations of each pair, as a matrix with 0 on its diagonal."""
@@ -141,18 +148,24 @@ class MatrixObjective:
         xp = namespace(vectors)
         # These zeros derive from `vectors`, so that under `shard_map` they vary over the same mesh axes.
         zeros = xp.zeros_like(vectors, shape=(2, self.size, self.size)) + xp.zeros_like(vectors[0, 0])
-        corr, _, _ = _chain_rule(vectors, zeros, vectors, self.factors)
-        return corr
+        return chain_rule(vectors, zeros, vectors, self.factors).corr
+
+
+class ChainRule(NamedTuple):
+    """The results of `chain_rule`. The first two have 0 on their diagonals."""
+
+    corr: Any
+    corr_change: Any  # The derivative of `corr` along the step.
+    gradient: Any
+    negative_hessian_product: Any
 
 
 @partial(jit_or_host, static_argnums=3)
-def _chain_rule(
-    vectors: Array, in_corr: Array, step: Array, factors: int | None
-) -> tuple[Array, Array, Array]:
-    """Return the off-diagonal correlations, the gradient, and the `negative_hessian_product` with `step`.
+def chain_rule(vectors: Array, in_corr: Array, step: Array, factors: int | None) -> ChainRule:
+    """Carry `in_corr`, the two derivatives in the correlations, to the vectors, and apply them to a `step`.
 
-    `in_corr` holds the two derivatives in the correlations. Each caller wants only one of the three results,
-    and passes dummies for what that does not need. With one function for all, the host compiles only once.
+    Each caller wants only some of the results, and passes dummies for what those do not need. With one
+    function for all, the host compiles only once.
     """
     correlations = partial(_off_diagonal_correlations, factors=factors)
     first_order, second_order = in_corr
@@ -165,16 +178,18 @@ def _chain_rule(
         gradient, hessian_product = jax.jvp(
             pull_back, (vectors, first_order), (step, second_order * corr_tangent)
         )
-        return corr, gradient, _invariance_penalty(vectors, factors, step) - hessian_product
+        return ChainRule(
+            corr, corr_tangent, gradient, _invariance_penalty(vectors, factors, step) - hessian_product
+        )
 
 
 def negative_hessian_product(point: Iterate, factors: int | None) -> Callable[[Any], Any]:
     """Return the function that multiplies a step by minus the Hessian, plus the `_invariance_penalty`."""
-    return lambda step: _chain_rule(point.params, point.hessian, step, factors)[2]
+    return lambda step: chain_rule(point.params, point.hessian, step, factors).negative_hessian_product
 
 
 @cache
 def warm_up(size: int, factors: int | None) -> None:
     """Compile the host's one program that depends on the number of variables and of factors."""
     vectors = np.ones((size, size if factors is None else factors + 1))
-    _chain_rule(vectors, np.zeros((2, size, size)), vectors, factors)
+    chain_rule(vectors, np.zeros((2, size, size)), vectors, factors)

@@ -4,19 +4,19 @@ It is stored and shown as the results in `copula/_results.py` are. `_generation`
 """
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from jax_bvn._data.matrices import labelled
 from jax_bvn._fitting.storage import Stored
-from jax_bvn._messages import Summary, check_count, check_flag, reprs
+from jax_bvn._messages import Summary, check_choice, check_count, check_flag, reprs
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._calibration.core import heywood_cases
 from jax_bvn.copula._generation.draws import generator_from_seed, impute_frame, simulate_frame
 from jax_bvn.copula._generation.empirical import FittedCopula, read_margins
 from jax_bvn.copula._legacy import upgrade_calibration_result
-from jax_bvn.copula._report import MatrixView
+from jax_bvn.copula._report import Fact, MatrixView, df_limits
 from jax_bvn.copula._results import pack_names, unpack_names
 
 
@@ -30,11 +30,16 @@ class CalibrationResult(Stored):
         Whether the gradient fell below the tolerance.
     loss : float
         The mean over pairs of the squared log ratio of fitted to target probability, or the negative
-        pairwise log-likelihood per observation of a pair, up to a constant.
+        pairwise log-likelihood per observation of a pair, up to a constant. For a t copula of data it is
+        minus `llf`, over the number of rows times that of variables.
     iterations : int
         Steps that the optimiser tried, from the start that won.
     df : float or None
-        The degrees of freedom that were given for a t copula, else None.
+        The degrees of freedom of a t copula, else None. An estimate is inf if the Gaussian fits as well.
+    df_se : float or None
+        Their standard error, if they were estimated. NaN unless they are at an interior maximum.
+    llf : float or None
+        The log pseudo-likelihood of a t copula that was fitted to data. NaN unless `converged`.
     """
 
     _public_name = "jax_bvn.copula.CalibrationResult"
@@ -54,6 +59,9 @@ class CalibrationResult(Stored):
     # Each option for weights that was given, with the name of its column, or None if it held the values.
     _weights: dict[str, Any] = field(default_factory=dict)
     df: float | None = None
+    df_se: float | None = None
+    llf: float | None = None
+    _gaussian_llf: float = np.nan
 
     @property
     def corr(self) -> Any:
@@ -89,8 +97,11 @@ class CalibrationResult(Stored):
         """A row for each variable and a column for each factor, on principal axes. None without factors."""
         return None if self._loadings is None else labelled(self._loadings, self._names, None)
 
-    def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
-        """Return the lower and the upper 1 - `alpha` confidence limits of `corr`, inside (-1, 1)."""
+    def conf_int(self, alpha: float = 0.05, *, of: Literal["corr", "df"] = "corr") -> tuple[Any, Any]:
+        """Return the lower and upper 1 - `alpha` limits of `corr`, inside (-1, 1), or of a fitted `df`."""
+        check_choice("of", of, ["corr"] if self.df_se is None else ["corr", "df"])
+        if of == "df":
+            return df_limits(self.df or np.nan, self.df_se or np.nan, alpha)
         return self._view.conf_int(alpha)
 
     def to_frame(self, alpha: float = 0.05) -> Any:
@@ -102,9 +113,8 @@ class CalibrationResult(Stored):
         factors = (
             "none: a full matrix" if self._loadings is None else f"{self._loadings.shape[1]}, in .loadings"
         )
-        facts = [("Factors", factors), ("Loss", f"{self.loss:.6g}, after {self.iterations} steps")]
-        if self.df is not None:
-            facts.insert(0, ("Copula", f"Student's t, with df = {self.df:g}"))
+        loss = "Loss", f"{self.loss:.6g}, after {self.iterations} steps"
+        facts = [*self._t_copula_facts(alpha), ("Factors", factors), loss]
         if explained := heywood_cases(self._loadings, self._view.labels):
             facts.append(("At the boundary", f"the factors explain {reprs(explained)} entirely"))
         return self._view.summary("Calibrated correlations", facts, alpha, self.converged)
@@ -200,6 +210,21 @@ class CalibrationResult(Stored):
         margins = read_margins(fit, frame, freq_weights, sample_weights)
         filled = impute_frame(fit, frame, margins, [generator] * draws if draws else [None], progress)
         return filled if draws else filled[0]
+
+    def _t_copula_facts(self, alpha: float) -> list[Fact]:
+        """Return the lines of the summary on df and the log-likelihoods, for those that the fit has."""
+        if self.df is None:
+            return []
+        facts = [("Copula", f"Student's t, with df = {self.df:g}")]
+        if self.df_se is not None:
+            lower, upper = self.conf_int(alpha, of="df")
+            error = f"{self.df_se:.4f}, with {100 * (1 - alpha):g}% limits {lower:.4f} and {upper:.4f}"
+            facts.append(("Std err of df", "none: the Gaussian fits as well" if self.df == np.inf else error))
+        if self.llf is not None:
+            facts.append(("Log pseudo-likelihood", f"{self.llf:.6f}"))
+        if np.isfinite(self._gaussian_llf):
+            facts.append(("That of the Gaussian", f"{self._gaussian_llf:.6f}"))
+        return facts
 
     def _copula(self) -> FittedCopula:
         """Return what `_generation` needs of this fit."""

@@ -15,7 +15,7 @@ from jax_bvn._fitting.backend import scan, select, while_loop
 from jax_bvn._fitting.newton import Iterate, ascend
 from jax_bvn._fitting.solvers import conjugate_gradients
 from jax_bvn._numerics.eager import namespace
-from jax_bvn.copula._calibration.objective import DenseTerms, MatrixObjective, negative_hessian_product
+from jax_bvn.copula._calibration.objective import DenseTerms, MatrixObjective
 from jax_bvn.copula._pairwise.pearson import density_terms
 
 # A trial search need only show which maximum its start leads to.
@@ -69,7 +69,7 @@ def newton_search(
     def propose(point: Iterate) -> tuple[Any, Any]:
         callback(point)
         xp, norm = namespace(point), gradient_norm(point)
-        times = negative_hessian_product(point, objective.factors)
+        times = objective.negative_hessian_product(point)
         # The larger the gradient still is, the less exactly the step is solved for. Nor is it solved more
         # exactly than it takes to bring the gradient to a third of `tol`.
         cg_tolerance = xp.maximum(xp.minimum(norm**0.5, 0.3), tol / (3 * norm + tol + info.tiny))

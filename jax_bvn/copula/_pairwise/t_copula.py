@@ -1,6 +1,6 @@
 """The correlation ρ and degrees of freedom ν of a bivariate t copula, by Newton's method on the host.
 
-The likelihood is that of `_t_copula`. The parameters of the search are its τ, which stands for ν, and atanh ρ.
+The likelihood is that of `_t_copula`. The search is over its τ, which stands for ν, and atanh ρ.
 """
 
 from dataclasses import replace
@@ -93,7 +93,7 @@ def _mean_log_density(sample: TCopulaSample, params: np.ndarray) -> Iterate:
         [likelihood.d_tau_tau, d_tau_rho * d_tanh],
         [d_tau_rho * d_tanh, (d_rho_rho * d_tanh - 2 * rho * d_rho) * d_tanh],
     ]
-    size = sample.places.shape[1]
+    size = len(sample.weights.counts)
     return Iterate(params, likelihood.value / size, np.divide(gradient, size), np.divide(hessian, size))
 
 

@@ -111,7 +111,7 @@ class _DataScores:
 
 def _blocks(likelihood: TLikelihood, parameters: MatrixParameters) -> list[slice]:
     """Split the parameters of the matrix into blocks. One for τ follows, unless that is fixed."""
-    count, length = len(parameters.variable), 1 + _BLOCK_ENTRIES // likelihood.sample.places.shape[1]
+    count, length = len(parameters.variable), 1 + _BLOCK_ENTRIES // len(likelihood.sample.weights.counts)
     blocks = [slice(start, min(start + length, count)) for start in range(0, count, length)]
     return blocks + [slice(count, count + 1)] * likelihood.sample.fits_df
 
@@ -153,7 +153,9 @@ def _add_influence_on_ranks(
 
         # The rows that have this variable, in its rising order, and for each the range of those tied with it.
         order = places.argsort()[: np.count_nonzero(places < len(values))]
-        first_tied, after_tied = (places[order].searchsorted(places[order], side) for side in ("left", "right"))
+        first_tied, after_tied = (
+            places[order].searchsorted(places[order], side) for side in ("left", "right")
+        )
         proportions = weights[order] / weights[order].sum()
         for block in _blocks(likelihood, parameters):
             derivatives = (after[block] - before[block])[:, order] * (proportions / steps[places[order]])

@@ -175,7 +175,7 @@ class TLikelihood:
     """
 
     def __init__(self, sample: TCopulaSample, corr: np.ndarray, tau: float) -> None:
-        self.sample, self.tau, self.precisions = sample, tau, sample.precisions(corr)
+        self.sample, self.corr, self.tau, self.precisions = sample, corr, tau, sample.precisions(corr)
         self.quantiles = sample.quantiles(tau, sample.values)
         # These lists have an entry for each of the quantiles' values of τ.
         self.rows = [sample.row_terms(each.take(sample.places), self.precisions) for each in self.quantiles]

@@ -68,7 +68,7 @@ class RowPrecisions:
         return self._precision @ self._completed(x)
 
     def solve(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return K·x and xᵀ·K·x. As a sum of squares, the second keeps its digits where R is near singular."""
+        """Return K·x and xᵀ·K·x. As a sum of squares, the second keeps its digits if R is near singular."""
         whitened = self._whitener @ self._completed(x)
         return self._whitener.T @ whitened, np.einsum("vr,vr->r", whitened, whitened)
 

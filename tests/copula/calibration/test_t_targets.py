@@ -32,10 +32,9 @@ def test_a_bad_df_is_refused(df):
         copula.calibrate(targets=TARGETS, df=df)
 
 
-def test_df_goes_only_with_targets_and_is_one_number():
-    for function in copula.calibrate, copula.calibrate_arrays:
-        with pytest.raises(ValueError, match="df goes only with targets"):
-            function(EVENTS, df=4)
+def test_for_arrays_df_goes_only_with_targets_and_is_one_number():
+    with pytest.raises(ValueError, match="df goes only with targets"):
+        copula.calibrate_arrays(EVENTS, df=4)
     with pytest.raises(ValueError, match="Use vmap"):
         copula.calibrate_arrays(targets=TARGETS, df=[3, 4])
 
