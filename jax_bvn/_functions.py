@@ -1,8 +1,6 @@
 """The public elementwise functions: signatures and documentation. The mathematics is in `_bivariate/`.
 
-All of them broadcast their arguments and compute in the common float dtype, which is at least float32.
-They are compiled on first use, and differentiable to any order in both modes. A NaN argument or |ρ| > 1
-gives NaN in that element, and complex arguments raise TypeError.
+The rules that all of them share, on dtypes, edge values and derivatives, are in the Notes of `cdf`.
 """
 
 from jax import Array
@@ -50,6 +48,11 @@ def owens_t(h: ArrayLike, a: ArrayLike) -> Array:
     Array
         T(h, a), to 2e-15 relative in float64.
 
+    Notes
+    -----
+    The rules for broadcasting, dtypes and NaN are those of `cdf`. The derivatives are closed forms, of any
+    order.
+
     References
     ----------
     Komelj (2023), doi:10.4236/ajcm.2023.134026, eq. 40a.
@@ -65,18 +68,43 @@ def owens_t(h: ArrayLike, a: ArrayLike) -> Array:
 def cdf(x: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
     """The standard bivariate normal integral, Φ₂(x, y; ρ) = P(X ≤ x, Y ≤ y).
 
+    X and Y have mean 0, variance 1 and correlation ρ.
+
     Parameters
     ----------
     x, y : array_like
         Upper limits, which may be infinite.
     rho : array_like
-        Correlation, in [-1, 1]. At 1 the result is min(Φ(x), Φ(y)) and at -1 it is max(Φ(x) + Φ(y) - 1, 0).
-        There the derivatives in x and y are the one-sided limits, and that in ρ is 0.
+        Correlation, in [-1, 1].
 
     Returns
     -------
     Array
         A probability in [0, 1]: in float64, to 2.3e-16 absolute, and to 5e-13 relative down to 1e-300.
+
+    Notes
+    -----
+    These rules hold for the other elementwise functions of `jax_bvn` too.
+
+    **Calls.** All arguments broadcast, `rho` included, and empty arrays give an empty result. Lists and
+    pandas objects are taken as arrays, with NaN for a missing value. The function compiles itself on first
+    use, so it is fast without `jit`. Its derivatives are closed forms, of any order, in both modes.
+
+    **Dtypes.** The result is computed in the widest float type among the arguments.
+
+    - float64 needs JAX's flag `jax_enable_x64`. float16 and bfloat16 are computed and returned in float32.
+    - Integers, booleans and Python numbers take the float type of the other arguments, or else JAX's default.
+      An integer of over 32 bits does not wrap around.
+    - Complex numbers and text raise a `TypeError`.
+
+    **Edges.**
+
+    - NaN, or |ρ| > 1, gives NaN in that element, for the value and for the gradient.
+    - An infinite or huge argument, such as 1e300, gives the limit, with a finite gradient.
+    - At ρ = 1, `cdf` is min(Φ(x), Φ(y)). At ρ = -1 it is max(Φ(x) + Φ(y) - 1, 0).
+    - At ρ = ±1, the derivatives in x and y are their limits from inside. That in x is φ(x) where y > ρx,
+      half of that where y = ρx, and otherwise 0. The derivative in ρ is 0, even on the line y = ρx, where its
+      limit is infinite.
 
     References
     ----------
@@ -101,7 +129,15 @@ def logcdf(x: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
     Returns
     -------
     Array
-        log Φ₂, to 4e-15·max(1, |log Φ₂|) in float64. Where Φ₂ is exactly 0 it is -inf, with gradient 0.
+        log Φ₂, to 4e-15·max(1, |log Φ₂|) in float64.
+
+    Notes
+    -----
+    Where Φ₂ is exactly 0, or its log overflows, the result is -inf and its gradient is 0. So a term that you
+    mask cannot make the gradient of a sum NaN.
+
+    In float32, for limits out to ±1,000 and any ρ, the gradient and the Hessian in the limits are within
+    about 1e-3 of their largest entry. Second derivatives in ρ have no such bound.
 
     Examples
     --------
@@ -114,6 +150,18 @@ def logcdf(x: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
 def sf(x: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
     """The joint survival function, P(X > x, Y > y) = `cdf(-x, -y, rho)`. It is not 1 - `cdf`.
 
+    Parameters
+    ----------
+    x, y : array_like
+        Lower limits, which may be infinite.
+    rho : array_like
+        Correlation, in [-1, 1].
+
+    Returns
+    -------
+    Array
+        A probability in [0, 1], with the accuracy and the rules of `cdf`.
+
     Examples
     --------
     >>> print(f"{sf(0, 0, 0.5):.5f}")
@@ -124,6 +172,16 @@ def sf(x: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
 
 def logsf(x: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
     """The log of `sf`, which is `logcdf(-x, -y, rho)`.
+
+    Parameters
+    ----------
+    x, y, rho : array_like
+        As for `sf`.
+
+    Returns
+    -------
+    Array
+        log P(X > x, Y > y), with the accuracy and the rules of `logcdf`.
 
     Examples
     --------
@@ -136,7 +194,17 @@ def logsf(x: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
 def pdf(x: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
     """The density, φ₂(x, y; ρ) = exp(-(x² - 2ρxy + y²)/(2(1 - ρ²))) / (2π·√(1 - ρ²)).
 
-    At ρ = ±1 it is infinite on the line y = ρx and 0 off it, with gradient 0.
+    Parameters
+    ----------
+    x, y : array_like
+        The point.
+    rho : array_like
+        Correlation, in [-1, 1].
+
+    Notes
+    -----
+    At ρ = ±1 the density is infinite on the line y = ρx and 0 off it, with gradient 0. The other rules are
+    those of `cdf`.
 
     Examples
     --------
@@ -147,7 +215,16 @@ def pdf(x: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
 
 
 def logpdf(x: ArrayLike, y: ArrayLike, rho: ArrayLike) -> Array:
-    """The log of `pdf`. Where it is infinite, its gradient is 0.
+    """The log of the density `pdf`.
+
+    Parameters
+    ----------
+    x, y, rho : array_like
+        As for `pdf`.
+
+    Notes
+    -----
+    Where the result is infinite, its gradient is 0.
 
     Examples
     --------
@@ -174,6 +251,10 @@ def rectangle(
     Array
         A probability in [0, 1]: in float64, to 5e-16 absolute and 2e-12 relative, for thin boxes too.
 
+    Notes
+    -----
+    The rules for broadcasting, dtypes and edge values are those of `cdf`.
+
     Examples
     --------
     >>> print(f"{rectangle(-1, 1, -1, 1, 0.5):.4f}")
@@ -185,9 +266,25 @@ def rectangle(
 def log_rectangle(
     x_lower: ArrayLike, x_upper: ArrayLike, y_lower: ArrayLike, y_upper: ArrayLike, rho: ArrayLike
 ) -> Array:
-    """The log of `rectangle`, to 5e-14·max(1, |log|) in float64, however far out or thin the box is.
+    """The log of `rectangle`, accurate however far out or thin the rectangle is.
 
-    Where the probability is exactly 0 it is -inf, with gradient 0.
+    Parameters
+    ----------
+    x_lower, x_upper, y_lower, y_upper, rho : array_like
+        As for `rectangle`.
+
+    Returns
+    -------
+    Array
+        The log-probability, to 5e-14·max(1, |log|) in float64.
+
+    Notes
+    -----
+    Where the probability is exactly 0, as for an empty or reversed rectangle, the result is -inf and its
+    gradient is 0.
+
+    In float32, derivatives in the limits are as accurate as those of `logcdf`. Second derivatives in ρ of a
+    far, thin rectangle need float64.
 
     Examples
     --------

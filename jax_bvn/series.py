@@ -1,7 +1,14 @@
 """The series of Komelj (2023) as published, with iteration counts, truncation bounds and brackets.
 
-These are for studying the methods. They are accurate absolutely, not relatively, and take one term per
-trip of a `while_loop`. For ordinary work use `jax_bvn.cdf` and `jax_bvn.owens_t`.
+These are for studying the methods. Their error is absolute, a few machine epsilons, so a smaller value has no
+correct digits. For ordinary work use `jax_bvn.cdf` and `jax_bvn.owens_t`, which are faster.
+
+Arguments broadcast, `eps` included. Dtypes, infinities, ρ = ±1 and NaN are treated as by `jax_bvn.cdf`. Under
+`jit`, `method` and `max_steps` must be static, while `eps` may be traced. The derivatives are those of the
+exact function, however early the sum stopped.
+
+Each trip of a `while_loop` adds one term, until every element has stopped. So on sharded arguments, each trip
+takes an all-reduce. Equation numbers are those of the paper, doi:10.4236/ajcm.2023.134026.
 """
 
 from collections.abc import Callable
@@ -59,7 +66,7 @@ class Bracket(NamedTuple):
     Attributes
     ----------
     lower, upper : Array
-        The ends, each moved out by four machine epsilons for rounding.
+        The ends, each moved out by four machine epsilons for rounding. That allowance is tested, not proved.
         Their derivatives are those of the exact function.
     iterations, capped : Array
         As in `Result`. A capped bracket is wider, but still holds.
@@ -86,17 +93,33 @@ def owens_t(
     h, a : array_like
         Real arguments, which broadcast. NaN gives NaN in that element.
     method : str
-        ``"recursion1"`` (eq. 40b, 40d), ``"recursion2"`` (eq. 40a, 40c), ``"tetrachoric"`` (eq. 9),
-        ``"tetrachoric_accelerated"`` (eq. 18), ``"vasicek"`` or ``"vasicek_accelerated"``.
+        The series to sum:
+
+        - `"recursion1"`: eq. 40b, and 40d for |a| > 1, with the bound of eq. 36.
+        - `"recursion2"`: eq. 40a, and 40c for |a| > 1, with the bound of eq. 31.
+        - `"tetrachoric"`: eq. 9, which is slow for a large |a|.
+        - `"tetrachoric_accelerated"`: the same, with eq. 18 for |a| > 1.
+        - `"vasicek"`: Vasicek's series in powers of 1/(1 + a²), which is slow for a small |a|.
+        - `"vasicek_accelerated"`: the same, through eq. 17 for |a| < 1.
     eps : array_like, optional
         Stop as soon as the truncation bound is under this. Only for methods that have a bound.
-        With or without it, a sum stops once more terms no longer tangent it.
+        With or without it, a sum stops once a term no longer changes it.
     max_steps : int
         The most iterations that an element may take.
 
     Returns
     -------
     Result
+        The value, its number of iterations, its truncation bound, and whether it was cut off.
+
+    Notes
+    -----
+    Each element stops by itself: when its bound is under `eps`, when a term no longer changes its sum, or
+    after `max_steps`. In the second case the bound still holds, but it may be above `eps`, since eq. 31 is
+    far from tight.
+
+    The bound covers truncation only. Rounding adds a few machine epsilons, and more over thousands of terms:
+    Vasicek's series is 1e-13 off after 200,000.
 
     Examples
     --------
@@ -118,20 +141,25 @@ def cdf(
     eps: ArrayLike | None = None,
     max_steps: int = _MAX_STEPS,
 ) -> Result:
-    """Φ₂(x, y; ρ) by one of the paper's series, through eq. 13, and eq. 41 where φ₂ > 1.
+    """Φ₂(x, y; ρ) by one of the paper's series.
+
+    Eq. 13 writes Φ₂ with two values of Owen's T. Where the density φ₂ is above 1, eq. 41 first splits Φ₂
+    in two.
 
     Parameters
     ----------
     x, y, rho : array_like
-        Real arguments, which broadcast. NaN or ``abs(rho) > 1`` gives NaN in that element.
+        Real arguments, which broadcast. NaN or |ρ| > 1 gives NaN in that element.
     method : str
-        Any method of `owens_t`, or ``"unified"`` for the single series in the first line of eq. 37.
+        Any method of `owens_t`, or `"unified"` for the single series in the first line of eq. 37. That one
+        has the bound of eq. 31 on each of its halves, and is slow for |ρ| near 1.
     eps, max_steps
         As for `owens_t`. `eps` applies to Φ₂ as a whole, and is shared among its series.
 
     Returns
     -------
     Result
+        The value, its number of iterations, its truncation bound, and whether it was cut off.
 
     Examples
     --------
@@ -158,6 +186,7 @@ def owens_t_bracket(
     Returns
     -------
     Bracket
+        The two ends, the number of iterations, and whether the sums were cut off.
 
     Examples
     --------
@@ -184,6 +213,7 @@ def cdf_bracket(
     Returns
     -------
     Bracket
+        The two ends, the number of iterations, and whether the sums were cut off.
 
     Examples
     --------

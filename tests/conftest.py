@@ -1,3 +1,9 @@
+"""Settings for all tests: the compilation cache, two CPU devices, seeded Hypothesis, and strict NaN.
+
+To keep the cache elsewhere than in `.jax_cache/`, set `JAX_COMPILATION_CACHE_DIR`. The tests compile the code
+that users get, so a change recompiles only the programs that it touched.
+"""
+
 import gc
 import os
 from functools import partial

@@ -11,6 +11,9 @@ The *depth* U = x - X is then nearly exponential, and its moments give the diffe
   U and the identity E[X] = -g_x - ρ·g_y.
 
 `rectangle/hessian.py` uses the same two cases. Hessians are in the order xx, xy, xρ, yy, yρ, ρρ.
+
+`pytest -m sweep tests/bivariate/test_tail_hessian.py` checks the accuracy that `jax_bvn.logcdf` promises in
+float32. The kernels of the fits keep the plain formula, which compiles sooner.
 """
 
 import jax

@@ -1,4 +1,15 @@
-"""The Gaussian and t copulas: functions for JAX, and estimates of latent correlations."""
+"""The Gaussian and t copulas: functions for JAX, and estimates of their correlations from data.
+
+A copula is the joint distribution of variables that are each uniform on [0, 1]. The distribution functions
+and samplers, such as `cdf` and `joint_logpdf`, work under `jit`, `vmap` and `grad`. They are those of the
+Gaussian copula, or with the keyword `df` those of the t copula. The Notes of `cdf` have their common rules.
+
+`fit`, `polychoric` and `polyserial` estimate one correlation, `correlation_matrix` one for every pair, and
+`calibrate` a valid matrix or a factor model. These run outside JAX. On concrete data they work inside a
+transformation too, but traced arguments raise a `TypeError`. `calibrate_arrays` is the one to trace.
+
+The warnings that `jax_bvn.probit` also has are the same classes.
+"""
 
 from jax_bvn._fitting.newton import Status
 from jax_bvn._messages import (

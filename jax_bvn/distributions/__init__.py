@@ -1,4 +1,8 @@
-"""Distributions for NumPyro, which comes with the extra `numpyro`."""
+"""Distributions for NumPyro, which comes with the extra `numpyro`.
+
+The classes work as NumPyro's own do: in plates, with `expand`, `mask` and `validate_args`, as pytrees, and in
+`Predictive` and `log_likelihood`.
+"""
 
 try:
     import numpyro  # noqa: F401

@@ -101,8 +101,21 @@ class MultivariateProbit(Distribution):
     method : {"auto", None, "ghk"}
         As in `multivariate_normal.cdf`. "auto" is None up to d = 4, and "ghk" beyond.
     points, key : optional
-        As in `multivariate_normal.cdf`. For "ghk" the key is `jax.random.key(0)` by default. It must not
-        change during a chain.
+        As in `multivariate_normal.cdf`. For "ghk" the defaults are 64 and `jax.random.key(0)`. The key must
+        not change during a chain.
+    validate_args : bool, optional
+        Whether to check the parameters and the values, as in NumPyro.
+
+    Notes
+    -----
+    With "ghk" the likelihood is an estimate, and the fixed key makes it one smooth function throughout a
+    chain. To see what its error does to a posterior, run again with another key. The rows of one `log_prob`
+    have independent errors. Rows that go one at a time, through `vmap` or `scan`, need a key each.
+
+    A chain may start at a nearly singular matrix, where rounding alone would bring NUTS to a halt. So with
+    "ghk" the eigenvalues of the matrix are raised smoothly, to at least 0.002 in float32 and 1e-5 in float64.
+    An eigenvalue of five times that changes by under 1%. If your posterior has eigenvalues under 0.01, as
+    correlations over 0.99 give, use float64.
 
     Examples
     --------
@@ -156,22 +169,30 @@ class MultivariateProbit(Distribution):
 
     @_unless_given
     def correlation_matrix(self) -> Array:
+        """The correlations of the latent variables."""
         return matmul(self.correlation_cholesky, self.correlation_cholesky.mT)
 
     @_unless_given
     def correlation_cholesky(self) -> Array:
+        """The lower Cholesky factor of `correlation_matrix`."""
         return jnp.linalg.cholesky(self.correlation_matrix)
 
     @constraints.dependent_property(is_discrete=True, event_dim=1)
     def support(self) -> constraints.Constraint:
+        """Vectors of levels, counted from 0, with NaN for a missing outcome."""
         return _Outcomes(1 if self._is_binary else (self.cutpoints < np.inf).sum(axis=-1))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw levels. They are -1 where the parameters are invalid and were not checked."""
         noise = jax.random.normal(key, self.shape(sample_shape), self.loc.dtype)
         return _levels(self.loc, self.correlation_matrix, self.cutpoints, noise)
 
     @validate_sample
     def log_prob(self, value: Any) -> Array:
+        """Return the log-probability of the levels on the last axis of `value`, which count from 0.
+
+        NaN is a missing outcome, and is integrated out. To leave out a whole row, use `mask`.
+        """
         key = jax.random.key(0) if self.key is None and self.method == "ghk" else self.key
         options: dict[str, Any] = {"method": self.method, "points": self.points, "key": key}
         corr = self.correlation_matrix
@@ -186,11 +207,13 @@ class MultivariateProbit(Distribution):
 
     @property
     def mean(self) -> Array:
+        """The expected level of each outcome. For a binary one, that is the probability of a 1."""
         return jnp.broadcast_to(ndtr(self.loc[..., None] - self.cutpoints).sum(axis=-1), self.shape())
 
     @property
     def variance(self) -> Array:
         # The events of passing the cut points j ≤ k have the covariance P(below j)·P(above k).
+        """The variance of each outcome's level."""
         distances = self.loc[..., None] - self.cutpoints
         below, above = ndtr(-distances), ndtr(distances)
         return jnp.broadcast_to((above * (2 * below.cumsum(axis=-1) - below)).sum(axis=-1), self.shape())

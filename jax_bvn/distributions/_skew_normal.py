@@ -14,7 +14,18 @@ from jax_bvn.distributions._parameters import read_parameters
 
 
 class SkewNormal(Distribution):
-    """The law with the density 2·φ(z)·Φ(alpha·z)/scale at z = (x - loc)/scale. Draws are reparameterised.
+    """The skew normal, whose density is 2·φ(z)·Φ(alpha·z)/scale at z = (x - loc)/scale.
+
+    It has the accuracy of `jax_bvn.skew_normal`.
+
+    Parameters
+    ----------
+    alpha : array_like
+        Shape. A positive one makes the right tail the long one.
+    loc, scale : array_like
+        Location and scale, which are not the mean and the standard deviation unless `alpha` is 0.
+    validate_args : bool, optional
+        Whether to check the parameters and the values, as in NumPyro.
 
     Examples
     --------
@@ -34,16 +45,20 @@ class SkewNormal(Distribution):
         super().__init__(batch_shape, validate_args=validate_args)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw values. They are reparameterised, so gradients pass through them."""
         return self.loc + self.scale * skew_normal.sample(key, self.alpha, self.shape(sample_shape))
 
     @validate_sample
     def log_prob(self, value: Any) -> Array:
+        """Return the log density."""
         return skew_normal.logpdf(value, self.alpha, self.loc, self.scale)
 
     def cdf(self, value: Any) -> Array:
+        """Return P(X ≤ `value`)."""
         return skew_normal.cdf(value, self.alpha, self.loc, self.scale)
 
     def icdf(self, q: Any) -> Array:
+        """Return the value at which `cdf` is `q`."""
         return skew_normal.ppf(q, self.alpha, self.loc, self.scale)
 
     def _standard_mean(self) -> Array:
@@ -51,8 +66,10 @@ class SkewNormal(Distribution):
 
     @property
     def mean(self) -> Array:
+        """The mean, loc + scale·δ·√(2/π), where δ = alpha/√(1 + alpha²)."""
         return jnp.broadcast_to(self.loc + self.scale * self._standard_mean(), self.batch_shape)
 
     @property
     def variance(self) -> Array:
+        """The variance, scale²·(1 - 2δ²/π), with δ as in `mean`."""
         return jnp.broadcast_to(self.scale**2 * (1 - self._standard_mean() ** 2), self.batch_shape)

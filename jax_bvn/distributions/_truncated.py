@@ -90,16 +90,27 @@ biject_to.register(_InBox, lambda box: _OntoBox(box.low, box.high))
 class TruncatedMultivariateNormal(Distribution):
     """A normal vector, given that it lies between `low` and `high`.
 
-    The normalising constant is `multivariate_normal.logcdf`, the moments are `truncated_moments`, and the
-    draws are `sample_truncated`. Those are exact, and not reparameterised: no gradient passes through them.
+    It can be observed, or be a prior that NUTS samples.
 
     Parameters
     ----------
     loc : array_like, shape (..., d)
+        The mean before truncation.
     covariance_matrix : array_like, shape (..., d, d)
-        The mean and the covariance before truncation.
+        The covariance before truncation.
     low, high : array_like, shape (..., d), optional
         The limits, or one for all variables. Any of them may be infinite, as they are by default.
+    validate_args : bool, optional
+        Whether to check the parameters and the values, as in NumPyro.
+
+    Notes
+    -----
+    The normalising constant comes from `multivariate_normal.logcdf` and the moments from `truncated_moments`,
+    and they have the accuracy of those functions.
+
+    The draws come from `sample_truncated`, and are exact. They are made by rejection, so no gradient passes
+    through them, and `has_rsample` is false. In a variational guide, use a loss with a score-function term,
+    such as `TraceGraph_ELBO`.
 
     Examples
     --------
@@ -142,6 +153,7 @@ class TruncatedMultivariateNormal(Distribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
+        """The box between `low` and `high`."""
         return _InBox(self.low, self.high)
 
     def _box(self) -> tuple[int, tuple[Array, Array, Array, Array | None]]:
@@ -154,12 +166,14 @@ class TruncatedMultivariateNormal(Distribution):
         return 1, (self.high, self.loc, self.covariance_matrix, self.low if self._has_low else None)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw exactly, by rejection. No gradient passes through the draws."""
         sign, box = self._box()
         shape = (*sample_shape, *self.batch_shape)
         return sign * multivariate_normal.sample_truncated(key, *lax.stop_gradient(box), shape=shape)
 
     @validate_sample
     def log_prob(self, value: Any) -> Array:
+        """Return the normalised log density, which is -inf outside the box."""
         x, (upper, mean, cov, lower) = jnp.asarray(as_operand(value)), self._box()[1]
         log_density = multivariate_normal.censored_logpdf(x, self.loc, cov, exact=True)
         log_mass = multivariate_normal.logcdf(upper, mean, cov, lower_limit=lower)
@@ -167,10 +181,12 @@ class TruncatedMultivariateNormal(Distribution):
 
     @property
     def mean(self) -> Array:
+        """The mean after truncation."""
         sign, box = self._box()
         return jnp.broadcast_to(sign * multivariate_normal.truncated_moments(*box)[0], self.shape())
 
     @property
     def variance(self) -> Array:
+        """The variance of each variable after truncation."""
         cov = multivariate_normal.truncated_moments(*self._box()[1])[1]
         return jnp.broadcast_to(jnp.diagonal(cov, axis1=-2, axis2=-1), self.shape())

@@ -1,4 +1,9 @@
-"""Owen's T, Φ₂ and log Φ₂ to a chosen number of bits of relative accuracy, on mpmath."""
+"""Owen's T, Φ₂ and log Φ₂ to a chosen number of bits of relative accuracy, in the tails too.
+
+This module needs mpmath, which comes with the extra `precision`. At thousands of bits it pays to install
+gmpy2 as well. The functions run outside JAX. Given traced arguments, they raise a `TypeError` that names the
+function to use instead.
+"""
 
 try:
     import mpmath  # noqa: F401

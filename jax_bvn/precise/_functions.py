@@ -20,28 +20,41 @@ MAX_BITS = 16_384
 
 @untraceable("jax_bvn.owens_t")
 def owens_t(h: Any, a: Any, *, bits: int = 128, method: Literal["auto", OwensTMethod] = "auto") -> Any:
-    """Owen's T function with a relative error of at most 2**-bits.
+    """Owen's T function with a relative error of at most `2**-bits`.
 
     Parameters
     ----------
-    h, a : number, decimal string, mpmath number, or a sequence or array of them
-        Each is taken exactly: ``"0.1"`` is one tenth, and ``0.1`` is the nearest float.
+    h, a : number, str or array_like
+        Integers, floats, decimal strings, `Fraction`, `Decimal` or mpmath numbers, or sequences of them.
+        Each is taken exactly: `"0.1"` is one tenth, and `0.1` is the nearest float.
         Sequences broadcast as in NumPy. Infinities give the limit.
     bits : int
         The precision of the result, from 1 to 16,384. mpmath's global precision is neither used nor changed.
     method : str
-        ``"auto"``, which is eq. 40a summed in integers and is much the fastest, or any method of
-        `jax_bvn.series.owens_t`. Far in the tails an asymptotic series takes over from all of them.
+        `"auto"`, which sums eq. 40a of Komelj (2023) in integers and is much the fastest, or any method of
+        `jax_bvn.series.owens_t`. They agree to within the last bit.
 
     Returns
     -------
     mpmath.mpf, or nested lists of them
+        T(h, a), rounded to `bits` bits.
 
     Raises
     ------
     ValueError
         For NaN, or past a limit: arguments other than 0 and ±inf from 1e-1000 to 1e1000 in size,
         65,536 bits of working precision, and 100,000 terms of a series.
+
+    Notes
+    -----
+    The series have only a small absolute error. So the working precision grows as the result gets smaller,
+    and a sum is repeated if more bits cancel than expected. Once the exponent h²(1 + a²)/2 is above about 1.5
+    times `bits`, an asymptotic series takes over from every method. The costliest requests are just short of
+    that, and work at about three times `bits`.
+
+    A method may reach the limit on terms where `jax_bvn.series.owens_t` says that it is slow.
+
+    To compute further with a result, first raise mpmath's global precision.
 
     Examples
     --------
@@ -55,25 +68,31 @@ def owens_t(h: Any, a: Any, *, bits: int = 128, method: Literal["auto", OwensTMe
 
 @untraceable("jax_bvn.cdf")
 def cdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: Literal["auto", CdfMethod] = "auto") -> Any:
-    """Φ₂(x, y; ρ) with a relative error of at most 2**-bits, however small it is.
+    """Φ₂(x, y; ρ) with a relative error of at most `2**-bits`, however small it is.
 
     Parameters
     ----------
-    x, y, rho : number, decimal string, mpmath number, or a sequence or array of them
-        Read as by `owens_t`. ρ = ±1 follows eq. 3.
+    x, y, rho : number, str or array_like
+        The upper limits and the correlation, which may be ±1. They are read exactly, as by `owens_t`.
     bits : int
         As for `owens_t`.
     method : str
-        ``"auto"``, or any method of `jax_bvn.series.cdf`.
+        `"auto"`, or any method of `jax_bvn.series.cdf`.
 
     Returns
     -------
     mpmath.mpf, or nested lists of them
+        Φ₂, rounded to `bits` bits.
 
     Raises
     ------
     ValueError
-        For ``abs(rho) > 1``, and as for `owens_t`.
+        For |ρ| > 1, and as for `owens_t`.
+
+    Notes
+    -----
+    The Notes of `owens_t` apply, with the exponent (x² - 2ρxy + y²)/(2(1 - ρ²)). A ρ within about 1e-9000 of
+    ±1, but not equal to it, passes the limit on the working precision.
 
     Examples
     --------
@@ -87,7 +106,7 @@ def cdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: Literal["auto", Cd
 
 @untraceable("jax_bvn.logcdf")
 def logcdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: Literal["auto", CdfMethod] = "auto") -> Any:
-    """log Φ₂(x, y; ρ) with a relative error of at most 2**-bits, also where Φ₂ is next to 1.
+    """log Φ₂(x, y; ρ) with a relative error of at most `2**-bits`, also where Φ₂ is next to 1.
 
     Parameters
     ----------
@@ -97,7 +116,7 @@ def logcdf(x: Any, y: Any, rho: Any, *, bits: int = 128, method: Literal["auto",
     Returns
     -------
     mpmath.mpf, or nested lists of them
-        ``-inf`` where Φ₂ is exactly 0.
+        `-inf` where Φ₂ is exactly 0.
 
     Examples
     --------

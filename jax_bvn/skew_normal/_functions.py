@@ -13,7 +13,12 @@ from jax_bvn.skew_normal import _distribution, _quantile
 
 
 def pdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
-    """The density. The parameters are as for `cdf`.
+    """The density, 2·φ(z)·Φ(az)/scale at z = (x - loc)/scale.
+
+    Parameters
+    ----------
+    x, a, loc, scale : array_like
+        As for `cdf`.
 
     Examples
     --------
@@ -24,7 +29,16 @@ def pdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) ->
 
 
 def logpdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
-    """The log of `pdf`. Where it is -inf, its gradient in x, a and loc is 0.
+    """The log of the density `pdf`.
+
+    Parameters
+    ----------
+    x, a, loc, scale : array_like
+        As for `cdf`.
+
+    Notes
+    -----
+    Where the result is -inf, its gradient in x, a and loc is 0.
 
     Examples
     --------
@@ -35,7 +49,10 @@ def logpdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1)
 
 
 def cdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
-    """P(X ≤ x), which is Φ(z) - 2T(z, a) without the cancellation.
+    """The distribution function, P(X ≤ x).
+
+    It equals Φ(z) - 2T(z, a), for z = (x - loc)/scale and Owen's T, but is computed without that
+    subtraction, which would cancel in the short tail.
 
     Parameters
     ----------
@@ -60,9 +77,24 @@ def cdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) ->
 
 
 def logcdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
-    """The log of `cdf`, to 2e-14·max(1, |log|) in float64, for any shape and far past underflow.
+    """The log of `cdf`, accurate for any shape and far past the point where `cdf` underflows.
 
-    Where the probability is exactly 0 it is -inf, with gradient 0.
+    Parameters
+    ----------
+    x, a, loc, scale : array_like
+        As for `cdf`.
+
+    Returns
+    -------
+    Array
+        The log, to 2e-14·max(1, |log|) in float64. A log close to 0 keeps its relative accuracy too.
+
+    Notes
+    -----
+    Where the probability is exactly 0, the result is -inf and its gradient is 0.
+
+    In float32, the second derivatives in x of `logcdf`, `logsf` and `logpdf` keep three digits for |x| and
+    |a| up to 1,000.
 
     Examples
     --------
@@ -73,7 +105,12 @@ def logcdf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1)
 
 
 def sf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
-    """P(X > x), as accurate as `cdf`.
+    """The survival function, P(X > x), which is as accurate as `cdf`.
+
+    Parameters
+    ----------
+    x, a, loc, scale : array_like
+        As for `cdf`.
 
     Examples
     --------
@@ -84,7 +121,12 @@ def sf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> 
 
 
 def logsf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
-    """The log of `sf`, as accurate as `logcdf`.
+    """The log of `sf`, with the accuracy and the rules of `logcdf`.
+
+    Parameters
+    ----------
+    x, a, loc, scale : array_like
+        As for `cdf`.
 
     Examples
     --------
@@ -95,7 +137,21 @@ def logsf(x: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) 
 
 
 def ppf(q: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
-    """The x at which `cdf` is q. It is -inf at 0 and inf at 1, with gradient 0 in q and a, and NaN beyond.
+    """The quantile function: the x at which `cdf` is q.
+
+    Parameters
+    ----------
+    q : array_like
+        A probability, in [0, 1].
+    a, loc, scale : array_like
+        As for `cdf`.
+
+    Notes
+    -----
+    In float64, `logcdf` at the result is within 3e-15·max(1, |log q|) of log q, for q down to 1e-300. The
+    derivatives come from the implicit function theorem.
+
+    At q = 0 and 1 the result is -inf and inf, with gradient 0 in q, a and scale. Outside [0, 1] it is NaN.
 
     Examples
     --------
@@ -107,6 +163,17 @@ def ppf(q: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) ->
 
 def isf(q: ArrayLike, a: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Array:
     """The x at which `sf` is q. For a small q it keeps the digits that `ppf(1 - q)` loses.
+
+    Parameters
+    ----------
+    q : array_like
+        A probability, in [0, 1].
+    a, loc, scale : array_like
+        As for `cdf`.
+
+    Notes
+    -----
+    The accuracy and the edges mirror those of `ppf`.
 
     Examples
     --------

@@ -42,7 +42,12 @@ def _spearman_to_rho(spearman: Array) -> Array:
 
 
 def rho_to_tau(rho: ArrayLike) -> Array:
-    """Return Kendall's tau, (2/π)·arcsin(rho).
+    """Return Kendall's tau, (2/π)·arcsin(rho), of the Gaussian copula or of any t copula.
+
+    Parameters
+    ----------
+    rho : array_like
+        The copula's correlation. A value outside [-1, 1] gives NaN.
 
     Examples
     --------
@@ -54,12 +59,29 @@ def rho_to_tau(rho: ArrayLike) -> Array:
 
 
 def tau_to_rho(tau: ArrayLike) -> Array:
-    """Return the rho that has this Kendall's tau, sin(π·tau/2)."""
+    """Return the correlation, sin(π·tau/2), of the Gaussian or t copula that has this Kendall's tau.
+
+    Parameters
+    ----------
+    tau : array_like
+        Kendall's tau. A value outside [-1, 1] gives NaN.
+
+    Examples
+    --------
+    >>> from jax_bvn import copula
+    >>> print(f"{copula.tau_to_rho(0.5):.4f}")
+    0.7071
+    """
     return _tau_to_rho(tau)
 
 
 def rho_to_spearman(rho: ArrayLike) -> Array:
-    """Return Spearman's rho, (6/π)·arcsin(rho/2).
+    """Return Spearman's rho, (6/π)·arcsin(rho/2), of the Gaussian copula. That of a t copula differs.
+
+    Parameters
+    ----------
+    rho : array_like
+        The copula's correlation. A value outside [-1, 1] gives NaN.
 
     Examples
     --------
@@ -71,5 +93,17 @@ def rho_to_spearman(rho: ArrayLike) -> Array:
 
 
 def spearman_to_rho(spearman: ArrayLike) -> Array:
-    """Return the rho that has this Spearman's rho, 2·sin(π·spearman/6)."""
+    """Return the correlation, 2·sin(π·spearman/6), of the Gaussian copula that has this Spearman's rho.
+
+    Parameters
+    ----------
+    spearman : array_like
+        Spearman's rho. A value outside [-1, 1] gives NaN.
+
+    Examples
+    --------
+    >>> from jax_bvn import copula
+    >>> print(f"{copula.spearman_to_rho(0.5):.4f}")
+    0.5176
+    """
     return _spearman_to_rho(spearman)

@@ -47,17 +47,31 @@ _log_cell_mass = _by_family(gaussian.log_cell_mass, student.log_cell_mass)
 
 
 def cdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = None) -> Array:
-    """Return C(u, v) = P(U ≤ u, V ≤ v) = Φ₂(Φ⁻¹(u), Φ⁻¹(v), rho).
+    """Return the copula's distribution function, C(u, v) = P(U ≤ u, V ≤ v).
+
+    For the Gaussian copula that is Φ₂(Φ⁻¹(u), Φ⁻¹(v); rho).
 
     Parameters
     ----------
     u, v : array_like
         Points of [0, 1]. The edges are exact: C(u, 0) = 0 and C(u, 1) = u.
     rho : array_like
-        Correlation of the underlying normals. -1 and 1 give the Fréchet bounds.
+        Correlation of the underlying normals. -1 gives max(u + v - 1, 0), and 1 gives min(u, v).
     df : array_like, optional
         Degrees of freedom, for the t copula: any number above 0, with inf for the Gaussian. It broadcasts,
         and the result is differentiable in it.
+
+    Notes
+    -----
+    These rules hold for the copula's other functions of two variables too.
+
+    - Arguments broadcast, and dtypes are as for `jax_bvn.cdf`. An argument that is NaN or out of range gives
+      NaN in that element. Nothing is clipped, so u and v may be 0, 1 or 1e-300.
+    - The derivative in an argument that is exactly 0 or 1 is one-sided for `cdf` and `logcdf`, and 0 for the
+      other functions. A second derivative in it, which may be infinite, takes Φ⁻¹ of that argument as fixed.
+    - With JAX's x64 flag off, float32 would round some Python or NumPy probabilities to 0 or 1. The call then
+      runs in float64, and only its result is rounded. Under a transformation that is not possible, so turn
+      the flag on: such a constant gives a warning there, and JAX has already rounded a traced argument.
 
     Examples
     --------
@@ -69,7 +83,16 @@ def cdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = No
 
 
 def logcdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = None) -> Array:
-    """Return the log of `cdf`, also where that underflows. Where it is exactly 0: -inf, with gradient 0.
+    """Return the log of `cdf`, which stays accurate where `cdf` underflows.
+
+    Parameters
+    ----------
+    u, v, rho, df : array_like
+        As for `cdf`.
+
+    Notes
+    -----
+    Where the probability is exactly 0, the result is -inf and its gradient is 0.
 
     Examples
     --------
@@ -83,8 +106,17 @@ def logcdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None =
 def pdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = None) -> Array:
     """Return the copula's density, ∂²C/∂u∂v.
 
-    It is 1 everywhere at rho = 0. Otherwise it is 0 on the edges of the square, except at the two corners
-    that the dependence leads to, where it is infinite. At rho = ±1 it is infinite on that diagonal.
+    Parameters
+    ----------
+    u, v, rho, df : array_like
+        As for `cdf`.
+
+    Notes
+    -----
+    On the edges of the unit square, the density is its limit. The Gaussian one is 1 everywhere at rho = 0.
+    Otherwise it is 0 on the edges, but infinite at two corners: (0, 0) and (1, 1) for a positive rho, and the
+    other two for a negative one. At rho = ±1 it is infinite on the diagonal between those corners.
+
     With a finite `df`, it is infinite at all four corners and 0 on the rest of the edges, whatever rho is.
 
     Examples
@@ -97,7 +129,16 @@ def pdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = No
 
 
 def logpdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = None) -> Array:
-    """Return the log of `pdf`. Where it is infinite, its gradient is 0.
+    """Return the log of the density `pdf`.
+
+    Parameters
+    ----------
+    u, v, rho, df : array_like
+        As for `cdf`.
+
+    Notes
+    -----
+    Where the result is infinite, its gradient is 0.
 
     Examples
     --------
@@ -109,7 +150,14 @@ def logpdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None =
 
 
 def conditional_cdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = None) -> Array:
-    """Return P(V ≤ v | U = u) = ∂C/∂u, the h-function. The copula is symmetric, so swap to condition on V.
+    """Return P(V ≤ v | U = u) = ∂C/∂u, which is also called the h-function.
+
+    The copula is symmetric, so to condition on V, swap the first two arguments.
+
+    Parameters
+    ----------
+    u, v, rho, df : array_like
+        As for `cdf`.
 
     Examples
     --------
@@ -122,6 +170,15 @@ def conditional_cdf(u: ArrayLike, v: ArrayLike, rho: ArrayLike, *, df: ArrayLike
 
 def conditional_ppf(u: ArrayLike, q: ArrayLike, rho: ArrayLike, *, df: ArrayLike | None = None) -> Array:
     """Return the v for which `conditional_cdf(u, v, rho)` is `q`.
+
+    Parameters
+    ----------
+    u : array_like
+        The given value of U, in [0, 1].
+    q : array_like
+        A probability, in [0, 1].
+    rho, df : array_like
+        As for `cdf`.
 
     Examples
     --------
@@ -143,8 +200,19 @@ def log_cell_mass(
 ) -> Array:
     """Return log P(u_lower < U ≤ u_upper, v_lower < V ≤ v_upper), for discrete or censored margins.
 
-    An empty cell gives -inf. The derivative in a limit that is exactly 0 or 1 is 0. Far up a margin both
-    limits round to 1: pass `normal_scores` to `joint_logpdf` instead.
+    Parameters
+    ----------
+    u_lower, u_upper, v_lower, v_upper : array_like
+        The limits of the cell, in [0, 1].
+    rho, df : array_like
+        As for `cdf`.
+
+    Notes
+    -----
+    An empty cell gives -inf. The derivative in a limit that is exactly 0 or 1 is 0.
+
+    Far in a margin's upper tail both limits round to 1, and the cell seems empty. Pass `normal_scores` to
+    `joint_logpdf` instead.
 
     Examples
     --------
@@ -173,7 +241,10 @@ def sample(
 
     Returns
     -------
-    u, v : Array
+    u : Array
+        Draws of the first variable, uniform on [0, 1].
+    v : Array
+        Those of the second.
 
     Examples
     --------

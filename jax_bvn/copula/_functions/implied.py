@@ -34,9 +34,15 @@ def implied_rho(x: ArrayLike, y: ArrayLike, p: ArrayLike) -> Array:
     Returns
     -------
     Array
-        -1 and 1 on the Fréchet bounds max(Φ(x) + Φ(y) - 1, 0) and min(Φ(x), Φ(y)), where the
-        derivatives count as 0, so that a masked term cannot poison a gradient. NaN outside the bounds, and
-        for an infinite limit, which leaves rho undetermined.
+        The correlation, in [-1, 1].
+
+    Notes
+    -----
+    `p` must lie between the Fréchet bounds, max(Φ(x) + Φ(y) - 1, 0) and min(Φ(x), Φ(y)). On them the result
+    is -1 and 1, with derivatives 0, so that a term that you mask cannot make a gradient NaN. Outside them it
+    is NaN. So it is for an infinite limit, which leaves rho undetermined.
+
+    The search runs until every element has converged. So on sharded arguments, its steps take all-reduces.
 
     Examples
     --------

@@ -77,7 +77,7 @@ def joint_logpdf(
     u : array_like, shape (..., d)
         Each margin's distribution function, at the value or at the upper end of its interval.
     corr : array_like, shape (..., d, d)
-        Correlations of the underlying normals. The result is NaN unless the diagonal is 1.
+        Correlations of the underlying normals. The result is NaN unless the diagonal is within 0.001 of 1.
     u_lower : array_like, shape (..., d), optional
         The same at the lower end, 0 by default. It is ignored for an exact variable. (0, 1] means missing.
     exact : array_like of bool, shape (..., d), optional
@@ -89,6 +89,23 @@ def joint_logpdf(
         on, the mass is sampled as in `multivariate_t.cdf`.
     method, points, key
         How to sample the mass, as in `multivariate_normal.cdf`. `method="ghk"` is for the Gaussian only.
+
+    Returns
+    -------
+    Array, shape (...)
+        The copula's part of each row's log-likelihood.
+
+    Notes
+    -----
+    With F a margin's distribution function, pass:
+
+    - for a continuous value y, `u` = F(y) and `exact` True;
+    - for a count k, `u_lower` = F(k - 1) and `u` = F(k);
+    - for a value known only to exceed c, `u_lower` = F(c) and `u` = 1.
+
+    In the upper tail F rounds to 1, so that an interval seems empty. In a model, use `scale="normal"`.
+
+    An argument out of range gives NaN. The derivative in a probability that is exactly 0 or 1 is 0.
 
     Examples
     --------
