@@ -1,8 +1,6 @@
 """Time the two tiers of three and four dimensions: python -m tests.benchmarks.few_dimensions [TABLE ...]"""
 
-import subprocess
 import sys
-import time
 from functools import partial
 
 import jax
@@ -96,9 +94,6 @@ def in_use():
     rows = [
         [f"One gradient for NUTS, d = {size}", f"{figure(1e3 * probit_gradient(size))} ms"] for size in (3, 4)
     ]
-    start = time.perf_counter()
-    subprocess.run([sys.executable, "examples/multivariate_probit.py"], stdout=subprocess.DEVNULL, check=True)
-    rows.append(["The Six Cities example, nearly all compilation", f"{time.perf_counter() - start:.0f} s"])
     return markdown(["", "time"], rows)
 
 

@@ -37,7 +37,6 @@ NORMAL = "mvn.logcdf(x[0], cov=cov)", "stats.multivariate_normal.logcdf(x[0], co
 # A dimension, and the calls of one process: a name, our call and SciPy's.
 PROCESSES = [
     (3, [("One row, d = 3", *NORMAL)]),
-    (4, [("One row, d = 4", *NORMAL)]),
     (10, [("One row, d = 10", *NORMAL), ("then a hard one", "mvn.logcdf(x[0] + 6, cov=cov)", None)]),
     (
         5,
@@ -52,31 +51,15 @@ PROCESSES = [
     (
         5,
         [
-            (name, f"mvn.cdf({arguments})", f"stats.multivariate_normal.cdf({arguments})")
-            for name, arguments in [
-                ("100 rows, d = 5", "x[:100], None, cov"),
-                ("then 93 rows", "x[:93], None, cov"),
-                ("then those with a mean", "x[:93], x[0] / 9, cov"),
-            ]
+            (name, f"mvn.cdf(x[:{rows}], cov=cov)", f"stats.multivariate_normal.cdf(x[:{rows}], cov=cov)")
+            for name, rows in [("100 rows, d = 5", 100), ("then 93 rows", 93)]
         ],
     ),
     *(
-        (
-            d,
-            [
-                (
-                    f"With the gradient under `jit`, d = {d}",
-                    "with_gradient(mvn.logcdf, x, x[0] / 9, cov)",
-                    None,
-                )
-            ],
-        )
-        for d in (3, 4, 10)
+        (d, [(f"Gradient under `jit`, d = {d}", "with_gradient(mvn.logcdf, x, x[0] / 9, cov)", None)])
+        for d in (3, 10)
     ),
-    *(
-        (d, [(f"The same for the t, d = {d}", "with_gradient(mvt.logcdf, x, x[0] / 9, cov, 4.5)", None)])
-        for d in (2, 5)
-    ),
+    (5, [("That of the t, d = 5", "with_gradient(mvt.logcdf, x, x[0] / 9, cov, 4.5)", None)]),
 ]
 
 

@@ -15,10 +15,13 @@ JOBS = {
     "`examples/quickstart.py`": "import runpy; runpy.run_path('examples/quickstart.py')",
     "`probit.fit` and `summary()` on anes96": _SURVEY
     + "print(probit.fit('vote ~ PID + age + educ', 'conservative ~ age + educ + income', survey).summary())",
-    "`correlation_matrix`, two ordinal columns and a continuous one": _SURVEY
+    "`correlation_matrix` of three mixed columns": _SURVEY
     + "copula.correlation_matrix(survey[['selfLR', 'PID', 'age']], ['selfLR', 'PID'])",
-    "`calibrate`, one factor for three ordinal columns and a continuous one": _SURVEY
+    "`calibrate`, one factor for four mixed columns": _SURVEY
     + "items = ['educ', 'income', 'ClinLR']; copula.calibrate(survey[[*items, 'age']], items, factors=1)",
+    "`calibrate`, a t copula of four columns": "import numpy, pandas; from jax_bvn import copula; "
+    "normals = numpy.random.default_rng(0).normal(size=(2000, 5)); "
+    "print(copula.calibrate(pandas.DataFrame(normals[:, 1:] * numpy.exp(normals[:, :1] / 2)), df='fit'))",
 }
 
 
@@ -29,7 +32,7 @@ def seconds(script):
     return time.perf_counter() - start
 
 
-def median_seconds(rounds=9):
+def median_seconds(rounds=5):
     """Take medians: the shortest job would be the likeliest to have its best time in a quiet spell."""
     runs = [{name: seconds(script) for name, script in JOBS.items()} for _ in range(rounds)]
     return {name: median(run[name] for run in runs) for name in JOBS}

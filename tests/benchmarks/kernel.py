@@ -72,7 +72,7 @@ def race(workload):
 def headline():
     columns = [race(workload) for workload in WORKLOADS]
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
-    return markdown(["Our time per point, and each peer's over ours", *WORKLOADS], rows)
+    return markdown(["Time per point, and ratios", *WORKLOADS], rows)
 
 
 def variants():
@@ -81,12 +81,8 @@ def variants():
     def gradient_by_vmap(function):
         return jax.vmap(jax.value_and_grad(function, (0, 1, 2)))
 
-    cdfs, logs = (bvn.cdf, peers.jax_cdf), (bvn.logcdf, peers.jax_logcdf)
+    logs = bvn.logcdf, peers.jax_logcdf
     cases = {
-        "`cdf`": (cdfs, arguments),
-        "`vmap` of `cdf`": (tuple(map(jax.vmap, cdfs)), arguments),
-        "`logcdf`": (logs, arguments),
-        "`logcdf` with gradient": (tuple(map(with_gradient, logs)), arguments),
         "`vmap` of `logcdf` with gradient": (tuple(map(gradient_by_vmap, logs)), arguments),
         "`owens_t`": ((bvn.owens_t, jax.scipy.special.owens_t), (x, y / rho)),
     }
@@ -96,9 +92,7 @@ def variants():
         for dtype in (np.float64, np.float32):
             ours, peer = nanoseconds({f: on_device(f, given, dtype) for f in functions}).values()
             rows[-1] += [f"{ours:.0f}", f"{peer / ours:.1f}×"]
-    return markdown(
-        ["", "float64 ns", "eq. 13 on JAX, over ours", "float32 ns", "eq. 13 on JAX, over ours"], rows
-    )
+    return markdown(["Beside JAX's `owens_t`", "float64 ns", "ratio", "float32 ns", "ratio"], rows)
 
 
 def scanned():

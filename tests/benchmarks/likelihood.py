@@ -59,9 +59,7 @@ def probit_rows(largest):
 
 def gradient():
     functions = {"default": partial(by_ours, None), '`method="ghk"`': partial(by_ours, "ghk")}
-    functions |= {
-        f"plain GHK, {points:,} points": partial(by_plain_ghk, points) for points in (64, 512, 1024)
-    }
+    functions |= {f"plain GHK, {points:,} points": partial(by_plain_ghk, points) for points in (64, 1024)}
     with jax.enable_x64():
         workloads, programs, compiling = [probit_rows(0.7), probit_rows(0.9)], {}, {}
         for name, function in functions.items():

@@ -1,7 +1,13 @@
-"""Race `multivariate_normal.logcdf` against SciPy and R's mvtnorm: python -m tests.benchmarks.multivariate"""
+"""Race `multivariate_normal.logcdf` against SciPy and R's mvtnorm.
+
+python -m tests.benchmarks.multivariate [race] [gradients]
+
+The matrices are those of factor models and Markov chains, whose reference is good to about 1e-12.
+"""
 
 import shutil
 import subprocess
+import sys
 import time
 
 import jax
@@ -14,7 +20,8 @@ from tests.benchmarks.timing import best_times, figure, markdown
 from tests.reference import structured
 
 # The rows of a batch, in each dimension. The peers and the reference see the first few.
-ROWS = {3: 4000, 4: 1000, 5: 500, 10: 200, 20: 100, 50: 50}
+ROWS = {3: 4000, 4: 1000, 5: 500, 10: 200, 50: 50}
+RACES = (3, "centre"), (3, "box"), (4, "centre"), (5, "box"), (10, "box"), (50, "box")
 FEW = 4
 _MVTNORM = """
 numbers <- scan(file("stdin"), quiet = TRUE); d <- numbers[1]
@@ -65,11 +72,11 @@ def mvtnorm_run(case):
     return seconds, np.array(values)
 
 
-def race(size, region):
+def race_row(size, region):
     case = structured.draw(size, region, FEW)
     lower, *others = (jax.device_put(np.resize(part, (ROWS[size], *part.shape[1:]))) for part in case[:3])
     arguments = lower if region == "box" else None, *others
-    program, compile_seconds = compiled(logcdf, *arguments)
+    program, _ = compiled(logcdf, *arguments)
     ours = best_times({"ours": lambda: program(*arguments)}, rounds=2)["ours"] / ROWS[size]
 
     def error(values):
@@ -77,7 +84,6 @@ def race(size, region):
 
     row = [
         f"{size}, {'box' if region == 'box' else 'orthant'}",
-        f"{compile_seconds:.1f}",
         figure(1e6 * ours),
     ]
     row.append(error(program(*arguments)))
@@ -86,7 +92,7 @@ def race(size, region):
     return row
 
 
-def gradients():
+def gradient_rows():
     cases = {"`log_rectangle`": (bvn.log_rectangle, [np.linspace(0, 0.5, 10**5) + i % 2 for i in range(5)])}
     for size in (3, 4, 50):
         upper, corr = np.ones((ROWS[size], size)), np.tile(0.5 + 0.5 * np.eye(size), (ROWS[size], 1, 1))
@@ -99,23 +105,18 @@ def gradients():
         yield [name, f"{compile_seconds:.1f}", figure(1e6 * seconds), f"{scratch / 1000:.3g}"]
 
 
-def main():
-    jax.config.update("jax_enable_x64", True)
-    print(
-        "float64, on batches of factor models and Markov chains with a matrix for each point. All use their\n"
-        "defaults, but for TVPACK in mvtnorm's trivariate orthant. A ratio is the peer's time over ours. An\n"
-        f"error is the worst relative one at {FEW} points, whose reference is good to about 1e-12.\n"
-    )
-    races = [(size, region) for size in ROWS for region in ("centre", "box")]
-    header = ["d", "compile, s", "µs per point", "error", "SciPy", "its error", "mvtnorm", "its error"]
-    print(markdown(header, [race(*each) for each in races]), end="\n\n")
-    print(
-        markdown(
-            ["With the gradient in every argument", "compile, s", "µs per point", "scratch kB per point"],
-            gradients(),
-        )
-    )
+def race():
+    header = ["d", "µs per point", "error", "SciPy", "its error", "mvtnorm", "its error"]
+    return markdown(header, [race_row(*case) for case in RACES])
+
+
+def gradients():
+    header = ["With the gradient in every argument", "compile, s", "µs per point", "scratch kB per point"]
+    return markdown(header, gradient_rows())
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    tables = {table.__name__: table for table in (race, gradients)}
+    for name in sys.argv[1:] or tables:
+        print(tables[name](), end="\n\n", flush=True)

@@ -1,4 +1,4 @@
-"""Run every benchmark and write docs/speed.md, on an idle machine: python -m tests.benchmarks.page"""
+"""Run the main benchmarks and write docs/speed.md, on an idle machine: python -m tests.benchmarks.page"""
 
 import os
 import platform
@@ -15,164 +15,88 @@ TARGET = Path(__file__).parents[2] / "docs" / "speed.md"
 PAGE = """\
 # Speed
 
-`python -m tests.benchmarks.page` writes this page in about 30 minutes, and each table comes from the
-module of `tests/benchmarks/` that is named above it. It ran on {machine}.
+`python -m tests.benchmarks.page` writes this page, from the modules named below. It ran on
+{machine}. **JAX uses every core, while SciPy and R use one.**
 
-**Figures are for AVX2**, which is all that many laptops and servers have, under
-`XLA_FLAGS=--xla_cpu_max_isa=AVX2` for us and the JAX peers alike. The flag does not limit NumPy, SciPy, R or
-gretl. Times are the best of several runs, with the contenders taking turns. They move by up to 30% between
-runs on this virtual machine. ARM, GPU and TPU are unmeasured.
+Times are the best of several runs, in float64, and move by up to 30% between runs. A ratio is a peer's time
+over ours. JAX is held to AVX2 by `XLA_FLAGS=--xla_cpu_max_isa=AVX2`, since many machines have no more.
+AVX-512 takes up to a third off Φ₂. ARM, GPU and TPU are unmeasured.
 
-**AVX-512** takes up to a third off the time of Φ₂, most when all points share one ρ, and raises most of its
-ratios to a peer. First calls and fits stay within the noise. To see that, run a module without the flag.
+## The first answer
 
-The comparisons need Debian's `r-cran-pbivnorm`, `r-cran-mvtnorm`, `r-cran-lavaan` and `gretl`, and one needs
-SciPy 1.18.
-
-## The first call
-
-From `first_call`: a whole new process, with no compilation cache on disk, as the median of nine runs. With a
-few thousand rows, nearly all of a fit's time is compilation, which is done once for each process.
+A whole new process, with no [compilation cache](sharp_bits.md), as a median (`first_call`):
 
 {first_call}
 
-## Φ₂ and its gradient
-
-From `kernel`: 10⁶ float64 points, once compiled. The *paper* workload has x and y uniform on ±10 and ρ
-uniform on ±1. The *probit* workload has x and y from N(0, 1.2²), and ρ uniform on ±0.9 or the one value 0.5.
-The gradient is that of the sum, in all three arguments. JAX code uses every core, while SciPy and R use one.
-
-In these tables `malloc` keeps the memory that a call frees. By default it may hand that back to the system,
-and the next call then pays for page faults, at a price that differs by host. Here they added up to a third to
-`logcdf` with its gradient, and half to eq. 13 on JAX, which needs far more scratch memory.
-
-None of these peers keeps its [relative accuracy in the tails](accuracy.md), and Genz's 20-node rule holds
-only for |ρ| < 0.925. Eq. 13 is Owen's formula for Φ₂.
-
-{kernel headline}
-
-Other dtypes and ways to call, on the probit workload:
-
-{kernel variants}
-
-One point at each step of a `scan`:
-
-{kernel scanned}
-
-From `sizes`:
-
-![Time per point against the number of points](images/speed.png){sizes}
-
-## Rectangles
-
-From `kernel`: ordinary boxes, 0.3 to 2 wide, on the probit workload. Thin and far boxes cost the same.
-The four corners take 4.3 times as long as `logcdf`, and the pass for thin boxes 0.65 times.
-
-{kernel rectangles}
-
-## Compilation and memory
-
-From `kernel`. The counts are of array-sized operations in the optimised HLO, with a loop body counted once.
-In float64 our `exp` and `log` are [inline arithmetic](method.md#what-makes-it-fast), not library calls: `cdf`
-takes three exponentials a point, and `logcdf` with its gradient six and one logarithm. Scratch is XLA's
-temporary memory, beyond arguments and results.
-
-{kernel compiled_code}
-
-## The first answer past two dimensions
-
-From `first_answer`: tracing, compiling and running, in float64 with no compilation cache on disk. A row that
-starts with "then" follows the one above it in the same process. SciPy compiles nothing, so it is the quicker
-for a few numbers. The gradient is in every argument, on 512 rows.
-[The cache](jax.md#waiting-for-the-compiler) spares a later process most of this.
+Past two dimensions the wait is longer (`first_answer`). A row that starts with "then" shares its process with
+the one above. Gradients are in every argument, on 512 rows.
 
 {first_answer}
 
-## Three and four dimensions
+## Φ₂
 
-From `few_dimensions`, in float64. The correlations are 0.6^|i - j| and the upper limits uniform on
-(-0.5, 2.5), so the [fast rule](method.md#three-and-four-dimensions) takes the rows. SciPy has its default
-accuracy of 1e-5, and gives values only.
+These are 10⁶ points (`kernel`). The *paper* workload has x and y uniform on ±10, and ρ on ±1. The *probit*
+workload has x and y from N(0, 1.2²), and ρ uniform on ±0.9 or fixed at 0.5. Eq. 13 is
+[Owen's formula](method.md). No peer keeps its [accuracy in the tails](accuracy.md), and Genz's 20-node rule
+needs |ρ| < 0.925. Freed memory is kept, so that page faults do not count.
 
-{few_dimensions ordinary}
+{kernel headline}
 
-Rows go through in chunks, so a long batch costs no more for each.
+{kernel variants}
 
-{few_dimensions lengths}
+{kernel rectangles}
 
-Rows far out under negative correlations are all hard. At d = 4 they are sampled one at a time.
+![Time per point against the number of points](images/speed.png){sizes}
 
-{few_dimensions hard}
+## More dimensions
 
-In use, on a multivariate probit. The gradient is that of 1,000 rows.
+Each point has its own matrix (`multivariate`). All libraries use their defaults, but for TVPACK in mvtnorm's
+trivariate orthant. An error is the worst relative one of four.
 
-{few_dimensions in_use}
-
-## Any dimension
-
-From `multivariate`: {multivariate}
+{multivariate race}
 
 ## Likelihoods by GHK
 
-From `likelihood`: the value and the gradient in `x` and `cov` of 4,096 rows of a probit, at d = 10 in
-float64. Plain GHK is the textbook simulator in JAX, on our lattice with a shift for each row. An error is the
-root mean square against the default method, of the log and then of its derivatives in the correlations.
+The value and gradient of 4,096 probit rows at d = 10 (`likelihood`). Plain GHK is the textbook simulator on
+our lattice. Errors are root mean squares against the default, of the log and of its derivatives in ρ.
 
 {likelihood gradient}
 
-NUTS on the [eight outcomes](../examples/bayesian_eight_outcomes.py) of 1,000 rows, in float32, with as many
-draws for the warm-up. The time includes that and compiling, and the effective draws are the least of any
-correlation. The default method was not run: its time is GHK's, scaled by the cost of a gradient at the truth.
+NUTS on [eight outcomes](../examples/bayesian_eight_outcomes.py) and 1,000 rows, in float32, with compiling
+and warm-up. Effective draws are the least of any correlation.
 
 {likelihood nuts}
 
-## Partly observed rows
+## Probit fits
 
-From `censored`: {censored}
-
-## Skew normal
-
-From `skew_normal`: {skew_normal}
-
-## Student's t
-
-From `student_t`: {student_t}
-
-From `multivariate_t`: {multivariate_t}
-
-From `t_fit`: {t_fit}
-
-## Bivariate probit
-
-From `probit`: an intercept and 10 regressors in each equation, with standard errors. gretl also tests ρ = 0,
-which we do on request.
+Two equations of ten regressors, with standard errors (`probit`). gretl always tests ρ = 0 too.
 
 {probit}
 
-{probit memory}
+{multivariate_probit}
 
-{probit selection}
+## Copula fits
 
-## Fits under `grad` and `vmap`
+Our times include standard errors, and the peers' do not. The t copula of two columns (`t_fit`):
 
-From `traced_fits`, in float64. The probit has 10 regressors in each equation and a third of its weights at
-0, and the gradient is in both designs and the weights.
+{t_fit}
 
-{traced_fits}
+Polychoric correlations (`polychoric`):
 
-## Polychoric correlations
+{polychoric race}
 
-From `polychoric`. Our time includes standard errors, and lavaan's does not.
+## Other functions
 
-{polychoric}
+The skew normal and Student's t on 10⁵ points (`univariate`):
 
-## Arbitrary precision
+{univariate}
 
-From `precise`. Where the two disagree, `mpmath.quad` is wrong: its error is absolute, so it loses the tails.
-The last two columns count the right bits at the point of least agreement, up to the 90 that we trust of an
-[independent quadrature](accuracy.md).
+Arbitrary precision (`precise`):
 
-{precise}
+{precise cdf}
+
+The modules `few_dimensions`, `censored`, `multivariate_t`, `traced_fits` and `imputation` time other calls.
+The peers need Debian's `r-cran-pbivnorm`, `r-cran-mvtnorm`, `r-cran-lavaan` and `gretl`, and SciPy 1.18.
 """
 
 

@@ -6,6 +6,7 @@ of the same shape. Our time includes standard errors, and lavaan's does not.
 
 import shutil
 import subprocess
+import sys
 import tempfile
 import timeit
 from pathlib import Path
@@ -52,14 +53,17 @@ def run_lavaan(frame):
     return np.nan, np.nan
 
 
-def main():
+def race():
     name, frame = ("bfi", pd.read_csv(BFI).iloc[:, :25]) if BFI.exists() else ("simulated", simulate(25))
     first, later = seconds(frame, 1), seconds(frame, 15)
     peer, expected = run_lavaan(frame)
     gap = np.max(abs(np.asarray(copula.correlation_matrix(frame, True).corr) - expected))
     print("| 25 items | lavaan | First call | Once compiled | lavaan over ours | Largest difference |")
     print("| --- | ---: | ---: | ---: | ---: | ---: |")
-    print(f"| {name} | {peer:.3f} s | {first:.2f} s | {later:.3f} s | {peer / later:.0f}× | {gap:.0e} |\n")
+    print(f"| {name} | {peer:.3f} s | {first:.2f} s | {later:.3f} s | {peer / later:.0f}× | {gap:.0e} |")
+
+
+def sizes():
     print("| Simulated items | Pairs | Time | Time per pair |\n| ---: | ---: | ---: | ---: |")
     for items in (25, 50, 100, 250):
         pairs, elapsed = items * (items - 1) // 2, seconds(simulate(items), 3)
@@ -67,4 +71,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    for table in sys.argv[1:] or ("race", "sizes"):
+        {"race": race, "sizes": sizes}[table]()
+        print()

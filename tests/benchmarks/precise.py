@@ -1,10 +1,11 @@
-"""Time `jax_bvn.precise` beside `mpmath.quad`. Run as `python -m tests.benchmarks.precise`.
+"""Time `jax_bvn.precise` beside `mpmath.quad`. Run as `python -m tests.benchmarks.precise [FUNCTION]`.
 
 The peer integrates the shortest smooth form of each function with mpmath's default rule. Its nodes are
 cached before the clock starts, and it is not asked for relative accuracy, which it loses in the tails.
 """
 
 import math
+import sys
 import time
 
 import mpmath
@@ -66,7 +67,7 @@ def common_bits(value, other):
 
 
 def compare(ours, peer, points, bits):
-    """Return both times, the fewest bits on which the two agree, and how many of each are right there."""
+    """Return both times, and how many bits of each are right at the point where they agree least."""
     with mpmath.workprec(bits):
         values = [(ours(*point, bits=bits), peer(*point), point) for point in points]
         *worst, point = min(values, key=lambda entry: common_bits(entry[1], entry[0]))
@@ -76,27 +77,25 @@ def compare(ours, peer, points, bits):
         ]
         true = getattr(quadrature, ours.__name__)(*point)
         right = [min(common_bits(value, true), REFERENCE_BITS) for value in worst]
-        return *np.min(rounds, axis=0), common_bits(worst[1], worst[0]), right
+        return *np.min(rounds, axis=0), right
 
 
-def main():
+def main(*functions):
     rows = []
     for bits in REPEATS:
         for label, ours, peer, points in workloads():
-            our_time, peer_time, agreement, right = compare(ours, peer, points, bits)
+            if functions and ours.__name__ not in functions:
+                continue
+            our_time, peer_time, right = compare(ours, peer, points, bits)
             speed = f"{our_time * 1e3:.3f}", f"{peer_time / our_time:.0f}×"
-            rows.append([f"`{ours.__name__}`", label, bits, *speed, agreement, *right])
-    header = [
-        "Function",
-        "Workload",
-        "Bits",
-        "`precise`, ms",
-        "`mpmath.quad` over ours",
-        "Fewest bits agreeing",
-    ]
-    print(f"mpmath {mpmath.__version__} with its {mpmath.libmp.BACKEND} backend, mean of {POINTS} points.\n")
-    print(markdown([*header, "right there: `precise`", "`quad`"], rows))
+            rows.append([f"`{ours.__name__}`", label, bits, *speed, *right])
+    header = ["Function", "Workload", "Bits", "ms", "`mpmath.quad`", "our right bits", "its right bits"]
+    print(markdown(header, rows))
+    print(
+        f"\nRight bits are counted up to {REFERENCE_BITS}, where the two agree least among {POINTS} points. "
+        f"mpmath {mpmath.__version__} ran on {mpmath.libmp.BACKEND}."
+    )
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

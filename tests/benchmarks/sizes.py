@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import jax_bvn as bvn
 from tests.benchmarks import peers
 from tests.benchmarks.kernel import draw, on_device, with_gradient
-from tests.benchmarks.timing import best_times
+from tests.benchmarks.timing import best_times, keep_freed_memory
 
 PICTURE = Path(__file__).parents[2] / "docs" / "images" / "speed.png"
 SIZES = [10**power for power in range(7)]
@@ -38,6 +38,7 @@ def seconds(size):
 
 
 def main():
+    keep_freed_memory()
     jax.config.update("jax_enable_x64", True)
     times = {size: seconds(size) for size in SIZES}
     figure, axes = plt.subplots(figsize=(9.5, 4.2), layout="constrained")

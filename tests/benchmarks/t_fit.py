@@ -1,6 +1,5 @@
 """Race `copula.fit(family="t")` against pyvinecopulib: python -m tests.benchmarks.t_fit"""
 
-import time
 from functools import partial
 
 import numpy as np
@@ -16,7 +15,7 @@ from tests.support import SHARED_FITS
 def samples():
     if (path := SHARED_FITS / "eustock.csv").exists():
         yield "DAX and SMI", np.diff(np.log(pd.read_csv(path)[["DAX", "SMI"]]), axis=0)
-    for size in (200, 2000, 100_000):
+    for size in (200, 100_000):
         yield "simulated", t_rows(size, 0.6, 4)
 
 
@@ -36,12 +35,6 @@ def race(name, points):
 
 def main():
     ranks = [(name, copula.pseudo_observations(rows)) for name, rows in samples()]
-    start = time.perf_counter()
-    copula.fit(*ranks[0][1].T, family="t")
-    print(
-        f"ρ and ν from ranks. Our time includes standard errors, and pyvinecopulib's does not. The first "
-        f"call takes {time.perf_counter() - start:.1f} s, and compiles for any number of rows.\n"
-    )
     header = ["Data", "Rows", "ours", "pyvinecopulib", "ratio", "Our log-likelihood less theirs"]
     print(markdown(header, [race(*race_arguments) for race_arguments in ranks]))
 
