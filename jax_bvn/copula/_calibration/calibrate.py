@@ -108,6 +108,21 @@ def calibrate(
     DataWarning, FitWarning
         If the data look misread, or say nothing of some pair.
 
+    Notes
+    -----
+    Factors that explain a variable entirely leave no standard errors. Nor does a correlation that the data
+    drive to -1 or 1, as with a repeated column, and then `converged` is False. The rows of `targets` are
+    matched to its columns by label.
+
+    For the Gaussian copula with factors, `se` is the sandwich error of the pairwise likelihood. For a full
+    matrix it is each pair's own error, which does not hold if the matrix is singular.
+
+    For a t copula of data, each row counts with the density of the values that it has. Tied values are taken
+    as their mean rank, with a warning if ties are heavy. The standard errors are the sandwich of Genest,
+    Ghoudi and Rivest (1995), which allows for the ranks. It needs the whole Hessian, so the limit is 5,000
+    correlations or loadings: a full matrix of 100 columns. If the Gaussian copula fits as well, `df` is inf,
+    with a `BoundaryWarning`.
+
     Examples
     --------
     >>> from jax_bvn import copula

@@ -114,6 +114,30 @@ def calibrate_arrays(
         Bad values raise nothing: they give `Status.INVALID` and NaN. A fit that did not converge has NaN
         derivatives.
 
+    Notes
+    -----
+    The `status` is one of these.
+
+    - `CONVERGED`: a further step would gain less than rounding. The matrix may be singular, or a loading 1.
+    - `NOT_CONVERGED`: the steps ran out.
+    - `BOUNDARY`: the data drive a correlation to -1 or 1.
+    - `FLAT`: the data say nothing of some pair, and no factors fill in for it.
+    - `INVALID`: infinite values, unknown levels, a constant column, negative weights, or `targets` or `df`
+      that `calibrate` refuses.
+
+    A continuous column is taken for normal, with no check. For ranks, pass its normal scores.
+
+    If `weights` sum to under half the number of their rows, they are scaled up to that. A level with no
+    weight is passed over, so a resample may lack one. The derivative in the weight of a row at such a level
+    is NaN.
+
+    Where many fits are equally good, as with too many factors, the loadings and the correlations of pairs
+    with no data or target have NaN derivatives. So has all of a fit that follows a target to its Fréchet
+    bound. The two triangles of `targets` may differ by 0.1%, which lets a finite difference move one entry.
+
+    This function compiles for each shape, and holds a term for every row of every pair of a continuous and
+    an ordinal column. For one large fit, `calibrate` is quicker and takes less memory.
+
     Examples
     --------
     >>> from jax_bvn import copula

@@ -58,6 +58,12 @@ def nearest_correlation(corr: Any, *, min_eigenvalue: Any = 1e-8) -> Any:
     DataWarning
         If the diagonal is not 1, as in a covariance matrix. It is replaced, and nothing is scaled.
 
+    Notes
+    -----
+    The result has a Cholesky factor in the precision of `corr`. So to use a float64 matrix in float32, cast
+    it before you repair it. A traced matrix gives NaN if it is not finite, or too far from any correlation
+    matrix for its precision: in float32, from entries of about 1e4.
+
     Examples
     --------
     >>> from jax_bvn import copula

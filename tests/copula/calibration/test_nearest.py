@@ -76,6 +76,18 @@ def test_two_derivatives_hold_at_repeated_eigenvalues(x64, outer):
     assert np.isnan(both(np.nan, matrices)).all()
 
 
+@pytest.mark.sweep
+def test_the_third_derivative(x64):
+    first, second, mixture = np.random.default_rng(0).uniform(-1.5, 1.5, (3, 4, 4))
+
+    def along(step, repair=copula.nearest_correlation):
+        return (repair(symmetric(second) + step * (symmetric(first) - np.eye(4))) * mixture).sum()
+
+    values = [along(step, by_alternating_projections) for step in (-2e-3, -1e-3, 1e-3, 2e-3)]
+    third = jax.jit(jax.jacfwd(jax.jacfwd(jax.jacfwd(along))))(0.0)
+    assert third == pytest.approx(np.dot(values, [-1, 2, -2, 1]) / 2e-9, rel=1e-3)
+
+
 @pytest.mark.slow
 def test_the_derivative_in_the_floor():
     """In two dimensions the least eigenvalue is 1 - |rho|."""
