@@ -11,7 +11,7 @@ from importlib import import_module as _import_module
 from jax_bvn import multivariate_normal
 from jax_bvn._functions import cdf, log_rectangle, logcdf, logpdf, logsf, owens_t, pdf, rectangle, sf
 
-__version__ = "0.2.0"
+__version__ = "0.4.0"
 __all__ = [
     "cdf",
     "log_rectangle",
