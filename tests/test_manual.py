@@ -119,7 +119,7 @@ def test_the_prose_is_within_12000_words():
 
 
 def public_names(module):
-    """Yield the full name of each export, and of the methods, properties and fields of those that are classes."""
+    """Yield the full name of each export, and of the methods, properties and fields of each class."""
     for name in module.__all__:
         value = getattr(module, name)
         if inspect.ismodule(value):

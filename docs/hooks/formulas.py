@@ -11,6 +11,12 @@ from mkdocs.structure.pages import Page
 log = get_plugin_logger("formulas")
 # What pymdownx.arithmatex makes of $$...$$, a div, and of $...$, a span.
 FORMULA = re.compile(r'<(div|span) class="arithmatex">\\[\[(](.*?)\\[\])]</\1>', re.DOTALL)
+# Where latex2mathml departs from TeX: upright Greek capitals, and the spaces after ";" and in "log x".
+TYPOGRAPHY = {
+    r"<mi>(&#x003(?:9[1-9A-F]|A\d);)</mi>": r'<mi mathvariant="normal">\1</mi>',
+    r"<mi>;</mi>": "<mo>;</mo>",
+    r"(<mi>[a-z]{2,}</mi>)(?=<mi\b|<msub)": r'<mrow>\1<mspace width="0.17em"/></mrow>',
+}
 
 
 def on_page_content(content: str, *, page: Page, **_: Any) -> str:
@@ -21,6 +27,8 @@ def on_page_content(content: str, *, page: Page, **_: Any) -> str:
         mathml = convert(tex, display="block" if tag == "div" else "inline")
         if unknown := re.findall(r"\\[a-zA-Z]+", mathml):
             log.warning(f"{page.file.src_uri}: latex2mathml does not know {', '.join(unknown)}.")
+        for pattern, replacement in TYPOGRAPHY.items():
+            mathml = re.sub(pattern, replacement, mathml)
         return f'<{tag} class="formula">{mathml}</{tag}>'
 
     return FORMULA.sub(to_mathml, content)
