@@ -1,8 +1,9 @@
 """The bivariate normal integral and Owen's T for JAX.
 
-To read how Φ₂ is computed, start at `_bivariate/cdf.py`. Komelj's recursion is `komelj_series.py` beside it.
+`import jax_bvn as bvn` also gives the modules, such as `bvn.probit` and `bvn.copula`. Those other than
+`multivariate_normal` load on first use, as some need more than JAX.
 
-The modules other than `multivariate_normal` load on first use, as some need more than JAX.
+To read how Φ₂ is computed, start at `_bivariate/cdf.py`. Komelj's recursion is `komelj_series.py` beside it.
 """
 
 import typing as _typing

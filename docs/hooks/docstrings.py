@@ -42,7 +42,17 @@ def section(title: str, body: str, parent: griffe.Object) -> griffe.DocstringSec
     return griffe.DocstringSectionText(f'<p><span class="doc-section-title">{title}:</span></p>\n\n{body}')
 
 
-class SectionsAsWritten(griffe.Extension):
+class AsWritten(griffe.Extension):
+    def on_class_members(self, *, cls: griffe.Class, **_: Any) -> None:
+        """Show NumPyro's `lazy_property` and `dependent_property` as properties, and not as methods."""
+        for name, method in cls.functions.items():
+            if any(decorator.callable_path.endswith("_property") for decorator in method.decorators):
+                attribute = griffe.Attribute(
+                    name, lineno=method.lineno, docstring=method.docstring, annotation=method.returns
+                )
+                attribute.labels.add("property")
+                cls.set_member(name, attribute)
+
     def on_object(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring is None or not HEADER.search(obj.docstring.value):
             return

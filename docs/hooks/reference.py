@@ -35,7 +35,10 @@ def exports(module: griffe.Module) -> dict[str, griffe.Alias | griffe.Object]:
 
 def class_options(cls: griffe.Alias | griffe.Object) -> dict[str, Any]:
     """Return what mkdocstrings is to show of a class. Fields that its docstring lists are not repeated."""
-    described = re.findall(r"\w+", " ".join(re.findall(r"^([\w, ]+) : ", cls.docstring.value, re.MULTILINE)))
+    docstring = cls.docstring.value if cls.docstring else ""
+    attributes = re.search(r"^Attributes\n-+\n(.*?)(^\w+\n---|\Z)", docstring, re.DOTALL | re.MULTILINE)
+    terms = re.findall(r"^\w[\w, ]*", attributes[1], re.MULTILINE) if attributes else []
+    described = re.findall(r"\w+", " ".join(terms))
     members = [
         name
         for name, member in cls.all_members.items()
