@@ -67,7 +67,7 @@ markdown_extensions:
       permalink: true
       slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } } # GitHub's anchors.
 
-hooks: [docs/hooks/links.py, docs/hooks/reference.py, docs/hooks/formulas.py]
+hooks: [docs/hooks/links.py, docs/hooks/reference.py, docs/hooks/formulas.py, docs/hooks/tables.py]
 exclude_docs: /hooks/
 watch: [README.md, examples, jax_bvn]
 
