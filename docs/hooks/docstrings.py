@@ -17,6 +17,8 @@ HEADER = re.compile(r"^(\w[\w ]*)\n-{3,}$", re.MULTILINE)
 FIELD = re.compile(r"^(\S.*)((?:\n(?: .*)?$)*)", re.MULTILINE)
 NAMED_FIELDS = {"Parameters", "Other Parameters", "Attributes", "See Also"}
 TYPED_FIELDS = {"Returns", "Yields", "Raises", "Warns"}
+# reference.py turns the first of these into an anchor, and the second into a link.
+NAME_STYLES = {"Attributes": r'<b data-attribute="\g<0>">\g<0></b>', "See Also": r"`\g<0>`"}
 
 
 def definition(title: str, field: str, description: str) -> str:
@@ -28,9 +30,8 @@ def definition(title: str, field: str, description: str) -> str:
     kind = re.sub(
         r"(?<![\w.`])([A-Z]\w*(Result|Warning)|Result|Bracket)\b", r"`\1`", html.escape(kind, False)
     )
-    # An attribute gets an anchor, which `reference.py` completes with the public name of its class.
-    bold = r'<b data-attribute="\g<0>">\g<0></b>' if title == "Attributes" else r"<b>\g<0></b>"
-    term = " : ".join(filter(None, [re.sub(r"[\w.]+", bold, names.replace("*", r"\*")), kind]))
+    style = NAME_STYLES.get(title, r"<b>\g<0></b>")
+    term = " : ".join(filter(None, [re.sub(r"[\w.]+", style, names.replace("*", r"\*")), kind]))
     return f"{term}\n:   {indent(dedent(description), '    ').strip()}"
 
 

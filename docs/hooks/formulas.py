@@ -11,9 +11,10 @@ from mkdocs.structure.pages import Page
 log = get_plugin_logger("formulas")
 # What pymdownx.arithmatex makes of $$...$$, a div, and of $...$, a span.
 FORMULA = re.compile(r'<(div|span) class="arithmatex">\\[\[(](.*?)\\[\])]</\1>', re.DOTALL)
-# Where latex2mathml departs from TeX: upright Greek capitals, and the spaces after ";" and in "log x".
+# Where latex2mathml departs from TeX: upright Greek capitals, and the spaces in "(-x)", "x; y" and "log x".
 TYPOGRAPHY = {
     r"<mi>(&#x003(?:9[1-9A-F]|A\d);)</mi>": r'<mi mathvariant="normal">\1</mi>',
+    r"(&#x00028;</mo>)<mo>(?=&#x02212;)": r'\1<mo form="prefix">',
     r"<mi>;</mi>": "<mo>;</mo>",
     r"(<mi>[a-z]{2,}</mi>)(?=<mi\b|<msub)": r'<mrow>\1<mspace width="0.17em"/></mrow>',
 }
