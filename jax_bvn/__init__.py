@@ -1,8 +1,9 @@
 """The bivariate normal integral and Owen's T for JAX.
 
-To read how Φ₂ is computed, start at `_bivariate/cdf.py`. Komelj's recursion is `komelj_series.py` beside it.
+`import jax_bvn as bvn` also gives the modules, such as `bvn.probit` and `bvn.copula`. Those other than
+`multivariate_normal` load on first use, as some need more than JAX.
 
-The modules other than `multivariate_normal` load on first use, as some need more than JAX.
+To read how Φ₂ is computed, start at `_bivariate/cdf.py`. Komelj's recursion is `komelj_series.py` beside it.
 """
 
 import typing as _typing
@@ -11,7 +12,7 @@ from importlib import import_module as _import_module
 from jax_bvn import multivariate_normal
 from jax_bvn._functions import cdf, log_rectangle, logcdf, logpdf, logsf, owens_t, pdf, rectangle, sf
 
-__version__ = "0.2.0"
+__version__ = "0.4.0"
 __all__ = [
     "cdf",
     "log_rectangle",
