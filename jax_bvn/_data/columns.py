@@ -6,6 +6,7 @@ index its `levels`, as a pandas categorical does. The file has three parts:
 1. `Column` itself.
 2. `decode`, which copies a list, an array, or a pandas, polars or Arrow series into a `Column` literally. The
    text "." is still a level there. A column of plain numbers is decoded without importing pandas.
+   `decode_offsets` does the same for times and long integers, which a float64 would round.
 3. Questions about a single level: does this text spell a number, or a missing value? `reading` uses them to
    interpret a decoded column.
 """
@@ -14,9 +15,10 @@ import re
 import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -29,6 +31,8 @@ Level = bool | int | float | str
 MAX_LEVELS = 100
 # From here on a float64 skips integers, so two identifiers of 18 digits may round to the same number.
 EXACT_INTEGER_LIMIT = 2**53
+
+_DATE, _DURATION = date | np.datetime64, timedelta | np.timedelta64
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,10 @@ class Column:
     declared
         Whether the user listed the levels, or called the column "continuous", in the option `levels`. Then
         neither its values nor their order are warned about.
+    origin
+        What was subtracted from the numbers to keep their last digits. See `decode_offsets`.
+    holds
+        What the numbers stand for. Dates and durations are in nanoseconds, dates since 1970 in UTC.
     """
 
     name: str
@@ -53,6 +61,8 @@ class Column:
     levels: tuple[Any, ...] | None = None
     ordered: bool = False
     declared: bool = False
+    origin: int = 0
+    holds: Literal["numbers", "dates", "durations"] = "numbers"
 
     @property
     def boolean(self) -> bool:
@@ -69,6 +79,12 @@ class Column:
         """A mask of the rows whose value is not missing."""
         return ~np.isnan(self.values)
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether the column has exactly one distinct value, besides any that are missing."""
+        lowest = np.fmin.reduce(self.values, initial=np.nan)
+        return bool(lowest == np.fmax.reduce(self.values, initial=np.nan))
+
     def take(self, rows: Any) -> "Column":
         """Return the column in some rows, given as a mask, positions or a slice. All levels are kept."""
         return replace(self, values=self.values[rows])
@@ -81,8 +97,8 @@ class Column:
         if (is_word := np.isnan(numbers) & self.present).any():
             words = self.take(is_word).observed_levels().levels or ()
             raise ValueError(
-                f"{self.name!r} must hold numbers, but holds {reprs(words, 4)}. Replace those values with "
-                "numbers, or with NaN if they are missing."
+                f"{self.name!r} must hold numbers, but holds {reprs(words, 4)}. "
+                f"{advice_for_text(words[0], self.name)}"
             )
         return numbers
 
@@ -178,6 +194,51 @@ def decode(values: Any, name: str, exact_integers: bool = False) -> tuple[Column
     )
 
 
+def decode_offsets(values: Any, name: str) -> Column | None:
+    """Return dates, durations or long integers as distances from one in their middle. Else return None.
+
+    The subtraction is exact, so times that are a nanosecond apart stay apart.
+    """
+    if getattr(getattr(values, "dtype", None), "name", None) == "category":
+        return None
+    array = _as_vector(values, name, exact_integers=True)
+    # This rules out plain numbers and text at little cost. Long integers come as objects.
+    kinds = set(map(type, array)) if array.dtype.kind == "O" else {array.dtype.type}
+    if not any(issubclass(kind, _DATE | _DURATION) or kind is int for kind in kinds):
+        return None
+    try:
+        codes, labels = decode_labels(values, name)
+    except TypeError:  # `decode` knows what to do with objects that cannot be hashed.
+        return None
+    is_present = np.array([not is_missing_text(label, among_numbers=True) for label in labels], bool)
+    labels = labels[is_present]
+    if not len(labels):
+        return None if array.dtype.kind == "O" else Column(name, codes)
+
+    holds: Any = "numbers"
+    if all(isinstance(label, _DATE) for label in labels):
+        holds, integers = "dates", _nanoseconds(pandas.to_datetime(labels, utc=True).values)
+    elif all(isinstance(label, _DURATION) for label in labels):
+        holds, integers = "durations", _nanoseconds(pandas.to_timedelta(labels).values)
+    elif all(isinstance(label, int | np.integer) for label in labels):
+        integers = list(map(int, labels))
+    else:
+        return None
+    # With its last 12 bits cleared, the origin can be added back to a code such as -2⁶³ without rounding.
+    origin = sorted(integers)[len(integers) // 2] >> 12 << 12
+    if holds == "numbers" and abs(origin) < EXACT_INTEGER_LIMIT:
+        return None
+    offsets = np.full(len(is_present), np.nan)
+    offsets[is_present] = [float(integer - origin) for integer in integers]
+    return Column(name, look_up(offsets, codes), origin=origin, holds=holds)
+
+
+def _nanoseconds(times: np.ndarray) -> list[int]:
+    """Return NumPy's times as Python's integers, in which the year 9999 does not overflow."""
+    per_tick = int(np.timedelta64(1, np.datetime_data(times.dtype)[0]) / np.timedelta64(1, "ns"))  # type: ignore[call-overload]
+    return [ticks * per_tick for ticks in times.astype("int64").tolist()]
+
+
 def decode_labels(values: Any, name: str) -> tuple[np.ndarray, Any]:
     """Return the codes and the distinct labels of a column of any labels, such as dates or tuples."""
     if isinstance(values, list):  # NumPy would make a matrix of a list of tuples.
@@ -244,8 +305,13 @@ def _decode_objects(values: np.ndarray, name: str) -> Column:
 # What Stata, SAS, spreadsheets, databases and str() write for a missing value: "", ".", ".a", "<NA>", "\N",
 # "#DIV/0!". R's "NA" may also be North America, so `reading` decides on it from the other levels.
 _MISSING = re.compile(r"|\.[a-z]?|nan|NaN|NaT|<NA>|NULL|null|\\N|#(N/A|NULL!|VALUE!|DIV/0!|NUM!|REF!|NAME\?)")
-# "n/a", "N.A.", "None", "--" or "?" could be an answer in a column of words, but not in one of numbers.
-_MISSING_AMONG_NUMBERS = re.compile(r"n[./]?a\.?|nan|none|null|missing|[-–—.?*]+")
+# "n/a", "N.A.", "None", "--" or "?" could be an answer in a column of words, but not in one of numbers. Nor
+# could a spreadsheet's other errors, in any language: "#SPILL!", "#WERT!".
+_MISSING_AMONG_NUMBERS = re.compile(r"n[./]?a\.?|nan|none|null|missing|[-–—.?*]+|#\S+[!?]")
+# "2024-01-31", "31/01/2024", "31.1.24", "31jan2024" or "12:30", and whatever follows.
+_DATE_OR_TIME = re.compile(r"(\d{4}-\d\d|\d+([-/.])\d\d?\2\d+|\d+[- ]?[a-z]{3}[- ]?\d+|\d+:\d\d)([\st:-].*)?")
+# "1,5", "1,200.50", "1 200", "$12", "12 €", "15%" or "(300)".
+_FORMATTED_NUMBER = re.compile(r"[-+(\s$€£¥₹]*\d[\d.,'\s]*[)\s%$€£¥₹]*")
 # "12", "-1.5", ".5", "1e-3" or "inf", but not "1,200", "1_200" or "nan".
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf")
 # A survey's labels for no answer: "DK/NA", "Refused", "Don't know (vol.)", "Prefer not to say".
@@ -294,6 +360,30 @@ def is_missing_text(level: Level, among_numbers: bool = False) -> bool:
         _MISSING.fullmatch(without_padding(level))
         or (among_numbers and _MISSING_AMONG_NUMBERS.fullmatch(casefolded(level)))
     )
+
+
+def is_date_text(level: Level) -> bool:
+    """Tell whether a level is text that spells a date or a time."""
+    return isinstance(level, str) and bool(_DATE_OR_TIME.fullmatch(casefolded(level)))
+
+
+def is_formatted_number(level: Level) -> bool:
+    """Tell whether a level is text that spells a number, perhaps with separators, a currency or a percent."""
+    return isinstance(level, str) and bool(_FORMATTED_NUMBER.fullmatch(casefolded(level)))
+
+
+def advice_for_text(text: Level, name: str) -> str:
+    """Return the remedy for `text` that stands in the column `name`, where a number should."""
+    if casefolded(text) == casefolded(name):
+        return "That is its own name, so drop the rows that repeat the header."
+    if is_date_text(text):
+        return "Convert dates and times that are text, as with pandas.to_datetime or to_timedelta."
+    if is_formatted_number(text):
+        return (
+            "Remove any currency or percent signs, and tell the reader what the separators mean, as with "
+            "decimal=',' or thousands=',' in pandas.read_csv."
+        )
+    return "Replace such text with numbers, or with NaN if it is missing."
 
 
 def is_non_answer(level: Level) -> bool:

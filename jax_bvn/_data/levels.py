@@ -17,7 +17,18 @@ from typing import Any
 
 import numpy as np
 
-from jax_bvn._data.columns import MAX_LEVELS, Column, Level, as_number, casefolded, is_non_answer
+from jax_bvn._data.columns import (
+    MAX_LEVELS,
+    Column,
+    Level,
+    advice_for_text,
+    as_number,
+    casefolded,
+    is_date_text,
+    is_formatted_number,
+    is_missing_text,
+    is_non_answer,
+)
 from jax_bvn._data.reading import missing_codes, warn_of_suspect_values
 from jax_bvn._messages import DataWarning, reprs, warn
 
@@ -53,9 +64,12 @@ def rank_levels(column: Column, doubts: OrderAmbiguities | None = None) -> Colum
     if len(levels) < 2:
         state = f"is constant (always {levels[0]!r})" if levels else "has no values"
         raise ValueError(f"{name!r} {state} in the rows used. It must take at least two values.")
+    if len(levels) > (MAX_LEVELS if column.ordered else 2):
+        _refuse_numbers_as_text(name, levels)
     if len(levels) > MAX_LEVELS:
         raise ValueError(
-            f"{name!r} has {len(levels)} levels, so it looks continuous. Group it into at most {MAX_LEVELS}."
+            f"{name!r} has {len(levels)} levels ({reprs(levels, 3)}), so it looks continuous, or like an "
+            f"identifier. Group it into at most {MAX_LEVELS}, or drop it."
         )
     if np.inf in levels or -np.inf in levels:
         raise ValueError(f"{name!r} holds infinite values. Correct them, or set them to NaN.")
@@ -92,6 +106,29 @@ def warn_of_guessed_orders(doubts: OrderAmbiguities) -> None:
         f"levels={option}, or reorder those, lowest first.",
         DataWarning,
     )
+
+
+def _refuse_numbers_as_text(name: str, levels: tuple[Level, ...]) -> None:
+    """If most levels spell numbers or dates, raise an error that names the text that is no number."""
+    texts = [level for level in levels if as_number(level) is None]
+    if not texts:
+        if len(levels) > MAX_LEVELS and isinstance(levels[0], str):
+            raise ValueError(
+                f"{name!r} holds {len(levels)} different numbers as text, such as {reprs(levels, 3)}. If "
+                "they are amounts, convert them, as with pandas.to_numeric. If they are labels, drop it."
+            )
+        return
+    words = [text for text in texts if not (is_formatted_number(text) or is_date_text(text))]
+    if 2 * len(words) < len(levels):
+        # "n/a" would be missing among numbers, so it is not the cause.
+        culprits = [word for word in words if not is_missing_text(word, among_numbers=True)]
+        culprits += [text for text in texts[: MAX_LEVELS + len(words)] if text not in words]
+        shown = culprits[:3] or words[:3]
+        raise ValueError(
+            f"{name!r} looks like numbers or dates, but holds text such as {reprs(shown)}, which is no "
+            f"number. {advice_for_text(shown[0], name)} If these are categories, list them from lowest to "
+            "highest in the option levels."
+        )
 
 
 def _order_words(column: Column) -> tuple[tuple[Level, ...], str | None]:

@@ -3,12 +3,13 @@
 The rules are in docs/data.md. The entry point depends on what is known of the column in advance:
 
     `read_column`     nothing, or what the user declared in the option `levels`
+    `read_relative`   that only its differences matter, as in a correlation, so that it may hold times
     `read_variable`   that a formula reads it
     `read_numbers`    that it holds numbers, as weights do
     `read_as_levels`  its levels, as in new data for a fitted model
 
-The second half of the file looks for the numbers that surveys use for a missing answer, such as -99. Those
-only cause a warning, and are never removed.
+The second half of the file looks for the numbers that surveys and programs use for a missing value, such as
+-99 and -2⁶³. Those only cause a warning, and are never removed.
 """
 
 import re
@@ -22,9 +23,11 @@ from jax_bvn._data.columns import (
     EXACT_INTEGER_LIMIT,
     Column,
     Level,
+    advice_for_text,
     as_number,
     casefolded,
     decode,
+    decode_offsets,
     is_missing_text,
     spelling_key,
     to_builtin,
@@ -62,6 +65,14 @@ def read_column(values: Any, name: str, levels: Any = None) -> Column:
             "Add them to it, or replace them with NaN if they are missing."
         )
     return replace(column, ordered=True, declared=True)
+
+
+def read_relative(values: Any, name: str, levels: Any = None) -> Column:
+    """Read a column as `read_column` does, but times and long integers as distances from `Column.origin`."""
+    is_continuous = isinstance(levels, str) and levels == "continuous"
+    if (levels is None or is_continuous) and (column := decode_offsets(values, name)) is not None:
+        return replace(column, declared=is_continuous)
+    return read_column(values, name, levels)
 
 
 def read_variable(values: Any, name: str, is_factor: bool) -> Column:
@@ -149,9 +160,10 @@ def _interpret(decoded: Column, is_categorical: bool) -> Column:
     if is_numeric and not _are_numeric_labels(decoded.levels):
         return Column(decoded.name, column.numbers())
     if numbers := [level for level in levels if not isinstance(level, str)]:
+        culprits = [word for word in words if not is_missing_text(word, among_numbers=True)] or words
         raise ValueError(
-            f"{decoded.name!r} mixes text such as {reprs(words, 3)} with numbers such as {numbers[0]!r}. "
-            "Make it one or the other, with NaN for missing values."
+            f"{decoded.name!r} mixes text such as {reprs(culprits, 3)} with numbers such as {numbers[0]!r}. "
+            f"{advice_for_text(culprits[0], decoded.name)}"
         )
     if not levels:  # Every value is missing.
         return Column(decoded.name, column.values)
@@ -188,8 +200,16 @@ def _merge_spellings(column: Column) -> Column:
     return column.renamed([commonest[casefolded(level)] for level in levels])
 
 
-# Missing-value codes. A number is suspect if it is a customary code, lies at an end of the column's range,
-# and stands well apart from the other values.
+# Missing-value codes. A number is suspect if it is
+#
+# 1. a limit of the 32-bit or 64-bit integers;
+# 2. a customary code that lies at an end of the column's range, and stands well apart from the other values;
+# 3. any value that lies vastly further out than the others, as 1e30 does.
+
+# NumPy's missing date is -2⁶³, R's missing integer -2³¹, netCDF's 1 - 2³¹, and Stata's 2³¹ - 27.
+_INTEGER_LIMITS = np.array(
+    [-(2**63), 2**63 - 1, 2**64 - 1, -(2**31), 1 - 2**31, 2**31 - 27, 2**31 - 1, 2**32 - 1], float
+)
 
 # 99, 98, 97, 88, 77, then 999, 998, 997, 888, 777, and so on up to nine digits.
 _LONG_CODES = [
@@ -202,6 +222,7 @@ _CUSTOMARY_CODES = np.array(
         *_LONG_CODES,
         *(-code for code in _LONG_CODES),
         *(99.9, 99.99, 999.9, -99.9, -99.99, -999.9),
+        *(-(2**15), 1 - 2**15, 2**15 - 27, 2**15 - 1, 2**16 - 1),  # The same limits in 16 bits.
         *(7, 8, 9),
         *range(-9, 0),
     ]
@@ -212,6 +233,10 @@ _MAX_CODES_AT_AN_END = 5
 _MIN_ROWS_AT_TOP_OF_SCALE = 10
 # Below more distinct amounts than this, such as wages, which are neither whole nor negative, -9 is a code.
 _FEW_AMOUNTS = 10
+# "Vastly" is so many times as far from the middle. Less will do for a value that repeats, as codes do and
+# outliers do not, and for a date, since dates have no long tails.
+_FAR_RATIO = 1000
+_FAR_RATIO_IF_REPEATED = 20
 
 
 def warn_of_suspect_values(name: str, values: list, remedy: str) -> None:
@@ -231,20 +256,50 @@ def warn_of_missing_codes(column: Column, mentioned: Any = (), remedy: str = "")
     """
     if column.declared:
         return
-    if codes := [code for code in missing_codes(column.values) if abs(code) not in mentioned]:
+    if column.holds == "numbers":
+        codes = [code for code in missing_codes(column.values + column.origin) if abs(code) not in mentioned]
+    else:
+        distinct, counts = np.unique(column.values[column.present], return_counts=True)
+        far = _far_values(distinct, (counts > 1) | (column.holds == "dates"))
+        unit = "datetime64[s]" if column.holds == "dates" else "timedelta64[s]"
+        codes = list(map(str, ((far + column.origin) / 1e9).round().astype(unit)))
+    if codes:
         warn_of_suspect_values(column.name, codes, f"{remedy}pass levels={{{column.name!r}: 'continuous'}}")
 
 
 def missing_codes(values: np.ndarray) -> list:
-    """Return the customary codes at either end of `values` that lie well outside all the rest."""
-    # Most columns are cleared by their minimum and maximum, without the cost of a sort.
-    extremes = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
-    if not any((extreme == _CUSTOMARY_CODES).any() for extreme in extremes):
-        return []
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    lowest = _trailing_codes(distinct[::-1], counts[::-1])
-    highest = _trailing_codes(distinct, counts)
-    return [to_builtin(code) for code in sorted({*lowest, *highest})]
+    """Return the values that may be codes for a missing value, by the three rules above."""
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    far = _far_values(distinct, counts > 1)
+    # A zero far below the rest is an amount of nothing.
+    codes = {*far[far != 0], *_INTEGER_LIMITS[np.isin(_INTEGER_LIMITS, [*distinct[:2], *distinct[-2:]])]}
+    if codes:
+        is_left = ~np.isin(distinct, list(codes))
+        distinct, counts = distinct[is_left], counts[is_left]
+    if np.isin([*distinct[:1], *distinct[-1:]], _CUSTOMARY_CODES).any():
+        codes |= {*_trailing_codes(distinct[::-1], counts[::-1]), *_trailing_codes(distinct, counts)}
+    return [to_builtin(code) if abs(code) <= 2**64 else float(code) for code in sorted(codes)]
+
+
+@np.errstate(over="ignore")
+def _far_values(distinct: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+    """Return the few of the sorted `distinct` values that lie beyond a vast gap, on either side.
+
+    The gap is the ratio of one distance from the median to the next smaller. A heavy tail has wide gaps of
+    its own, so the gap must also exceed the ratio of that smaller distance to a typical one.
+    """
+    if (size := len(distinct)) < 3:
+        return distinct[:0]
+    distances = abs(distinct - distinct[(size - 1) // 2])
+    order = np.argsort(distances, kind="stable")  # It merges two sorted runs, in linear time.
+    distances = distances[order]
+    for first in range(max(size - 2 * _MAX_CODES_AT_AN_END, size // 2, 2), size):
+        is_repeated = first > _FEW_AMOUNTS and repeats[order[first:]].any()
+        tail_ratio = distances[first - 1] / distances[first // 2]
+        least_gap = max(_FAR_RATIO_IF_REPEATED if is_repeated else _FAR_RATIO, tail_ratio)
+        if distances[first] > least_gap * distances[first - 1]:
+            return np.sort(distinct[order[first:]])
+    return distinct[:0]
 
 
 def _trailing_codes(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -3,16 +3,19 @@
 A table is a pandas or polars DataFrame, an Arrow table, a structured array or a dict of columns. An option
 such as `freq_weights` may name one of its columns, or hold values of its own. `Table.raw` takes either, and
 matches a pandas Series to the table's rows by label, and anything else by position.
+
+The end of the file looks for what a saved table holds besides its data: row numbers, and a row of totals.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.reading import read_column
-from jax_bvn._messages import reprs
+from jax_bvn._messages import DataWarning, reprs, warn
 
 
 class Table:
@@ -131,3 +134,76 @@ def _is_scalar(value: Any) -> bool:
 def _pandas_index(values: Any) -> Any:
     """Return the index of a pandas object, or None. Throughout the package, `iloc` is the sign of pandas."""
     return getattr(values, "index", None) if hasattr(values, "iloc") else None
+
+
+# What readers call an index that was saved with the data, and what people call an identifier.
+_INDEX_NAME = re.compile(
+    r"|unnamed: \d+|__\w+_\d+_*|index|level_0|row.?(names?|nr|number)|(.*[ _.])?id", re.I
+)
+# In fewer rows, the values 1, 2, 3, ... may well be data.
+_MIN_NUMBERED_ROWS = 20
+# Totals are sought in so many rows at the end, since a mean or a count may follow them.
+_FOOTER_ROWS = 3
+# A total was often taken before the values were rounded.
+_TOTAL_TOLERANCE = 1e-3
+# With fewer terms that are not 0, a value is too often their sum by chance.
+_MIN_TERMS = 5
+
+
+def warn_of_export_artefacts(columns: Sequence[Column]) -> None:
+    """Warn of columns that number the rows, and of a row of totals. Declared columns are taken on trust."""
+    numeric = [
+        column
+        for column in columns
+        if column.levels is None and column.holds == "numbers" and not column.declared
+    ]
+    names = [column.name for column in numeric if _numbers_the_rows(column)]
+    if 0 < len(names) < len(columns):  # An index needs data beside it.
+        warn(
+            f"{reprs(names)} seems to number the rows, as a saved index does, but was used as data. Drop it, "
+            f"or if it is data, pass levels={dict.fromkeys(names, 'continuous')}.",
+            DataWarning,
+        )
+    if numeric and (totals := _find_totals([column for column in numeric if not column.origin])):
+        row, names = totals
+        warn(
+            f"The row at position {row} seems to hold totals, since it is the sum of the others in "
+            f"{reprs(names)}, but was used as data. Drop it, or if it is data, name those columns in the "
+            f"option levels, as in levels={ {names[0]: 'continuous'} }.",
+            DataWarning,
+        )
+
+
+def _numbers_the_rows(column: Column) -> bool:
+    """Tell whether a column counts up from 0 or 1, or is named like an index and holds distinct integers."""
+    if _INDEX_NAME.fullmatch(column.name.strip()):
+        values = column.values[column.present]
+        return len(np.unique(values)) == len(values) > 2 and bool((values == values.round()).all())
+    values = column.values
+    return len(values) >= _MIN_NUMBERED_ROWS and values[0] in (0, 1) and (values[1:] == values[:-1] + 1).all()
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _find_totals(columns: list[Column]) -> tuple[int, list[str]] | None:
+    """Return the position of a row at either end that is the sum of the others, and the columns where it is.
+
+    One column is proof enough if its terms have one sign, since their sum then dwarfs them. Terms of both
+    signs can add up to an ordinary value, so they must be fractions, and most columns must agree.
+    """
+    filled_rows = np.flatnonzero(np.any([column.present for column in columns], axis=0))
+    if len(filled_rows) <= _MIN_TERMS:
+        return None
+    ends = [(row, slice(row)) for row in filled_rows[-_FOOTER_ROWS:]]
+    for row, others in *ends, (filled_rows[0], slice(filled_rows[0] + 1, None)):
+        certain, likely = [], []
+        for column in columns:
+            total, terms = column.values[row], column.values[others]
+            if abs(np.nansum(terms) - total) < _TOTAL_TOLERANCE * abs(total):
+                terms = terms[abs(terms) > 0]
+                if len(terms) >= _MIN_TERMS and abs(np.sign(terms).sum()) == len(terms):
+                    certain.append(column.name)
+                elif len(terms) >= _MIN_TERMS and (terms % 1).any():
+                    likely.append(column.name)
+        if certain or len(likely) > max(len(columns) / 2, 1):
+            return int(row), certain + likely
+    return None

@@ -12,6 +12,7 @@ and `sample_weights`, in that order, each None, the name of a column, or values.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -22,8 +23,8 @@ from jax_bvn._data.columns import MAX_LEVELS, Column
 from jax_bvn._data.counts import is_crosstab, is_raw_data, read_counts
 from jax_bvn._data.levels import OrderAmbiguities, rank_levels, warn_of_guessed_orders
 from jax_bvn._data.matrices import as_2d_array
-from jax_bvn._data.reading import read_column, warn_of_missing_codes
-from jax_bvn._data.tables import Table, is_table, name_of
+from jax_bvn._data.reading import read_column, read_relative, warn_of_missing_codes
+from jax_bvn._data.tables import Table, is_table, name_of, warn_of_export_artefacts
 from jax_bvn._data.weights import Weights, weighted_rows
 from jax_bvn._messages import DataWarning, reprs, warn
 
@@ -59,10 +60,23 @@ class Variables(NamedTuple):
         """The levels of each variable, or None if it is continuous."""
         return tuple(column.levels for column in self.columns)
 
+    def without_constants(self) -> "Variables":
+        """Return the variables that are not constant. Those of an array keep their positions as names."""
+        kept = [position for position, column in enumerate(self.columns) if not column.is_constant]
+        if len(kept) == len(self.columns):
+            return self
+        names = tuple(self.labels[position] for position in kept)
+        if len(kept) < 2:
+            constants = [label for label in self.labels if label not in names]
+            raise ValueError(
+                f"A correlation needs two columns that vary, but {reprs(constants)} is constant."
+            )
+        return Variables(names, [self.columns[position] for position in kept], self.weights)
+
 
 def _as_continuous(column: Column) -> Column:
     """Return a column as finite numbers, and warn of any that look like missing-value codes."""
-    column = Column(column.name, column.finite_numbers(), declared=column.declared)
+    column = replace(column, values=column.finite_numbers(), levels=None, ordered=False)
     warn_of_missing_codes(column)
     return column
 
@@ -81,8 +95,13 @@ def _as_ordinal_or_continuous(columns: list[Column], are_ordinal: Iterable[bool]
 # Any number of variables.
 
 
-def read_frame(data: Any, ordinal: Any, levels: Levels, *weights: Any) -> Variables:
-    """Read every column of a table or a matrix as a variable, except those that `weights` name."""
+def read_frame(
+    data: Any, ordinal: Any, levels: Levels, *weights: Any, allow_constants: bool = False
+) -> Variables:
+    """Read every column of a table or a matrix as a variable, except those that `weights` name.
+
+    With `allow_constants`, a column of one value, of whatever kind, becomes a continuous column of zeros.
+    """
     table = as_table(data, levels)
     names = non_weight_names(table, weights)
     if len(names) < 2:
@@ -104,6 +123,14 @@ def read_frame(data: Any, ordinal: Any, levels: Levels, *weights: Any) -> Variab
     kept, row_weights = weighted_rows(table, np.ones(table.size, bool), *weights)
     if not kept.all():
         columns = [column.take(kept) for column in columns]
+    if allow_constants:
+        columns = [
+            Column(column.name, np.where(column.present, 0, np.nan), declared=True)
+            if column.is_constant
+            else column
+            for column in columns
+        ]
+    warn_of_export_artefacts(columns)
     # A column that is declared but has no levels was declared "continuous", which overrides `ordinal`.
     are_ordinal = [
         column.levels is not None or (name in ordinal_names and not column.declared)
@@ -113,12 +140,12 @@ def read_frame(data: Any, ordinal: Any, levels: Levels, *weights: Any) -> Variab
     return Variables(tuple(names) if is_table(data) else None, columns, row_weights)
 
 
-def as_table(data: Any, levels: Levels) -> Table:
+def as_table(data: Any, levels: Levels, may_be_transposed: bool = True) -> Table:
     """Return the data as a `Table`. The columns of a matrix are named 0, 1, ..."""
     is_lazy_frame = hasattr(type(data), "collect")  # `Table` refuses it, with advice.
     if not is_table(data) and not is_lazy_frame and np.ndim(data) == 2:
         matrix = as_2d_array(data, "The data")
-        if len(matrix) <= _FEW_ROWS and matrix.shape[1] > 2 * len(matrix):
+        if may_be_transposed and len(matrix) <= _FEW_ROWS and matrix.shape[1] > 2 * len(matrix):
             warn(
                 f"The data were read as {len(matrix)} observations of {matrix.shape[1]} variables. If each "
                 "row is a variable, transpose them. If not, pass them with names, as a DataFrame or a dict.",
@@ -140,7 +167,12 @@ def read_columns(table: Table, names: list[Any], levels: Levels, chosen: set[Any
     A mapping of `levels` is already in the table. A single list applies to the chosen columns and to those of
     categories, or to every column if there are none of either.
     """
-    columns = [table.column(name) for name in names]
+    columns = [
+        table.column(name)
+        if name in chosen and str(name) not in table.levels
+        else read_relative(table.raw(name), str(name), table.levels.get(str(name)))
+        for name in names
+    ]
     if levels is None or isinstance(levels, Mapping):
         return columns
     are_ordinal = [

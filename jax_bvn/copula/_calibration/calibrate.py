@@ -34,10 +34,11 @@ from jax_bvn.copula._calibration.core import (
 )
 from jax_bvn.copula._calibration.errors import calibration_errors
 from jax_bvn.copula._calibration.objective import MatrixObjective, warm_up
-from jax_bvn.copula._calibration.result import CalibrationResult
+from jax_bvn.copula._calibration.result import CalibrationResult, for_all_columns
 from jax_bvn.copula._calibration.search import MatrixOptimum, gradient_norm, newton_search
 from jax_bvn.copula._calibration.targets import make_targets
 from jax_bvn.copula._pairwise.blocks import Blocks
+from jax_bvn.copula._pairwise.missingness import check_missingness
 from jax_bvn.copula._pairwise.normality import MarginsOption, check_margins, check_normality
 from jax_bvn.copula._pairwise.solver import estimate_pairs, warn_of_failures
 from jax_bvn.copula._reading import Levels, read_frame
@@ -77,7 +78,8 @@ def calibrate(
     ----------
     frame, ordinal, margins, levels, freq_weights, sample_weights
         Data, as in `correlation_matrix`, with at most 10,000 levels in all. The sum of the log-likelihoods
-        of all pairs is maximised.
+        of all pairs is maximised. A constant column takes no part in the fit: it gets correlations and
+        loadings of 0, with standard errors of NaN, and `simulate` and `impute` carry it along.
     targets : array_like or DataFrame
         In place of data, a symmetric matrix of P(event i and event j), so with the marginal probabilities
         on its diagonal, and NaN for a pair with no target. Squared log ratios are minimised.
@@ -105,7 +107,8 @@ def calibrate(
         The latter if a correlation runs to -1 or 1, or the factors explain a variable entirely (a Heywood
         case).
     DataWarning, FitWarning
-        If the data look misread, or say nothing of some pair.
+        If the data look misread, or say nothing of some pair, or if missing values bias the result, as in
+        `correlation_matrix`.
 
     Examples
     --------
@@ -132,9 +135,11 @@ def calibrate(
         return _calibrate_targets(targets, df, factors, options)
 
     # 1. Read the frame.
-    variables = read_frame(frame, ordinal, levels, freq_weights, sample_weights)
+    all_columns = read_frame(frame, ordinal, levels, freq_weights, sample_weights, allow_constants=True)
+    variables = all_columns.without_constants()
     size, level_count = len(variables.columns), sum(len(labels or ()) for labels in variables.levels)
     check_size(size, level_count, factors)
+    check_missingness(variables)
 
     # 2. Estimate the margins, and each pair on its own. Meanwhile another thread compiles for the search.
     with compile_in_background(partial(warm_up, size, factors)):
@@ -153,7 +158,7 @@ def calibrate(
 
     # 4. Compute the standard errors, and label the result.
     errors = calibration_errors(families, estimates, fit, variables.weights)
-    return CalibrationResult(
+    result = CalibrationResult(
         converged=bool(fit.status == Status.CONVERGED),
         loss=float(fit.optimum.loss),
         iterations=int(fit.optimum.steps),
@@ -167,6 +172,7 @@ def calibrate(
         _thresholds=blocks.thresholds,
         _weights=_weight_columns(freq_weights=freq_weights, sample_weights=sample_weights),
     )
+    return for_all_columns(result, all_columns)
 
 
 def _calibrate_targets(

@@ -3,7 +3,7 @@
 It is stored and shown as the results in `copula/_results.py` are. `_generation` makes the rows.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,8 +14,10 @@ from jax_bvn._messages import Summary, check_count, check_flag, reprs
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._calibration.core import heywood_cases
 from jax_bvn.copula._generation.draws import generator_from_seed, impute_frame, simulate_frame
-from jax_bvn.copula._generation.empirical import FittedCopula, read_margins
+from jax_bvn.copula._generation.empirical import FittedCopula
+from jax_bvn.copula._generation.frames import read_margins, read_rows_to_fill
 from jax_bvn.copula._legacy import upgrade_calibration_result
+from jax_bvn.copula._reading import Variables
 from jax_bvn.copula._report import MatrixView
 from jax_bvn.copula._results import pack_names, unpack_names
 
@@ -54,6 +56,10 @@ class CalibrationResult(Stored):
     # Each option for weights that was given, with the name of its column, or None if it held the values.
     _weights: dict[str, Any] = field(default_factory=dict)
     df: float | None = None
+    # `FittedCopula` says what these hold. The defaults are for targets, and for results before format 4.
+    _constants: tuple[int, ...] = ()
+    _declared: tuple[bool, ...] | None = None
+    _counts: tuple[float, ...] | None = None
 
     @property
     def corr(self) -> Any:
@@ -105,6 +111,9 @@ class CalibrationResult(Stored):
         facts = [("Factors", factors), ("Loss", f"{self.loss:.6g}, after {self.iterations} steps")]
         if self.df is not None:
             facts.insert(0, ("Copula", f"Student's t, with df = {self.df:g}"))
+        if self._constants:
+            constants = reprs(self._view.labels[position] for position in self._constants)
+            facts.append(("Constant", f"{constants}, with correlations set to 0"))
         if explained := heywood_cases(self._loadings, self._view.labels):
             facts.append(("At the boundary", f"the factors explain {reprs(explained)} entirely"))
         return self._view.summary("Calibrated correlations", facts, alpha, self.converged)
@@ -135,6 +144,25 @@ class CalibrationResult(Stored):
         DataFrame, Arrow table, dict or ndarray
             Of the kind of `frame`.
 
+        Warns
+        -----
+        DataWarning
+            If `frame` seems to hold missing-value codes, row numbers or totals, as in `calibrate`.
+
+        Notes
+        -----
+        Values are copied from `frame`, so they come back exactly, be they decimals, long integers or times.
+        None lies beyond the range of its column, and simulated rows do not hide rare values.
+
+        Columns are matched by name, or in order if either side has no names. An absent or empty column, or
+        an unknown level, raises ValueError. A constant column is repeated, whether or not the fit saw it, and
+        any other column that was not fitted raises ValueError. For a fit to `targets` the columns are the
+        events, all coded the same way. Weights that the fit was given as values must be passed again.
+
+        If the fit took its columns for normal, the latent correlations are those that give back its Pearson
+        and polyserial ones under the margins of `frame`. A warning tells if a Pearson correlation is missed
+        by over 0.05. A fit that is singular or did not converge is used as it stands.
+
         Examples
         --------
         >>> from jax_bvn import copula, datasets
@@ -144,15 +172,14 @@ class CalibrationResult(Stored):
         """
         check_count("n", n)
         fit, generator = self._copula(), generator_from_seed(seed)
-        return simulate_frame(
-            fit, frame, read_margins(fit, frame, freq_weights, sample_weights), n, generator
-        )
+        return simulate_frame(read_margins(fit, frame, freq_weights, sample_weights), n, generator)
 
     @untraceable("multivariate_normal.sample_truncated or truncated_moments, on normal scores")
     def impute(
         self,
         frame: Any,
         *,
+        reference: Any = None,
         draws: int | None = None,
         seed: Any = None,
         freq_weights: Any = None,
@@ -162,12 +189,17 @@ class CalibrationResult(Stored):
         """Return a copy of `frame` with each missing value filled by its median given the rest of its row.
 
         Observed values never change, and nor do columns that are no variables of the fit. Each filled value
-        is one that its column holds elsewhere in `frame`. A t copula is refused.
+        is one that its column holds in the data that supply the margins. A t copula is refused.
 
         Parameters
         ----------
-        frame, freq_weights, sample_weights
-            As in `simulate`.
+        frame : DataFrame, Arrow table, dict of arrays or array
+            The rows to fill.
+        reference : DataFrame, Arrow table, dict of arrays or array, optional
+            The data that supply the margins, usually those that were fitted. Pass it to fill new rows, be it
+            only one. The default is `frame` itself.
+        freq_weights, sample_weights
+            As in `simulate`. They belong to the rows of `reference`, if it is given.
         draws : int, optional
             Return a list of this many copies, whose missing values are independent draws given the rest of
             the row.
@@ -181,12 +213,35 @@ class CalibrationResult(Stored):
         DataFrame, Arrow table, dict or ndarray, or a list of them
             Of the kind of `frame`, with its index and dtypes.
 
+        Warns
+        -----
+        DataWarning
+            As in `simulate`. Also if a column's margin rests on under 50 values, and on fewer than were
+            fitted, or if its missing values bias it, as in `correlation_matrix`.
+
+        Notes
+        -----
+        Columns are matched, and the latent correlations found, as in `simulate`. Eigenvalues under 0.001 are
+        raised to that, so that no row is impossible. Rows of weight 0 are filled like the others. A column
+        that was constant in the fit is filled with its one value.
+
+        `frame` and `reference` may differ in library, dtypes and categories. A column keeps its dtype if that
+        holds the filled values exactly. If not, or if it is all None, it takes that of `reference`, or else
+        one that holds both. A number that `reference` lacks is ranked between its neighbours there, and one
+        beyond the range just past the end, however far out it is. An unknown word raises ValueError.
+
+        The draws are exact, but take `corr` and the margins as known, so they spread a little less than
+        proper multiple imputations. The first call compiles, once for each number of columns.
+
         Examples
         --------
         >>> from jax_bvn import copula
         >>> frame = {"x": [1, 2, 3, 4, 5, 6, 7], "y": [20, 10, 30, 50, 40, None, 60]}
-        >>> copula.calibrate(frame, margins="ranks").impute(frame)["y"]
+        >>> result = copula.calibrate(frame, margins="ranks")
+        >>> result.impute(frame)["y"]
         [20, 10, 30, 50, 40, 50, 60]
+        >>> result.impute({"x": [2.5], "y": [None]}, reference=frame)
+        {'x': [2.5], 'y': [20]}
         """
         if self.df not in (None, np.inf):
             raise ValueError(
@@ -197,8 +252,8 @@ class CalibrationResult(Stored):
             check_count("draws", draws)
         check_flag("progress", progress)
         fit, generator = self._copula(), generator_from_seed(seed)
-        margins = read_margins(fit, frame, freq_weights, sample_weights)
-        filled = impute_frame(fit, frame, margins, [generator] * draws if draws else [None], progress)
+        rows, margins = read_rows_to_fill(fit, frame, reference, freq_weights, sample_weights)
+        filled = impute_frame(rows, margins, [generator] * draws if draws else [None], progress)
         return filled if draws else filled[0]
 
     def _copula(self) -> FittedCopula:
@@ -208,7 +263,12 @@ class CalibrationResult(Stored):
         is_normal = np.array([variable_levels is None and not self._ranked for variable_levels in levels])
         # An older result may know that it had sampling weights, but not their column.
         weights = ({"sample_weights": None} if self._sampled else {}) | self._weights
-        return FittedCopula(self._corr, self._names, levels, is_normal, weights, self.df or np.inf)
+        seen = (
+            self._constants,
+            self._declared or (True,) * len(levels),
+            self._counts or (np.inf,) * len(levels),
+        )
+        return FittedCopula(self._corr, self._names, levels, is_normal, weights, self.df or np.inf, *seen)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -230,3 +290,26 @@ class CalibrationResult(Stored):
     @classmethod
     def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
         return upgrade_calibration_result(state, version)
+
+
+def for_all_columns(result: CalibrationResult, variables: Variables) -> CalibrationResult:
+    """Widen a fit of `variables.without_constants()` to all of them, and record what their margins need."""
+    columns, size = variables.columns, len(variables.columns)
+    is_constant = np.array([column.is_constant for column in columns])
+    fitted_pairs = np.ix_(~is_constant, ~is_constant)
+    corr, se, loadings = np.eye(size), np.where(np.eye(size), 0, np.nan), None
+    corr[fitted_pairs], se[fitted_pairs] = result._corr, result._se
+    if result._loadings is not None:
+        loadings = np.zeros((size, result._loadings.shape[1]))
+        loadings[~is_constant] = result._loadings
+    return replace(
+        result,
+        _names=variables.names,
+        _levels=variables.levels,
+        _corr=corr,
+        _se=se,
+        _loadings=loadings,
+        _constants=tuple(np.flatnonzero(is_constant).tolist()),
+        _declared=tuple(column.declared for column in columns),
+        _counts=tuple(variables.weights.counts[column.present].sum().item() for column in columns),
+    )

@@ -6,10 +6,10 @@ To impute, take each observed value to its normal score, or to an interval of sc
 Then draw the missing scores of the row given those, or find their medians, and take them to quantiles.
 
 An empirical quantile is a value that the frame holds. So every output column is made by picking rows of the
-user's own column, which keeps its library and its dtype. The last part of the file does that.
+user's own column, which keeps its library and its dtype. `output` does that.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
@@ -18,13 +18,15 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from jax_bvn._data.tables import is_table
+from jax_bvn._data.columns import Column
 from jax_bvn._fitting.host import chunked_kernel, host_settings, in_parallel, jit_or_host
-from jax_bvn._messages import DataWarning, pandas, progress_bar, reprs, warn
+from jax_bvn._messages import DataWarning, progress_bar, reprs, warn
 from jax_bvn._multivariate.conditional.moments import missing_medians
 from jax_bvn._student.scaled_float import ScaledFloat
 from jax_bvn.copula._functions.student import uniform
-from jax_bvn.copula._generation.empirical import FittedCopula, FrameMargins, Margin, latent_square_root
+from jax_bvn.copula._generation.empirical import Margin, latent_square_root
+from jax_bvn.copula._generation.frames import FrameMargins, RowsToFill, row_of_constant
+from jax_bvn.copula._generation.output import filled_from, ones_like, pick_rows, table_like
 from jax_bvn.multivariate_normal import sample_truncated
 
 
@@ -54,15 +56,18 @@ _t_cdf = chunked_kernel(
 )
 
 
-def simulate_frame(
-    fit: FittedCopula, frame: Any, frame_margins: FrameMargins, size: int, generator: np.random.Generator
-) -> Any:
-    """Return `size` new rows in a table of the same kind as `frame`. Its columns of weights hold ones."""
-    table, margins, weight_names = frame_margins
-    columns = {name: _ones_like(table.raw(name), size) for name in weight_names}
-    known = {*weight_names, *(margin.name for margin in margins)}
-    if unknown := [name for name in table.names if name not in known]:
-        raise ValueError(f"The frame has {reprs(unknown)}, which the fit lacks and cannot simulate. Drop it.")
+def simulate_frame(source: FrameMargins, size: int, generator: np.random.Generator) -> Any:
+    """Return `size` new rows in a table of the same kind as the source. Its columns of weights hold ones."""
+    fit, table, margins = source.fit, source.table, source.margins
+    columns = {name: ones_like(table.raw(name), size) for name in source.weight_names}
+    known = {*columns, *(margin.name for margin in margins)}
+    constant_rows = {name: row_of_constant(source, name) for name in table.names if name not in known}
+    if unknown := [name for name, row in constant_rows.items() if row is None]:
+        raise ValueError(
+            f"The frame has {reprs(unknown)}, which the fit lacks or saw as a constant, and so cannot "
+            "simulate. Drop it, or calibrate on this frame."
+        )
+    columns |= {name: pick_rows(table.raw(name), np.full(size, row)) for name, row in constant_rows.items()}
     square_root, errors = latent_square_root(fit, margins, min_eigenvalue=0)
     if abs(errors).max() > _MAX_PEARSON_ERROR:
         i, j = np.unravel_index(abs(errors).argmax(), errors.shape)
@@ -76,8 +81,8 @@ def simulate_frame(
     if fit.df < np.inf:
         scores = _t_copula_scores(scores, fit.df, generator)
     for margin, column_scores in zip(margins, scores, strict=True):
-        columns[margin.name] = _pick_rows(table.raw(margin.name), margin.rows_at(column_scores))
-    return _table_like(frame, {name: columns[name] for name in table.names})
+        columns[margin.name] = pick_rows(table.raw(margin.name), margin.rows_at(column_scores))
+    return table_like(source.frame, {name: columns[name] for name in table.names})
 
 
 def _t_copula_scores(normals: np.ndarray, df: float, generator: np.random.Generator) -> np.ndarray:
@@ -114,28 +119,28 @@ def _conditional_draws(lower: Array, upper: Array, exact: Array, corr: Array, se
 
 
 def impute_frame(
-    fit: FittedCopula,
-    frame: Any,
-    frame_margins: FrameMargins,
+    target: RowsToFill,
+    source: FrameMargins,
     generators: Sequence[np.random.Generator | None],
     progress: bool,
 ) -> list[Any]:
     """Return an imputed copy of the frame for each generator: with its draws, or with medians for None."""
-    table, margins, _ = frame_margins
-    incomplete = np.flatnonzero(~np.all([margin.column.present for margin in margins], axis=0))
+    table, margins = target.table, source.margins
+    variables = list(target.columns.values())
+    incomplete = np.flatnonzero(~np.all([column.present for column in variables], axis=0))
     chunks = [incomplete[start : start + _CHUNK_ROWS] for start in range(0, len(incomplete), _CHUNK_ROWS)]
-    square_root, _ = latent_square_root(fit, margins, _MIN_EIGENVALUE)
+    square_root, _ = latent_square_root(source.fit, margins, _MIN_EIGENVALUE)
     corr, every_row = square_root @ square_root.T, np.arange(table.size)
 
     def impute_once(generator: np.random.Generator | None) -> Any:
-        # For each variable, the row from which each row takes its value: itself, unless the value is missing.
-        source_rows = {margin.name: every_row.copy() for margin in margins}
+        # For each variable and row, the row of the source that fills it, or -1 if it is not missing.
+        donors = np.full((len(margins), table.size), -1)
 
         def impute_chunk(job: tuple[np.ndarray, int | None]) -> None:
             rows, seed = job
-            for margin, scores in zip(margins, _impute_scores(margins, rows, corr, seed).T, strict=True):
-                is_missing = np.isnan(margin.column.values[rows])
-                source_rows[margin.name][rows[is_missing]] = margin.rows_at(scores[is_missing])
+            for i, scores in enumerate(_impute_scores(margins, variables, rows, corr, seed).T):
+                is_missing = np.isnan(variables[i].values[rows])
+                donors[i, rows[is_missing]] = margins[i].rows_at(scores[is_missing])
             advance()
 
         if chunks:
@@ -144,16 +149,25 @@ def impute_frame(
                 generator.integers(2**62, size=len(chunks)).tolist() if generator else [None] * len(chunks)
             )
             in_parallel(impute_chunk, zip(chunks, seeds, strict=True))
-        columns = {
-            name: _pick_rows(table.raw(name), source_rows.get(name, every_row)) for name in table.names
+        fills = {
+            name: (margin.name, rows)
+            for name, margin, rows in zip(target.columns, margins, donors, strict=True)
         }
-        return _table_like(frame, columns, table.index)
+        columns = {name: pick_rows(table.raw(name), every_row) for name in table.names}
+        for name, (source_name, rows) in (fills | target.constants).items():
+            if table is source.table:
+                columns[name] = pick_rows(columns[name], np.where(rows < 0, every_row, rows))
+            elif (rows >= 0).any():
+                columns[name] = filled_from(columns[name], source.table.raw(source_name), rows, name)
+        return table_like(target.frame, columns, table.index)
 
     with progress_bar(progress, "impute", len(generators) * len(chunks)) as advance:
         return list(map(impute_once, generators))
 
 
-def _impute_scores(margins: list[Margin], rows: np.ndarray, corr: np.ndarray, seed: int | None) -> np.ndarray:
+def _impute_scores(
+    margins: list[Margin], columns: list[Column], rows: np.ndarray, corr: np.ndarray, seed: int | None
+) -> np.ndarray:
     """Return normal scores for the missing values in a chunk of rows: draws, or medians if `seed` is None.
 
     The result has shape (rows, variables), and is 0 where the value is observed.
@@ -161,7 +175,10 @@ def _impute_scores(margins: list[Margin], rows: np.ndarray, corr: np.ndarray, se
     scores, pending = np.zeros((len(rows), len(corr))), np.arange(len(rows))
     for attempt in range(_MAX_ATTEMPTS):
         padded = np.resize(rows[pending], _CHUNK_ROWS)  # Repeats the rows to fill the chunk.
-        limits = [margin.score_limits(padded) for margin in margins]
+        limits = [
+            margin.score_limits(column.values[padded])
+            for margin, column in zip(margins, columns, strict=True)
+        ]
         lower, upper, exact = map(np.column_stack, zip(*limits, strict=True))
         if seed is None:
             imputed = _conditional_medians(lower, upper, exact, corr)
@@ -176,50 +193,3 @@ def _impute_scores(margins: list[Margin], rows: np.ndarray, corr: np.ndarray, se
         f"The row(s) at position {reprs(rows[pending].tolist())} are too unlikely under this fit to be "
         "filled. Check their values, or calibrate with factors, which keeps the matrix from singular."
     )
-
-
-# Output in the user's own library, which is recognised by its attributes.
-
-
-def _pick_rows(column: Any, rows: np.ndarray) -> Any:
-    """Return the values at the positions `rows`, as a new column of the same library and dtype."""
-    if hasattr(column, "iloc"):  # pandas
-        return column.iloc[rows].reset_index(drop=True)
-    if isinstance(column, list | tuple):
-        return [column[row] for row in rows]
-    if hasattr(column, "gather"):  # polars
-        return column.gather(rows)
-    # Arrow's arrays and pandas' extension arrays have `take`. So have NumPy's and JAX's, which go to NumPy.
-    is_other_library = hasattr(column, "take") and not hasattr(column, "__array_namespace__")
-    return column.take(rows) if is_other_library else np.asanyarray(column)[rows]
-
-
-def _ones_like(column: Any, size: int) -> Any:
-    """Return `size` ones in the dtype of `column`, or as integers if that is not numeric."""
-    if hasattr(column, "iloc") and column.dtype.kind in "iuf":
-        return pandas.Series(np.ones(size), dtype=column.dtype)
-    dtype = np.asarray(_pick_rows(column, np.arange(0))).dtype
-    return np.ones(size, dtype if dtype.kind in "biuf" else int)
-
-
-def _table_like(frame: Any, columns: dict[Any, Any], index: Any = None) -> Any:
-    """Return `columns` as a table of the same kind as `frame`. Those of pandas get the `index`, if any."""
-    if index is not None:
-        columns = {
-            name: column.set_axis(index) if hasattr(column, "iloc") else column
-            for name, column in columns.items()
-        }
-    if isinstance(frame, Mapping):
-        return columns
-    if hasattr(frame, "iloc"):  # pandas
-        return pandas.DataFrame(dict(enumerate(columns.values()))).set_axis(frame.columns, axis=1)
-    if hasattr(frame, "from_pydict"):  # Arrow
-        return frame.from_pydict(columns, schema=frame.schema)
-    if not is_table(frame):  # A matrix
-        return (np.ma if np.ma.isMaskedArray(frame) else np).column_stack(list(columns.values()))
-    if isinstance(frame, np.ndarray):  # A structured array
-        records = np.empty_like(frame, shape=max(map(len, columns.values())))
-        for name, column in columns.items():
-            records[name] = column
-        return records
-    return type(frame)(columns)  # polars

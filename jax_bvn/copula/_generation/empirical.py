@@ -17,23 +17,20 @@ orthonormal Hermite polynomials hₖ. For a step function that jumps by Δⱼ at
 So each ρ is a root of a power series.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
+from scipy.special import ndtri
 
 from jax_bvn._data.columns import Column
-from jax_bvn._data.levels import rank_levels
-from jax_bvn._data.reading import read_as_levels, read_numbers
-from jax_bvn._data.tables import Table, is_table
-from jax_bvn._data.weights import Weights, weighted_rows
+from jax_bvn._data.weights import Weights
 from jax_bvn._fitting.solvers import find_roots
-from jax_bvn._messages import DataWarning, reprs, warn
 from jax_bvn._univariate.normal import log_pdf
 from jax_bvn.copula._pairwise.margins import standardised
 from jax_bvn.copula._pairwise.polyserial import interval_rows
 from jax_bvn.copula._pairwise.ranks import Ranking
-from jax_bvn.copula._reading import as_table, non_weight_names
 
 
 class FittedCopula(NamedTuple):
@@ -54,6 +51,12 @@ class FittedCopula(NamedTuple):
         None if it was given as values.
     df
         The degrees of freedom of a t copula, or inf for the Gaussian.
+    constants
+        The positions of the columns that were constant.
+    declared
+        For each variable, whether its values are taken on trust, as when the option `levels` named it.
+    counts
+        For each variable, the number of values that were fitted, or inf if that is not known.
     """
 
     corr: np.ndarray
@@ -62,6 +65,25 @@ class FittedCopula(NamedTuple):
     is_normal: np.ndarray
     weights: dict[str, Any]
     df: float
+    constants: tuple[int, ...]
+    declared: tuple[bool, ...]
+    counts: tuple[float, ...]
+
+    def varying(self, by_column: Sequence[Any]) -> tuple[Any, ...]:
+        """Return the entries of the columns that were not constant."""
+        return tuple(entry for position, entry in enumerate(by_column) if position not in self.constants)
+
+    def without_constants(self) -> "FittedCopula":
+        kept = list(self.varying(range(len(self.corr))))
+        return self._replace(
+            corr=self.corr[np.ix_(kept, kept)],
+            names=self.names and self.varying(self.names),
+            levels=self.varying(self.levels),
+            is_normal=self.is_normal[kept],
+            constants=(),
+            declared=self.varying(self.declared),
+            counts=self.varying(self.counts),
+        )
 
 
 class Margin(Ranking):
@@ -74,8 +96,8 @@ class Margin(Ranking):
     def __init__(self, name: Any, column: Column, kept: np.ndarray, weights: Weights) -> None:
         if not column.present[kept].any():
             raise ValueError(
-                f"{name!r} has no values in the frame, which must supply its margin. Add rows that have "
-                "some, such as those that were fitted."
+                f"{name!r} has no values in the data that supply its margin. Pass rows that have some, such "
+                "as those that were fitted. To impute new rows, pass those as reference."
             )
         super().__init__(column.take(kept), weights)
         self.name, self.column = name, column
@@ -87,88 +109,27 @@ class Margin(Ranking):
         """Return, for each normal score z, a row of the frame that holds the margin's quantile at Φ(z)."""
         return self._row_of_level[self.upper.searchsorted(scores)]
 
-    def score_limits(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return what some rows of the frame say of their normal scores, as (lower, upper, exact).
+    def score_limits(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return what values, coded as the margin's column is, say of their scores, as (lower, upper, exact).
 
         A missing value allows any score, and a tied or ordinal value allows the interval of its level. Any
-        other value is `exact`, and its score is `upper`.
+        other value is `exact`, and its score is `upper`. For one that the margin lacks, that is the cut point
+        between its neighbours, or at either end the score of half a rank further out.
         """
-        values = self.column.values[rows]
-        # A row of weight 0 may hold a value that the margin lacks. It gets the next level up, or the last.
-        level = np.minimum(self.distinct.searchsorted(values), self.level_count - 1)
+        above = self.distinct.searchsorted(values)
+        below, level = np.maximum(above - 1, 0), np.minimum(above, self.level_count - 1)
+        level = np.where(values - self.distinct[below] < self.distinct[level] - values, below, level)
+        # The nearest level is the value's own if they differ only as a float32 does from its float64.
+        is_held = np.isclose(values, self.distinct[level], rtol=np.finfo("float32").eps, atol=0)
+        outermost = -ndtri(0.5 / (self.size + 1))
+        cut = np.where(above < self.level_count, self.lower[np.minimum(above, self.level_count - 1)], np.inf)
+        point = np.where(is_held, self.points[level], cut.clip(-outermost, outermost))
+
         is_missing = np.isnan(values)
-        exact = ~is_missing & ~self.tied[level]
+        exact = ~is_missing & ~(is_held & self.tied[level])
         lower = np.where(is_missing | exact, -np.inf, self.lower[level])
-        upper = np.select([is_missing, exact], [np.inf, self.points[level]], self.upper[level])
+        upper = np.select([is_missing, exact], [np.inf, point], self.upper[level])
         return lower, upper, exact
-
-
-class FrameMargins(NamedTuple):
-    """A frame as a table, a margin for each variable of a fit in the fit's order, and its weights' names."""
-
-    table: Table
-    margins: list[Margin]
-    weight_names: list[Any]
-
-
-def read_margins(fit: FittedCopula, frame: Any, freq_weights: Any, sample_weights: Any) -> FrameMargins:
-    """Match the columns of a frame to the variables of a fit: by name if both have names, else in order."""
-    table = as_table(frame, None)
-    options = {"freq_weights": freq_weights, "sample_weights": sample_weights}
-    sources = tuple(_weight_source(fit, table, option, given) for option, given in options.items())
-    names = data_names = non_weight_names(table, sources)
-    if fit.names is not None and is_table(frame):
-        names = list(fit.names)
-        if absent := [name for name in names if name not in table.names]:
-            raise ValueError(
-                f"The frame lacks {reprs(absent)}, which the fit has. Its columns are "
-                f"{reprs(table.names, 20)}."
-            )
-    elif len(names) != len(fit.corr):
-        raise ValueError(
-            f"The frame has the columns {reprs(names, 20)}, but the fit has the variables "
-            f"{reprs(fit.names or range(len(fit.corr)), 20)}. Pass a column for each, in that order."
-        )
-    kept, weights = weighted_rows(table, np.ones(table.size, bool), *sources)
-    margins = [
-        Margin(name, _read_as_fitted(table, name, levels, kept), kept, weights)
-        for name, levels in zip(names, fit.levels, strict=True)
-    ]
-    return FrameMargins(table, margins, [name for name in table.names if name not in data_names])
-
-
-def _weight_source(fit: FittedCopula, table: Table, option: str, given: Any) -> Any:
-    """Return the weights that were `given`, or else the name of the column that weighted the fit, or None."""
-    if given is not None or option not in fit.weights:
-        return given
-    if (name := fit.weights[option]) is not None and name in table.names:
-        return name
-    origin = "" if name is None else f", from the column {name!r}"
-    warn(
-        f"The fit had {option}{origin}, but the margins of this frame were taken without. Pass {option} "
-        "here too, as ones if its rows count equally.",
-        DataWarning,
-    )
-    return None
-
-
-def _read_as_fitted(table: Table, name: Any, levels: tuple[Any, ...] | None, kept: np.ndarray) -> Column:
-    """Read a column as the fit did, given its entry in `FittedCopula.levels`, to get the same order."""
-    if levels is None:
-        return Column(str(name), read_numbers(table.raw(name), str(name)).finite_numbers())
-    if not levels:
-        column = table.column(name)
-        return column if column.is_numeric else rank_levels(column)
-    column, unknown = read_as_levels(table.raw(name), str(name), levels)
-    if unknown:
-        # The fit never saw the rows of weight 0, so they may hold any level. Such levels are coded last.
-        column, _ = read_as_levels(table.raw(name), str(name), (*levels, *unknown))
-        if (column.values[kept] >= len(levels)).any():
-            raise ValueError(
-                f"{name!r} has the value(s) {reprs(unknown)}, but the fit knows only the levels "
-                f"{reprs(levels)}. Replace them with NaN, or calibrate on rows that have them."
-            )
-    return column
 
 
 # The latent correlations.

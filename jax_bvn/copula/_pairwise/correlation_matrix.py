@@ -11,6 +11,7 @@ import numpy as np
 from jax_bvn._messages import NotPositiveDefiniteWarning, check_flag, progress_bar, reprs, warn
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.copula._pairwise.blocks import Blocks
+from jax_bvn.copula._pairwise.missingness import check_missingness
 from jax_bvn.copula._pairwise.normality import MarginsOption, check_margins, check_normality
 from jax_bvn.copula._pairwise.solver import estimate_pairs, warn_of_failures
 from jax_bvn.copula._reading import Levels, read_frame
@@ -82,6 +83,7 @@ def correlation_matrix(
     warn_of_failures(estimates, variables.labels)
     corr, counts = estimates.corr_matrix(), estimates.count_matrix()
     np.fill_diagonal(counts, [variables.weights.counts[column.present].sum() for column in variables.columns])
+    check_missingness(variables)
     if margins is None:
         check_normality(variables, blocks.z_scores, corr, counts)
     return MatrixResult(

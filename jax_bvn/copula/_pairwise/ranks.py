@@ -19,7 +19,7 @@ from scipy.special import ndtri
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.levels import OrderAmbiguities, rank_levels, warn_of_guessed_orders
-from jax_bvn._data.reading import read_column, warn_of_missing_codes
+from jax_bvn._data.reading import read_relative, warn_of_missing_codes
 from jax_bvn._data.tables import is_table, name_of
 from jax_bvn._data.weights import Weights
 from jax_bvn._fitting.host import CHUNK
@@ -58,7 +58,7 @@ def pseudo_observations(data: Any, *, levels: Levels = None) -> Any:
     """
     if not is_table(data) and np.ndim(data) != 2:
         name = name_of(data, "data")
-        (ranks,) = _all_ranks([read_column(data, name, *declared_levels_of(levels, [name], ["data"]))])
+        (ranks,) = _all_ranks([read_relative(data, name, *declared_levels_of(levels, [name], ["data"]))])
         return pandas.Series(ranks, data.index, name=data.name) if hasattr(data, "iloc") else ranks
     table = as_table(data, levels)
     columns = _all_ranks(read_columns(table, table.names, levels, set()))

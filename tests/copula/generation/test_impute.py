@@ -36,6 +36,7 @@ def test_draws_must_be_a_count(draws):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:The data are too small")
 @settings(max_examples=10)
 @given(st.integers(0, 1000), st.floats(0, 0.8), st.integers(60, 300))
 def test_only_the_missing_values_change(seed, proportion, size):
@@ -84,7 +85,7 @@ def test_draws_differ_and_follow_the_seed_whatever_the_x64_flag(capsys):
 
 @slow
 def test_another_number_of_rows_compiles_nothing(caplog):
-    fitted().impute(INCOMPLETE[:50])
+    fitted().impute(INCOMPLETE[:100])
     with jax.log_compiles():
         fitted().impute(INCOMPLETE)
     assert not caplog.records

@@ -108,7 +108,7 @@ def test_a_seed_fixes_the_rows(seed):
     ("frame", "pattern"),
     [
         (INCOMPLETE.drop(columns="pay"), "lacks 'pay'"),
-        (INCOMPLETE.assign(id=1), "has 'id', which the fit lacks"),
+        (INCOMPLETE.assign(id=range(300)), "has 'id', which the fit lacks"),
         (INCOMPLETE.assign(grade="top"), "'grade' has the value.*'top'"),
         (INCOMPLETE.assign(pay="high"), "'pay' must hold numbers"),
         (INCOMPLETE.assign(pay=np.inf), "'pay' is infinite"),

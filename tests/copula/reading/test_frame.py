@@ -82,8 +82,8 @@ def test_levels_order_the_words_of_any_frame(container, levels):
 
 
 def test_a_mask_hides_values():
-    expected = copula.correlation_matrix(SURVEY.mask(SURVEY == 6)).corr
-    np.testing.assert_array_equal(copula.correlation_matrix(np.ma.masked_equal(SURVEY, 6)).corr, expected)
+    expected = copula.correlation_matrix(SURVEY.mask(SURVEY == 3)).corr
+    np.testing.assert_array_equal(copula.correlation_matrix(np.ma.masked_equal(SURVEY, 3)).corr, expected)
 
 
 @pytest.mark.parametrize("estimate", [copula.correlation_matrix, copula.calibrate])
