@@ -11,6 +11,7 @@ index its `levels`, as a pandas categorical does. The file has three parts:
    interpret a decoded column.
 """
 
+import math
 import re
 import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
@@ -33,6 +34,8 @@ MAX_LEVELS = 100
 EXACT_INTEGER_LIMIT = 2**53
 
 _DATE, _DURATION = date | np.datetime64, timedelta | np.timedelta64
+# The numbers that can have more digits than a float64.
+_EXACT = int | np.integer | Decimal
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,35 +204,42 @@ def decode_offsets(values: Any, name: str) -> Column | None:
     """
     if getattr(getattr(values, "dtype", None), "name", None) == "category":
         return None
-    array = _as_vector(values, name, exact_integers=True)
-    # This rules out plain numbers and text at little cost. Long integers come as objects.
-    kinds = set(map(type, array)) if array.dtype.kind == "O" else {array.dtype.type}
-    if not any(issubclass(kind, _DATE | _DURATION) or kind is int for kind in kinds):
+    array = _as_vector(values, name, exact_integers=True)  # Long integers come as objects.
+    # This rules out plain numbers and text at little cost.
+    if array.dtype.kind not in "mM" and not (
+        array.dtype.kind == "O"
+        and any(issubclass(kind, _DATE | _DURATION | _EXACT) for kind in set(map(type, array)))
+    ):
         return None
-    try:
-        codes, labels = decode_labels(values, name)
-    except TypeError:  # `decode` knows what to do with objects that cannot be hashed.
-        return None
+    if np.asarray(values).dtype.kind in "iu" and not np.ma.isMA(values):  # This needs no pandas.
+        labels, codes = np.unique(np.ravel(values), return_inverse=True)
+    else:
+        try:
+            codes, labels = decode_labels(values, name)
+        except TypeError:  # `decode` knows what to do with objects that cannot be hashed.
+            return None
     is_present = np.array([not is_missing_text(label, among_numbers=True) for label in labels], bool)
     labels = labels[is_present]
     if not len(labels):
         return None if array.dtype.kind == "O" else Column(name, codes)
 
     holds: Any = "numbers"
+    numbers: list[Any]
     if all(isinstance(label, _DATE) for label in labels):
-        holds, integers = "dates", _nanoseconds(pandas.to_datetime(labels, utc=True).values)
+        in_utc = pandas.to_datetime(labels, utc=True).tz_convert(None)
+        holds, numbers = "dates", _nanoseconds(in_utc.to_numpy())
     elif all(isinstance(label, _DURATION) for label in labels):
-        holds, integers = "durations", _nanoseconds(pandas.to_timedelta(labels).values)
-    elif all(isinstance(label, int | np.integer) for label in labels):
-        integers = list(map(int, labels))
+        holds, numbers = "durations", _nanoseconds(pandas.to_timedelta(labels).to_numpy())
+    elif all(isinstance(label, _EXACT) and math.isfinite(label) for label in labels):
+        numbers = [label if isinstance(label, Decimal) else int(label) for label in labels]
     else:
         return None
     # With its last 12 bits cleared, the origin can be added back to a code such as -2⁶³ without rounding.
-    origin = sorted(integers)[len(integers) // 2] >> 12 << 12
-    if holds == "numbers" and abs(origin) < EXACT_INTEGER_LIMIT:
+    origin = int(sorted(numbers)[len(numbers) // 2]) >> 12 << 12
+    if holds == "numbers" and abs(origin) < EXACT_INTEGER_LIMIT // 2:
         return None
     offsets = np.full(len(is_present), np.nan)
-    offsets[is_present] = [float(integer - origin) for integer in integers]
+    offsets[is_present] = [float(number - origin) for number in numbers]
     return Column(name, look_up(offsets, codes), origin=origin, holds=holds)
 
 

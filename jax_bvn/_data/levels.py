@@ -29,7 +29,7 @@ from jax_bvn._data.columns import (
     is_missing_text,
     is_non_answer,
 )
-from jax_bvn._data.reading import missing_codes, warn_of_suspect_values
+from jax_bvn._data.reading import MAX_NUMERIC_LABELS, missing_codes, warn_of_suspect_values
 from jax_bvn._messages import DataWarning, reprs, warn
 
 _AFFIRMATIVE = {"yes", "y", "true", "t", "success"}
@@ -83,7 +83,13 @@ def rank_levels(column: Column, doubts: OrderAmbiguities | None = None) -> Colum
             warn_of_guessed_orders({name: (order, reason)})
         elif reason and doubts is not None:
             doubts[name] = order, reason
-        maybe_missing = list(filter(is_non_answer, levels))
+        # Stata and SPSS label the codes in a column of amounts, and leave the amounts as they are.
+        are_amounts = len(numbers) - numbers.count(None) > MAX_NUMERIC_LABELS
+        maybe_missing = [
+            level
+            for level in levels
+            if is_non_answer(level) or (are_amounts and not re.search(r"\d", str(level)))
+        ]
     else:
         order = levels if column.ordered else tuple(levels[i] for i in np.argsort(numbers))
         maybe_missing = missing_codes(column.numbers()) if len(levels) > 2 else []

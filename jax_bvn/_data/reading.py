@@ -272,13 +272,20 @@ def missing_codes(values: np.ndarray) -> list:
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     far = _far_values(distinct, counts > 1)
     # A zero far below the rest is an amount of nothing.
-    codes = {*far[far != 0], *_INTEGER_LIMITS[np.isin(_INTEGER_LIMITS, [*distinct[:2], *distinct[-2:]])]}
+    codes = {*far[far != 0], *_integer_limits(distinct)}
     if codes:
         is_left = ~np.isin(distinct, list(codes))
         distinct, counts = distinct[is_left], counts[is_left]
     if np.isin([*distinct[:1], *distinct[-1:]], _CUSTOMARY_CODES).any():
         codes |= {*_trailing_codes(distinct[::-1], counts[::-1]), *_trailing_codes(distinct, counts)}
     return [to_builtin(code) if abs(code) <= 2**64 else float(code) for code in sorted(codes)]
+
+
+def _integer_limits(distinct: np.ndarray) -> list[float]:
+    """Return the limits of integer types among `distinct`, unless other values come close to them."""
+    limits = _INTEGER_LIMITS[np.isin(_INTEGER_LIMITS, distinct[abs(distinct) >= abs(_INTEGER_LIMITS).min()])]
+    others = np.setdiff1d(distinct, limits, assume_unique=True) if len(limits) else ()
+    return [limit for limit in limits if len(others) and not np.isclose(others, limit, rtol=1e-3).any()]
 
 
 @np.errstate(over="ignore")

@@ -146,25 +146,23 @@ _MIN_NUMBERED_ROWS = 20
 _FOOTER_ROWS = 3
 # A total was often taken before the values were rounded.
 _TOTAL_TOLERANCE = 1e-3
-# With fewer terms that are not 0, a value is too often their sum by chance.
-_MIN_TERMS = 5
+# A value is often the sum of fewer than `_FEW_TERMS` others by chance, and hardly ever of `_MANY_TERMS`.
+_FEW_TERMS = 4
+_MANY_TERMS = 10
 
 
 def warn_of_export_artefacts(columns: Sequence[Column]) -> None:
     """Warn of columns that number the rows, and of a row of totals. Declared columns are taken on trust."""
-    numeric = [
-        column
-        for column in columns
-        if column.levels is None and column.holds == "numbers" and not column.declared
-    ]
-    names = [column.name for column in numeric if _numbers_the_rows(column)]
+    unchecked = [column for column in columns if column.holds == "numbers" and not column.declared]
+    names = [column.name for column in unchecked if _numbers_the_rows(column)]
     if 0 < len(names) < len(columns):  # An index needs data beside it.
         warn(
             f"{reprs(names)} seems to number the rows, as a saved index does, but was used as data. Drop it, "
             f"or if it is data, pass levels={dict.fromkeys(names, 'continuous')}.",
             DataWarning,
         )
-    if numeric and (totals := _find_totals([column for column in numeric if not column.origin])):
+    amounts = [column for column in unchecked if column.levels is None and not column.origin]
+    if amounts and (totals := _find_totals(amounts)):
         row, names = totals
         warn(
             f"The row at position {row} seems to hold totals, since it is the sum of the others in "
@@ -187,23 +185,22 @@ def _numbers_the_rows(column: Column) -> bool:
 def _find_totals(columns: list[Column]) -> tuple[int, list[str]] | None:
     """Return the position of a row at either end that is the sum of the others, and the columns where it is.
 
-    One column is proof enough if its terms have one sign, since their sum then dwarfs them. Terms of both
-    signs can add up to an ordinary value, so they must be fractions, and most columns must agree.
+    One column is proof enough if it has many terms of one sign, since their sum then dwarfs them. Otherwise
+    most columns must agree. Whole numbers of both signs too often add up to an ordinary value to count.
     """
-    filled_rows = np.flatnonzero(np.any([column.present for column in columns], axis=0))
-    if len(filled_rows) <= _MIN_TERMS:
-        return None
+    present = np.array([column.present for column in columns])
+    filled_rows = np.flatnonzero(present.any(axis=0))
     ends = [(row, slice(row)) for row in filled_rows[-_FOOTER_ROWS:]]
-    for row, others in *ends, (filled_rows[0], slice(filled_rows[0] + 1, None)):
-        certain, likely = [], []
+    for row, others in *ends, *((row, slice(row + 1, None)) for row in filled_rows[:1]):
+        names, is_certain = [], False
         for column in columns:
             total, terms = column.values[row], column.values[others]
             if abs(np.nansum(terms) - total) < _TOTAL_TOLERANCE * abs(total):
                 terms = terms[abs(terms) > 0]
-                if len(terms) >= _MIN_TERMS and abs(np.sign(terms).sum()) == len(terms):
-                    certain.append(column.name)
-                elif len(terms) >= _MIN_TERMS and (terms % 1).any():
-                    likely.append(column.name)
-        if certain or len(likely) > max(len(columns) / 2, 1):
-            return int(row), certain + likely
+                has_one_sign = abs(np.sign(terms).sum()) == len(terms)
+                if len(terms) >= _FEW_TERMS and (has_one_sign or (terms % 1).any()):
+                    names.append(column.name)
+                    is_certain |= has_one_sign and len(terms) >= _MANY_TERMS
+        if is_certain or len(names) > max(present[:, row].sum() / 2, 1):
+            return int(row), names
     return None

@@ -167,21 +167,20 @@ def read_columns(table: Table, names: list[Any], levels: Levels, chosen: set[Any
     A mapping of `levels` is already in the table. A single list applies to the chosen columns and to those of
     categories, or to every column if there are none of either.
     """
-    columns = [
-        table.column(name)
-        if name in chosen and str(name) not in table.levels
-        else read_relative(table.raw(name), str(name), table.levels.get(str(name)))
-        for name in names
-    ]
+    columns = [read_relative(table.raw(name), str(name), table.levels.get(str(name))) for name in names]
+    for position, (name, column) in enumerate(zip(names, columns, strict=True)):
+        is_relative = column.origin or column.holds != "numbers"
+        if name in chosen and is_relative and not (column.declared or column.is_constant):
+            columns[position] = table.column(name)  # Levels are values, and not distances from an origin.
     if levels is None or isinstance(levels, Mapping):
         return columns
-    are_ordinal = [
-        name in chosen or not column.is_numeric for name, column in zip(names, columns, strict=True)
+    varying = [position for position, column in enumerate(columns) if not column.is_constant]
+    ordinal = [
+        position for position in varying if names[position] in chosen or not columns[position].is_numeric
     ]
-    return [
-        read_column(table.raw(name), column.name, levels) if is_ordinal or not any(are_ordinal) else column
-        for name, column, is_ordinal in zip(names, columns, are_ordinal, strict=True)
-    ]
+    for position in ordinal or varying:
+        columns[position] = read_column(table.raw(names[position]), columns[position].name, levels)
+    return columns
 
 
 def _refuse_symmetric_matrix(columns: list[Column]) -> None:

@@ -216,8 +216,8 @@ class CalibrationResult(Stored):
         Warns
         -----
         DataWarning
-            As in `simulate`. Also if a column's margin rests on under 50 values, and on fewer than were
-            fitted, or if its missing values bias it, as in `correlation_matrix`.
+            As in `simulate`. Also if a column's margin rests on under 50 values, and on under half of those
+            that were fitted, or if its missing values bias it, as in `correlation_matrix`.
 
         Notes
         -----

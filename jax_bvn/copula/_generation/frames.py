@@ -239,7 +239,7 @@ def _check_margins(source: FrameMargins) -> None:
     columns = [margin.column.take(source.kept) for margin in source.margins]
     counts = np.array([source.weights.counts[column.present].sum() for column in columns])
     # A small frame that was itself fitted is the best source of margins that there is.
-    is_short = counts < np.minimum(source.fit.counts, _MIN_VALUES_IN_MARGIN)
+    is_short = counts < np.minimum(np.divide(source.fit.counts, 2), _MIN_VALUES_IN_MARGIN)
     if is_short.any():
         shortest = np.where(is_short, counts, np.inf).argmin()
         warn(

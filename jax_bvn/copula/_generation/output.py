@@ -56,13 +56,12 @@ def filled_from(column: Any, reference: Any, donors: np.ndarray, name: Any) -> A
     if isinstance(column, list):
         return values
 
-    dtypes = [_dtype(column), _dtype(reference), None]
-    if is_empty and str(dtypes[0]) == "object":  # That is only what a column of None gets by default.
-        del dtypes[0]
-    for dtype in dtypes:
+    # A column of None has the dtype object only for want of another.
+    has_dtype = not (is_empty and str(_dtype(column)) == "object")
+    for template in (column, reference, None) if has_dtype else (reference, None):
         # Each library has its own errors and warnings for a dtype that does not suit, or is not its own.
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
-            candidate = _column_like(column, values, dtype)
+            candidate = _column_like(column, values, template)
             copies = _as_list(candidate)
             if copies == values and isinstance(copies[gaps[0]], bool) == isinstance(fills[0], bool):
                 return candidate
@@ -113,14 +112,32 @@ def _as_list(column: Any) -> list[Any]:
     return [value.item() if isinstance(value, np.floating | np.bool_) else value for value in values]
 
 
-def _column_like(column: Any, values: list[Any], dtype: Any) -> Any:
-    """Return `values` in the library of `column`, with `dtype`, or if that is None with the one inferred."""
+def _column_like(column: Any, values: list[Any], template: Any) -> Any:
+    """Return `values` in the library of `column`, with the dtype of `template`, or inferred if it is None."""
+    dtype = _dtype(template)
+    if getattr(arrow_type := getattr(dtype, "pyarrow_dtype", dtype), "index_type", None):
+        # Arrow keeps the categories and their order in the array, and not in its type.
+        arrow = require("pyarrow")
+        categories = arrow.table([template], ["values"]).column(0).combine_chunks().dictionary
+        code_of = {category: code for code, category in enumerate(categories.to_pylist())}
+        codes = arrow.array([code_of[value] for value in values], arrow_type.index_type)
+        encoded = arrow.DictionaryArray.from_arrays(codes, categories, ordered=arrow_type.ordered)
+        return (
+            encoded
+            if hasattr(column, "to_pylist")
+            else type(column)(encoded, dtype=pandas.ArrowDtype(arrow_type))
+        )
     if hasattr(column, "iloc"):
         return pandas.Series(values, dtype=dtype, name=column.name)
     are_times = isinstance(values[0], datetime | timedelta)
     if hasattr(column, "to_pylist"):
         return require("pyarrow").array(pandas.Series(values) if are_times else values, dtype)
-    data = pandas.Series(values).values if are_times else values
+    data: Any = values
+    if are_times:  # As NumPy's times, in UTC.
+        is_date = isinstance(values[0], datetime)
+        data = (
+            pandas.to_datetime(values, utc=True).tz_convert(None) if is_date else pandas.to_timedelta(values)
+        ).to_numpy()
     if hasattr(column, "gather"):
         series = type(column)(column.name, data, strict=False)
         return series if dtype is None else series.cast(dtype)

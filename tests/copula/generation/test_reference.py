@@ -95,7 +95,10 @@ def test_one_row_of_any_kind(row, reference):
     assert y.dtype == float or not has_names
 
 
-@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas, arrow])
+@pytest.mark.parametrize(
+    "convert",
+    [pd.DataFrame, pl.from_pandas, arrow, lambda frame: arrow(frame).to_pandas(types_mapper=pd.ArrowDtype)],
+)
 def test_a_frame_is_its_own_reference(convert):
     frame = convert(INCOMPLETE)
     assert fitted().impute(frame, reference=frame).equals(fitted().impute(frame))
@@ -145,7 +148,7 @@ def test_a_new_number_has_a_place_on_a_scale_and_a_new_word_has_none():
     reference = NORMAL.assign(x=2 * np.digitize(NORMAL.x, [40, 50, 60]))
     new = pd.DataFrame({"x": [0, 2, 3, 4, 6, 7]}).reindex(columns=NORMAL.columns)
     assert (np.diff(copula.calibrate(reference, ["x"]).impute(new, reference=reference).y) > 0).all()
-    with pytest.raises(ValueError, match="'grade' has the value.*'best'"):
+    with pytest.raises(ValueError, match=r"'grade' has the value.*'best'"):
         fitted().impute(INCOMPLETE[:1].assign(grade="best"), reference=SURVEY)
 
 
@@ -169,7 +172,7 @@ def test_weights_belong_to_the_reference():
 def test_an_error_names_the_table_at_fault():
     with pytest.raises(ValueError, match="reference lacks 'z'"):
         model().impute(ROW, reference=NORMAL.drop(columns="z"))
-    with pytest.raises(ValueError, match="'y' has no values.*reference"):
+    with pytest.raises(ValueError, match=r"'y' has no values.*reference"):
         model().impute(ROW)
     with pytest.raises(TypeError, match="'x' holds dates in the frame, but numbers in the reference"):
         model().impute(ROW | {"x": [pd.Timestamp("2020")]}, reference=NORMAL)
@@ -184,6 +187,7 @@ EXACT = {
     "durations": pd.to_timedelta(RANKS),
     "dates": pd.to_datetime(RANKS, unit="D").date,
     "decimals": [Decimal(int(rank)) / 10 for rank in RANKS],
+    "long decimals": [10**20 + Decimal(int(rank)) / 10 for rank in RANKS],
     "float32": (RANKS / 10).astype("float32"),
 }
 
@@ -209,7 +213,8 @@ def test_values_come_back_exactly(kind, library):
     ):
         # The same call on the ranks says which rows the values must come from.
         rows = np.argsort(RANKS)[np.asarray(column(call(plain)), int) - 1]
-        assert column(call(frame)).equals(column(frame).take(rows))
+        assert column(call(frame)).to_pylist() == column(frame).take(rows).to_pylist()
+        assert "decimals" in kind or column(call(frame)).type == column(frame).type
 
 
 @pytest.mark.parametrize("value", [7, 0.5, "US", True, pd.Timestamp("2020")])

@@ -175,6 +175,19 @@ def test_a_saved_index_warns(read, path):
         copula.correlation_matrix(read(path))
 
 
+def test_a_labelled_code_among_amounts_warns(path):
+    coded = CLEAN.assign(age=CLEAN.age.mask(CLEAN.index == 5, 0))
+    coded.to_stata(path, write_index=False, value_labels={"age": {0: "Not in universe"}})
+    with pytest.warns(copula.DataWarning, match="'age' holds 'Not in universe'"):
+        copula.correlation_matrix(pd.read_stata(path))
+
+
+def test_constants_are_left_out_of_the_options_for_ordinal_columns():
+    scales = pd.DataFrame(np.digitize(Z.T, [-0.5, 0.5])).assign(day=DAYS[0], country="US")
+    for options in {"ordinal": True}, {"levels": [0, 1, 2]}:
+        assert list(copula.calibrate(scales, **options).levels) == [0, 1, 2, 3]
+
+
 def test_row_numbers_warn_until_they_are_declared():
     frame = CLEAN.assign(case=range(1, 151))
     with pytest.warns(copula.DataWarning, match="'case' seems to number the rows"):
