@@ -92,7 +92,7 @@ class PairResult(Stored):
         return KINDS[len(self.thresholds)] if self.thresholds else "copula"
 
     def conf_int(self, alpha: float = 0.05, *, of: Literal["rho", "df"] = "rho") -> tuple[float, float]:
-        """Return 1 - `alpha` confidence limits of `rho`, inside (-1, 1), or of a t copula's `df`."""
+        """Return 1 - `alpha` confidence limits of `rho`, symmetric in its atanh, or of a t copula's `df`."""
         check_choice("of", of, ["rho"] if self.df is None else ["rho", "df"])
         if of == "df":
             return df_limits(self.df or np.nan, self.df_se or np.nan, alpha)
@@ -207,7 +207,7 @@ class MatrixResult(Stored):
         return dict(zip(self.levels, self._thresholds, strict=True))
 
     def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
-        """Return the lower and the upper 1 - `alpha` confidence limits of `corr`, inside (-1, 1)."""
+        """Return the lower and the upper 1 - `alpha` confidence limits of `corr`, symmetric in its atanh."""
         return self._view.conf_int(alpha)
 
     def to_frame(self, alpha: float = 0.05) -> Any:

@@ -65,6 +65,52 @@ def correlation_matrix(
     DataWarning, NotPositiveDefiniteWarning, BoundaryWarning, FitWarning
         The last for a pair with no common rows, whose correlation is NaN.
 
+    Notes
+    -----
+    A constant or empty column raises ValueError. The pairs are solved in blocks, so memory grows only with
+    the data and the result. Under sampling weights, the errors of polychoric and Pearson correlations are
+    those of lavaan's ``sampling.weights``. For polyserial ones see `polyserial`.
+
+    **Missing values** are NaN, None, null, ``pd.NA``, NaT and masked entries, and this text: a blank, "."
+    and ".a" to ".z", "nan", "NaN", "NaT", "<NA>", "NULL", "null", a backslash and N, and Excel's errors.
+    "NA" is missing unless another level is two capitals, such as "EU", or is "AFR", "EUR", "APAC" or "EMEA".
+    Among numbers, "n/a", "none", "missing", "-", "?" and "*" are missing too, in any case.
+
+    **Codes** are used as they stand, with a warning. They are a customary code, such as -99, 999 or 32767,
+    that stands apart at an end of the range; a limit of the 32-bit or 64-bit integers; and up to ten values
+    that lie 1,000 times as far from the middle as all the others, or 20 times if they repeat or are dates.
+    A tail that is heavy throughout raises that ratio.
+
+    **Text** that differs only in padding or case is one level, under the commonest spelling. Case is kept in
+    an ordered categorical, and where nothing else tells the levels apart, as in AA, Aa and aa. Numbers that a
+    reader left as text because of a missing value are numbers again. Without such a cause they are levels if
+    they are all digits, such as "01", or have at most 10 values. Separators, currencies and dates in text are
+    never guessed at. Real dates and durations are continuous, and may not be listed in `ordinal`.
+
+    **Row numbers** are a column that counts up from 0 or 1 for 20 rows or more, or one of distinct integers
+    with a name such as "Unnamed: 0", "index" or "id". **Totals** are sought in the first row and the last
+    three. Neither is warned of in a column that `levels` names.
+
+    **Gaps that bias the result** are found in two steps, on the normal scores of at most 8,192 rows. A test
+    with a false-alarm rate under 0.001 for the whole table finds the columns whose mean or spread differs
+    where another is missing. A regression on those then estimates the bias, which is warned of if it is over
+    3 standard errors, and over 0.1 standard deviations in a mean, 10% in a spread, or 0.05 in a correlation.
+    In simulations, none of 5,400 tables with random gaps drew the warning. With y missing where x is in its
+    top 31%, it came in all samples of 100 rows at a correlation of 0.8, in 70% at 0.4, and in none of 50 rows
+    (``pytest -s -m sweep tests/copula/pairwise/test_missingness.py``).
+
+    **Under "ranks"**, mean ranks, which are quicker than intervals, are used only between two continuous
+    columns whose ties each hide under 0.002 of the latent variance, or under 0.05/√n. `kinds` still says
+    Pearson or polyserial. The standard errors allow for the ranking. In 400 samples of 1,000 rows with
+    skewed, zero-heavy, count and ordinal columns, each pair's 95% interval covered in 93 to 97%, with or
+    without 20% missing, and in 91 to 97% with sampling weights on about 700 rows
+    (``pytest -m sweep tests/copula/pairwise/test_ranking.py``).
+
+    **Without `margins`**, the check looks at 4,096 rows and refits at most three pairs, so it can miss a
+    change near the limit. It passes over whole numbers with a range of up to 10: list those in `ordinal`. On
+    100,000 rows of 20 columns it adds 10 to 20% to the time, and "ranks" takes five times as long
+    (``python -m tests.benchmarks.margins``).
+
     Examples
     --------
     >>> from jax_bvn import copula

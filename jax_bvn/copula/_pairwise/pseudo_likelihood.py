@@ -65,6 +65,21 @@ def fit(
     BoundaryWarning
         If rho runs to -1 or 1. Also if `df` runs to infinity, where the result is the Gaussian's.
 
+    Notes
+    -----
+    Ties are warned of if over 10 values are tied, and the two readings differ by over 0.02 and half a
+    standard error. "average" is pyvinecopulib's. "interval" has a sandwich error, and gives the polychoric
+    correlation if every value is tied. In the t copula heavy ties, such as many zeros, can bias `df` far down.
+
+    A Gaussian fit has None for `df` and `df_se`, so ``copula.cdf(u, v, fit.rho, df=fit.df)`` suits either
+    family. If u is v, or 1 - v, in over half the rows, the t's likelihood has no maximum. That gives a
+    `BoundaryWarning` and ``converged=False``, and can happen by chance to a few ranks.
+
+    The limits of `df` are symmetric in 1/df, and the upper is inf if they admit the Gaussian. In 500 samples
+    of 1,000 rows with `df` of 1, 4 and 8, the 95% intervals of rho and `df` covered in 93 to 96%
+    (``pytest -m sweep tests/copula/pairwise/test_t_copula.py``). They are too short for rho in a few dozen
+    ranks, and ranks bias `df` upwards when it is under about 0.1.
+
     Examples
     --------
     >>> import jax

@@ -78,6 +78,20 @@ def polychoric(
     DataWarning
         If the order of some levels is a guess, or `a` may be something other than a table.
 
+    Notes
+    -----
+    The two-step error allows for the estimated cut points. That of "ml" is from the observed information. A
+    constant column, or two with no common rows, raises ValueError.
+
+    A table of counts may be up to 100 by 100, and its rows and columns are taken in the order given. If it
+    has labels, as from `pandas.crosstab`, labelled margins and missing labels are dropped, and numbers or yes
+    and no that were sorted as text are put in order. Other labels in alphabetical or falling order, or the
+    same labels in two orders, give a warning, which `levels` settles.
+
+    Alone, `a` is raw data if it is a frame of text, of 20 rows or more with few values, or of over 101
+    unlabelled rows. Anything else is read as counts, with a warning if it looks like raw data, shares, a list
+    of cells or covariances, or seems to have unlabelled margins or a column of labels.
+
     Examples
     --------
     >>> from jax_bvn import copula
@@ -128,6 +142,13 @@ def polyserial(
     -----
     DataWarning
         If the order of the levels is a guess, or the two arguments look swapped.
+
+    Notes
+    -----
+    The estimate differs from lavaan's in two ways. It standardises by n - 1, as polycor does. And it keeps a
+    row with a tiny likelihood, which lavaan leaves out: that affects 107 of 450 pairs on R's data sets.
+
+    Listing the `levels` of `ordinal` confirms that the arguments are not swapped.
 
     Examples
     --------
