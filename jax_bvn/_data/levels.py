@@ -13,6 +13,7 @@ An order that may not be what the user meant is still used, but with a warning. 
 """
 
 import re
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -128,8 +129,8 @@ def _refuse_numbers_as_text(name: str, levels: tuple[Level, ...]) -> None:
     if 2 * len(words) < len(levels):
         # "n/a" would be missing among numbers, so it is not the cause.
         culprits = [word for word in words if not is_missing_text(word, among_numbers=True)]
-        culprits += [text for text in texts[: MAX_LEVELS + len(words)] if text not in words]
-        shown = culprits[:3] or words[:3]
+        formatted = (text for text in texts if is_formatted_number(text) or is_date_text(text))
+        shown = [*islice(chain(culprits, formatted), 3)] or words[:3]
         raise ValueError(
             f"{name!r} looks like numbers or dates, but holds text such as {reprs(shown)}, which is no "
             f"number. {advice_for_text(shown[0], name)} If these are categories, list them from lowest to "

@@ -217,11 +217,22 @@ _LONG_CODES = [
     for nines in (10**digits - 1 for digits in range(2, 10))
     for code in (nines, nines - 1, nines - 2, nines // 9 * 8, nines // 9 * 7)
 ]
+# A missing date that became -2⁶³, and was then divided into seconds or days, with or without the remainder.
+_MISSING_DATES = [
+    code
+    for ticks in (1, 1e3, 1e6, 1e9)
+    for span in (1, 86_400)
+    for code in (-(2**63) / ticks / span, -(2**63) / (ticks * span), -(2**63) // (ticks * span))
+]
+# What COM makes of Excel's #NULL!, #DIV/0!, #VALUE!, #REF!, #NAME?, #NUM! and #N/A.
+_EXCEL_ERRORS = [-2_146_826_288 + number for number in (0, 7, 15, 23, 29, 36, 42)]
 _CUSTOMARY_CODES = np.array(
     [
         *_LONG_CODES,
         *(-code for code in _LONG_CODES),
-        *(99.9, 99.99, 999.9, -99.9, -99.99, -999.9),
+        *(float(f"{sign}{'9' * digits}.{end}") for sign in "+-" for digits in range(2, 8) for end in (9, 99)),
+        *_MISSING_DATES,
+        *_EXCEL_ERRORS,
         *(-(2**15), 1 - 2**15, 2**15 - 27, 2**15 - 1, 2**16 - 1),  # The same limits in 16 bits.
         *(7, 8, 9),
         *range(-9, 0),
@@ -235,8 +246,9 @@ _MIN_ROWS_AT_TOP_OF_SCALE = 10
 _FEW_AMOUNTS = 10
 # "Vastly" is so many times as far from the middle. Less will do for a value that repeats, as codes do and
 # outliers do not, and for a date, since dates have no long tails.
-_FAR_RATIO = 1000
+_FAR_RATIO = 100_000
 _FAR_RATIO_IF_REPEATED = 20
+_MAX_FAR_VALUES = 10
 
 
 def warn_of_suspect_values(name: str, values: list, remedy: str) -> None:
@@ -269,6 +281,8 @@ def warn_of_missing_codes(column: Column, mentioned: Any = (), remedy: str = "")
 
 def missing_codes(values: np.ndarray) -> list:
     """Return the values that may be codes for a missing value, by the three rules above."""
+    if _is_plainly_free_of_codes(values):
+        return []
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     far = _far_values(distinct, counts > 1)
     # A zero far below the rest is an amount of nothing.
@@ -279,6 +293,18 @@ def missing_codes(values: np.ndarray) -> list:
     if np.isin([*distinct[:1], *distinct[-1:]], _CUSTOMARY_CODES).any():
         codes |= {*_trailing_codes(distinct[::-1], counts[::-1]), *_trailing_codes(distinct, counts)}
     return [to_builtin(code) if abs(code) <= 2**64 else float(code) for code in sorted(codes)]
+
+
+def _is_plainly_free_of_codes(values: np.ndarray) -> bool:
+    """Clear most long columns by their extremes and a sample, without the cost of sorting them."""
+    sample = values[:: 1 + len(values) // 1024]
+    # Far values are few, so these are real, and one of them lies half their range or more from the middle.
+    real = np.unique(sample[np.isfinite(sample)])[_MAX_FAR_VALUES:-_MAX_FAR_VALUES]
+    if not len(real):
+        return False
+    lowest, highest = np.nanmin(values), np.nanmax(values)
+    is_compact = (highest / 2 - lowest / 2) / _FAR_RATIO_IF_REPEATED < (real[-1] / 2 - real[0] / 2) / 2
+    return is_compact and not np.isin([lowest, highest], [*_CUSTOMARY_CODES, *_INTEGER_LIMITS]).any()
 
 
 def _integer_limits(distinct: np.ndarray) -> list[float]:
@@ -300,7 +326,7 @@ def _far_values(distinct: np.ndarray, repeats: np.ndarray) -> np.ndarray:
     distances = abs(distinct - distinct[(size - 1) // 2])
     order = np.argsort(distances, kind="stable")  # It merges two sorted runs, in linear time.
     distances = distances[order]
-    for first in range(max(size - 2 * _MAX_CODES_AT_AN_END, size // 2, 2), size):
+    for first in range(max(size - _MAX_FAR_VALUES, size // 2, 2), size):
         is_repeated = first > _FEW_AMOUNTS and repeats[order[first:]].any()
         tail_ratio = distances[first - 1] / distances[first // 2]
         least_gap = max(_FAR_RATIO_IF_REPEATED if is_repeated else _FAR_RATIO, tail_ratio)

@@ -153,7 +153,9 @@ _MANY_TERMS = 10
 
 def warn_of_export_artefacts(columns: Sequence[Column]) -> None:
     """Warn of columns that number the rows, and of a row of totals. Declared columns are taken on trust."""
-    unchecked = [column for column in columns if column.holds == "numbers" and not column.declared]
+    unchecked = [
+        column for column in columns if column.holds == "numbers" and not (column.declared or column.origin)
+    ]
     names = [column.name for column in unchecked if _numbers_the_rows(column)]
     if 0 < len(names) < len(columns):  # An index needs data beside it.
         warn(
@@ -161,7 +163,7 @@ def warn_of_export_artefacts(columns: Sequence[Column]) -> None:
             f"or if it is data, pass levels={dict.fromkeys(names, 'continuous')}.",
             DataWarning,
         )
-    amounts = [column for column in unchecked if column.levels is None and not column.origin]
+    amounts = [column for column in unchecked if column.levels is None]
     if amounts and (totals := _find_totals(amounts)):
         row, names = totals
         warn(

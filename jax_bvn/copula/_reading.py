@@ -152,6 +152,10 @@ def as_table(data: Any, levels: Levels, may_be_transposed: bool = True) -> Table
                 DataWarning,
             )
         data = dict(enumerate(matrix.T))
+    elif isinstance(data, np.ndarray) and not is_table(data):
+        raise TypeError(
+            f"The data need two axes, rows and columns, but have shape {data.shape}. For one row, pass [row]."
+        )
     return Table(data, levels if isinstance(levels, Mapping) else None)
 
 

@@ -221,6 +221,20 @@ def test_codes_for_missing_values_are_told_from_real_ones(real, codes):
     assert missing_codes(np.array([*np.repeat(real, 20), *codes, NAN])) == codes
 
 
+@pytest.mark.parametrize("real", [[0, 1], range(1, 6), np.linspace(-3, 3, 5000), np.geomspace(1, 1e6, 300)])
+@pytest.mark.parametrize("codes", [[1e30], [-1e30, 9.97e36], [-(2**63)], [-(2**31), 2**31 - 1]])
+def test_machine_codes_are_found_in_any_column(real, codes):
+    assert missing_codes(np.array([*real, *real, *codes, NAN])) == codes
+
+
+def test_heavy_tails_and_zeros_are_not_codes():
+    generator = np.random.default_rng(0)
+    for _ in range(50):
+        assert missing_codes(generator.standard_cauchy(1000)) == []
+        assert missing_codes(generator.lognormal(0, 3, 1000)) == []
+        assert missing_codes(np.repeat([0, *generator.normal(1000, 1, 50)], 3)) == []
+
+
 def test_the_tail_of_a_count_is_not_a_code():
     generator = np.random.default_rng(0)
     for mean in np.linspace(0.3, 4, 200):

@@ -222,7 +222,8 @@ def _read_new_values(table: Table, name: Any, reference: Column, kept: np.ndarra
     # Only a value beyond the reference's range can be a code that the reference has not been checked for.
     is_outside = (new_numbers < np.nanmin(known.values)) | (new_numbers > np.nanmax(known.values))
     if is_outside.any() and not declared:
-        together = replace(known, name=str(name), values=np.append(known.values, new_numbers))
+        # New rows often repeat a value by design, so a repeat is no sign of a code here.
+        together = replace(known, name=str(name), values=np.append(known.values, np.unique(new_numbers)))
         warn_of_missing_codes(together, remedy="calibrate again and ")
     return Column(str(name), values)
 

@@ -8,7 +8,7 @@ Libraries are recognised by their attributes, so that none has to be imported to
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from datetime import datetime, timedelta
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from typing import Any
 
@@ -84,7 +84,9 @@ def table_like(frame: Any, columns: dict[Any, Any], index: Any = None) -> Any:
         return pandas.DataFrame(dict(enumerate(columns.values()))).set_axis(frame.columns, axis=1)
     if hasattr(frame, "from_pydict"):  # Arrow
         fields = [field.with_type(getattr(columns[field.name], "type", field.type)) for field in frame.schema]
-        return frame.from_pydict(columns, schema=require("pyarrow").schema(fields, frame.schema.metadata))
+        # The metadata tell pandas the old dtypes, so they are dropped if any has changed.
+        schema = frame.schema if fields == list(frame.schema) else require("pyarrow").schema(fields)
+        return frame.from_pydict(columns, schema=schema)
     if not is_table(frame):  # A matrix
         return (np.ma if np.ma.isMaskedArray(frame) else np).column_stack(list(columns.values()))
     if isinstance(frame, np.ndarray):  # A structured array
@@ -147,7 +149,11 @@ def _column_like(column: Any, values: list[Any], template: Any) -> Any:
 
 
 def _written_like(observed: Any, fill: Any) -> Any:
-    """Return `fill` as text, a boolean or a kind of number, whichever the `observed` value beside it is."""
+    """Return `fill` as text, a boolean, a kind of number or of date, whichever `observed` beside it is."""
+    if isinstance(observed, datetime) and type(fill) is date:
+        return datetime.combine(fill, time())
+    if type(observed) is date and isinstance(fill, datetime) and fill.time() == time():
+        return fill.date()
     if type(fill) is type(observed) or not isinstance(fill, str | int | float | Decimal):
         return fill
     if isinstance(observed, str):

@@ -78,7 +78,7 @@ def correlation_matrix(
 
     **Codes** are used as they stand, with a warning. They are a customary code, such as -99, 999 or 32767,
     that stands apart at an end of the range; a limit of the 32-bit or 64-bit integers; and up to ten values
-    that lie 1,000 times as far from the middle as all the others, or 20 times if they repeat or are dates.
+    that lie 100,000 times as far from the middle as all the others, or 20 times if they repeat or are dates.
     A tail that is heavy throughout raises that ratio.
 
     **Text** that differs only in padding or case is one level, under the commonest spelling. Case is kept in

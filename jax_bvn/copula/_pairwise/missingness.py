@@ -160,7 +160,8 @@ def _usable_predictors(y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.nda
     y, and half of those that lack it. One that is constant where y is observed says nothing of y.
     """
     has_y = ~np.isnan(y)
-    taken, rows, least_counts = [], np.ones(len(y), bool), np.zeros(2)
+    taken: list[int] = []
+    rows, least_counts = np.ones(len(y), bool), np.zeros(2)
     for position, predictor in enumerate(x):
         remaining = rows & ~np.isnan(predictor)
         counts = np.bincount(has_y[remaining], minlength=2)

@@ -69,7 +69,8 @@ def fit(
     -----
     Ties are warned of if over 10 values are tied, and the two readings differ by over 0.02 and half a
     standard error. "average" is pyvinecopulib's. "interval" has a sandwich error, and gives the polychoric
-    correlation if every value is tied. In the t copula heavy ties, such as many zeros, can bias `df` far down.
+    correlation if every value is tied. In the t copula heavy ties, such as many zeros, can bias `df` far
+    down.
 
     A Gaussian fit has None for `df` and `df_se`, so ``copula.cdf(u, v, fit.rho, df=fit.df)`` suits either
     family. If u is v, or 1 - v, in over half the rows, the t's likelihood has no maximum. That gives a

@@ -174,6 +174,8 @@ def test_an_error_names_the_table_at_fault():
         model().impute(ROW, reference=NORMAL.drop(columns="z"))
     with pytest.raises(ValueError, match=r"'y' has no values.*reference"):
         model().impute(ROW)
+    with pytest.raises(TypeError, match="For one row"):
+        model().impute(np.array([70, np.nan, 70, 0]), reference=NORMAL)
     with pytest.raises(TypeError, match="'x' holds dates in the frame, but numbers in the reference"):
         model().impute(ROW | {"x": [pd.Timestamp("2020")]}, reference=NORMAL)
 
@@ -215,6 +217,15 @@ def test_values_come_back_exactly(kind, library):
         rows = np.argsort(RANKS)[np.asarray(column(call(plain)), int) - 1]
         assert column(call(frame)).to_pylist() == column(frame).take(rows).to_pylist()
         assert "decimals" in kind or column(call(frame)).type == column(frame).type
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas, arrow])
+def test_dates_and_timestamps_fill_each_other(library):
+    stamps = NORMAL[:200].assign(y=pd.to_datetime(RANKS, unit="D"))
+    dates, result = stamps.assign(y=EXACT["dates"]), copula.calibrate(stamps, margins="ranks")
+    for frame, reference in (stamps, dates), (dates, stamps):
+        rows = library(frame[:3].mask(np.eye(3, 4, dtype=bool)))
+        assert result.impute(rows, reference=reference).equals(result.impute(rows, reference=frame))
 
 
 @pytest.mark.parametrize("value", [7, 0.5, "US", True, pd.Timestamp("2020")])

@@ -137,7 +137,7 @@ def test_a_code_warns_until_the_column_is_declared(code):
 @pytest.mark.parametrize("unit", ["s", "us", "ns"])
 @pytest.mark.parametrize("per_day", [False, True])
 def test_a_missing_date_that_became_a_number_warns(unit, per_day):
-    numbers = pd.to_numeric(pd.Series(DAYS.as_unit(unit).where(np.arange(150) % 50 != 5)))
+    numbers = pd.to_numeric(pd.Series(DAYS.as_unit(unit).where(np.arange(150) != 5)))
     if per_day:
         numbers /= pd.Timedelta("1D") / pd.Timedelta(1, unit)
     with pytest.warns(copula.DataWarning, match=re.escape(f"'pay' holds {numbers[5]:.0f}"[:-2])):
