@@ -3,16 +3,19 @@
 A table is a pandas or polars DataFrame, an Arrow table, a structured array or a dict of columns. An option
 such as `freq_weights` may name one of its columns, or hold values of its own. `Table.raw` takes either, and
 matches a pandas Series to the table's rows by label, and anything else by position.
+
+The end of the file looks for what a saved table holds besides its data: row numbers, and a row of totals.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jax_bvn._data.columns import Column
 from jax_bvn._data.reading import read_column
-from jax_bvn._messages import reprs
+from jax_bvn._messages import DataWarning, reprs, warn
 
 
 class Table:
@@ -131,3 +134,75 @@ def _is_scalar(value: Any) -> bool:
 def _pandas_index(values: Any) -> Any:
     """Return the index of a pandas object, or None. Throughout the package, `iloc` is the sign of pandas."""
     return getattr(values, "index", None) if hasattr(values, "iloc") else None
+
+
+# What readers call an index that was saved with the data, and what people call an identifier.
+_INDEX_NAME = re.compile(
+    r"|unnamed: \d+|__\w+_\d+_*|index|level_0|row.?(names?|nr|number)|(.*[ _.])?id", re.I
+)
+# In fewer rows, the values 1, 2, 3, ... may well be data.
+_MIN_NUMBERED_ROWS = 20
+# Totals are sought in so many rows at the end, since a mean or a count may follow them.
+_FOOTER_ROWS = 3
+# A total was often taken before the values were rounded.
+_TOTAL_TOLERANCE = 1e-3
+# A value is often the sum of fewer than `_FEW_TERMS` others by chance, and hardly ever of `_MANY_TERMS`.
+_FEW_TERMS = 4
+_MANY_TERMS = 10
+
+
+def warn_of_export_artefacts(columns: Sequence[Column]) -> None:
+    """Warn of columns that number the rows, and of a row of totals. Declared columns are taken on trust."""
+    unchecked = [
+        column for column in columns if column.holds == "numbers" and not (column.declared or column.origin)
+    ]
+    names = [column.name for column in unchecked if _numbers_the_rows(column)]
+    if 0 < len(names) < len(columns):  # An index needs data beside it.
+        warn(
+            f"{reprs(names)} seems to number the rows, as a saved index does, but was used as data. Drop it, "
+            f"or if it is data, pass levels={dict.fromkeys(names, 'continuous')}.",
+            DataWarning,
+        )
+    amounts = [column for column in unchecked if column.levels is None]
+    if amounts and (totals := _find_totals(amounts)):
+        row, names = totals
+        warn(
+            f"The row at position {row} seems to hold totals, since it is the sum of the others in "
+            f"{reprs(names)}, but was used as data. Drop it, or if it is data, name those columns in the "
+            f"option levels, as in levels={ {names[0]: 'continuous'} }.",
+            DataWarning,
+        )
+
+
+def _numbers_the_rows(column: Column) -> bool:
+    """Tell whether a column counts up from 0 or 1, or is named like an index and holds distinct integers."""
+    if _INDEX_NAME.fullmatch(column.name.strip()):
+        values = column.values[column.present]
+        return len(np.unique(values)) == len(values) > 2 and bool((values == values.round()).all())
+    values = column.values
+    return len(values) >= _MIN_NUMBERED_ROWS and values[0] in (0, 1) and (values[1:] == values[:-1] + 1).all()
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _find_totals(columns: list[Column]) -> tuple[int, list[str]] | None:
+    """Return the position of a row at either end that is the sum of the others, and the columns where it is.
+
+    One column is proof enough if it has many terms of one sign, since their sum then dwarfs them. Otherwise
+    most columns must agree. Whole numbers of both signs too often add up to an ordinary value to count.
+    """
+    present = np.array([column.present for column in columns])
+    filled_rows = np.flatnonzero(present.any(axis=0))
+    ends = [(row, slice(row)) for row in filled_rows[-_FOOTER_ROWS:]]
+    for row, others in *ends, *((row, slice(row + 1, None)) for row in filled_rows[:1]):
+        names, is_certain = [], False
+        for column in columns:
+            total, terms = column.values[row], column.values[others]
+            if abs(np.nansum(terms) - total) < _TOTAL_TOLERANCE * abs(total):
+                terms = terms[abs(terms) > 0]
+                has_one_sign = abs(np.sign(terms).sum()) == len(terms)
+                if len(terms) >= _FEW_TERMS and (has_one_sign or (terms % 1).any()):
+                    names.append(column.name)
+                    is_certain |= has_one_sign and len(terms) >= _MANY_TERMS
+        if is_certain or len(names) > max(present[:, row].sum() / 2, 1):
+            return int(row), names
+    return None

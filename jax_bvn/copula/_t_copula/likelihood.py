@@ -85,6 +85,12 @@ class Quantiles(NamedTuple):
     def take(self, places: np.ndarray) -> "Quantiles":
         return self._replace(forms=self.forms.take(places, axis=1))
 
+    def scaled(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return x/√(1 + m²/ν) and the deviance of m, from forms with shape (3, variables, rows)."""
+        over_hypots, deviances, _ = self.forms
+        largest = deviances.max(axis=0)
+        return over_hypots * np.exp(self.inverse_df / 2 * (deviances - largest)), largest
+
 
 class RowTerms(NamedTuple):
     """What each row has at one ν and one R."""
@@ -133,9 +139,8 @@ class TCopulaSample:
 
     def row_terms(self, quantiles: Quantiles, precisions: RowPrecisions) -> RowTerms:
         """Evaluate the density, from `quantiles` whose forms have shape (3, variables, rows)."""
-        inverse_df, (over_own_hypot, deviances, log_pdfs), _ = quantiles
-        largest_deviance = deviances.max(axis=0)
-        x = over_own_hypot * np.exp(inverse_df / 2 * (deviances - largest_deviance))
+        inverse_df, (_, _, log_pdfs), _ = quantiles
+        x, largest_deviance = quantiles.scaled()
         solved, q = precisions.solve(x)
         rest = q - (x * x).max(axis=0)  # q - m², which is at least 0 since R has a unit diagonal.
         rest_deviance = np.log1p(inverse_df * rest) / inverse_df if inverse_df else rest

@@ -65,11 +65,11 @@ class RowPrecisions:
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """Return K·x for each row."""
-        return self._precision @ self._completed(x)
+        return self._precision @ self.completed(x)
 
     def solve(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return K·x and xᵀ·K·x. As a sum of squares, the second keeps its digits if R is near singular."""
-        whitened = self._whitener @ self._completed(x)
+        whitened = self._whitener @ self.completed(x)
         return self._whitener.T @ whitened, np.einsum("vr,vr->r", whitened, whitened)
 
     def total(self) -> np.ndarray:
@@ -99,7 +99,7 @@ class RowPrecisions:
                 part = self._precision[missing]
                 yield rows, self._precision - part.T @ covariance @ part
 
-    def _completed(self, x: np.ndarray) -> np.ndarray:
+    def completed(self, x: np.ndarray) -> np.ndarray:
         """Return x - C·P·x, which replaces the entries M by their regression on the entries O."""
         if not self._batches:
             return x

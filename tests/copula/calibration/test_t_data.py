@@ -141,6 +141,34 @@ def test_simulated_rows_have_the_fitted_copula():
     np.testing.assert_allclose(again.corr, result.corr, atol=0.02)
 
 
+def test_imputed_values_follow_the_conditional_t():
+    frame = t_frame(5000, df=3)
+    result = copula.calibrate(frame, df="fit")
+    # Two values that disagree with their negative correlation suggest a stormy day, and so a wide spread.
+    given = frame[["a", "b"]].quantile(0.95, interpolation="lower")
+    new = pd.DataFrame({"a": given.a, "b": given.b, "c": np.full(4000, np.nan), "d": np.nan})
+    corr, df = result.corr.to_numpy(), result.df
+    x = stats.t.ppf((frame[["a", "b"]] <= given).sum() / 5001, df)
+    coefficients, q = np.linalg.solve(corr[:2, :2], corr[:2, 2]), x @ np.linalg.solve(corr[:2, :2], x)
+    scale = np.sqrt((1 - coefficients @ corr[:2, 2]) * (df + q) / (df + 2))
+    conditional = stats.t(df + 2, coefficients @ x, scale)
+
+    def as_t(values):
+        return stats.t.ppf(frame.c.sort_values().searchsorted(values, "right") / 5001, df)
+
+    median = result.impute(new[:1], reference=frame).c
+    assert as_t(median) == pytest.approx(conditional.median(), abs=2e-3)
+    (drawn,) = result.impute(new, reference=frame, draws=1, seed=0)
+    assert stats.kstest(as_t(drawn.c), conditional.cdf).pvalue > 0.01
+    assert result.impute(new[:3] * np.nan, reference=frame, draws=1, seed=0)[0].notna().all(axis=None)
+
+
+def test_a_constant_column_is_carried_along():
+    result = copula.calibrate(INCOMPLETE.assign(year=2020), df="fit")
+    assert result.df == copula.calibrate(INCOMPLETE, df="fit").df
+    assert result.impute(INCOMPLETE.assign(year=2020)).notna().all(axis=None)
+
+
 def test_light_tails_give_the_gaussian_and_say_so():
     rows = np.random.default_rng(0).random((300, 4)).cumsum(axis=1)
     with pytest.warns(copula.BoundaryWarning, match="Gaussian copula fits as well"):
