@@ -6,7 +6,8 @@ that was added later, and whose default is right for every older result, needs n
 - Format 1 had no `levels`, `names`, `_method` or `_sampled` in a `PairResult`.
 - Formats 1 and 2 knew only the Gaussian copula, so they had no `df`, `df_se` or `_gaussian_llf`.
 - Formats 1 to 3 calibrated a t copula only to targets, so a `CalibrationResult` had no `df_se`, `llf` or
-  `_gaussian_llf`.
+  `_gaussian_llf`. Nor had it `_constants`, `_declared` or `_counts`, since constant columns were refused and
+  `impute` checked no margins.
 """
 
 from typing import Any

@@ -1,8 +1,8 @@
 """How results read, and that they open whole in every later release.
 
-Each `format*.pickle` was written from `make_results()`, as it then was, by the release that introduced its
-format, and `format3_t.pickle` from `make_t_results()`. Never write one again: a new format gets a new file
-beside them.
+`format2.pickle` and `format3.pickle` were written from `make_results()`, as it then was, by the release that
+introduced each format. `format3_t.pickle` is from `make_t_results()`, and `format4.pickle` from all three
+functions. Never write one again: a new format gets a new file beside them.
 """
 
 import pickle
@@ -20,6 +20,7 @@ from tests.copula.student import t_rows
 
 ANES = datasets.anes96()
 SURVEY = ANES[["age", "vote", "PID", "educ"]]
+RETURNS = pd.DataFrame(t_rows(500, 0.6, 4), columns=["x", "y"]).assign(year=2020)
 NAMES = {
     "dates": pd.date_range("2020", periods=4, tz="Europe/Paris"),
     "periods": pd.period_range("2020", periods=4, freq="Q"),
@@ -46,6 +47,12 @@ def make_t_results():
         copula.calibrate(targets=[[0.1, 0.03], [0.03, 0.2]], df=4.5),
     ]
     return [(result, shown_by(result)) for result in results]
+
+
+def make_format_4_results():
+    """Return a t copula of data, with a constant column and a declared one."""
+    result = copula.calibrate(RETURNS, df="fit", levels={"x": "continuous"})
+    return [(result, shown_by(result))]
 
 
 def shown_by(result):
@@ -133,6 +140,24 @@ def test_a_stored_format_opens_whole(version):
         assert expected.items() <= shown_by(result).items()
     assert all(part in str(stored[0][0]) for part in ("low < medium < high", "sandwich"))
     assert stored[0][0].df is stored[0][0].df_se is stored[2][0].df is None
+
+
+def test_format_4_opens_whole():
+    stored = pickle.loads(Path(__file__).with_name("format4.pickle").read_bytes())
+    for result, expected in stored:
+        actual = shown_by(result)
+        np.testing.assert_equal({name: actual[name] for name in expected}, expected)
+    t_copula, _ = stored[-1]
+    assert all(part in str(t_copula) for part in ("Std err of df", "That of the Gaussian", "'year', with"))
+    assert (t_copula.simulate(RETURNS, 5, seed=0).year == 2020).all()
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_older_calibration_gains_the_fields_of_format_4(version):
+    result, _ = pickle.loads(Path(__file__).with_name(f"format{version}.pickle").read_bytes())[2]
+    assert result.df_se is result.llf is None
+    new = ANES[:1].assign(age=np.nan)
+    assert result.impute(new, reference=ANES).age.isin(ANES.age).all()
 
 
 def test_stored_t_copulas_open_whole():
