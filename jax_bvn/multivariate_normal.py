@@ -1,13 +1,13 @@
 """The normal law in 1 to 200 dimensions: the mass of a box, as SciPy spells it, and partly observed rows."""
 
 from functools import partial
-from typing import Unpack
+from typing import Literal, Unpack
 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bvn._multivariate import dispatch
-from jax_bvn._multivariate.arguments import batch_shape, on_box, read, with_rank
+from jax_bvn._multivariate import dispatch, equicoordinate
+from jax_bvn._multivariate.arguments import batch_shape, on_box, read, read_probability, with_rank
 from jax_bvn._multivariate.box import Box
 from jax_bvn._multivariate.conditional import draws, likelihood, moments
 from jax_bvn._multivariate.conditional.masks import (
@@ -26,6 +26,7 @@ __all__ = [
     "ccdf",
     "cdf",
     "censored_logpdf",
+    "equicoordinate_ppf",
     "logccdf",
     "logcdf",
     "logcdf_with_error",
@@ -48,7 +49,7 @@ def _within_tolerances(options: Options, box: Box, key: Array | None) -> tuple[A
 
 def _mass(box: Box, options: Options, key: Array | None, *, is_log: bool, is_outside: bool) -> Array:
     """The body of `cdf`, `logcdf`, `ccdf` and `logccdf`."""
-    options = options._replace(is_outside=is_outside)
+    options = options._replace(side="outside" if is_outside else "inside")
 
     def compute(box: Box, key: Array | None) -> Array:
         if refined := _within_tolerances(options, box, key):
@@ -228,6 +229,62 @@ def logccdf(
     """
     box = read(x, mean, cov, lower_limit)
     return _mass(box, *read_options(points, key, options), is_log=True, is_outside=True)
+
+
+def equicoordinate_ppf(
+    q: ArrayLike,
+    mean: ArrayLike | None = None,
+    cov: ArrayLike = 1,
+    *,
+    tail: Literal["lower", "both"] = "lower",
+    points: int | None = None,
+    key: Array | None = None,
+) -> Array:
+    """The critical value c at which all variables are at most c, or within ±c, with probability `q`.
+
+    The limit is on the scale of X itself. For one in standard deviations, as a test needs, pass the
+    correlation matrix as `cov`.
+
+    Parameters
+    ----------
+    q : array_like, shape (...)
+        Probabilities, which broadcast with the leading axes of the other arguments.
+    mean, cov, points, key
+        As in `cdf`. The first two set the number of variables.
+    tail : {"lower", "both"}
+        "lower" solves P(every Xᵢ ≤ c) = q, and "both" solves P(every |Xᵢ| ≤ c) = q. Static under `jit`.
+
+    Returns
+    -------
+    Array, shape (...)
+        NaN if `q` is outside [0, 1], or where `cdf` is NaN.
+
+    Raises
+    ------
+    ValueError
+        If `tail` is neither of the two, the shapes disagree, or d or `points` is out of range.
+
+    Notes
+    -----
+    At the result, the smaller of `q` and 1 - `q` is met with the relative accuracy of `cdf` or `ccdf`. That
+    takes about six evaluations of the box. In float32 a `q` within 3e-8 of 1 rounds to 1.
+
+    A `q` of 1 gives inf and one of 0 gives -inf, with derivatives of 0. With both tails 0 gives 0, whose
+    derivative in `q` is NaN. A variable without variance makes the probability jump, and the result is then
+    the least limit that reaches `q`.
+
+    Derivatives come from the implicit function theorem, and have the accuracy and the limits of those of
+    `logcdf`. So from d = 4 they are NaN in a singular `cov`, but not in `q` and `mean`.
+
+    For the c that all variables exceed with probability `q`, use `-equicoordinate_ppf(q, -mean, cov)`.
+
+    Examples
+    --------
+    >>> print(f"{equicoordinate_ppf(0.95, cov=[[1, 0.5], [0.5, 1]], tail='both'):.4f}")
+    2.2121
+    """
+    box = read(0.0, mean, cov, None)
+    return equicoordinate.ppf(tail, *read_options(points, key, {}), read_probability(q, box), box)
 
 
 def censored_logpdf(

@@ -1,20 +1,20 @@
 """Student's t in 1 to 200 dimensions, as SciPy spells it, with real and differentiable degrees of freedom."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jax import Array
 
-from jax_bvn._multivariate import dispatch
-from jax_bvn._multivariate.arguments import Spelling, on_box, read, read_df
+from jax_bvn._multivariate import dispatch, equicoordinate
+from jax_bvn._multivariate.arguments import Spelling, on_box, read, read_df, read_probability
 from jax_bvn._multivariate.box import Box
 from jax_bvn._multivariate.options import Options, read_options
 from jax_bvn._multivariate.t_density import log_density
 from jax_bvn._numerics.arrays import ArrayLike
 from jax_bvn._numerics.eager import by_rows
 
-__all__ = ["cdf", "logcdf", "logpdf"]
+__all__ = ["ccdf", "cdf", "equicoordinate_ppf", "logccdf", "logcdf", "logcdf_with_error", "logpdf"]
 
 _SPELLING = Spelling("multivariate_t", mean="loc", cov="shape")
 
@@ -136,3 +136,123 @@ def logcdf(
     """
     options = _read_options(allow_singular, points, key, maxpts, random_state)
     return _mass(True, *options, *_read(x, loc, shape, df, lower_limit))
+
+
+def logcdf_with_error(
+    x: ArrayLike,
+    loc: ArrayLike | None = None,
+    shape: ArrayLike = 1,
+    df: ArrayLike | None = 1,
+    allow_singular: bool = False,
+    *,
+    lower_limit: ArrayLike | None = None,
+    points: int | None = None,
+    key: Array | None = None,
+    maxpts: float | None = None,
+    random_state: Any = None,
+) -> tuple[Array, Array]:
+    """`logcdf` and its standard error, which is also the relative standard error of `cdf`.
+
+    The error is 0 for d ≤ 2, where nothing is sampled. Otherwise it comes from 15 more shifts of the lattice,
+    which take 16 times as long in all, and its derivatives are NaN.
+
+    Examples
+    --------
+    >>> value, error = logcdf_with_error([-1e20], df=1)
+    >>> print(f"{value:.3f} {error}")
+    -47.196 0.0
+    """
+    options, key = _read_options(allow_singular, points, key, maxpts, random_state)
+    box, degrees = _read(x, loc, shape, df, lower_limit)
+    return on_box(partial(dispatch.log_mass_with_error, False, options), box, key, df=degrees)
+
+
+def ccdf(
+    x: ArrayLike,
+    loc: ArrayLike | None = None,
+    shape: ArrayLike = 1,
+    df: ArrayLike | None = 1,
+    allow_singular: bool = False,
+    *,
+    lower_limit: ArrayLike | None = None,
+    points: int | None = None,
+    key: Array | None = None,
+    maxpts: float | None = None,
+    random_state: Any = None,
+) -> Array:
+    """1 - `cdf`: the probability of falling outside the box, with its relative accuracy however small it is.
+
+    The arguments are those of `cdf`. This is not the upper orthant, which is `cdf(-x, -loc, shape, df)`.
+
+    Examples
+    --------
+    >>> print(f"{ccdf([1e20], df=1):.3e}")
+    3.183e-21
+    """
+    options, key = _read_options(allow_singular, points, key, maxpts, random_state)
+    return _mass(False, options._replace(side="outside"), key, *_read(x, loc, shape, df, lower_limit))
+
+
+def logccdf(
+    x: ArrayLike,
+    loc: ArrayLike | None = None,
+    shape: ArrayLike = 1,
+    df: ArrayLike | None = 1,
+    allow_singular: bool = False,
+    *,
+    lower_limit: ArrayLike | None = None,
+    points: int | None = None,
+    key: Array | None = None,
+    maxpts: float | None = None,
+    random_state: Any = None,
+) -> Array:
+    """The log of `ccdf`, accurate far past the point where that underflows.
+
+    Examples
+    --------
+    >>> print(f"{logccdf([1e30], df=30):.1f}")
+    -2023.9
+    """
+    options, key = _read_options(allow_singular, points, key, maxpts, random_state)
+    return _mass(True, options._replace(side="outside"), key, *_read(x, loc, shape, df, lower_limit))
+
+
+def equicoordinate_ppf(
+    q: ArrayLike,
+    loc: ArrayLike | None = None,
+    shape: ArrayLike = 1,
+    df: ArrayLike | None = 1,
+    *,
+    tail: Literal["lower", "both"] = "lower",
+    points: int | None = None,
+    key: Array | None = None,
+) -> Array:
+    """The critical value c at which all variables are at most c, or within ±c, with probability `q`.
+
+    With the correlation matrix of some t statistics as `shape`, this gives Dunnett's and Tukey's tests.
+
+    Parameters
+    ----------
+    q, tail
+        As in `multivariate_normal.equicoordinate_ppf`, whose Notes hold here too.
+    loc, shape, df, points, key
+        As in `cdf`. The first two set the number of variables.
+
+    Returns
+    -------
+    Array, shape (...)
+        NaN if `q` is outside [0, 1], or where `cdf` is NaN.
+
+    Notes
+    -----
+    A small `df` soon takes the result beyond the floats. From 1e289 times the least scale (1e31 in float32)
+    it is ±inf, with derivatives of 0. Derivatives in a singular `shape` are NaN from d = 3.
+
+    Examples
+    --------
+    >>> print(f"{equicoordinate_ppf(0.975, df=10):.4f}")
+    2.2281
+    """
+    box, degrees = _read(0.0, loc, shape, df, None)
+    probabilities = read_probability(q, box, degrees)
+    return equicoordinate.ppf(tail, *read_options(points, key, {}), probabilities, box, degrees)

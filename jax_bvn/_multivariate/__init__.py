@@ -11,5 +11,6 @@ A call such as `multivariate_normal.logcdf` at d = 6 takes this path:
    `box.directional_derivative` multiplies that by the tangents. So reverse mode has only this product, and
    the standardisation, to transpose.
 
-`complement` gives the mass outside a box, and `conditional/` is for partly observed rows.
+`complement` gives the mass outside a box, and `equicoordinate` the limit at which a box has a given mass.
+`conditional/` is for partly observed rows.
 """

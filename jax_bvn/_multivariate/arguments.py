@@ -153,15 +153,24 @@ def read_standard(corr: ArrayLike, **vectors: ArrayLike | None) -> dict[str, Any
 
 def read_df(df: ArrayLike, box: Box) -> Array:
     """Check the degrees of freedom of a Student's t against the batch."""
-    degrees, batch = as_operand(df), batch_shape(box)
+    return _one_per_row("df", as_operand(df), batch_shape(box))
+
+
+def read_probability(q: ArrayLike, box: Box, df: Array | None = None) -> Array:
+    """Check the probabilities of a quantile against the batch."""
+    batch = jnp.broadcast_shapes(batch_shape(box), () if df is None else np.shape(df))
+    return _one_per_row("q", as_operand(q), batch)
+
+
+def _one_per_row(name: str, value: Array, batch: tuple[int, ...]) -> Array:
     try:
-        jnp.broadcast_shapes(batch, np.shape(degrees))
+        jnp.broadcast_shapes(batch, np.shape(value))
     except ValueError:
         raise ValueError(
-            f"df has shape {np.shape(degrees)}, which does not broadcast with the batch shape {batch}. All "
-            "the variables of a point share one df."
+            f"{name} has shape {np.shape(value)}, which does not broadcast with the batch shape {batch}. All "
+            f"the variables of a point share one {name}."
         ) from None
-    return degrees
+    return value
 
 
 def as_dtype(value: Any, dtype: np.dtype) -> Array:

@@ -116,7 +116,7 @@ def break_ties(values: Array) -> Array:
     return values + steps[(None,) * (values.ndim - 1)]
 
 
-def nonzero_tangents(tangent: Box) -> Gradient:
+def nonzero_tangents(tangent: NamedTuple) -> Gradient:
     """Return the tangents that are not symbolic zeros. The gradient is needed only in those fields."""
     fields = tangent._asdict().items()
     return {name: part for name, part in fields if part is not None and not isinstance(part, SymbolicZero)}

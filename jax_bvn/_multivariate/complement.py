@@ -61,24 +61,25 @@ def exit_box(box: Box, number: Array) -> tuple[Box, Array]:
 def all_exits(least_distance: float, box: Box) -> tuple[Box, Array]:
     """Return the exits on a new last batch axis, and `is_close`: all limits are beyond `least_distance`.
 
-    Where the mass is not that close to 1, the first "exit" is the box itself and the others are empty, and
-    `sum_of_exits` takes 1 - P.
+    Where the mass is not that close to 1, the first "exit" is the box itself and the others are empty.
     """
     zeros = zeros_like_all(*jax.tree.leaves((box.lower, box.upper, box.cov[..., 0])))
     lower, upper = jax.tree.map(lambda limit: (limit + zeros)[..., None, :], (box.lower, box.upper))
-    box = Box(lower, upper, box.cov[..., None, :, :])
+    inverse_df = None if box.inverse_df is None else box.inverse_df[..., None]
+    box = Box(lower, upper, box.cov[..., None, :, :], None, inverse_df)
     distances = _distances(box)
     is_close = (distances > least_distance).all(axis=-1, keepdims=True)
     numbers = jnp.arange(distances.shape[-1], dtype=jnp.int32).reshape(*[1] * (box.rank - 1), -1, 1)
     exits = exit_box(box, numbers)[0]
     limits = select(is_close, exits[:2], (lower, jnp.where(numbers == 0, upper, -jnp.inf)))
-    return Box(limits[0], limits[1], jnp.where(is_close[..., None], exits.cov, box.cov)), is_close[..., 0]
+    corr = jnp.where(is_close[..., None], exits.cov, box.cov)
+    return box._replace(lower=limits[0], upper=limits[1], cov=corr), is_close[..., 0]
 
 
-def sum_of_exits(logs: Array, is_close: Array) -> Array:
-    """Return the log of the mass outside, from the `logs` of `all_exits`, with axes (..., exits, shifts)."""
+def sum_of_exits(is_outside: bool, logs: Array, is_close: Array) -> Array:
+    """Return the log of the mass outside or inside, from the `logs` of `all_exits`: (..., exits, shifts)."""
     total = log_sum(jnp.moveaxis(logs, -2, 0))
-    return jnp.where(is_close, total, log1mexp(total))
+    return jnp.where(is_close == is_outside, total, log1mexp(total))
 
 
 # One exit after another in a loop, so that the kernel is compiled once. This has no reverse mode.

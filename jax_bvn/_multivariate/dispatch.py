@@ -8,9 +8,12 @@
                                                            limits are beyond `_SLICED_EXITS_FROM`
     4      normal   inside    `plackett`                   not certified: `hard_rows`
     1-4    normal   outside   the above, for each exit     if a limit is within `_EXITS_FROM`: 1 - inside
+    1, 2   t        outside   the same
     5-200  normal   either    `tilted`                     a hard row: `hard_rows`
-    3-200  t        inside    `tilted`, with `t_scale`     the same
+    3-200  t        either    `tilted`, with `t_scale`     the same
     3-200  normal   inside    `ghk`, if it is asked for
+
+A quantile needs the inside with all the digits of 1 - P. That takes the methods of the outside.
 
 A row is *hard* if it is steeper than `_STEEPEST`, is not positive definite, has no tilt, or has P over
 `_TILTED_UP_TO`.
@@ -39,7 +42,7 @@ from jax_bvn._bivariate.rectangle.probability import log_rectangle, rectangle
 from jax_bvn._multivariate import complement
 from jax_bvn._multivariate.arguments import batch_shape
 from jax_bvn._multivariate.box import Box
-from jax_bvn._multivariate.options import HARD_ROW_POINTS, Options, default_points
+from jax_bvn._multivariate.options import HARD_ROW_POINTS, Options, Side, default_points
 from jax_bvn._multivariate.qmc import ghk, hard_rows, lattice, t_scale, tilted
 from jax_bvn._multivariate.quadrature import plackett, trivariate
 from jax_bvn._numerics.arrays import elementwise, nan_unless
@@ -50,7 +53,7 @@ from jax_bvn._univariate.normal import huge
 
 # Up to this dimension there are closed forms, which are cheap enough to be a single pass.
 MOST_IN_ONE_PASS = 2
-# Up to this dimension the mass outside is computed as a batch of exits.
+# Up to this dimension the normal's mass outside is a batch of exits. The t's is while it has closed forms.
 _MOST_BY_ALL_EXITS = 4
 # With a limit nearer to the mean than this, 1 - P is over 0.15, and needs no exits.
 _EXITS_FROM = 1
@@ -59,9 +62,10 @@ _SLICED_EXITS_FROM = {"float32": 3, "float64": 5}
 # The greatest steepness at which the default points of `tilted` suffice: for the value, and for the Hessian.
 _STEEPEST, _STEEPEST_FOR_HESSIAN = 2.5, 1.2
 # Above these masses, sampling the inside leaves too large a relative error in 1 - P. If the inside is asked
-# for, that matters only once its log is about P - 1. If the outside is, it matters much sooner.
-_TILTED_UP_TO = {"inside": 0.97, "outside": 0.5}
-_HARD_UP_TO = {"inside": 0.85, "outside": 0.5}
+# for, that matters only once its log is about P - 1. If the outside is, it matters much sooner. The estimate
+# jumps there, which would slow the search for a quantile, so that switches at a mass that nobody asks for.
+_TILTED_UP_TO = {"inside": 0.97, "outside": 0.5, "both": 0.5137}
+_HARD_UP_TO = {"inside": 0.85, "outside": 0.5, "both": 0.5137}
 
 # The bivariate kernels, made to broadcast their arguments.
 _cdf, _logcdf = elementwise(cdf), elementwise(logcdf)
@@ -78,8 +82,8 @@ class LogMasses(NamedTuple):
 def mass(is_log: bool, options: Options, box: Box, key: Array | None) -> Array:
     """Return the mass of each box, or its log."""
     if box.size <= MOST_IN_ONE_PASS:
-        return by_rows(partial(_mass_in_one_pass, is_log, options.is_outside), box.rank, box)
-    log_mass = _estimates(options, box, key, 1).logs[..., 0]
+        return by_rows(partial(_mass_in_one_pass, is_log, options.side), box.rank, box)
+    log_mass = log_masses(options, box, key, 1).logs[..., 0]
     return log_mass if is_log else namespace(log_mass).exp(log_mass)
 
 
@@ -87,17 +91,18 @@ def log_mass_with_error(
     is_pooled: bool, options: Options, box: Box, key: Array | None
 ) -> tuple[Array, Array]:
     """Return the log from the first shift of the lattice, or the mean over all, and its standard error."""
-    estimates = _estimates(options, box, key, lattice.REPLICATES)
+    estimates = log_masses(options, box, key, lattice.REPLICATES)
     return by_rows(partial(lattice.with_error, is_pooled), box.rank, *estimates)
 
 
-def _estimates(options: Options, box: Box, key: Array | None, shift_count: int) -> LogMasses:
+def log_masses(options: Options, box: Box, key: Array | None, shift_count: int) -> LogMasses:
     """Return the logs of the masses, on `shift_count` shifts where they are sampled."""
-    if options.is_outside and box.size <= _MOST_BY_ALL_EXITS:
+    is_normal = box.inverse_df is None
+    if options.side != "inside" and box.size <= (_MOST_BY_ALL_EXITS if is_normal else MOST_IN_ONE_PASS):
         exits, is_close = by_rows(_all_exits, box.rank, box)
-        exit_masses = _estimates(options._replace(is_outside=False), exits, key, shift_count)
-        return by_rows(_sum_of_exits, box.rank, exit_masses, is_close)
-    if box.size == 2:
+        exit_masses = log_masses(options._replace(side="inside"), exits, key, shift_count)
+        return by_rows(partial(_sum_of_exits, options.is_outside), box.rank, exit_masses, is_close)
+    if box.size == 2 or (box.size == 1 and not is_normal):
         return _exact(mass(True, options, box, key))
     box, edges = by_rows(_without_edges, box.rank, box)
     estimates = _by_dimension(options, box, key, shift_count)
@@ -118,15 +123,14 @@ def _by_dimension(options: Options, box: Box, key: Array | None, shift_count: in
     if box.size == 3 and is_normal:
         return _exact(trivariate.log_mass(_SLICED_EXITS_FROM[box.upper.dtype.name], box))
 
-    side = "outside" if options.is_outside else "inside"
     axes = box.size + (not is_normal)  # Of the lattice. The t needs one for its scale.
     shifts = lattice.random_shifts(key, shift_count, axes, box.upper.dtype)
     points = options.points or default_points(axes)
     tilted_settings = tilted.TiltedSettings(
-        points, options.is_outside, _TILTED_UP_TO[side], _STEEPEST, _STEEPEST_FOR_HESSIAN
+        points, options.is_outside, _TILTED_UP_TO[options.side], _STEEPEST, _STEEPEST_FOR_HESSIAN
     )
     fallback_settings = hard_rows.HardRowSettings(
-        options.points or HARD_ROW_POINTS, options.is_outside, _HARD_UP_TO[side]
+        options.points or HARD_ROW_POINTS, options.is_outside, _HARD_UP_TO[options.side]
     )
     # Plackett's identity does not pay at d = 5. On orthants it is 6 times as fast as the lattice and good to
     # 1e-12, but it doubles the time to compile, and is 5 times slower on other boxes.
@@ -151,14 +155,14 @@ def _exact(log_mass: Array) -> LogMasses:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _mass_in_one_pass(is_log: bool, is_outside: bool, box: Box) -> Array:
+def _mass_in_one_pass(is_log: bool, side: Side, box: Box) -> Array:
     """Return the mass or its log in one or two dimensions."""
     box = box.standardised()
-    if box.inverse_df is not None:
+    if side != "inside" or (box.size == 1 and box.inverse_df is None):
+        log_mass = log_masses(Options(side=side), box, None, 1).logs[..., 0]
+    elif box.inverse_df is not None:
         rho = _correlation(box.cov) if box.size == 2 else None
         log_mass = student.log_mass(box.lower, box.upper, rho, box.inverse_df)
-    elif box.size == 1 or is_outside:
-        log_mass = _estimates(Options(is_outside=is_outside), box, None, 1).logs[..., 0]
     else:
         x, y, rho = box.upper[..., 0], box.upper[..., 1], _correlation(box.cov)
         if box.lower is None:
@@ -185,9 +189,10 @@ def _all_exits(box: Box) -> tuple[Box, Array]:
     return complement.all_exits(_EXITS_FROM, box.standardised())
 
 
-@jax.jit
-def _sum_of_exits(exit_masses: LogMasses, is_close: Array) -> LogMasses:
-    return LogMasses(complement.sum_of_exits(exit_masses.logs, is_close), exit_masses.is_exact.all(axis=-1))
+@partial(jax.jit, static_argnums=0)
+def _sum_of_exits(is_outside: bool, exit_masses: LogMasses, is_close: Array) -> LogMasses:
+    logs = complement.sum_of_exits(is_outside, exit_masses.logs, is_close)
+    return LogMasses(logs, exit_masses.is_exact.all(axis=-1))
 
 
 class _Edges(NamedTuple):

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable
 from functools import wraps
 from numbers import Integral, Real
-from typing import Any, NamedTuple, ParamSpec, TypedDict, TypeVar
+from typing import Any, Literal, NamedTuple, ParamSpec, TypedDict, TypeVar
 
 import jax
 import numpy as np
@@ -21,6 +21,9 @@ HARD_ROW_POINTS, _GHK_POINTS = 2**15, 64
 _ROUNDING = {"float32": (2e-6, 1e-5), "float64": (1e-13, 1e-10)}
 _Parameters = ParamSpec("_Parameters")
 _Returned = TypeVar("_Returned")
+
+# Which mass must have a small relative error: P, 1 - P, or both. For "both" the result is log P.
+Side = Literal["inside", "outside", "both"]
 
 
 class SciPyOptions(TypedDict, total=False):
@@ -142,8 +145,13 @@ class Options(NamedTuple):
     points: int | None = None  # None gives each sampler its default.
     most_points: int = _MOST_POINTS  # How far `refine` may raise them.
     tolerances: tuple[float, float] | None = None  # Absolute and relative.
-    is_outside: bool = False  # Whether the mass outside the box is meant.
+    side: Side = "inside"
     is_ghk: bool = False
+
+    @property
+    def is_outside(self) -> bool:
+        """Whether the result is the mass outside the box."""
+        return self.side == "outside"
 
     def warn_if_unchecked(self, size: int, dtype: np.dtype) -> None:
         """Warn if the tolerances may be missed in traced code, which cannot look at its errors."""

@@ -1,0 +1,276 @@
+"""The equicoordinate quantile of the normal and of Student's t: the limit c at which P(c) = q.
+
+P(c) is the probability that every Xᵢ ≤ c, or with both tails that every |Xᵢ| ≤ c. No box is likelier than one
+of its margins, and by Bonferroni's inequality 1 - P is at most the sum of the k = d or 2d tails. So with F
+the distribution function of a standardised margin, and |μᵢ| for μᵢ if both tails count,
+
+    max(μᵢ + σᵢ·F⁻¹(q))  ≤  c  ≤  max(μᵢ - σᵢ·F⁻¹((1 - q)/k)).
+
+Between these bounds `roots.Search` solves logit P(c) = logit q, in about six evaluations of P. The logit is
+log P for a small q and -log(1 - P) close to 1, and `dispatch` gives both with all their digits. The
+search moves on a logarithmic `_Axis`, on which the logit of a heavy tail or of a small box is a line.
+
+No derivative passes through the search. For the other arguments θ, the implicit function theorem gives
+
+    dc = (dq/P - ∂log P/∂θ·dθ) / (∂log P/∂c).
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_bvn._multivariate import dispatch
+from jax_bvn._multivariate.arguments import as_dtype, promoted, with_rank
+from jax_bvn._multivariate.box import Box, correlations, nonzero_tangents
+from jax_bvn._multivariate.options import Options
+from jax_bvn._multivariate.qmc.lattice import random_shifts
+from jax_bvn._multivariate.qmc.t_scale import farthest
+from jax_bvn._numerics.arrays import float_dtype, infinity, nan_unless, zeros_like_all
+from jax_bvn._numerics.batches import no_rows
+from jax_bvn._numerics.eager import by_rows, is_concrete, on_host
+from jax_bvn._numerics.logsumexp import log1mexp
+from jax_bvn._numerics.roots import Search
+from jax_bvn._numerics.rules import custom_jvp, undefined_derivatives
+from jax_bvn._student.quantile import quantile
+from jax_bvn._univariate.normal import SQRT_2PI
+from jax_bvn._univariate.quantile import normal_score
+
+# A sampled logit errs by far more than this, so a smaller residual would gain nothing.
+_SAMPLED_TOLERANCE = 1e-9
+
+
+class _Equation(NamedTuple):
+    """P(c) = q for each row, without its edge cases. The batch axes are in front, and broadcast."""
+
+    q: Array  # (...): strictly between 0 and 1, or NaN.
+    mean: Array  # (..., d): finite, and measured from the same origin as c.
+    scale: Array  # (..., d)
+    corr: Array  # (..., d, d)
+    inverse_df: Array | None  # (...), or None for the normal.
+    is_limited: Array  # (..., d): the variables that c applies to.
+
+
+class _Axis(NamedTuple):
+    """The search's coordinate x. With both tails c = unit·eˣ, and otherwise c = ±unit·(e^|x| - 1)."""
+
+    unit: Array
+    horizon: Array  # A larger |c| counts as infinite, since the samplers would soon take it so.
+    lower: Array  # The bounds on the root, as coordinates.
+    upper: Array
+
+
+class _Edges(NamedTuple):
+    """What `_with_edges` needs besides the root."""
+
+    origin: Array  # (...): where c is measured from.
+    is_fixed: Array  # (..., d): the variables that have no variance, or an infinite mean.
+
+
+def ppf(tail: str, options: Options, key: Array | None, q: Array, box: Box, df: Array | None = None) -> Array:
+    """Return the quantile for the law of a `box` from `arguments.read`, whose limits are ignored."""
+    if not (isinstance(tail, str) and tail in ("lower", "both")):
+        raise ValueError(
+            f'tail must be "lower" or "both", but got {tail!r}. For the limit that all variables exceed with '
+            'probability q, use "lower" with the means negated, and negate the result.'
+        )
+    is_both, dtype = tail == "both", float_dtype(*jax.tree.leaves((q, box, df)))
+    options = options._replace(side="both")
+
+    def compute(q: Array, box: Box, df: Array | None, key: Array | None) -> Array:
+        q, box = as_dtype(q, dtype), promoted(box, dtype, df)
+        rank = max(q.ndim, box.rank)
+        q, box = with_rank(q, rank), jax.tree.map(lambda a: with_rank(a, a.ndim + rank - box.rank), box)
+        equation, axis, edges = by_rows(partial(_without_edges, is_both), rank, q, box)
+        root = _root(is_both, options, equation, axis, key)
+        return by_rows(partial(_with_edges, is_both), rank, root, q, box, edges)
+
+    return on_host(compute, q, box, df, key)
+
+
+# The edge cases, and the bracket.
+
+
+@partial(jax.jit, static_argnums=0)
+def _without_edges(is_both: bool, q: Array, box: Box) -> tuple[_Equation, _Axis, _Edges]:
+    """Set up the equation. A fixed variable would make P jump, so it is left out and only bounds the result.
+
+    Where q is 0 or 1 or all variables are fixed, a harmless equation is solved, which still shows whether the
+    matrix is valid.
+    """
+    assert box.mean is not None
+    corr, scale, is_constant = correlations(box.cov)
+    is_fixed = is_constant | jnp.isinf(box.mean)
+    q = jnp.where((q == 0) | (q == 1), 0.25, nan_unless((q >= 0) & (q <= 1), q))
+    is_limited = ~is_fixed | is_fixed.all(axis=-1, keepdims=True)
+    equation = _Equation(q, jnp.where(is_fixed, 0, box.mean), scale, corr, box.inverse_df, is_limited)
+    origin, axis = _bracket(is_both, lax.stop_gradient(equation))
+    return equation._replace(mean=equation.mean - origin[..., None]), axis, _Edges(origin, is_fixed)
+
+
+@partial(jax.jit, static_argnums=0)
+def _with_edges(is_both: bool, root: Array, q: Array, box: Box, edges: _Edges) -> Array:
+    """Raise the root to the fixed variables, and give q of 0 and 1 the ends of the range."""
+    assert box.mean is not None
+    # The limit that a constant sets grows as the square root of its variance, which has no derivative at 0.
+    variances = jnp.diagonal(box.cov, axis1=-2, axis2=-1)
+    fixed = (abs(box.mean) if is_both else box.mean) + jnp.zeros_like(variances)
+    fixed = undefined_derivatives(jnp.isfinite(fixed), fixed, variances, elementwise=True)
+    floor = jnp.where(edges.is_fixed, fixed, -jnp.inf).max(axis=-1)
+    limit = jnp.maximum(jnp.where(edges.is_fixed.all(axis=-1), -jnp.inf, edges.origin + root), floor)
+
+    least = jnp.full_like(limit, 0 if is_both else -jnp.inf)
+    if is_both:  # So does a small box grow as a root of q.
+        least = undefined_derivatives(q == 0, least, q, elementwise=True)
+    is_valid = ~jnp.isnan(root) & ~jnp.isnan(floor)
+    limit = jnp.where(q == 0, least, jnp.where(q == 1, jnp.inf, limit))
+    return jnp.where(is_valid, limit, root + floor)
+
+
+def _bracket(is_both: bool, equation: _Equation) -> tuple[Array, _Axis]:
+    """Return an origin for c, and the axis that holds the bounds of the module's docstring."""
+    q, mean, scale, corr, inverse_df, is_limited = equation
+    mean, info = abs(mean) if is_both else mean, jnp.finfo(q.dtype)
+
+    # 1 - q is exact only from ½ on. The upper bound for ½ holds for a smaller q too.
+    alpha, tails = 1 - jnp.maximum(q, 0.5), corr.shape[-1] * (2 if is_both else 1)
+    levels = jnp.stack([q, alpha / 2, alpha / tails])  # One kernel serves all three.
+    scores = normal_score(levels) if inverse_df is None else quantile(levels, inverse_df[None]).number()
+    of_margin, of_half, of_bonferroni = jnp.unstack(jnp.clip(scores, -farthest(q), farthest(q))[..., None])
+    lowers, uppers = mean + scale * of_margin, mean - scale * of_bonferroni
+    if is_both:
+        # An interval holds most when it is centred on the mean, and no density exceeds the normal's peak.
+        centred = jnp.where(q[..., None] >= 0.5, -of_half, 0.5 * SQRT_2PI * q[..., None])
+        lowers = jnp.maximum(lowers, scale * centred)
+
+    def largest(values: Array, among: Array = is_limited) -> Array:
+        return jnp.where(among, values, -jnp.inf).max(axis=-1)
+
+    lower, upper = largest(lowers), largest(uppers)
+    reach = 0.1 * farthest(q) * -largest(-scale) + (largest(mean) if is_both else 0)
+    horizon = jnp.minimum(reach, 0.1 * float(info.max))
+    if is_both:
+        lower, upper = (jnp.clip(end, float(info.tiny), 2 * horizon) for end in (lower, upper))
+        half_width = 0.5 * (jnp.log(upper) - jnp.log(lower))
+        half_width = jnp.where(half_width < 1, 0.5 * jnp.log(upper / lower), half_width)
+        return jnp.zeros_like(horizon), _Axis(lower * jnp.exp(half_width), horizon, -half_width, half_width)
+
+    # The scales may differ by many powers of ten, so the axis follows the variable that sets the lower bound.
+    first = jnp.argmax(jnp.where(is_limited, lowers, -jnp.inf), axis=-1, keepdims=True)
+    is_binding = with_rank(jnp.arange(corr.shape[-1], dtype=first.dtype), first.ndim) == first
+    origin, unit = largest(mean, is_binding), largest(scale, is_binding)
+
+    def coordinate(score: Array) -> Array:
+        end = largest((mean - origin[..., None]) + scale * score)
+        return jnp.sign(end) * jnp.log1p(jnp.minimum(abs(end), 2 * horizon) / unit)
+
+    return origin, _Axis(unit, horizon, coordinate(of_margin), coordinate(-of_bonferroni))
+
+
+def _limit_at(is_both: bool, axis: _Axis, x: Array) -> Array:
+    return axis.unit * (jnp.exp(x) if is_both else jnp.sign(x) * jnp.expm1(abs(x)))
+
+
+@partial(jax.jit, static_argnums=0)
+def _standard_limits(is_both: bool, equation: _Equation, limit: Array) -> tuple[Array | None, Array]:
+    """Return the lower and upper limits of the standardised box at c = `limit`."""
+
+    def of_sign(sign: int) -> Array:
+        score = (sign * limit[..., None] - equation.mean) / equation.scale
+        return jnp.where(equation.is_limited, score, sign * jnp.inf)
+
+    return of_sign(-1) if is_both else None, of_sign(1)
+
+
+def _log_mass(options: Options, equation: _Equation, limits: Any, key: Array | None) -> dispatch.LogMasses:
+    return dispatch.log_masses(options, Box(*limits, equation.corr, None, equation.inverse_df), key, 1)
+
+
+# The search. Outside `jit` it is a Python loop over passes that each compile for a few lengths.
+
+
+@partial(custom_jvp, nondiff_argnums=(0, 1))
+def _root(is_both: bool, options: Options, equation: _Equation, axis: _Axis, key: Array | None) -> Array:
+    """Return the c that solves the equation, or ±inf if that is beyond the horizon."""
+    arguments = equation, axis, key
+    solve = _solve if is_concrete(arguments) else _solve_in_one_program
+    return on_host(partial(solve, is_both, options), *arguments)
+
+
+def _solve(is_both: bool, options: Options, equation: _Equation, axis: _Axis, key: Array | None) -> Array:
+    rank = equation.q.ndim
+
+    def step(search: Search) -> Search:
+        limits = by_rows(partial(_trial_limits, is_both), rank, equation, axis, search)
+        return by_rows(_advance, rank, search, equation.q, _log_mass(options, equation, limits, key))
+
+    def is_unfinished(search: Search) -> Array:
+        return ~search.is_done.all()
+
+    search = by_rows(_start, rank, equation, axis)
+    if is_concrete((equation, axis, key)):
+        while is_unfinished(search):
+            search = step(search)
+    else:
+        # Under `shard_map` each device may have its own key, and then the loop's carry must vary by device.
+        never = jnp.zeros_like(random_shifts(key, 1, 1, axis.unit.dtype)[0, 0], bool)
+        search = jax.tree.map(lambda part: jnp.where(never, part, part), search)
+        search = lax.while_loop(is_unfinished, step, search)
+    return by_rows(partial(_result, is_both), rank, axis, search.trial)
+
+
+_solve_in_one_program = jax.jit(_solve, static_argnums=(0, 1))
+
+
+@jax.jit
+def _start(equation: _Equation, axis: _Axis) -> Search:
+    zeros = zeros_like_all(*axis, no_rows(equation.q.ndim, equation).astype(axis.unit.dtype))
+    return Search.between(axis.lower + zeros, axis.upper + zeros)
+
+
+@partial(jax.jit, static_argnums=0)
+def _trial_limits(is_both: bool, equation: _Equation, axis: _Axis, search: Search) -> Any:
+    """Return the box to try next. A finished row gets one that is cheap, as its mass is far from 0 and 1."""
+    lower, upper = _standard_limits(is_both, equation, _limit_at(is_both, axis, search.trial))
+    is_done = search.is_done[..., None]
+    return None if lower is None else jnp.where(is_done, -2, lower), jnp.where(is_done, 0, upper)
+
+
+@jax.jit
+def _advance(search: Search, q: Array, masses: dispatch.LogMasses) -> Search:
+    log_mass, target = masses.logs[..., 0], jnp.log(q) - jnp.log1p(-q)
+    rounding = 2 * float(jnp.finfo(q.dtype).eps) * (2 + abs(target))
+    tolerance = jnp.where(masses.is_exact, rounding, jnp.maximum(rounding, _SAMPLED_TOLERANCE))
+    return search.advance(log_mass - log1mexp(log_mass) - target, tolerance)
+
+
+@partial(jax.jit, static_argnums=0)
+def _result(is_both: bool, axis: _Axis, x: Array) -> Array:
+    limit = _limit_at(is_both, axis, x)
+    return jnp.where(abs(limit) > axis.horizon, infinity(limit > 0, limit), limit)
+
+
+@partial(_root.defjvp, symbolic_zeros=True)
+def _root_jvp(is_both: bool, options: Options, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Apply the implicit function theorem. One linearisation of log P gives both of its derivatives."""
+    (equation, axis, key), moves = primals, nonzero_tangents(tangents[0])
+    root = _root(is_both, options, *primals)
+    d_q, is_infinite = moves.pop("q", None), jnp.isinf(root)
+    moves.pop("is_limited", None)  # Inside a `scan`, even booleans have a tangent.
+
+    def log_mass(limit: Array, fields: dict[str, Array]) -> Array:
+        moved = equation._replace(**fields)
+        return _log_mass(options, moved, _standard_limits(is_both, moved, limit), key).logs[..., 0]
+
+    limit, fields = jnp.where(is_infinite, 1, root), {name: getattr(equation, name) for name in moves}
+    value, linear = jax.linearize(log_mass, limit, fields)
+    # The derivative in c is taken along a step of c's own size, so that its square cannot underflow.
+    step = lax.stop_gradient(abs(limit) + (0 if is_both else axis.unit))
+    rise = jnp.where(is_infinite, 1, linear(step, jax.tree.map(jnp.zeros_like, fields)))
+    shortfall = -linear(jnp.zeros_like(limit), moves) if moves else jnp.zeros_like(limit)
+    if d_q is not None:
+        shortfall += d_q * jnp.exp(-jnp.where(is_infinite, 0, value))
+    # An infinite quantile has derivative 0, as that of a margin has.
+    return root, shortfall * jnp.where(is_infinite, 0, step / nan_unless(rise > 0, rise))
