@@ -81,7 +81,8 @@ def cdf(
     Parameters
     ----------
     x : array_like, shape (..., d)
-        Upper limits, for 1 ≤ d ≤ 200. The last axis always holds the variables.
+        Upper limits, for 1 ≤ d ≤ 200, or one for all. The last axis always holds the variables, so pass
+        `x[..., None]` for many points with d = 1.
     mean : array_like, shape (..., d), optional
         Zero by default.
     cov : array_like, shape (..., d, d)
@@ -94,22 +95,50 @@ def cdf(
     method : {None, "ghk"}
         "ghk" is for likelihoods: from d = 3 it samples every box, far faster than the default, to about
         three digits. Each row has its own shift of the lattice, so the errors average out in a sum. It needs
-        a `key`, and for a fixed key it is smooth. Under `vmap` or `shard_map`, split the key.
+        a `key`, and for a fixed key it is smooth. Under `vmap`, `scan` or `shard_map`, split the key.
     points : int, optional
         For a sampled box, the most lattice points to use, from 32 to 2²⁰. The default rises from 1024 at
         d = 4 to 8192 from d = 20, and is 2¹⁵ for an ill-conditioned `cov` or close to 1. For "ghk" it is 64.
         Static under `jit`.
     key : jax.Array, optional
-        For a sampled box, a PRNG key that shifts the lattice at random, which makes `cdf` unbiased.
+        For a sampled box, a PRNG key that shifts the lattice at random, which makes `cdf` unbiased. By the
+        default method all rows share the shift, so with few `points` their errors add up.
     allow_singular, maxpts, abseps, releps, rng : optional
-        SciPy's options. The first has no effect, `maxpts` takes the place of `points`, and `rng` gives the
-        `key`. With `abseps` or `releps` the points are raised, up to `maxpts`, until the error is within one
-        of them. If that fails, or cannot be checked because the call is traced, there is a warning.
+        SciPy's options, which the Notes explain.
 
     Raises
     ------
     ValueError
         If the shapes disagree, or d or `points` is out of range.
+
+    Notes
+    -----
+    **Coming from SciPy.** SciPy reads one triangle of `cov`, so a concrete matrix that is far from symmetric
+    gives a warning. So does an integer 0 or 1 in the fourth place, which could be `lower_limit` or
+    `allow_singular`: pass it by name. SciPy's options have these meanings.
+
+    - `allow_singular` has no effect, since a singular matrix is always allowed.
+    - `maxpts` gives the `points`, brought into their range, and 0 means the default.
+    - `abseps` and `releps` have no default. With either, the points rise up to `maxpts` until three standard
+      errors are within one of the two, and the result is the mean of 16 shifts. There is a warning if that
+      fails or the dtype cannot hold it, and from d = 4 in traced code, which cannot look at its errors.
+    - `rng` is a seed, a NumPy generator, `np.random` or a JAX key, from which `key` is made.
+
+    **Singular matrices.** With ε the precision of the dtype, a conditional variance under about 4dε of the
+    variance counts as 0. A box that misses the span of `cov` has probability exactly 0. A variable of
+    variance 0 is inside if `lower_limit` < `mean` ≤ `x`. An indefinite matrix counts as singular up to d·1e-6
+    in the correlations, or d·2e-5 in float32.
+
+    **Sampled boxes.** The error falls about as 1/`points`, and faster up to d = 6. A row that takes 2¹⁵
+    points by default costs up to 100 times as much as the others. The estimate is smooth but for jumps of the
+    size of its error, where the order of the variables or the method changes.
+
+    **With "ghk".** A row's shift comes from the key and the row's place in the batch. The estimate has exact
+    derivatives of any order. Close to 1 its error is absolute, so use `ccdf` for 1 - P. For a singular or
+    nearly singular matrix the value and the gradient are finite, but rough. The correlations are shrunk by
+    8(d + 2)ε, and the gradient misses the limits of a variable that the others determine. If no point is
+    inside those limits the log is far too low, and a box of probability 0 gets a very low log, not -inf. In
+    float32 this can stall NUTS at its start, which `distributions.MultivariateProbit` guards against.
 
     References
     ----------
@@ -141,6 +170,34 @@ def logcdf(
     At d = 3 in float64 it holds 1e-13·max(1, |log|), and 1e-9·max(1, |log|) when the least eigenvalue of the
     correlation matrix is 1e-7. Where the probability is exactly 0 it is -inf, with gradient 0.
 
+    Notes
+    -----
+    Derivatives are closed forms, unless the box is sampled. Then they are those of the estimate. Below, ε is
+    the precision of the dtype, and λ the least eigenvalue of the correlation matrix.
+
+    **Closed forms.** Rounding adds a relative error of about ε·|log| to a first derivative, and ε·log² to a
+    second. At d = 4 the first hold 1e-8 of max(1, |derivative|) in float64.
+
+    **Thin boxes.** For a side of width w, the derivatives in its two limits are near ±1/w, and that in the
+    mean is their sum. So gradients in `mean` and `cov` err by a multiple of ε/w, typically under 20, and
+    second derivatives by one of ε/w². For finely rounded data, use float64, or `censored_logpdf` with those
+    values `exact`.
+
+    **Far boxes in float32.** With limits out to ±1,000 and d ≤ 3, gradients and Hessians in the limits hold
+    1e-3 of their largest entry if λ is above 1e-4. With a singular matrix about 3% of far boxes miss that, by
+    up to 6% and 30%. At d = 4 Hessians hold 2% for equal correlations.
+
+    **Singular matrices.** Derivatives are right in the limits and the mean. In `cov` they are NaN from d = 4,
+    and at d = 3 where the limits of a repeated variable tie. Up to d = 3 tied limits share the derivative
+    equally, and from d = 4 one of them has it all.
+
+    **Sampled Hessians.** A row with strong correlations or a probability close to 1, and any sampled row at
+    d = 4, gets a separate estimate of its Hessian, which at d = 10 takes 15 to 100 times as long. For
+    correlations up to 0.995 it holds 2% of the largest entry, or 0.002 if that is more, or else is NaN.
+    Expect NaN for a chain of ten variables at 0.995, where more `points` help. Past about 0.9995 it is NaN in
+    `cov`, and in the limits it may miss the curvature of two that nearly tie. It is also NaN if the matrix is
+    singular and two variables are nearly but not quite the same. Third derivatives of such rows are NaN.
+
     Examples
     --------
     >>> print(f"{logcdf([-2, -2], cov=[[1, -0.9], [-0.9, 1]]):.3f}")
@@ -167,6 +224,11 @@ def logcdf_with_error(
     The error is 0 where nothing is sampled: for d ≤ 2, and by the default method for d = 3 and most boxes at
     d = 4. Otherwise it comes from 15 more shifts of the lattice, which take 16 times as long in all, and its
     derivatives are NaN.
+
+    Notes
+    -----
+    The error leaves out most rounding. float32 adds about 2e-6·max(1, |log|). Rounding the matrix adds up to
+    ε/λ·max(1, |log|), for the precision ε of the dtype and the least eigenvalue λ of the correlations.
 
     Examples
     --------
@@ -314,6 +376,15 @@ def censored_logpdf(
     exact : array_like of bool, shape (..., d)
         Which variables were observed at `x`. It may differ by row, and may be traced.
 
+    Notes
+    -----
+    An empty box or an infinite exact value gives -inf, with gradient 0.
+
+    A concrete mask shows before compiling how many variables of a row are censored, and concrete limits show
+    which are missing. Rows are then grouped by that count, and the groups up to 2, of 3, of 4 and from 5 are
+    each compiled on their own. With "ghk", a row's shift comes from its place in its group. Grouping may move
+    sharded rows. On an explicit mesh rows are not grouped, so they stay in place and the largest count holds.
+
     Examples
     --------
     The first variable is 1, and the second is at most 0.5, which is its mean given the first.
@@ -348,6 +419,16 @@ def truncated_moments(
     mean : Array, shape (..., d)
     cov : Array, shape (..., d, d)
         The rows and columns of exact variables are 0.
+
+    Notes
+    -----
+    The default `points` are 512 for two censored variables, 4,096 for three and 16,384 for more, by the
+    largest count in the batch. The time is proportional to them. With ε the precision of the dtype, rounding
+    adds about ε over the width of a thin box, and ε·|log-likelihood|. So in float32 a variance is good to
+    0.1% at 100 standard deviations, and to 10% at 1,000.
+
+    Derivatives are those of the estimate. They are NaN in a singular `cov`, and from the second on where the
+    other variables nearly determine a censored one.
 
     Examples
     --------
@@ -391,6 +472,14 @@ def sample_truncated(
     shape : int or tuple of ints, optional
         The shape of the result without its last axis, to which the rows must broadcast. The default is one
         draw for each row.
+
+    Notes
+    -----
+    Proposals run out if fewer than about one in 4,000 is accepted. That happens where dozens of thin
+    intervals lie on a singular matrix, and may for a nearly singular one with a hundred censored variables or
+    more. The draws that were made are still exact.
+
+    For one key, the first draws of a row are the same however many are asked for.
 
     References
     ----------

@@ -129,6 +129,19 @@ def logcdf(
 ) -> Array:
     """The log of `cdf`, accurate in the tails. Where that is exactly 0 it is -inf, with gradient 0.
 
+    Notes
+    -----
+    `df` = inf gives the normal, with derivative 0 in `df`. Under a `df` of 0.01, a box and a derivative in
+    `df` lose a digit for each factor of 10.
+
+    In two dimensions, with ε the precision of the dtype, a first derivative has a relative error of about
+    ε·|log|, and a second that times the smaller of |log| and `df`. Where this comes to 1% they are NaN. In
+    float32 under a large `df`, that is below a log of -80,000 for a gradient, and of -290 for a Hessian.
+
+    From d = 3, a standardised limit beyond 5e289 (5e31 in float32) counts as infinite, and derivatives in a
+    singular `shape` are NaN. Beyond a `df` of 1e10 the derivative in it, which falls as 1/df², keeps few
+    digits. The Notes of `multivariate_normal.logcdf` on sampled Hessians hold here too.
+
     Examples
     --------
     >>> print(f"{logcdf([-1e20], df=1):.3f}")

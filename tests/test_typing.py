@@ -11,6 +11,7 @@ import jax_bvn as bvn
 ACCEPTED = [
     "bvn.cdf([0.0, 1.0], np.zeros(2), 0.5)",
     "bvn.multivariate_normal.cdf([0, 1], cov=[[1, 0.5], [0.5, 1]])",
+    "bvn.multivariate_t.equicoordinate_ppf([0.9, 0.95], df=4, tail='both')",
     "bvn.probit.fit('a ~ x', 'b ~ x', bvn.datasets.anes96(), kind='selection').predict(which='marginal')",
     "bvn.copula.polychoric([0, 1], [0, 1], method='ml').rho",
     "bvn.series.cdf(0, 0, 0.5, method='unified')",
@@ -18,6 +19,7 @@ ACCEPTED = [
 ]
 FLAGGED = [
     "bvn.cdff(0, 0, 0.5)",
+    "bvn.multivariate_normal.equicoordinate_ppf(0.95, tail='both.tails')",
     "bvn.probit.fit('a ~ x', 'b ~ x', {}, kind='selction')",
     "bvn.probit.fit_arrays([[1]], [[1]], [0], [1], cov_type='cluster')",
     "bvn.copula.polychoric([0, 1], [0, 1], method='mle')",

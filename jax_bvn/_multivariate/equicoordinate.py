@@ -104,6 +104,7 @@ def _without_edges(is_both: bool, q: Array, box: Box) -> tuple[_Equation, _Axis,
     corr, scale, is_constant = correlations(box.cov)
     is_fixed = is_constant | jnp.isinf(box.mean)
     q = jnp.where((q == 0) | (q == 1), 0.25, nan_unless((q >= 0) & (q <= 1), q))
+    scale = nan_unless(jnp.isfinite(scale), scale)
     is_limited = ~is_fixed | is_fixed.all(axis=-1, keepdims=True)
     equation = _Equation(q, jnp.where(is_fixed, 0, box.mean), scale, corr, box.inverse_df, is_limited)
     origin, axis = _bracket(is_both, lax.stop_gradient(equation))
@@ -114,15 +115,17 @@ def _without_edges(is_both: bool, q: Array, box: Box) -> tuple[_Equation, _Axis,
 def _with_edges(is_both: bool, root: Array, q: Array, box: Box, edges: _Edges) -> Array:
     """Raise the root to the fixed variables, and give q of 0 and 1 the ends of the range."""
     assert box.mean is not None
-    # The limit that a constant sets grows as the square root of its variance, which has no derivative at 0.
-    variances = jnp.diagonal(box.cov, axis1=-2, axis2=-1)
-    fixed = (abs(box.mean) if is_both else box.mean) + jnp.zeros_like(variances)
-    fixed = undefined_derivatives(jnp.isfinite(fixed), fixed, variances, elementwise=True)
-    floor = jnp.where(edges.is_fixed, fixed, -jnp.inf).max(axis=-1)
+    fixed = jnp.where(edges.is_fixed, abs(box.mean) if is_both else box.mean, -jnp.inf)
+    floor = fixed.max(axis=-1)
     limit = jnp.maximum(jnp.where(edges.is_fixed.all(axis=-1), -jnp.inf, edges.origin + root), floor)
 
+    # The limit that a constant sets moves as the square root of its variance, which has no derivative at 0.
+    sets_limit = jnp.isfinite(fixed) & (fixed == limit[..., None])
+    variances, zeros = jnp.diagonal(box.cov, axis1=-2, axis2=-1), jnp.zeros_like(sets_limit, limit.dtype)
+    limit += undefined_derivatives(sets_limit, zeros, variances, elementwise=True).sum(axis=-1)
+
     least = jnp.full_like(limit, 0 if is_both else -jnp.inf)
-    if is_both:  # So does a small box grow as a root of q.
+    if is_both:  # Likewise, the limit of a small box grows as a root of q.
         least = undefined_derivatives(q == 0, least, q, elementwise=True)
     is_valid = ~jnp.isnan(root) & ~jnp.isnan(floor)
     limit = jnp.where(q == 0, least, jnp.where(q == 1, jnp.inf, limit))
@@ -194,9 +197,8 @@ def _log_mass(options: Options, equation: _Equation, limits: Any, key: Array | N
 @partial(custom_jvp, nondiff_argnums=(0, 1))
 def _root(is_both: bool, options: Options, equation: _Equation, axis: _Axis, key: Array | None) -> Array:
     """Return the c that solves the equation, or ±inf if that is beyond the horizon."""
-    arguments = equation, axis, key
-    solve = _solve if is_concrete(arguments) else _solve_in_one_program
-    return on_host(partial(solve, is_both, options), *arguments)
+    solve = _solve if is_concrete((equation, axis, key)) else _solve_in_one_program
+    return solve(is_both, options, equation, axis, key)
 
 
 def _solve(is_both: bool, options: Options, equation: _Equation, axis: _Axis, key: Array | None) -> Array:
@@ -256,7 +258,7 @@ def _result(is_both: bool, axis: _Axis, x: Array) -> Array:
 def _root_jvp(is_both: bool, options: Options, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Apply the implicit function theorem. One linearisation of log P gives both of its derivatives."""
     (equation, axis, key), moves = primals, nonzero_tangents(tangents[0])
-    root = _root(is_both, options, *primals)
+    root = on_host(partial(_root, is_both, options), *primals)  # Outside `jit` the primals are concrete.
     d_q, is_infinite = moves.pop("q", None), jnp.isinf(root)
     moves.pop("is_limited", None)  # Inside a `scan`, even booleans have a tangent.
 

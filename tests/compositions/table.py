@@ -86,6 +86,11 @@ def t_law(function):
     return lambda x, loc, shape, **options: function(x, loc, shape, 4 * shape[0, 0], **options)
 
 
+def critical_value(size, function, **options):
+    """The first array is the mean, and the probability moves with it."""
+    return in_dimensions(size, lambda mean, cov: function(0.5 + mean[0] / 2, mean, cov, **options))
+
+
 def uniform(x):
     return 0.5 + x / 4
 
@@ -137,13 +142,18 @@ TABLE = {
     "multivariate_normal.ccdf": orthant(2, mvn.ccdf),
     "multivariate_normal.logccdf": orthant(3, mvn.logccdf),
     "multivariate_normal.logcdf_with_error": orthant(2, mvn.logcdf_with_error),
+    "multivariate_normal.equicoordinate_ppf": critical_value(2, mvn.equicoordinate_ppf),
     "multivariate_normal.censored_logpdf": orthant(3, partial(mvn.censored_logpdf, exact=FIRST_IS_EXACT)),
     "multivariate_normal.truncated_moments": orthant(2, mvn.truncated_moments),
     "multivariate_normal.sample_truncated": orthant(
         2, lambda *arguments: mvn.sample_truncated(KEY(), *arguments)
     ),
     "multivariate_t.logpdf": orthant(3, t_law(multivariate_t.logpdf)),
-    "multivariate_t.cdf": orthant(1, t_law(multivariate_t.cdf)),
+    **{
+        f"multivariate_t.{name}": orthant(1, t_law(getattr(multivariate_t, name)))
+        for name in ("cdf", "ccdf", "logccdf", "logcdf_with_error")
+    },
+    "multivariate_t.equicoordinate_ppf": critical_value(1, t_law(multivariate_t.equicoordinate_ppf)),
     **{f"multivariate_t.logcdf {size}": orthant(size, t_law(multivariate_t.logcdf)) for size in (2, 3)},
     "probit.binary_loglik": scalars(lambda x, y, rho: probit.binary_loglik(x, y, 1, 0, rho), POINTS, RHOS),
     "probit.selection_loglik": scalars(

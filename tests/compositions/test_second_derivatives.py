@@ -43,6 +43,7 @@ RULES = {
     "multivariate_normal.logcdf 5": 1e-3,
     "multivariate_normal.logcdf 3 box ghk": 1e-4,
     "multivariate_normal.ccdf": 1e-6,
+    "multivariate_normal.equicoordinate_ppf": 1e-6,
     "multivariate_t.logcdf 2": 1e-6,
     "multivariate_t.logcdf 3": 1e-3,
     "probit.partial_loglik": 1e-6,

@@ -88,6 +88,9 @@ CALLS = {
         lambda x, key, cov: mvn.logcdf(x, cov=cov, method="ghk", key=key), (limits(5),), (KEY, matrix(5))
     ),
     "multivariate_normal.logcdf_with_error": of_limits(5, mvn.logcdf_with_error),
+    "multivariate_normal.equicoordinate_ppf": Call(
+        mvn.equicoordinate_ppf, (U, limits(2)), (matrix(2),), True
+    ),
     "multivariate_normal.censored_logpdf": of_limits(
         3, partial(mvn.censored_logpdf, exact=[True, False, False]), has_loops=False
     ),
@@ -101,6 +104,13 @@ CALLS = {
     "multivariate_t.logpdf": of_limits(3, multivariate_t.logpdf, has_loops=False),
     "multivariate_t.cdf": of_limits(2, multivariate_t.cdf, has_loops=False),
     "multivariate_t.logcdf": of_limits(3, multivariate_t.logcdf),
+    **{
+        f"multivariate_t.{name}": of_limits(1, getattr(multivariate_t, name), has_loops=False)
+        for name in ("ccdf", "logccdf", "logcdf_with_error")
+    },
+    "multivariate_t.equicoordinate_ppf": Call(
+        multivariate_t.equicoordinate_ppf, (U, limits(1)), (matrix(1), DF), True
+    ),
     "probit.binary_loglik": Call(probit.binary_loglik, (U, V, Y, ~Y, RHO)),
     "probit.selection_loglik": Call(probit.selection_loglik, (U, V, Y, Y, RHO)),
     "probit.partial_loglik": Call(probit.partial_loglik, (U, V, Y, RHO)),
@@ -214,6 +224,8 @@ def test_each_device_may_have_its_own_key_for_one_box():
         for law in mvn, multivariate_t:
             estimates = by_device(lambda key, law=law: law.logcdf(limits(5), None, matrix(5), key=key))
             assert jax.jit(estimates).lower(sharded).out_info.shape == (2, COUNT)
+        critical = by_device(lambda key: mvn.equicoordinate_ppf(U, cov=matrix(5), key=key))
+        assert jax.eval_shape(critical, sharded).shape == (2, COUNT)
     np.testing.assert_allclose(actual, list(map(draws, keys)), rtol=2e-4, atol=2e-5)
 
 

@@ -45,6 +45,7 @@ CALLS = {
     "logcdf 3": lambda x: mvn.logcdf(x[:, :3], cov=CORR[:3, :3]),
     "logccdf 3": lambda x: mvn.logccdf(x[:, :3], cov=CORR[:3, :3]),
     "logcdf 5": lambda x: mvn.logcdf(x, cov=CORR, key=KEY),
+    "equicoordinate_ppf": lambda x: mvn.equicoordinate_ppf(0.5 + x[:, 0] / 2, x[:, 1:3], CORR[:2, :2]),
     "logpdf t": lambda x: multivariate_t.logpdf(x, shape=CORR, df=3 + x[:, 0]),
     "logcdf t": lambda x: multivariate_t.logcdf(x[:, :3], shape=CORR[:3, :3], df=4),
     "multivariate_loglik": lambda x: probit.multivariate_loglik(x[:, :3], x[:, 2:] > 0, CORR[:3, :3]),
