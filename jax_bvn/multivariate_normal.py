@@ -331,6 +331,10 @@ def equicoordinate_ppf(
     At the result, the smaller of `q` and 1 - `q` is met with the relative accuracy of `cdf` or `ccdf`. That
     takes about six evaluations of the box. In float32 a `q` within 3e-8 of 1 rounds to 1.
 
+    As in `cdf`, the mean is subtracted from each limit, so the result is resolved no finer than the rounding
+    of the mean. That matters with both tails and a tiny `q`. If it leaves `q` missed by 5%, the derivatives
+    are NaN.
+
     A `q` of 1 gives inf and one of 0 gives -inf, with derivatives of 0. With both tails 0 gives 0, whose
     derivative in `q` is NaN. A variable without variance makes the probability jump, and the result is then
     the least limit that reaches `q`.

@@ -40,6 +40,8 @@ from jax_bvn._univariate.quantile import normal_score
 
 # A sampled logit errs by far more than this, so a smaller residual would gain nothing.
 _SAMPLED_TOLERANCE = 1e-9
+# If no float c comes this close to the logit of q, the derivative at c says little of that at the true root.
+_LARGEST_RESIDUAL = 0.05
 
 
 class _Equation(NamedTuple):
@@ -240,12 +242,16 @@ def _trial_limits(is_both: bool, equation: _Equation, axis: _Axis, search: Searc
     return None if lower is None else jnp.where(is_done, -2, lower), jnp.where(is_done, 0, upper)
 
 
+def _residual(log_mass: Array, q: Array) -> Array:
+    """Return logit P - logit q."""
+    return (log_mass - jnp.log(q)) - (log1mexp(log_mass) - jnp.log1p(-q))
+
+
 @jax.jit
 def _advance(search: Search, q: Array, masses: dispatch.LogMasses) -> Search:
-    log_mass, target = masses.logs[..., 0], jnp.log(q) - jnp.log1p(-q)
-    rounding = 2 * float(jnp.finfo(q.dtype).eps) * (2 + abs(target))
+    rounding = 2 * float(jnp.finfo(q.dtype).eps) * (1 - jnp.log(q * (1 - q)))
     tolerance = jnp.where(masses.is_exact, rounding, jnp.maximum(rounding, _SAMPLED_TOLERANCE))
-    return search.advance(log_mass - log1mexp(log_mass) - target, tolerance)
+    return search.advance(_residual(masses.logs[..., 0], q), tolerance)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -274,5 +280,6 @@ def _root_jvp(is_both: bool, options: Options, primals: Any, tangents: Any) -> t
     shortfall = -linear(jnp.zeros_like(limit), moves) if moves else jnp.zeros_like(limit)
     if d_q is not None:
         shortfall += d_q * jnp.exp(-jnp.where(is_infinite, 0, value))
+    is_root = (rise > 0) & (abs(_residual(*lax.stop_gradient((value, equation.q)))) < _LARGEST_RESIDUAL)
     # An infinite quantile has derivative 0, as that of a margin has.
-    return root, shortfall * jnp.where(is_infinite, 0, step / nan_unless(rise > 0, rise))
+    return root, shortfall * jnp.where(is_infinite, 0, step / nan_unless(is_root | is_infinite, rise))

@@ -21,6 +21,7 @@ slow, sweep, INF, NAN = pytest.mark.slow, pytest.mark.sweep, np.inf, np.nan
 LEVELS = np.array([1e-12, 0.05, 0.5, 0.95, 1 - 1e-6, 1 - 2**-53])
 # A law with unequal means and variances, for the results of R's mvtnorm.
 MEAN, COV = [-1, 0.5, 1.5], [[4, 1.2, -0.6], [1.2, 1, 0.1], [-0.6, 0.1, 0.25]]
+gradients = jax.jit(jax.vmap(jax.grad(mvn.equicoordinate_ppf, (0, 1, 2))))
 
 
 def log_error(q, limit, tail, loadings, mean=0, scale=1, df=None):
@@ -180,7 +181,7 @@ def test_gradients_of_independent_variables_and_at_the_edges(x64):
     q = np.array([1e-200, 0.25, 1 - 2**-40, 0, 1, 0.5, 2])
     mean, cov = np.zeros((7, 2)), np.tile(EYE, (7, 1, 1))
     mean[5, 0], cov[5, 0, 0] = 1, 0  # A constant that sets the limit.
-    in_q, in_mean, in_cov = jax.jit(jax.vmap(jax.grad(mvn.equicoordinate_ppf, (0, 1, 2))))(q, mean, cov)
+    in_q, in_mean, in_cov = gradients(q, mean, cov)
     root = np.sqrt(q[:3])
     limit = np.where(root < 0.9, Z(root), -Z((1 - q[:3]) / (1 + root)))
     density, close = stats.norm.pdf(limit), partial(np.testing.assert_allclose, rtol=1e-10, equal_nan=True)
@@ -188,6 +189,15 @@ def test_gradients_of_independent_variables_and_at_the_edges(x64):
     close(in_mean[:, 0], [0.5, 0.5, 0.5, 0, 0, 1, NAN])
     close(in_cov[:, 0, 0], np.r_[limit / 4, 0, 0, NAN, NAN], atol=1e-15)
     close(2 * in_cov[:3, 0, 1], -density / (2 * root))
+
+
+@slow
+def test_a_root_that_no_float_resolves_has_no_derivative(x64):
+    """At a correlation of -1 the root is 1.25·q, and the mass is 0 below it."""
+    in_q = gradients(
+        np.geomspace(1e-6, 1e-300, 7), np.zeros((7, 2)), np.tile(equicorrelated(2, -1), (7, 1, 1))
+    )[0]
+    np.testing.assert_allclose(in_q, [np.sqrt(np.pi / 2), *[NAN] * 6], equal_nan=True)
 
 
 @slow
