@@ -43,6 +43,8 @@ _SAMPLED_TOLERANCE = 1e-9
 # If no float c comes this close to the logit of q, the derivative at c says little of that at the true root.
 _LARGEST_RESIDUAL = 0.05
 
+_Limits = tuple[Array | None, Array]  # The lower and upper limits of a `Box`.
+
 
 class _Equation(NamedTuple):
     """P(c) = q for each row, without its edge cases. The batch axes are in front, and broadcast."""
@@ -62,6 +64,23 @@ class _Axis(NamedTuple):
     horizon: Array  # A larger |c| counts as infinite, since the samplers would soon take it so.
     lower: Array  # The bounds on the root, as coordinates.
     upper: Array
+
+    @classmethod
+    def of_positive(cls, lower: Array, upper: Array, horizon: Array) -> "_Axis":
+        """Return the axis for both tails. Its unit is the geometric mean of the bounds, so eˣ is finite."""
+        tiny = float(jnp.finfo(lower.dtype).tiny)
+        lower, upper = (jnp.clip(end, tiny, 2 * horizon) for end in (lower, upper))
+        unit = jnp.sqrt(lower) * jnp.sqrt(upper)
+        return cls(unit, horizon, jnp.log(lower / unit), jnp.log(upper / unit))
+
+    @classmethod
+    def of_signed(cls, lower: Array, upper: Array, horizon: Array, unit: Array) -> "_Axis":
+        """Return the axis for one tail, which is linear within a `unit` of 0."""
+        ends = (jnp.sign(c) * jnp.log1p(jnp.minimum(abs(c), 2 * horizon) / unit) for c in (lower, upper))
+        return cls(unit, horizon, *ends)
+
+    def limit_at(self, is_both: bool, x: Array) -> Array:
+        return self.unit * (jnp.exp(x) if is_both else jnp.sign(x) * jnp.expm1(abs(x)))
 
 
 class _Edges(NamedTuple):
@@ -139,47 +158,33 @@ def _bracket(is_both: bool, equation: _Equation) -> tuple[Array, _Axis]:
     q, mean, scale, corr, inverse_df, is_limited = equation
     mean, info = abs(mean) if is_both else mean, jnp.finfo(q.dtype)
 
-    # 1 - q is exact only from ½ on. The upper bound for ½ holds for a smaller q too.
-    alpha, tails = 1 - jnp.maximum(q, 0.5), corr.shape[-1] * (2 if is_both else 1)
-    levels = jnp.stack([q, alpha / 2, alpha / tails])  # One kernel serves all three.
-    scores = normal_score(levels) if inverse_df is None else quantile(levels, inverse_df[None]).number()
-    of_margin, of_half, of_bonferroni = jnp.unstack(jnp.clip(scores, -farthest(q), farthest(q))[..., None])
-    lowers, uppers = mean + scale * of_margin, mean - scale * of_bonferroni
-    if is_both:
-        # An interval holds most when it is centred on the mean, and no density exceeds the normal's peak.
-        centred = jnp.where(q[..., None] >= 0.5, -of_half, 0.5 * SQRT_2PI * q[..., None])
-        lowers = jnp.maximum(lowers, scale * centred)
-
     def largest(values: Array, among: Array = is_limited) -> Array:
         return jnp.where(among, values, -jnp.inf).max(axis=-1)
 
-    lower, upper = largest(lowers), largest(uppers)
+    # 1 - q is exact only from ½ on. The upper bound for ½ holds for a smaller q too.
+    alpha, tail_count = 1 - jnp.maximum(q, 0.5), corr.shape[-1] * (2 if is_both else 1)
+    levels = jnp.stack([q, alpha / tail_count])  # One kernel serves both.
+    scores = normal_score(levels) if inverse_df is None else quantile(levels, inverse_df[None]).number()
+    scores = jnp.clip(scores, -farthest(q), farthest(q))[..., None]
+    lowers, uppers = scale * scores[0], -scale * scores[1]  # For each variable, measured from its mean.
+
     reach = 0.1 * farthest(q) * -largest(-scale) + (largest(mean) if is_both else 0)
     horizon = jnp.minimum(reach, 0.1 * float(info.max))
     if is_both:
-        lower, upper = (jnp.clip(end, float(info.tiny), 2 * horizon) for end in (lower, upper))
-        half_width = 0.5 * (jnp.log(upper) - jnp.log(lower))
-        half_width = jnp.where(half_width < 1, 0.5 * jnp.log(upper / lower), half_width)
-        return jnp.zeros_like(horizon), _Axis(lower * jnp.exp(half_width), horizon, -half_width, half_width)
+        # The bound of a margin may be negative. But no density exceeds the peak of the normal, 1/(σ·√2π).
+        lower = jnp.maximum(largest(mean + lowers), 0.5 * SQRT_2PI * q * largest(scale))
+        return jnp.zeros_like(horizon), _Axis.of_positive(lower, largest(mean + uppers), horizon)
 
     # The scales may differ by many powers of ten, so the axis follows the variable that sets the lower bound.
-    first = jnp.argmax(jnp.where(is_limited, lowers, -jnp.inf), axis=-1, keepdims=True)
-    is_binding = with_rank(jnp.arange(corr.shape[-1], dtype=first.dtype), first.ndim) == first
-    origin, unit = largest(mean, is_binding), largest(scale, is_binding)
-
-    def coordinate(score: Array) -> Array:
-        end = largest((mean - origin[..., None]) + scale * score)
-        return jnp.sign(end) * jnp.log1p(jnp.minimum(abs(end), 2 * horizon) / unit)
-
-    return origin, _Axis(unit, horizon, coordinate(of_margin), coordinate(-of_bonferroni))
-
-
-def _limit_at(is_both: bool, axis: _Axis, x: Array) -> Array:
-    return axis.unit * (jnp.exp(x) if is_both else jnp.sign(x) * jnp.expm1(abs(x)))
+    index = jnp.argmax(jnp.where(is_limited, mean + lowers, -jnp.inf), axis=-1, keepdims=True)
+    sets_bound = with_rank(jnp.arange(corr.shape[-1], dtype=index.dtype), index.ndim) == index
+    origin, unit = largest(mean, sets_bound), largest(scale, sets_bound)
+    lower, upper = (largest((mean - origin[..., None]) + ends) for ends in (lowers, uppers))
+    return origin, _Axis.of_signed(lower, upper, horizon, unit)
 
 
 @partial(jax.jit, static_argnums=0)
-def _standard_limits(is_both: bool, equation: _Equation, limit: Array) -> tuple[Array | None, Array]:
+def _standard_limits(is_both: bool, equation: _Equation, limit: Array) -> _Limits:
     """Return the lower and upper limits of the standardised box at c = `limit`."""
 
     def of_sign(sign: int) -> Array:
@@ -189,8 +194,11 @@ def _standard_limits(is_both: bool, equation: _Equation, limit: Array) -> tuple[
     return of_sign(-1) if is_both else None, of_sign(1)
 
 
-def _log_mass(options: Options, equation: _Equation, limits: Any, key: Array | None) -> dispatch.LogMasses:
-    return dispatch.log_masses(options, Box(*limits, equation.corr, None, equation.inverse_df), key, 1)
+def _log_mass(
+    options: Options, equation: _Equation, limits: _Limits, key: Array | None
+) -> dispatch.LogMasses:
+    lower, upper = limits
+    return dispatch.log_masses(options, Box(lower, upper, equation.corr, None, equation.inverse_df), key, 1)
 
 
 # The search. Outside `jit` it is a Python loop over passes that each compile for a few lengths.
@@ -235,9 +243,9 @@ def _start(equation: _Equation, axis: _Axis) -> Search:
 
 
 @partial(jax.jit, static_argnums=0)
-def _trial_limits(is_both: bool, equation: _Equation, axis: _Axis, search: Search) -> Any:
+def _trial_limits(is_both: bool, equation: _Equation, axis: _Axis, search: Search) -> _Limits:
     """Return the box to try next. A finished row gets one that is cheap, as its mass is far from 0 and 1."""
-    lower, upper = _standard_limits(is_both, equation, _limit_at(is_both, axis, search.trial))
+    lower, upper = _standard_limits(is_both, equation, axis.limit_at(is_both, search.trial))
     is_done = search.is_done[..., None]
     return None if lower is None else jnp.where(is_done, -2, lower), jnp.where(is_done, 0, upper)
 
@@ -256,7 +264,7 @@ def _advance(search: Search, q: Array, masses: dispatch.LogMasses) -> Search:
 
 @partial(jax.jit, static_argnums=0)
 def _result(is_both: bool, axis: _Axis, x: Array) -> Array:
-    limit = _limit_at(is_both, axis, x)
+    limit = axis.limit_at(is_both, x)
     return jnp.where(abs(limit) > axis.horizon, infinity(limit > 0, limit), limit)
 
 
