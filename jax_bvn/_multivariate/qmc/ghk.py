@@ -15,6 +15,10 @@ N(μₖ, 1) between its limits, with μₖ = bₖ + (1/rₖ - 1)·tₖ and bₖ 
 Nothing is sorted and no loop depends on the data. So the estimate is smooth, and its derivatives are exact
 ones of it, through the sites too. Those are several times as accurate as with the sites held fixed.
 
+With the variables ordered, this proposal is as good as the minimax tilt on ordinary matrices. But it has no
+common factor, and on equal correlations of 0.7 or more it misses the accuracy that the default method
+promises. So the default keeps the tilt.
+
 In the code, t is `offset`, 1/r is `inflation` and a is `site_gradients`. A proposal in the independent
 variables instead would need three more products for each point, and does not pay. Nor does it pay to
 accumulate the gradient in the coefficients inside the loop over the variables: `genz.adjoint` takes one

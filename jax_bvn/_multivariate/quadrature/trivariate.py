@@ -31,6 +31,7 @@ from jax_bvn._numerics.rows import Kernel, map_rows, row_type
 from jax_bvn._numerics.rules import custom_jvp
 
 # A box has more bumps to resolve than an orthant.
+# Nearly singular matrices set these counts. With eigenvalues above 0.03, a box would need only 5 panels.
 _ORTHANT_PANELS, _BOX_PANELS = 5, 9
 _NODES = {"float32": 12, "float64": 20}
 # In float32 the closed-form derivatives begin to lose their fourth digit when log P is under these.
