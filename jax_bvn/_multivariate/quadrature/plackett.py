@@ -11,7 +11,7 @@ t = 2v/((1 + v²)·m) takes out that square root, and leaves every singularity o
 A box is the signed sum of the orthants at its corners. A row is *certified* if the estimated error is within
 `_TOLERANCE`. The integrands have the axes (nodes, terms, rows).
 
-This is the fast rule, which every row goes through first. A comment in `dispatch._by_dimension` says why it stops at d = 4.
+This is the fast rule, which every row meets first. `dispatch._by_dimension` says why it stops at d = 4.
 
 `pytest -m sweep tests/multivariate/test_fast.py` holds the certified rows to their tolerance, on adversarial
 boxes. In simulated probit likelihoods over 99.9% of the rows are certified, but only four in five for ordinal
