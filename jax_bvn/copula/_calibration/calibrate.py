@@ -123,8 +123,8 @@ def calibrate(
     For a t copula of data, each row counts with the density of the values that it has. Tied values are taken
     as their mean rank, with a warning if ties are heavy. The standard errors are the sandwich of Genest,
     Ghoudi and Rivest (1995), which allows for the ranks. It needs the whole Hessian, so the limit is 5,000
-    correlations or loadings: a full matrix of 100 columns. If the Gaussian copula fits as well, `df` is inf,
-    with a `BoundaryWarning`.
+    correlations or loadings: a full matrix of 100 columns, which on 2,500 rows takes about a minute. If the
+    Gaussian copula fits as well, `df` is inf, with a `BoundaryWarning`.
 
     Examples
     --------
