@@ -174,7 +174,7 @@ def maximise(
     tolerance = tolerance or float(np.finfo(start.dtype).eps) ** 0.45
 
     def propose(point: Iterate) -> tuple[Any, Any]:
-        step, converged = _newton_step(point, tolerance)
+        step, converged = newton_step(point, tolerance)
         at_boundary = abs(point.params[-1]) >= largest_atanh(point.params.dtype)
         return step, converged | at_boundary
 
@@ -192,7 +192,7 @@ def maximise(
     return Maximum(point._replace(params=point.params + step, value=value), status, ascent.steps)
 
 
-def _newton_step(point: Iterate, tolerance: float) -> tuple[Any, Any]:
+def newton_step(point: Iterate, tolerance: float) -> tuple[Any, Any]:
     """Return the Newton step, made to lead uphill, and whether the search has converged."""
     xp = namespace(point)
     eps = np.finfo(point.params.dtype).eps

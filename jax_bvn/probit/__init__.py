@@ -1,7 +1,7 @@
-"""Bivariate probit models by maximum likelihood.
+"""Bivariate and multivariate probit models by maximum likelihood.
 
-`fit` takes formulas and a data frame, and needs the extra `fit`. `fit_arrays` and the log-likelihood
-functions are pure JAX.
+`fit` and `fit_multivariate` take formulas and a data frame, and need the extra `fit`. `fit_arrays` and the
+log-likelihood functions are pure JAX.
 """
 
 from jax_bvn._fitting.newton import Status
@@ -13,7 +13,7 @@ from jax_bvn._messages import (
     SeparationWarning,
     SingularHessianWarning,
 )
-from jax_bvn.probit._fit import fit
+from jax_bvn.probit._fit import fit, fit_multivariate
 from jax_bvn.probit._fit_arrays import ArrayResult, fit_arrays
 from jax_bvn.probit._likelihood.loglik import (
     binary_loglik,
@@ -22,6 +22,7 @@ from jax_bvn.probit._likelihood.loglik import (
     partial_loglik,
     selection_loglik,
 )
+from jax_bvn.probit._results.multivariate import MultivariateResult
 from jax_bvn.probit._results.result import Result
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "FitWarning",
+    "MultivariateResult",
     "Result",
     "SeparationWarning",
     "SingularHessianWarning",
@@ -37,6 +39,7 @@ __all__ = [
     "binary_loglik",
     "fit",
     "fit_arrays",
+    "fit_multivariate",
     "multivariate_loglik",
     "ordered_loglik",
     "partial_loglik",

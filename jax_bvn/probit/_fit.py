@@ -1,16 +1,18 @@
-"""`probit.fit`: the shell around `core.fit_model` for data frames, which adds labels and warnings.
+"""`probit.fit` and `probit.fit_multivariate`: the fits to data frames, which add labels and warnings.
 
-It runs on the host, in NumPy. Only the kernel for one chunk of rows is compiled, once for each kind of model.
+Two equations go to `core.fit_model`, and more to `multivariate.fit_many_equations`. Both run on the host, in
+NumPy. Only the kernel for one chunk of rows is compiled, once for each kind of model and number of equations.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence, Set
 from functools import partial
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 
 from jax_bvn._fitting.host import compile_in_background
-from jax_bvn._fitting.newton import Maximum
 from jax_bvn._messages import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -25,15 +27,21 @@ from jax_bvn._messages import (
     require,
     warn,
 )
+from jax_bvn._multivariate.options import read_options
 from jax_bvn._numerics.tracing import untraceable
-from jax_bvn.probit._estimation.core import COV_TYPES, CovarianceSpec, fit_model
+from jax_bvn.probit._estimation.core import COV_TYPES, CovarianceSpec, ProbitFit, fit_model
 from jax_bvn.probit._estimation.diagnosis import Failure, FailureCause
+from jax_bvn.probit._estimation.multivariate import Simulation, fit_many_equations
 from jax_bvn.probit._estimation.read_sample import offset_sources, read_sample
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._estimation.sample_fits import prepare
 from jax_bvn.probit._likelihood.model import KINDS, Kind, warm_up
+from jax_bvn.probit._results.multivariate import MultivariateResult, symmetric
 from jax_bvn.probit._results.result import Result
 
+_MOST_EQUATIONS = 30
+# Simulation may move an estimate by this many standard errors without a warning.
+_HARMLESS_MOVE = 0.1
 _SEPARATION_REMEDY = "Remove the regressor, merge sparse levels, or leave out the rows that it decides."
 
 
@@ -113,40 +121,177 @@ def fit(
     """
     require("pandas")
     check_choice("kind", kind, KINDS)
+    used_cov, sources = _read_options(freq_weights, sample_weights, cov_type, groups, maxiter, progress)
+    sources |= offset_sources(offsets)
+    with compile_in_background(partial(warm_up, kind)):
+        sample = read_sample((formula1, formula2), data, kind, sources, levels)
+    return Result(**_fit_sample(sample, used_cov, maxiter, progress)[0])
+
+
+@untraceable("probit.multivariate_loglik")
+def fit_multivariate(
+    formulas: Sequence[str],
+    data: Any,
+    *,
+    levels: Mapping[str, Any] | None = None,
+    freq_weights: Any = None,
+    sample_weights: Any = None,
+    cov_type: Literal["nonrobust", "opg", "robust", "cluster"] = "nonrobust",
+    groups: Any = None,
+    maxiter: int = 100,
+    progress: bool = False,
+    points: int | None = None,
+    seed: int | None = 0,
+) -> MultivariateResult:
+    """Fit a probit of 2 to 30 binary outcomes with correlated errors, by maximum likelihood in float64.
+
+    Up to four equations the likelihood is exact, and with two the fit is that of `fit`. From five on it is
+    simulated, by the `method="ghk"` of `multivariate_loglik`.
+
+    Parameters
+    ----------
+    formulas : list of str
+        One equation for each outcome, as in `fit`. An outcome may be a regressor of others, but not in a
+        circle.
+    data : pandas or polars DataFrame, Arrow table or dict of arrays
+        A row that lacks some outcomes counts for the others. It is left out, and counted, if it lacks them
+        all, or lacks a regressor of an outcome that it has.
+    levels, freq_weights, sample_weights, cov_type, groups, maxiter, progress
+        As in `fit`.
+    points : int, optional
+        The lattice points that simulate a row, from 32 to 2²⁰. The time is proportional to them. The default
+        is 64, or up to 4,096 if the rows stand for many observations each. They are ignored up to four
+        equations, as `seed` is.
+    seed : int or None
+        Seeds the simulation. The same seed gives the same fit, and None gives a new one each time.
+
+    Returns
+    -------
+    MultivariateResult
+
+    Raises
+    ------
+    ValueError
+        As in `fit`, for too many equations, and for two outcomes that no row has together.
+
+    Warns
+    -----
+    SeparationWarning, BoundaryWarning, SingularHessianWarning, ConvergenceWarning, DataWarning
+        As in `fit`. The boundary is a singular correlation matrix.
+    FitWarning
+        When simulation has moved an estimate by over a tenth of its standard error. Raise `points`.
+
+    Notes
+    -----
+    Leaving out a missing outcome is valid if whether it is missing depends only on the regressors and on the
+    outcomes that the row has. `fit` drops such a row, so the two then differ.
+
+    Identical rows are merged. The errors of the observations in one row do not average out, so a row with a
+    large frequency weight is simulated several times, on other shifts of the lattice. That adds at most 2²¹
+    points to a pass over the data, or as many as it has. At the maximum, the likelihood is simulated again on
+    four times as many shifts, which gives `llf_error` and the warning. From five equations on, the observed
+    information is simulated too.
+
+    Where the quadrature for four equations does not hold its accuracy, as with several correlations of 0.9
+    or more, a row is integrated on a fixed lattice, to about 1e-5. That is slower, and `llf_error` leaves it
+    out.
+
+    From three equations on, the search has one start, and takes a matrix as singular once its least
+    eigenvalue is under 1e-4. The first fit of each number of equations, and of `points`, compiles a kernel.
+
+    Examples
+    --------
+    >>> from jax_bvn import datasets, probit
+    >>> formulas = ["wheeze8 ~ smoke", "wheeze9 ~ smoke"]
+    >>> result = probit.fit_multivariate(formulas, datasets.six_cities(), freq_weights="count")
+    >>> print(result.nobs, f"{result.corr.loc['wheeze8', 'wheeze9']:.2f}")
+    537 0.70
+    """
+    require("pandas")
+    texts = _read_formulas(formulas)
+    used_cov, sources = _read_options(freq_weights, sample_weights, cov_type, groups, maxiter, progress)
+    points = read_options(points, None, {})[0].points
+    if seed is not None and (not isinstance(seed, Integral) or seed < 0):
+        raise ValueError(f"seed must be an integer of 0 or more, or None, but got {seed!r}.")
+    sample = read_sample(texts, data, "multivariate", sources, levels)
+    entropy: Any = np.random.SeedSequence(seed).entropy
+    fields, simulation = _fit_sample(sample, used_cov, maxiter, progress, points, entropy)
+    if caveat := _describe_simulation(
+        simulation, fields["_covariance"], [*fields["_names"], *sample.correlation_names]
+    ):
+        warn(caveat, FitWarning)
+    return MultivariateResult(
+        **fields, llf_error=simulation.llf_error, _points=simulation.points, _caveat=caveat
+    )
+
+
+def _read_formulas(formulas: Any) -> tuple[str, ...]:
+    """Check that there is a list of formulas, and that they are not too few or too many."""
+    is_list = np.iterable(formulas) and not isinstance(formulas, str | Mapping | Set)
+    if not is_list:
+        raise TypeError(
+            f"formulas must be a list, such as ['a ~ x', 'b ~ x', 'c ~ x'], but got {formulas!r}."
+        )
+    texts = tuple(formulas)
+    if len(texts) < 2:
+        raise ValueError(f"A multivariate probit needs at least 2 equations, but got {len(texts)}.")
+    if len(texts) > _MOST_EQUATIONS:
+        raise ValueError(
+            f"Too many equations: {len(texts)} have {math.comb(len(texts), 2):,} correlations, and at most "
+            f"{_MOST_EQUATIONS} equations can be fitted together. Fit them in smaller sets, or in pairs by fit."
+        )
+    return texts
+
+
+def _read_options(
+    freq_weights: Any, sample_weights: Any, cov_type: str, groups: Any, maxiter: int, progress: bool
+) -> tuple[str, dict[str, Any]]:
+    """Check the options of both fits. Return the covariance to use, and the weights and groups by role."""
     check_count("maxiter", maxiter)
     check_flag("progress", progress)
     used_cov = _resolve_cov_type(cov_type, groups is not None, sample_weights is not None)
     sources = {"freq_weights": freq_weights, "sample_weights": sample_weights, "groups": groups}
-    sources = {role: source for role, source in sources.items() if source is not None}
-    sources |= offset_sources(offsets)
-    with compile_in_background(partial(warm_up, kind)):
-        sample = read_sample((formula1, formula2), data, kind, sources, levels)
+    return used_cov, {role: source for role, source in sources.items() if source is not None}
+
+
+def _fit_sample(
+    sample: Sample, cov_type: str, maxiter: int, progress: bool, points: int | None = None, seed: int = 0
+) -> tuple[dict[str, Any], Simulation]:
+    """Fit, and warn of a failure. Return the fields that both results have, and the effect of simulation."""
     model, transform, names = prepare(sample)
+    spec = CovarianceSpec(cov_type, sample.extras.get("sample_weights"), sample.extras.get("groups"))
     with progress_bar(progress, "probit") as advance:
-        estimates, maximum, failure = fit_model(
-            model,
-            transform,
-            CovarianceSpec(used_cov, sample.extras.get("sample_weights"), sample.extras.get("groups")),
-            maxiter,
-            is_recursive=sample.treatment is not None,
-            advance=advance,
-            build_original=lambda: sample.build()[0],  # `prepare` whitened its copy in place.
-        )
+        if len(sample.outcomes) > 2:
+            fitted, simulation = fit_many_equations(
+                sample, model, transform, spec, maxiter, points, seed, advance
+            )
+        else:
+            simulation = Simulation()
+            fitted = fit_model(
+                model,
+                transform,
+                spec,
+                maxiter,
+                is_recursive=sample.treatment is not None,
+                advance=advance,
+                build_original=lambda: sample.build()[0],  # `prepare` whitened its copy in place.
+            )
 
     message = None
-    if failure is not None:
-        message, category = _describe_failure(failure, maximum, maxiter, sample, names)
+    if fitted.failure is not None:
+        message, category = _describe_failure(fitted.failure, fitted, maxiter, sample, names)
         warn(message, category)
-    return Result(
-        llf=float(estimates.llf),
-        cov_type=used_cov,
-        iterations=int(maximum.steps),
-        _sample=sample,
-        _names=tuple(names),
-        _estimates=estimates.params,
-        _covariance=(estimates.covariance + estimates.covariance.T) / 2,
-        _failure=message,
-    )
+    params, covariance, llf = fitted.estimates
+    return {
+        "llf": float(llf),
+        "cov_type": cov_type,
+        "iterations": int(fitted.maximum.steps),
+        "_sample": sample,
+        "_names": tuple(names),
+        "_estimates": params,
+        "_covariance": (covariance + covariance.T) / 2,
+        "_failure": message,
+    }, simulation
 
 
 def _resolve_cov_type(cov_type: str, has_groups: bool, is_sampled: bool) -> str:
@@ -160,10 +305,11 @@ def _resolve_cov_type(cov_type: str, has_groups: bool, is_sampled: bool) -> str:
 
 
 def _describe_failure(
-    failure: Failure, maximum: Maximum, maxiter: int, sample: Sample, names: list[str]
+    failure: Failure, fitted: ProbitFit, maxiter: int, sample: Sample, names: list[str]
 ) -> tuple[str, type[FitWarning]]:
     """Return the message and the category of the warning for a fit that did not converge."""
-    involved = [[*names, "rho"][position] for position in failure.parameters]
+    involved = [[*names, *sample.correlation_names][position] for position in failure.parameters]
+    maximum, atanh_rho = fitted.maximum, fitted.estimates.params[len(names) :]
     match failure.cause:
         case FailureCause.SEPARATING_REGRESSOR:
             prefix = f"{sample.equation_names[failure.equation]}:"
@@ -187,9 +333,20 @@ def _describe_failure(
                 "The likelihood is not finite at the start. Check the size of the offsets.",
                 ConvergenceWarning,
             )
+        case FailureCause.BOUNDARY if len(sample.outcomes) > 2:
+            eigenvalues, eigenvectors = np.linalg.eigh(symmetric(np.tanh(atanh_rho), diagonal=1))
+            loadings = abs(eigenvectors[:, 0])
+            dependent = [sample.equation_names[k] for k in np.flatnonzero(loadings > loadings.max() / 5)]
+            return (
+                "The correlation matrix runs to singular, and the search stopped at a least eigenvalue of "
+                f"{eigenvalues[0]:.1e}: the errors of {reprs(dependent)} look linearly dependent, so there is "
+                "no interior estimate. Look for an empty cell in the table of those outcomes, or leave one of "
+                "them out. With few observations, fit fewer equations.",
+                BoundaryWarning,
+            )
         case FailureCause.BOUNDARY:
             first, second = sample.equation_names
-            rho = np.tanh(maximum.point.params[-1])
+            rho = np.tanh(atanh_rho[0])
             return (
                 f"rho runs to the boundary at {np.sign(rho):+.0f}, and the search stopped at "
                 f"{rho:.{3 if abs(rho) < 0.999 else 8}f}: the errors of {first!r} and {second!r} look "
@@ -213,3 +370,18 @@ def _describe_failure(
                 f"{remedy} the model.",
                 ConvergenceWarning,
             )
+
+
+def _describe_simulation(simulation: Simulation, covariance: np.ndarray, names: list[str]) -> str | None:
+    """Return the message of a warning if simulation has moved an estimate too far, and otherwise None."""
+    if simulation.moves is None or simulation.points is None:
+        return None
+    moves = abs(simulation.moves) / np.sqrt(np.diagonal(covariance))
+    if (largest := moves.max()) <= _HARMLESS_MOVE:
+        return None
+    # The error falls about as points^-0.75. Aim for half of what is harmless.
+    enough = 2 ** math.ceil(math.log2(simulation.points * (2 * largest / _HARMLESS_MOVE) ** (4 / 3)))
+    return (
+        f"Simulation has moved {names[np.argmax(moves)]!r} by about {largest:.2f} of its standard error, with "
+        f"points={simulation.points}. Raise them, as to points={min(enough, 2**20)}."
+    )

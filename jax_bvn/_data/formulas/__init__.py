@@ -23,7 +23,7 @@ are the columns that these read, g and x. A formula takes this way:
 >>> from jax_bvn._data.reading import read_column
 >>> formula = Formula("y ~ g + I(x - x.mean())", available=["y", "g", "x"])
 >>> fitted = {"g": read_column(["a", "b", "a"], "g"), "x": read_column([1, 2, 6], "x")}
->>> design = Design(formula, fitted, pandas.RangeIndex(3), has_cuts=False, indicator=None)
+>>> design = Design(formula, fitted, pandas.RangeIndex(3), has_cuts=False, indicators=())
 >>> design.names
 ['Intercept', 'g[T.b]', 'I(x - x.mean())']
 >>> design.matrix(fitted, size=3)

@@ -9,6 +9,7 @@ several columns or carries formulaic's own coding.
 
 import math
 import os
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -42,7 +43,7 @@ class Design:
     """Turns columns into regressors, with the levels and statistics of the `columns` that it was made from.
 
     `index` is the pandas index of their rows. `has_cuts` says that the model has cut points, which take the
-    place of the intercept. `indicator` is as in `Factor`.
+    place of the intercept. `indicators` are as in `Factor`.
 
     Attributes
     ----------
@@ -55,9 +56,9 @@ class Design:
     """
 
     def __init__(
-        self, formula: Formula, columns: Columns, index: Any, has_cuts: bool, indicator: str | None
+        self, formula: Formula, columns: Columns, index: Any, has_cuts: bool, indicators: Collection[str]
     ) -> None:
-        self._factors = {e.text: Factor(e, columns, index, indicator) for e in formula.expressions.values()}
+        self._factors = {e.text: Factor(e, columns, index, indicators) for e in formula.expressions.values()}
         self.variables = list(dict.fromkeys(name for f in self._factors.values() for name in f.variables))
         # Columns without rows, which keep how each variable was coded.
         self._templates = {name: columns[name].take([]) for name in self.variables}
@@ -166,7 +167,7 @@ class Design:
 class Factor:
     """An expression with the statistics and levels that it has in `columns`, whose pandas index is `index`.
 
-    `indicator` names a binary outcome that may be a regressor here, as in a recursive probit. On its own it
+    `indicators` names binary outcomes that may be regressors here, as in a recursive probit. On its own each
     counts as 0 or 1, whatever its values are in the data.
 
     Attributes
@@ -179,8 +180,10 @@ class Factor:
         The columns that a new row needs.
     """
 
-    def __init__(self, expression: Expression, columns: Columns, index: Any, indicator: str | None) -> None:
-        self.expression, self._indicator, size = expression, indicator, len(index)
+    def __init__(
+        self, expression: Expression, columns: Columns, index: Any, indicators: Collection[str]
+    ) -> None:
+        self.expression, self._indicators, size = expression, indicators, len(index)
         self.levels: tuple[Level, ...] | None = None
         columns = self._inputs(columns)
         self._evaluator = Evaluator(expression, columns, index)
@@ -264,9 +267,7 @@ class Factor:
     def _inputs(self, columns: Columns) -> dict[str, Column]:
         """Return the columns that the expression reads, in the form in which it is to see them."""
         inputs = {name: columns[name] for name in self.expression.variables if name in columns}
-        if self._indicator in inputs:
-            inputs[self._indicator] = self._outcome_as_input(inputs[self._indicator])
-        return inputs
+        return {n: self._outcome_as_input(c) if n in self._indicators else c for n, c in inputs.items()}
 
     def _outcome_as_input(self, outcome: Column) -> Column:
         """Return a binary outcome as its codes 0 and 1, or as its values if the expression uses them."""
@@ -294,7 +295,7 @@ def evaluate_as_column(expression: Expression, columns: Columns, index: Any, lev
 
 
 def where_missing(
-    expression: Expression, columns: Columns, index: Any, rows: Any, indicator: str | None
+    expression: Expression, columns: Columns, index: Any, rows: Any, indicators: Collection[str]
 ) -> Any:
     """Return a mask of where an expression is missing, as x.where(x > 0) may be, within the mask `rows`.
 
@@ -307,7 +308,7 @@ def where_missing(
     if is_arithmetic(expression.tree):
         is_missing &= any_missing((column.values for column in inputs.values()), len(rows))
     if is_missing.any() and not expression.column:
-        factor = Factor(expression, take_rows(inputs, rows), index[rows], indicator)
+        factor = Factor(expression, take_rows(inputs, rows), index[rows], indicators)
         column, _ = factor.column(take_rows(inputs, is_missing), int(is_missing.sum()))
         is_missing[is_missing] = ~column.present
     return is_missing

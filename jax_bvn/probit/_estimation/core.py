@@ -23,7 +23,9 @@ from jax_bvn._numerics.eager import namespace
 from jax_bvn.probit._estimation.diagnosis import Failure, diagnose
 from jax_bvn.probit._estimation.search import no_progress, search_on_host, search_traced
 from jax_bvn.probit._likelihood.model import Model
+from jax_bvn.probit._likelihood.multivariate import MultivariateModel
 
+AnyModel = Model | MultivariateModel
 COV_TYPES = "nonrobust", "opg", "robust", "cluster"
 
 
@@ -34,9 +36,12 @@ class CovarianceSpec(NamedTuple):
     sample_weights: Any = None  # The factor of the model's weights that is not a count.
     groups: Any = None  # Each row's cluster, numbered from 0.
 
+    def take(self, rows: np.ndarray) -> "CovarianceSpec":
+        return CovarianceSpec(self.cov_type, *(None if v is None else v[rows] for v in self[1:]))
+
 
 class ProbitEstimates(NamedTuple):
-    """Estimates in the units of the data. The last parameter is atanh(rho)."""
+    """Estimates in the units of the data. The last parameters are atanh(rho), for each correlation."""
 
     params: Any
     covariance: Any  # NaN unless the search converged.
@@ -78,11 +83,12 @@ def fit_model(
     estimates = estimates_at(model, transform, maximum.point, covariance_spec, converged)
     if build_original is None or converged:
         return ProbitFit(estimates, maximum, None)
-    return ProbitFit(estimates, maximum, diagnose(build_original(), model, transform, maximum))
+    failure = diagnose(build_original(), model, transform, maximum, maximum.point.params)
+    return ProbitFit(estimates, maximum, failure)
 
 
 def estimates_at(
-    model: Model, transform: Any, point: Iterate, covariance_spec: CovarianceSpec, converged: Any
+    model: AnyModel, transform: Any, point: Iterate, covariance_spec: CovarianceSpec, converged: Any
 ) -> ProbitEstimates:
     """Return the estimates at a point of the whitened model."""
     xp = namespace(model.weights)
@@ -95,15 +101,16 @@ def estimates_at(
 
 
 def covariance_in_rho(covariance: Any, atanh_rho: Any) -> Any:
-    """Convert the last row and column of a covariance from atanh(rho) to rho, by the delta method."""
+    """Convert the last rows and columns of a covariance from atanh(rho) to rho, by the delta method."""
     xp = namespace(covariance)
+    atanh_rho = xp.atleast_1d(atanh_rho)
     derivatives = xp.concatenate(
-        [xp.ones(len(covariance) - 1, covariance.dtype), xp.cosh(atanh_rho)[None] ** -2]
+        [xp.ones(len(covariance) - len(atanh_rho), covariance.dtype), xp.cosh(atanh_rho) ** -2]
     )
     return covariance * xp.outer(derivatives, derivatives)
 
 
-def _covariance(model: Model, point: Iterate, spec: CovarianceSpec) -> Any:
+def _covariance(model: AnyModel, point: Iterate, spec: CovarianceSpec) -> Any:
     """Return the covariance of the whitened parameters at a maximum."""
     xp = namespace(point)
     if spec.cov_type == "opg":
@@ -118,13 +125,13 @@ def _covariance(model: Model, point: Iterate, spec: CovarianceSpec) -> Any:
     return bread @ _outer_products(model, point.params, weights) @ bread
 
 
-def _outer_products(model: Model, params: Any, weights: Any) -> Any:
+def _outer_products(model: AnyModel, params: Any, weights: Any) -> Any:
     """Return Σ w s sᵀ over the rows."""
     scores = ((rows, part.scores(params)) for rows, part in model.parts())
     return sum((score * weights[None, rows]) @ score.T for rows, score in scores)
 
 
-def _cluster_products(model: Model, params: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def _cluster_products(model: AnyModel, params: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Return Σ S Sᵀ G/(G - 1) over the clusters. It runs only on the host."""
     n_groups = groups.max() + 1
     totals = np.zeros((len(params), n_groups))

@@ -1,7 +1,7 @@
 """The cause of a search that did not converge, and the parameters involved. It runs only on the host.
 
 Separation is tested first, whatever the search's status: once an outcome is predicted perfectly, the search
-can end in any way. `probit.fit` turns the answer into a warning.
+can end in any way. `_fit.py` turns the answer into a warning.
 """
 
 import enum
@@ -30,21 +30,26 @@ class FailureCause(enum.Enum):
 
 class Failure(NamedTuple):
     cause: FailureCause
-    parameters: tuple[int, ...] = ()  # The positions of those involved. The last position is rho's.
+    parameters: tuple[int, ...] = ()  # The positions of those involved. The correlations come last.
     equation: int = 0  # That of a separating regressor.
 
 
-def diagnose(original: Model, whitened: Model, transform: np.ndarray, maximum: Maximum) -> Failure:
-    """Say why the search of `whitened` failed. `transform` takes its parameters to those of `original`."""
+def diagnose(
+    original: Model, whitened: Model, transform: np.ndarray, maximum: Maximum, params: np.ndarray
+) -> Failure:
+    """Say why the search of `whitened` failed, with its coefficients at the start of `params`.
+
+    `transform` takes a move in the search's parameters to one in those of `original`.
+    """
     for side, equation in enumerate(original.equations):
-        first = side * original.equations[0].size
+        first = sum(earlier.size for earlier in original.equations[:side])
         if separating := [first + i for i, x in enumerate(equation.design) if _separates(x, equation)]:
             return Failure(FailureCause.SEPARATING_REGRESSOR, tuple(separating), side)
     if maximum.status == Status.INVALID:
         return Failure(FailureCause.INVALID_START)
 
     point = maximum.point
-    if (directions := _separating_directions(whitened, point.params)).size:
+    if (directions := _separating_directions(whitened, params)).size:
         cause = FailureCause.SEPARATING_COMBINATION
     elif maximum.status == Status.BOUNDARY:
         return Failure(FailureCause.BOUNDARY)
@@ -79,8 +84,10 @@ def _separating_directions(model: Model, params: np.ndarray) -> np.ndarray:
         for index, values in zip(indices, index_values(indices, params), strict=True):
             uncertain = index.design[:, abs(values) < _CERTAIN]
             grams[index.block] += uncertain @ uncertain.T / len(model.weights)
-    # The last block of 1 keeps rho out of the null space.
-    eigenvalues, eigenvectors = np.linalg.eigh(scipy.linalg.block_diag(*grams, 1))
+    # The last block keeps the correlations out of the null space.
+    eigenvalues, eigenvectors = np.linalg.eigh(
+        scipy.linalg.block_diag(*grams, np.eye(model.correlation_count))
+    )
     return eigenvectors[:, eigenvalues < 1e-13]
 
 
@@ -90,5 +97,7 @@ def _involved_parameters(original: Model, directions: np.ndarray) -> tuple[int, 
     A coefficient's move is multiplied by the root mean square of its regressor, so that units do not matter.
     """
     scales = [np.append(np.sqrt(np.mean(e.design**2, axis=1)), np.ones(e.cuts)) for e in original.equations]
-    moves = np.linalg.norm(directions, axis=1) * np.concatenate([*scales, [1]])
+    moves = np.linalg.norm(directions, axis=1) * np.concatenate(
+        [*scales, np.ones(original.correlation_count)]
+    )
     return tuple(np.flatnonzero(moves > moves.max() / 100).tolist())

@@ -56,7 +56,7 @@ class _StoredSample(Sample):
         return super().output_labels()
 
     def as_regressor(self, outcome: Column) -> Column:
-        has_no_levels = self.indicator is not None and self.regressors[outcome.name].levels is None
+        has_no_levels = outcome.name in self.indicators and self.regressors[outcome.name].levels is None
         return Column(outcome.name, outcome.values) if has_no_levels else outcome
 
 
@@ -78,8 +78,8 @@ class _EarlySample(_StoredSample):
         columns = {name: self.regressors[name].take(rows) for name in formula.variables}
         index = self.index[: seen.sum()]
         for expression in formula.expressions.values():
-            _read_missing_values_as_early(expression, columns, index, self.indicator)
-        return Design(formula, columns, index, self.kind == "ordered", self.indicator), columns
+            _read_missing_values_as_early(expression, columns, index, self.indicators)
+        return Design(formula, columns, index, self.kind == "ordered", self.indicators), columns
 
 
 def _with_early_dot(text: str) -> str:
@@ -93,7 +93,7 @@ def _with_early_dot(text: str) -> str:
 
 
 def _read_missing_values_as_early(
-    expression: Expression, columns: Columns, index: Any, indicator: str | None
+    expression: Expression, columns: Columns, index: Any, indicators: list[str]
 ) -> None:
     """Change an expression in place, so that it gives the values that it had in the rows of its fit."""
     nodes = list(ast.walk(expression.tree))
@@ -106,5 +106,5 @@ def _read_missing_values_as_early(
                     filler.value = bool(filler.value)
     # If a row that was used would be missing today, some comparison took a missing value for a value. An
     # operand in `tested` is left to the expression, and does not make its result missing.
-    if not Factor(expression, columns, index, indicator).column(columns, len(index))[0].present.all():
+    if not Factor(expression, columns, index, indicators).column(columns, len(index))[0].present.all():
         expression.tested |= {*expression.variables, *(vars(node).get("source") for node in nodes)}

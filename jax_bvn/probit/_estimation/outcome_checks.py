@@ -1,8 +1,12 @@
 """Checks that the formulas and the outcomes suit the kind of model, with errors that say what to change.
 
-There are three: of how the formulas refer to each other's outcomes, of the outcomes' levels, and of missing
-values that follow an outcome, which usually means a selection model fitted as another kind.
+They are of how the formulas refer to each other's outcomes, of the outcomes' levels, of pairs that are never
+seen together, and of missing values that follow an outcome, which usually means a selection model fitted as
+another kind.
 """
+
+from graphlib import CycleError, TopologicalSorter
+from itertools import combinations
 
 import numpy as np
 
@@ -19,24 +23,30 @@ _FEWEST_ROWS = 20
 
 def check_structure(formulas: list[Formula], kind: str) -> None:
     """Refuse outcomes that the formulas repeat, or use as regressors, in a way that `kind` forbids."""
-    first, second = (formula.outcome.text for formula in formulas)
+    names = [formula.outcome.text for formula in formulas]
+    first, second = names[:2]
     if kind == "partial" and first != second:
         raise ValueError(
             f"With kind='partial', both formulas name the one observed outcome, but these name {first!r} and "
             f"{second!r}. If both are observed, use kind='binary'."
         )
+    if kind == "multivariate" and (repeated := [name for name in names if names.count(name) > 1]):
+        raise ValueError(f"Several formulas have the outcome {repeated[0]!r}. Give each outcome one formula.")
     if kind != "partial" and first == second:
         raise ValueError(f"Both formulas have the outcome {first!r}. Change one, or use kind='partial'.")
-    for outcome, formula in zip((first, second), formulas, strict=True):
+    for outcome, formula in zip(names, formulas, strict=True):
         if outcome in formula.variables:
             raise ValueError(f"{outcome!r} is a regressor of its own equation. Remove it.")
-    is_regressor_of_other = [first in formulas[1].variables, second in formulas[0].variables]
-    if all(is_regressor_of_other):
+    inputs = {name: [n for n in names if n in f.variables] for name, f in zip(names, formulas, strict=True)}
+    try:
+        TopologicalSorter(inputs).prepare()
+    except CycleError as error:
+        *circle, last = sorted(set(error.args[1]), key=names.index)
         raise ValueError(
-            f"{first!r} and {second!r} are regressors of each other, and such a model has no coherent "
+            f"{reprs(circle, 30)} and {last!r} are regressors of each other, and such a model has no coherent "
             "probabilities. Remove one of them from the other's formula."
-        )
-    if kind == "selection" and any(is_regressor_of_other):
+        ) from None
+    if kind == "selection" and any(inputs.values()):
         raise ValueError(
             f"With kind='selection', {second!r} is seen only where {first!r} is a success, so neither can be "
             "a regressor of the other. Remove it, or use kind='binary'."
@@ -47,22 +57,35 @@ def rank_outcome(outcome: Column, kind: str, ambiguities: OrderAmbiguities) -> C
     """Code an outcome as 0, 1, ... in the order of its levels. A guessed order goes in `ambiguities`."""
     observed = outcome.observed_levels()
     if kind != "ordered" and len(levels := observed.levels or ()) > 2:
+        alternative = "" if kind == "multivariate" else ", or use kind='ordered'"
         raise ValueError(
             f"The outcome {outcome.name!r} has {len(levels)} levels ({reprs(levels)}), but a binary "
-            "outcome has two. Recode it, with NaN for a missing answer, or use kind='ordered'."
+            f"outcome has two. Recode it, with NaN for a missing answer{alternative}."
         )
     return rank_levels(observed, ambiguities)
 
 
 def rank_outcomes(outcomes: list[Column], kind: str, ambiguities: OrderAmbiguities) -> list[Column]:
-    """Apply `rank_outcome` to both. With partial observability they are one and the same."""
+    """Apply `rank_outcome` to each. With partial observability they are one and the same."""
     first, second = rank_outcome(outcomes[0], kind, ambiguities), outcomes[1].observed_levels()
     if kind == "selection" and len(levels := second.levels or ()) == 1:
         raise ValueError(
             f"{second.name!r} is constant (always {levels[0]!r}) where {first.name!r} is a success. The "
             f"first formula is the selection, so if {second.name!r} selects, swap the formulas."
         )
-    return [first, first if kind == "partial" else rank_outcome(second, kind, ambiguities)]
+    if kind == "partial":
+        return [first, first]
+    return [first, *(rank_outcome(outcome, kind, ambiguities) for outcome in outcomes[1:])]
+
+
+def check_pairs(outcomes: list[Column]) -> None:
+    """Refuse two outcomes that no row has together, since the likelihood does not hold their correlation."""
+    for first, second in combinations(outcomes, 2):
+        if not (first.present & second.present).any():
+            raise ValueError(
+                f"{first.name!r} and {second.name!r} are never observed in the same row, so the data say "
+                "nothing of their correlation. Fit them in separate models."
+            )
 
 
 def check_dropped_rows(
@@ -80,8 +103,9 @@ def check_dropped_rows(
     """
     if not (dropped := counted & ~keep).any():
         return
-    for side, outcome in enumerate(outcomes[: 1 if kind == "partial" else 2]):
-        observed, other = outcome.observed_levels(), outcomes[1 - side]
+    for side, outcome in enumerate(outcomes[:1] if kind == "partial" else outcomes):
+        # In a multivariate model there is no other outcome to blame, since a missing one drops no row.
+        observed, other = outcome.observed_levels(), outcome if kind == "multivariate" else outcomes[1 - side]
         if len(levels := observed.levels or ()) != 2:
             continue
         rows_by_level = [counted & (observed.values == code) for code in (0, 1)]
@@ -99,6 +123,8 @@ def check_dropped_rows(
         missing_rates = {
             name: np.mean(~column.present[rows_by_level[lost]]) for name, column in columns.items()
         }
+        if kind == "multivariate":
+            missing_rates |= {o.name: 0 for o in outcomes}
         if kind == "selection" and side == 0 and not (is_final and lost):
             missing_rates[other.name] = 0  # It is not needed in those rows.
         culprit = (
@@ -124,7 +150,7 @@ def check_dropped_rows(
 
 def _remedy(name: str, side: int, kind: str, hides_outcome: bool, lost: object, kept: object) -> str:
     """Say what to do about the dropped level `lost`. `hides_outcome` means the other outcome is missing."""
-    if kind in ("partial", "ordered") or (kind == "selection" and not hides_outcome):
+    if kind in ("partial", "ordered", "multivariate") or (kind == "selection" and not hides_outcome):
         return "Fill in those values, or take the variable out of that formula."
     if kind == "binary":
         return f"If {name!r} selects the rows, use kind='selection', with its formula first."

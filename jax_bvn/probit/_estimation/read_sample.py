@@ -2,7 +2,8 @@
 
 `read_sample` parses the formulas, reads the columns that they use, evaluates the outcomes, and drops the
 incomplete rows (listwise deletion). In a selection model, an unselected row needs nothing of the second
-equation. The design matrices are built later, by `Sample.build`.
+equation. In a multivariate one, a row needs nothing of an equation whose outcome it lacks. The design
+matrices are built later, by `Sample.build`.
 
 Weights, offsets and cluster groups are called extras. Each is keyed by its role, the argument of `fit` that
 gave it: "freq_weights", "sample_weights", "offsets[0]", "offsets[1]" or "groups". Its source is what the
@@ -39,6 +40,7 @@ from jax_bvn._data.weights import read_groups, read_weight, warn_of_fractions
 from jax_bvn._messages import pandas, reprs
 from jax_bvn.probit._estimation.outcome_checks import (
     check_dropped_rows,
+    check_pairs,
     check_structure,
     rank_outcome,
     rank_outcomes,
@@ -46,7 +48,7 @@ from jax_bvn.probit._estimation.outcome_checks import (
 from jax_bvn.probit._estimation.sample import OFFSETS, WEIGHTS, Sample, weights_of
 
 
-def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str, Any], levels: Any) -> Sample:
+def read_sample(texts: tuple[str, ...], data: Any, kind: str, sources: dict[str, Any], levels: Any) -> Sample:
     """Read the columns that the model uses, and drop the rows that lack any of them."""
     table = Table(data)
     available = [name for name in table.names if isinstance(name, str)]
@@ -85,6 +87,7 @@ def read_sample(texts: tuple[str, str], data: Any, kind: str, sources: dict[str,
     keep, outcomes = _usable_rows(formulas, columns, index, outcomes, extras, counted, kind, ambiguities)
     rows = slice(None) if keep.all() else keep
     outcomes = rank_outcomes([outcome.take(rows) for outcome in outcomes], kind, ambiguities)
+    check_pairs(outcomes)
     warn_of_guessed_orders(ambiguities)
     _warn_of_likely_mistakes(formulas, outcome_expressions, columns, index, keep, outcomes)
     regressors = _regressor_columns(formulas, columns, rows)
@@ -171,8 +174,8 @@ def _self_trimming_regressors(
         ):
             continue
         with suppress(ValueError):  # An error is reported later, if it recurs in the rows that are used.
-            lost = where_missing(expression, columns, index, all_rows, None)
-            if lost.any() and where_missing(expression, columns, index, ~lost, None).any():
+            lost = where_missing(expression, columns, index, all_rows, ())
+            if lost.any() and where_missing(expression, columns, index, ~lost, ()).any():
                 text = vars(tree)["source"]
                 trimming[text] = replace(evaluate_as_column(expression, columns, index), name=text)
     return trimming
@@ -192,20 +195,22 @@ def _usable_rows(
 
     def complete(side: int, rows: np.ndarray) -> np.ndarray:
         """Narrow the mask `rows` to those with every value that equation `side` needs."""
-        # The second equation needs its offset. All other extras count as the first's.
-        needed = [values for role, values in extras.items() if (role == OFFSETS[1]) == side]
+        needed = [values for role, values in extras.items() if role not in OFFSETS or role == OFFSETS[side]]
         rows = rows & ~any_missing([*needed, outcomes[side].values], len(rows))
-        indicator = None if kind == "ordered" else outcomes[1 - side].name
+        indicators = [] if kind == "ordered" else [o.name for o in outcomes if o is not outcomes[side]]
         # Plain columns come first, so that no expression fails on a row that they rule out.
         for expression in sorted(formulas[side].expressions.values(), key=lambda e: not e.column):
             # If its inputs are all missing, drop every row. A transform would raise an error that hid why.
             rows &= not expression.variables or any(columns[n].present.any() for n in expression.variables)
-            rows &= ~where_missing(expression, columns, index, rows, indicator)
+            rows &= ~where_missing(expression, columns, index, rows, indicators)
         return rows
 
-    first, second = outcomes
-    keep = complete(0, counted)
-    if kind == "selection" and keep.any():
+    first, second, *others = outcomes
+    if kind == "multivariate":
+        keep = counted & np.any([outcome.present for outcome in outcomes], axis=0)
+        for side, outcome in enumerate(outcomes):
+            keep = (keep & ~outcome.present) | complete(side, keep)
+    elif (keep := complete(0, counted)).any() and kind == "selection":
         check_dropped_rows(outcomes, columns, keep, counted, kind)
         # Which rows are selected depends on the order of the first outcome's levels, so settle it now.
         # `declared` keeps `rank_outcomes` from questioning that order again.
@@ -221,8 +226,8 @@ def _usable_rows(
         empty = [name for name, column in columns.items() if not column.present.any()]
         cause = f"there are no values in {reprs(empty)}" if empty else "each lacks a value or has weight 0"
         raise ValueError(f"No rows are left to fit: {cause}.")
-    check_dropped_rows([first, outcomes[1]], columns, keep, counted, kind, is_final=True)
-    return keep, [first, second]
+    check_dropped_rows([first, *outcomes[1:]], columns, keep, counted, kind, is_final=True)
+    return keep, [first, second, *others]
 
 
 def _warn_of_likely_mistakes(

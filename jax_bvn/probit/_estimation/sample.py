@@ -6,6 +6,7 @@ design matrix. `build` makes those again whenever they are needed, so a pickle h
 
 import re
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
@@ -27,9 +28,9 @@ OFFSETS = "offsets[0]", "offsets[1]"
 class Sample:
     """The complete rows of the data. The names of the fields are the stored format."""
 
-    kind: str
-    formulas: tuple[str, str]
-    # Coded 0, 1, ..., with NaN for a second outcome in a row that is not selected.
+    kind: str  # As in `fit`, or "multivariate".
+    formulas: tuple[str, ...]
+    # Coded 0, 1, ..., with NaN for a second outcome that is not selected, or a multivariate one that is missing.
     outcomes: tuple[Column, ...]
     regressors: dict[str, Column]
     # Weights, offsets and groups, by the argument of `fit` that gave them.
@@ -90,17 +91,37 @@ class Sample:
 
     @property
     def treatment(self) -> int | None:
-        """In a recursive model, which outcome (0 or 1) is a regressor of the other equation. Else None."""
+        """In a recursive model, the position of the first outcome that is a regressor. Else None."""
         return next(
             (which for which, outcome in enumerate(self.outcomes) if outcome.name in self.regressors), None
         )
 
     @property
-    def indicator(self) -> str | None:
-        """The name of the `treatment` if it is binary, and so enters as a 0/1 indicator. Else None."""
-        return (
-            None if self.treatment is None or self.kind == "ordered" else self.outcomes[self.treatment].name
-        )
+    def indicators(self) -> list[str]:
+        """The names of the binary outcomes that are regressors too, and so enter as 0 or 1."""
+        names = [outcome.name for outcome in self.outcomes if outcome.name in self.regressors]
+        return [] if self.kind == "ordered" else names
+
+    @property
+    def correlation_names(self) -> list[str]:
+        """The names of the correlations, in the order of the parameters: the upper triangle, by rows."""
+        if self.kind != "multivariate":
+            return ["rho"]
+        return [f"rho({first}, {second})" for first, second in combinations(self.equation_names, 2)]
+
+    def distinct_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return one row of each set that differs only in frequency weights, and the set of every row.
+
+        The sets are sorted by their values, so their order does not depend on that of the data.
+        """
+        columns = [column.values for column in (*self.outcomes, *self.regressors.values())]
+        columns += [values for role, values in self.extras.items() if role != "freq_weights"]
+        # Number the distinct rows of more and more columns, which needs no copy of the whole table.
+        sets = np.zeros(self.size, np.int64)
+        for values in columns:
+            codes = np.unique(values, return_inverse=True)[1]
+            _, rows, sets = np.unique(sets * self.size + codes, return_index=True, return_inverse=True)
+        return rows, sets
 
     def output_labels(self) -> Any:
         """Return a copy of the labels, to index a table of predictions."""
@@ -121,17 +142,14 @@ class Sample:
     def build(self) -> tuple[Model, list[Design]]:
         """Evaluate the formulas. Return the model, and the designs that can code new data as these were."""
         seen = [outcome.present for outcome in self.outcomes]
-        # Set up both designs before filling either matrix, so that one that is too large is refused at once.
+        # Set up all designs before filling any matrix, so that one that is too large is refused at once.
         designs = [self._design(formula, rows) for formula, rows in zip(self.parsed(), seen, strict=True)]
         equations = []
-        for text, outcome, role, (design, columns), rows in zip(
-            self.formulas, self.outcomes, OFFSETS, designs, seen, strict=True
-        ):
-            matrix = design.matrix(
-                columns, int(rows.sum())
-            )  # (regressors, rows in which the outcome is seen)
-            _check_regressors(matrix, design, text, self.kind)
-            if not rows.all():  # The rows that are not selected get regressors of 0.
+        for side, (design, columns) in enumerate(designs):
+            outcome, rows, role = self.outcomes[side], seen[side], f"offsets[{side}]"
+            matrix = design.matrix(columns, int(rows.sum()))  # (regressors, rows whose outcome is seen)
+            _check_regressors(matrix, design, self.formulas[side], self.kind)
+            if not rows.all():  # The other rows get regressors of 0.
                 matrix, selected = np.zeros((len(matrix), self.size)), matrix
                 matrix[:, rows] = selected
             offset = np.where(rows, self.extras[role], 0) if role in self.extras else np.zeros(self.size)
@@ -144,7 +162,7 @@ class Sample:
         """Set up a formula's design on the rows whose outcome is `seen`. Return it and their columns."""
         rows = slice(None) if seen.all() else seen
         columns = {name: self.regressors[name].take(rows) for name in formula.variables}
-        return Design(formula, columns, self.index[rows], self.kind == "ordered", self.indicator), columns
+        return Design(formula, columns, self.index[rows], self.kind == "ordered", self.indicators), columns
 
 
 def weights_of(extras: dict[str, np.ndarray], size: int) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from jax_bvn._fitting.host import CHUNK
 from jax_bvn._fitting.newton import MAXITER, Status, maximise
 from jax_bvn._messages import progress_bar, reprs
+from jax_bvn.probit._estimation.independent import fit_independent
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._estimation.search import pilot_subset, search_on_host
 from jax_bvn.probit._estimation.whitening import is_collinear, to_original, triangular_factor, whitened_design
@@ -61,9 +62,10 @@ def _refuse_collinear(factor: np.ndarray, names: list[str], formula: str) -> Non
 
 
 def independent_loglik(sample: Sample) -> float:
-    """Return the highest log-likelihood with rho = 0, or NaN if the search fails."""
+    """Return the highest log-likelihood with no correlation, or NaN if the search fails."""
     model = prepare(sample).model
-    maximum = search_on_host(model, MAXITER, zero_rho=True)
+    is_multivariate = model.kind == "multivariate"
+    maximum = fit_independent(model) if is_multivariate else search_on_host(model, MAXITER, zero_rho=True)
     # A search that ends flat has still reached the supremum.
     reached = maximum.status in (Status.CONVERGED, Status.FLAT)
     return float(maximum.point.value * model.weights.sum()) if reached else np.nan

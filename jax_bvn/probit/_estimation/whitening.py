@@ -89,7 +89,7 @@ def to_original(model: Model, inverse_factors: list[Any]) -> Any:
             zeros = xp.zeros((len(equation.design), cuts), dtype)
             inverse = xp.block([[inverse[1:, 1:], zeros], [shift, xp.eye(cuts, dtype=dtype)]])
         blocks.append(inverse)
-    blocks.append(xp.eye(1, dtype=dtype))  # atanh(rho) is unchanged.
+    blocks.append(xp.eye(model.correlation_count, dtype=dtype))  # The correlations are unchanged.
     # The block-diagonal matrix of those.
     return xp.block(
         [

@@ -4,6 +4,7 @@ The same code runs traced, on JAX arrays, and on the host, on NumPy arrays. The 
 first equation's coefficients and cut points, then the second's, then atanh(rho).
 """
 
+import math
 from collections.abc import Iterator
 from functools import cache
 from typing import Any, Literal, NamedTuple, get_args
@@ -43,6 +44,11 @@ class Equation(NamedTuple):
         """The number of parameters."""
         return len(self.design) + self.cuts
 
+    @property
+    def signs(self) -> np.ndarray:
+        """On the host: 1 for a success, -1 for a failure, and 0 where a binary outcome is not seen."""
+        return np.where(self.outcome == UNSEEN, 0, 2 * self.outcome - 1)
+
     def take(self, rows: Any) -> "Equation":
         return Equation(self.design[:, rows], self.offset[rows], self.outcome[rows], self.cuts)
 
@@ -53,11 +59,18 @@ class Equation(NamedTuple):
 
 
 class Model(NamedTuple):
-    """The kind of model, its two equations, and a weight for each row."""
+    """The kind of model, its equations, and a weight for each row.
+
+    The likelihood here is for two equations. With more, `MultivariateModel` has it.
+    """
 
     kind: str
     equations: tuple[Equation, ...]
     weights: Any
+
+    @property
+    def correlation_count(self) -> int:
+        return math.comb(len(self.equations), 2)
 
     def take(self, rows: Any) -> "Model":
         return Model(self.kind, tuple(equation.take(rows) for equation in self.equations), self.weights[rows])
@@ -68,7 +81,7 @@ class Model(NamedTuple):
         return ((rows, self.take(rows)) for rows in slices)
 
     def indices(self) -> list[Index]:
-        """Return the linear indices: two predictors, or for ordered outcomes the errors' four limits."""
+        """Return the linear indices: the predictors, or for ordered outcomes the errors' four limits."""
         if self.kind != "ordered":
             return [Index(block, e.design, e.offset) for block, e in enumerate(self.equations)]
         return [

@@ -18,7 +18,7 @@ from jax_bvn._numerics.arrays import promote
 from jax_bvn._numerics.rules import upper_triangle
 from jax_bvn.probit._likelihood.loglik import sign_of
 
-# In a selection model, the code of the second outcome in the rows that are not selected.
+# The code of an outcome that selection hides, or that is missing in a multivariate probit.
 UNSEEN = -1
 
 
@@ -26,14 +26,12 @@ UNSEEN = -1
 def binary_rows(eta1: Array, eta2: Array, atanh_rho: Array, y1: Array, y2: Array) -> RowDerivatives:
     """Differentiate log Φ₂(s₁η₁, s₂η₂; s₁s₂ρ). Binary and selection models share this compiled kernel."""
     eta1, eta2, rho = promote(eta1, eta2, jnp.tanh(atanh_rho))
-    seen = y2 != UNSEEN
-    sign1, sign2 = sign_of(y1), jnp.where(seen, sign_of(y2), 0)
-    # Where y2 is unseen, its limit is infinite and its sign is 0, which leaves log Φ(s₁η₁).
+    # An unseen outcome has an infinite limit and the sign 0, which leaves log Φ(s·η) of the other.
+    sign1, sign2 = (jnp.where(y == UNSEEN, 0, sign_of(y)) for y in (y1, y2))
+    limits = jnp.where(y1 == UNSEEN, jnp.inf, sign1 * eta1), jnp.where(y2 == UNSEEN, jnp.inf, sign2 * eta2)
     # XLA workaround (jaxlib 0.10 to 0.12): the two barriers make XLA store these values. Otherwise it
     # computes them again for each of the ten outputs.
-    corner = lax.optimization_barrier(
-        (sign1 * eta1, jnp.where(seen, sign2 * eta2, jnp.inf), sign1 * sign2 * rho)
-    )
+    corner = lax.optimization_barrier((*limits, sign1 * sign2 * rho))
     value, (dx, dy, drho) = logcdf_and_gradient(*corner)
     gradient = lax.optimization_barrier((sign1 * dx, sign2 * dy, sign1 * sign2 * drho))
     # All four quadrants integrate the same density, so one formula gives the Hessian from the gradient,

@@ -53,7 +53,7 @@ def contrasts(predictor: Predictor, rows: Rows, name: str) -> Iterator[Contrast]
     if levels:
         base, *others = (Column(name, np.full(size, float(code)), levels) for code in range(len(levels)))
         for level, other in zip(levels[1:], others, strict=True):
-            is_dummy = levels == (0, 1) or name == predictor.sample.indicator
+            is_dummy = levels == (0, 1) or name in predictor.sample.indicators
             yield Contrast(name if is_dummy else f"{name}[T.{level}]", base, other, np.ones(size))
         return
     yield _central_difference(predictor, rows, name)

@@ -57,11 +57,12 @@ _EXAMPLE = "such as 'a:x = b:x' or 'a:x + 2 * a:z = 1, b:x = 0'"
 
 
 def read_restrictions(
-    restrictions: Any, names: Sequence[str], estimates: np.ndarray
+    restrictions: Any, names: Sequence[str], correlations: Sequence[str], estimates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Parse linear restrictions, and return the Jacobian and the residuals of the independent ones.
 
-    The last entry of `estimates`, and the last column of the Jacobian, are for atanh(rho).
+    `names` are those of the coefficients. The entries of `estimates` after them, and those columns of the
+    Jacobian, are for atanh of the `correlations`.
     """
     texts = (
         list(restrictions)
@@ -70,20 +71,24 @@ def read_restrictions(
     )
     if not texts or not all(isinstance(text, str) for text in texts):
         raise TypeError(f"restrictions must be a string or a list of strings, {_EXAMPLE}.")
-    # A row (a, c) stands for the restriction a·θ + c = 0, where θ ends in rho itself.
+    # A row (a, c) stands for the restriction a·θ + c = 0, where θ ends in the correlations themselves.
     rows = _independent_rows(
-        np.array([row for text in texts for row in _parse_restrictions(text, [*names, "rho"])]), texts
+        np.array([row for text in texts for row in _parse_restrictions(text, [*names, *correlations])]), texts
     )
     jacobian, constants = rows[:, :-1].copy(), rows[:, -1]
-    rho = np.tanh(estimates[-1])
-    residuals = jacobian @ np.append(estimates[:-1], rho) + constants
-    # A restriction on rho alone is restated on atanh(rho). The others get the chain rule's factor 1 - rho².
-    only_rho = ~jacobian[:, :-1].any(axis=1)
-    targets = -constants[only_rho] / jacobian[only_rho, -1]
-    if (abs(targets) >= 1).any():
-        raise ValueError(f"rho can be tested only against a value inside (-1, 1), not {targets[0]:g}.")
-    residuals[only_rho] = estimates[-1] - np.arctanh(targets)
-    jacobian[:, -1] = np.where(only_rho, 1, jacobian[:, -1] * (1 - rho**2))
+    count = len(names)
+    rho = np.tanh(estimates[count:])
+    residuals = jacobian @ np.append(estimates[:count], rho) + constants
+    # A restriction on one correlation alone is restated on atanh(rho). The others get the chain rule's
+    # factor 1 - rho².
+    is_alone = (np.count_nonzero(jacobian, axis=1) == 1) & jacobian[:, count:].any(axis=1)
+    positions = np.nonzero(jacobian[is_alone])[1]
+    targets = -constants[is_alone] / jacobian[is_alone, positions]
+    if (outside := targets[abs(targets) >= 1]).size:
+        raise ValueError(f"rho can be tested only against a value inside (-1, 1), not {outside[0]:g}.")
+    residuals[is_alone] = estimates[positions] - np.arctanh(targets)
+    jacobian[:, count:] *= 1 - rho**2
+    jacobian[is_alone, positions] = 1
     return jacobian, residuals
 
 

@@ -49,15 +49,15 @@ def read_rows(sample: Sample, designs: list[Design], data: Any, offsets: Any, re
             raise ValueError("offsets go with new data. Pass data too.")
         return Rows(sample.regressors, sample.extras, sample.output_labels(), _named_offsets(sample.sources))
     table = Table(data)
-    treatment = None if sample.treatment is None else sample.outcomes[sample.treatment]
+    outcomes = {outcome.name: outcome for outcome in sample.outcomes}
     columns = {}
     for name in variables_of(sample, designs):
         fitted = sample.regressors[name]
-        if treatment is None or name != treatment.name:
+        if name not in outcomes:
             columns[name] = _read_like_fitted(fitted, table, sample)
         elif not reduced_form:
             columns[name] = sample.as_regressor(
-                _read_like_fitted(treatment if sample.indicator else fitted, table, sample)
+                _read_like_fitted(outcomes[name] if sample.indicators else fitted, table, sample)
             )
     for design in designs:
         design.refuse_unknown(columns, table.size, [sample.regressors, sample.left_out])

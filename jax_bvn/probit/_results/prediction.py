@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_bvn._data.columns import Column
+from jax_bvn._data.formulas.design import Design
 from jax_bvn._data.formulas.evaluation import cross_row_steps
 from jax_bvn._fitting.host import chunks
 from jax_bvn._fitting.linear_indices import row_scores
@@ -42,6 +43,18 @@ class Event(NamedTuple):
     needs: tuple[int, ...]
 
 
+def rebuild(sample: Sample, names: tuple[str, ...]) -> tuple[Model, list[Design]]:
+    """Return `sample.build()`, after checking that it still gives the parameters that were fitted."""
+    model, designs = sample.build()
+    # The design is rebuilt from the formulas, perhaps by another formulaic than the one that fitted it.
+    terms = zip(sample.equation_names, designs, strict=True)
+    if unknown := {f"{name}:{term}" for name, design in terms for term in design.names} - set(names):
+        raise RuntimeError(f"This version of formulaic codes {reprs(unknown)} anew. Fit the model again.")
+    if sum(equation.size for equation in model.equations) != len(names):
+        raise RuntimeError(f"{reprs(sample.formulas)} now give fewer regressors. Fit the model again.")
+    return model, designs
+
+
 class Predictor:
     """The fitted model as a function of data.
 
@@ -50,19 +63,13 @@ class Predictor:
     """
 
     def __init__(self, sample: Sample, names: tuple[str, ...], estimates: np.ndarray) -> None:
-        model, self.designs = sample.build()
+        model, self.designs = rebuild(sample, names)
         self.sample, self.estimates = sample, estimates
         self._cuts = [equation.cuts for equation in model.equations]
         deviations = np.array(
             [np.std(regressor) for equation in model.equations for regressor in equation.design]
         )
         self._standard_deviations = np.where(deviations > 0, deviations, 1)
-        # The design is rebuilt from the formulas, perhaps by another formulaic than the one that fitted it.
-        terms = zip(sample.equation_names, self.designs, strict=True)
-        if unknown := {f"{name}:{term}" for name, design in terms for term in design.names} - set(names):
-            raise RuntimeError(f"This version of formulaic codes {reprs(unknown)} anew. Fit the model again.")
-        if sum(equation.size for equation in model.equations) != len(names):
-            raise RuntimeError(f"{reprs(sample.formulas)} now give fewer regressors. Fit the model again.")
 
     @cached_property
     def cross_row_steps(self) -> list[str]:

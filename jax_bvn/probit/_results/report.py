@@ -16,6 +16,7 @@ _TITLES = {
     "selection": "Probit with sample selection",
     "partial": "Bivariate probit with partial observability",
     "ordered": "Bivariate ordered probit",
+    "multivariate": "Multivariate probit",
 }
 _EXTRAS = {
     "freq_weights": "Frequency weights",
@@ -33,7 +34,7 @@ _COVARIANCES = {
 
 
 def summarise(result: Any, sample: Sample, alpha: float, failure: str | None) -> Summary:
-    """Return the summary of `result`, a `Result`, of which it reads only the public attributes."""
+    """Return the summary of a `result`, of which it reads only the public attributes."""
     is_sampled = "sample_weights" in sample.extras
     clusters = f", {sample.extras['groups'].max() + 1:,} clusters" if "groups" in sample.extras else ""
     dropped = "1 row" if sample.n_missing == 1 else f"{sample.n_missing:,} rows"
@@ -47,21 +48,27 @@ def summarise(result: Any, sample: Sample, alpha: float, failure: str | None) ->
         ("Converged", f"yes, in {result.iterations} steps" if failure is None else "NO"),
     ]
     table = result.tidy(alpha)
-    roles = ("Selection", "Outcome") if sample.kind == "selection" else ("Equation 1", "Equation 2")
-    sides, is_slope = zip(*(_classify_parameter(name, sample) for name in table.index[:-1]), strict=True)
+    numbered = [f"Equation {side + 1}" for side in range(len(sample.outcomes))]
+    roles = ["Selection", "Outcome"] if sample.kind == "selection" else numbered
+    count = len(sample.correlation_names)
+    sides, is_slope = zip(*(_classify_parameter(name, sample) for name in table.index[:-count]), strict=True)
     if failure is None and any(is_slope):
-        slopes = table.index[:-1][list(is_slope)]
+        slopes = table.index[:-count][list(is_slope)]
         covariance = result.cov_params().loc[slopes, slopes].to_numpy()
         test = wald_test(np.eye(len(slopes)), table["estimate"][slopes].to_numpy(), covariance)
         facts.insert(-2, ("Wald test, all slopes 0", _test_text(test)))
-    headings = [f"{roles[side]}: {sample.equation_names[side]}" for side in sides] + ["Correlation"]
+    headings = [f"{roles[side]}: {sample.equation_names[side]}" for side in sides]
+    headings += ["Correlation" if count == 1 else "Correlations"] * count
     rows = _with_headings(headings, _formatted_rows(table.index, table))
     if failure is not None:
         notes = [f"Do not use these estimates. {failure}"]
     else:
         tests = ({} if is_sampled else {"Likelihood-ratio": result.lr_test()}) | {"Wald": result.wald_test()}
         notes = [
-            *(f"{name} test of rho = 0: {_test_text(test)}" for name, test in tests.items()),
+            *(
+                f"{name} test of {'rho' if count == 1 else 'all rho'} = 0: {_test_text(test)}"
+                for name, test in tests.items()
+            ),
             "The z, p and interval of rho are computed on atanh(rho).",
         ]
     title = _TITLES[sample.kind] + ("" if sample.treatment is None else ", recursive")
@@ -96,7 +103,9 @@ def _classify_parameter(parameter: str, sample: Sample) -> tuple[int, bool]:
     """Return a parameter's equation, and whether it is a slope: neither an intercept nor a cut point."""
     prefixes = [f"{name}:" for name in sample.equation_names]
     # The longer name wins, since "a:b:x" may belong to an outcome named "a:b".
-    side = max((0, 1), key=lambda side: parameter.startswith(prefixes[side]) * len(prefixes[side]))
+    side = max(
+        range(len(prefixes)), key=lambda side: parameter.startswith(prefixes[side]) * len(prefixes[side])
+    )
     cuts = [f"cut{cut}" for cut in range(1, len(sample.outcomes[side].levels or ()))]
     return side, parameter.removeprefix(prefixes[side]) not in (
         cuts if sample.kind == "ordered" else ["Intercept"]
@@ -130,15 +139,17 @@ def _test_text(test: Any) -> str:
 
 
 def _outcome_facts(sample: Sample) -> list[tuple[str, str]]:
-    """Say how each outcome was coded, and how many observations were selected."""
+    """Say how each outcome was coded, and how many observations were selected or lack it."""
     facts = []
-    for outcome in sample.outcomes[: 1 if sample.kind == "partial" else 2]:
+    for outcome in sample.outcomes[:1] if sample.kind == "partial" else sample.outcomes:
         levels = outcome.levels or ()
         coding = (
             " < ".join(map(str, levels))
             if sample.kind == "ordered"
             else f"success is {levels[1]}, failure is {levels[0]}"
         )
+        if sample.kind == "multivariate" and not outcome.present.all():
+            coding += f", missing in {sample.counts @ ~outcome.present:,.10g}"
         facts.append(("Outcome", f"{outcome.name}: {coding}"))
     if sample.kind == "selection":
         facts.append(("Selected", f"{sample.counts @ sample.outcomes[0].values:,.10g}"))

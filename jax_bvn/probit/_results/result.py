@@ -1,7 +1,8 @@
 """`Result`, the public face of a fit to a data frame.
 
-Its methods check their arguments and label their output. The mathematics is in the other files of this
-folder: `inference` for tests, `prediction` and `intervals` for predictions, and `effects` for averages.
+Its methods check their arguments and label their output. The table of estimates and what follows from it are
+in `fitted`. The mathematics is in the other files of this folder: `inference` for tests, `prediction` and
+`intervals` for predictions, and `effects` for averages.
 """
 
 import math
@@ -12,10 +13,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jax_bvn._fitting.storage import Stored
 from jax_bvn._messages import (
     ConvergenceWarning,
-    SingularHessianWarning,
     Summary,
     check_alpha,
     check_choice,
@@ -28,9 +27,8 @@ from jax_bvn._messages import (
 )
 from jax_bvn._numerics.tracing import untraceable
 from jax_bvn.probit._estimation.core import covariance_in_rho
-from jax_bvn.probit._estimation.legacy import restore_sample, upgrade_sample_state
-from jax_bvn.probit._estimation.sample import Sample
-from jax_bvn.probit._estimation.sample_fits import bootstrap_estimates, independent_loglik
+from jax_bvn.probit._estimation.legacy import upgrade_sample_state
+from jax_bvn.probit._estimation.sample_fits import bootstrap_estimates
 from jax_bvn.probit._results.effects import (
     Effects,
     average_effects,
@@ -38,11 +36,12 @@ from jax_bvn.probit._results.effects import (
     averages,
     contrasts,
 )
-from jax_bvn.probit._results.inference import chi_square_test, normal_table, read_restrictions, wald_test
+from jax_bvn.probit._results.fitted import FittedProbit
+from jax_bvn.probit._results.inference import normal_table, read_restrictions
 from jax_bvn.probit._results.intervals import linear_intervals, probability_intervals
 from jax_bvn.probit._results.new_data import Rows, read_rows, variables_of, warn_if_unweighted
 from jax_bvn.probit._results.prediction import PROBABILITIES, Predictor
-from jax_bvn.probit._results.report import summarise, summarise_effects
+from jax_bvn.probit._results.report import summarise_effects
 
 Probability = Literal["joint", "marginal", "conditional"]
 Prediction = Literal[Probability, "linear"]
@@ -53,7 +52,7 @@ _IN_JAX = "probit.binary_loglik, or that of another kind, on linear predictors m
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Stored):
+class Result(FittedProbit):
     """A fitted bivariate probit, as `fit` returns it. It is immutable, and it pickles.
 
     Attributes
@@ -66,17 +65,6 @@ class Result(Stored):
         Steps of the final search.
     """
 
-    # The names of the fields are the stored format.
-    llf: float
-    cov_type: str
-    iterations: int
-    _sample: Sample
-    _names: tuple[str, ...]  # Of the parameters, without rho.
-    # The last entry, and the last row and column, are for atanh(rho).
-    _estimates: np.ndarray
-    _covariance: np.ndarray
-    _failure: str | None  # The text of the warning, if the fit did not converge.
-
     _public_name = "jax_bvn.probit.Result"
 
     def __repr__(self) -> str:
@@ -85,36 +73,7 @@ class Result(Stored):
             f"nobs={self.nobs}, converged={self.converged}>"
         )
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return a report that prints as text and shows as HTML in a notebook."""
-        return summarise(self, self._sample, alpha, self._failure)
-
-    # Estimates, tests and the bootstrap.
-
-    @property
-    def converged(self) -> bool:
-        """Whether the search reached an interior maximum. If not, every standard error is NaN."""
-        return self._failure is None
-
-    @property
-    def params(self) -> Any:
-        """Coefficients and cut points, as a Series indexed by `outcome:term`."""
-        return self.tidy()["estimate"].iloc[:-1].rename(None)
-
-    @property
-    def bse(self) -> Any:
-        """Standard errors of `params`."""
-        return self.tidy()["se"].iloc[:-1].rename(None)
-
-    @property
-    def tvalues(self) -> Any:
-        """`params` over `bse`."""
-        return self.tidy()["z"].iloc[:-1].rename(None)
-
-    @property
-    def pvalues(self) -> Any:
-        """Two-sided normal p-values of `params`."""
-        return self.tidy()["pvalue"].iloc[:-1].rename(None)
+    # The correlation, tests and the bootstrap.
 
     @property
     def rho(self) -> float:
@@ -125,63 +84,6 @@ class Result(Stored):
     def rho_se(self) -> float:
         """Standard error of `rho`."""
         return float(np.sqrt(covariance_in_rho(self._covariance, self._estimates[-1])[-1, -1]))
-
-    @property
-    def nobs(self) -> float:
-        """Observations used: the sum of the frequency weights, if there are any."""
-        total = float(self._sample.counts.sum())
-        return int(total) if total.is_integer() else total
-
-    @property
-    def n_missing(self) -> int:
-        """Rows dropped for missing values."""
-        return self._sample.n_missing
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion. rho counts as a parameter."""
-        return 2 * len(self._estimates) - 2 * self.llf
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion. rho counts as a parameter."""
-        return math.log(self.nobs) * len(self._estimates) - 2 * self.llf
-
-    def conf_int(self, alpha: float = 0.05, *, include_rho: bool = False) -> Any:
-        """Return 1 - `alpha` confidence limits in columns 0 and 1. Those of rho stay inside (-1, 1)."""
-        check_flag("include_rho", include_rho)
-        limits = self.tidy(alpha)[["lower", "upper"]].set_axis([0, 1], axis="columns")
-        return limits if include_rho else limits.iloc[:-1]
-
-    def cov_params(self, *, include_rho: bool = False) -> Any:
-        """Return the covariance of `params`, and of `rho` on request, as a DataFrame."""
-        check_flag("include_rho", include_rho)
-        names = [*self._names, "rho"]
-        cov = pandas.DataFrame(covariance_in_rho(self._covariance, self._estimates[-1]), names, names)
-        return cov if include_rho else cov.iloc[:-1, :-1]
-
-    def tidy(self, alpha: float = 0.05) -> Any:
-        """Return the coefficient table as a DataFrame, for pandas to export.
-
-        It has a row for each of `params` and for rho, and the columns `estimate`, `se`, `z`, `pvalue`,
-        `lower` and `upper`. The z, p-value and limits of rho are computed on atanh(rho).
-        """
-        table = normal_table(self._estimates, np.diagonal(self._covariance), alpha)
-        table = table.set_axis([*self._names, "rho"])
-        bounded = ["estimate", "lower", "upper"]
-        table.loc["rho", bounded] = np.tanh(table.loc["rho", bounded])
-        table.loc["rho", "se"] = self.rho_se
-        return table
-
-    def lr_test(self) -> Any:
-        """Return the likelihood-ratio test of rho = 0, as a Series of `statistic`, `df` and `pvalue`.
-
-        It assumes independent observations, whatever `cov_type` is. The first call refits with rho = 0.
-        """
-        if "sample_weights" in self._sample.extras:
-            raise ValueError("A likelihood-ratio test is not valid with sample_weights. Use wald_test().")
-        gain = self.llf - self._llf_independent if self.converged else np.nan
-        return chi_square_test(2 * np.maximum(gain, 0), 1)
 
     def wald_test(self, restrictions: str | Sequence[str] = "rho = 0") -> Any:
         """Return the Wald test of linear restrictions, with the fit's covariance, in the form of `lr_test`.
@@ -201,15 +103,7 @@ class Result(Stored):
         >>> print(result.wald_test("breathless:age = wheeze:age").pvalue < 0.001)
         True
         """
-        jacobian, residuals = read_restrictions(restrictions, self._names, self._estimates)
-        test = wald_test(jacobian, residuals, self._covariance)
-        if self.converged and np.isnan(test.statistic):
-            warn(
-                f"The covariance of these {test.df:.0f} restrictions is singular, as it is with too few "
-                "clusters, so there is no test. Test fewer at once.",
-                SingularHessianWarning,
-            )
-        return test
+        return self._wald_test(*read_restrictions(restrictions, self._names, ["rho"], self._estimates))
 
     def bootstrap(self, replications: int = 200, *, seed: int | None = None, progress: bool = False) -> Any:
         """Refit to resampled observations, or to resampled clusters if the fit had `groups`.
@@ -437,11 +331,6 @@ class Result(Stored):
         return self._effects_table([effect], alpha).iloc[0].rename(label)
 
     @cached_property
-    def _llf_independent(self) -> float:
-        """The maximum log-likelihood with rho = 0."""
-        return independent_loglik(self._sample)
-
-    @cached_property
     def _predictor(self) -> Predictor:
         return Predictor(self._sample, self._names, self._estimates)
 
@@ -457,8 +346,7 @@ class Result(Stored):
         """Check the arguments that all methods of prediction share, and read their data."""
         check_flag("reduced_form", reduced_form)
         check_choice("which", which, PROBABILITIES + ("linear",) * (allows_linear and not reduced_form))
-        if not self.converged:
-            warn(f"These figures come from a fit that did not converge. {self._failure}", ConvergenceWarning)
+        self._warn_if_failed()
         if (data is not None or is_averaged) and (steps := self._predictor.cross_row_steps):
             raise ValueError(
                 f"In each row, {reprs(steps)} depends on other rows, so it cannot be computed on other "
@@ -474,15 +362,6 @@ class Result(Stored):
         values, gradients, counts = map(np.concatenate, zip(*parts, strict=True))
         variances = np.sum(gradients @ self._covariance * gradients, axis=1)
         return normal_table(values, variances, alpha).assign(nobs=counts)
-
-    # Pickling: see `Stored`.
-
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | {"_sample": self._sample.state()}
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> "Result":
-        return super()._from_state(state | {"_sample": restore_sample(state["_sample"])})
 
     @classmethod
     def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
