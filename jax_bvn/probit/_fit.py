@@ -111,6 +111,22 @@ def fit(
     DataWarning
         When the data or a formula can be read in more than one way.
 
+    Notes
+    -----
+    The higher level of a binary outcome is its success, and the summary says which that is. As a regressor of
+    the other equation, a binary outcome is 0 or 1 however it was coded. Within an expression, such as
+    ``I(a == "no")``, it has its own values.
+
+    Parameters have names such as "y:Intercept", "y:x" and "y:cut1". With "partial" they are "eq1:x" and
+    "eq2:x", and if the two formulas are the same, the equations can trade places.
+
+    A row of weight 0 is left out, and fractional frequency weights give a `DataWarning`. Sampling weights
+    rule out "opg" and `Result.lr_test`.
+
+    Selection, partial and recursive models can have several maxima. The highest that the search finds wins,
+    even at the boundary, but nothing proves it global. The boundary is within 1e-7 of -1 or 1. A search that
+    heads there may stop well short of it, and `rho` is then where it stopped.
+
     Examples
     --------
     >>> from jax_bvn import probit
@@ -187,10 +203,10 @@ def fit_multivariate(
     outcomes that the row has. `fit` drops such a row, so the two then differ.
 
     Identical rows are merged. The errors of the observations in one row do not average out, so a row with a
-    large frequency weight is simulated several times, on other shifts of the lattice. That adds at most 2²¹
-    points to a pass over the data, or as many as it has. At the maximum, the likelihood is simulated again on
-    four times as many shifts, which gives `llf_error` and the warning. From five equations on, the observed
-    information is simulated too.
+    large frequency weight is simulated up to 1,024 times, on other shifts of the lattice. At the default
+    `points`, that adds at most 2²¹ points to a pass over the data, or as many as it has. At the maximum, the
+    likelihood is simulated again on four times as many shifts, which gives `llf_error` and the warning. From
+    five equations on the observed information is simulated too, and standard errors hold to about 1%.
 
     Where the quadrature for four equations does not hold its accuracy, as with several correlations of 0.9
     or more, a row is integrated on a fixed lattice, to about 1e-5. That is slower, and `llf_error` leaves it
@@ -227,8 +243,7 @@ def fit_multivariate(
 
 def _read_formulas(formulas: Any) -> tuple[str, ...]:
     """Check that there is a list of formulas, and that they are not too few or too many."""
-    is_list = np.iterable(formulas) and not isinstance(formulas, str | Mapping | Set)
-    if not is_list:
+    if not np.iterable(formulas) or isinstance(formulas, str | Mapping | Set):
         raise TypeError(
             f"formulas must be a list, such as ['a ~ x', 'b ~ x', 'c ~ x'], but got {formulas!r}."
         )
@@ -238,7 +253,7 @@ def _read_formulas(formulas: Any) -> tuple[str, ...]:
     if len(texts) > _MOST_EQUATIONS:
         raise ValueError(
             f"Too many equations: {len(texts)} have {math.comb(len(texts), 2):,} correlations, and at most "
-            f"{_MOST_EQUATIONS} equations can be fitted together. Fit them in smaller sets, or in pairs by fit."
+            f"{_MOST_EQUATIONS} equations can be fitted together. Fit them in smaller sets."
         )
     return texts
 
@@ -339,9 +354,9 @@ def _describe_failure(
             dependent = [sample.equation_names[k] for k in np.flatnonzero(loadings > loadings.max() / 5)]
             return (
                 "The correlation matrix runs to singular, and the search stopped at a least eigenvalue of "
-                f"{eigenvalues[0]:.1e}: the errors of {reprs(dependent)} look linearly dependent, so there is "
-                "no interior estimate. Look for an empty cell in the table of those outcomes, or leave one of "
-                "them out. With few observations, fit fewer equations.",
+                f"{eigenvalues[0]:.1e}: the errors of {reprs(dependent)} look linearly dependent, so there "
+                "is no interior estimate. Look for an empty cell in the table of those outcomes, or leave "
+                "one of them out. With few observations, fit fewer equations.",
                 BoundaryWarning,
             )
         case FailureCause.BOUNDARY:
@@ -382,6 +397,6 @@ def _describe_simulation(simulation: Simulation, covariance: np.ndarray, names: 
     # The error falls about as points^-0.75. Aim for half of what is harmless.
     enough = 2 ** math.ceil(math.log2(simulation.points * (2 * largest / _HARMLESS_MOVE) ** (4 / 3)))
     return (
-        f"Simulation has moved {names[np.argmax(moves)]!r} by about {largest:.2f} of its standard error, with "
-        f"points={simulation.points}. Raise them, as to points={min(enough, 2**20)}."
+        f"Simulation has moved {names[np.argmax(moves)]!r} by about {largest:.2f} of its standard error, "
+        f"with points={simulation.points}. Raise them, as to points={min(enough, 2**20)}."
     )

@@ -122,6 +122,14 @@ def fit_arrays(
         Bad values in the data raise nothing: they give `Status.INVALID` and NaN. A fit that did not converge
         has NaN derivatives.
 
+    Notes
+    -----
+    Where `fit` warns, the status is `FLAT` for separation and for parameters that are not identified,
+    `BOUNDARY` if rho runs to -1 or 1, and `NOT_CONVERGED` if the steps ran out. Where it raises, as for
+    collinear regressors, negative weights or a level that is unknown or absent, the status is `INVALID`.
+
+    "partial" needs float64 to tell a weakly identified model from a flat one.
+
     Examples
     --------
     >>> import jax.numpy as jnp

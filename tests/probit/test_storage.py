@@ -2,8 +2,8 @@
 
 `format1.pickle` was written by the release that introduced format 1, from `make_results()`. Each
 `predictions*.pickle` was written in its format from `make_predictions()`, and each `gaps*.pickle` from
-`make_gappy_fits()`. `dots2.pickle` is from `make_dotted_fits()`. Never write any of them again: a new format
-gets a new file beside them.
+`make_gappy_fits()`. `dots2.pickle` is from `make_dotted_fits()`, and `format4.pickle` from `make_probits()`.
+Never write any of them again: a new format gets a new file beside them.
 """
 
 import dataclasses
@@ -106,21 +106,55 @@ def make_dotted_fits():
     return [(result, result.predict().to_numpy()) for result in results]
 
 
+def make_probits():
+    """Return a bivariate and a simulated multivariate fit, each with its attributes and what it predicted."""
+    frame = survey().assign(rich=lambda f: (f.income > 10).where(f.educ > 1))
+    formulas = [
+        "conservative ~ center(age) + PID",
+        "vote ~ school",
+        "rich ~ bs(age, df=3)",
+        "I(ClinLR > 2) ~ vote + rich + educ",
+        "I(age > 50) ~ 1",
+    ]
+    many = probit.fit_multivariate(formulas, frame, freq_weights="n", points=64)
+    return [
+        (r, public_values(r), r.predict().to_numpy()[:9], r.lr_test().statistic) for r in (fit_probit(), many)
+    ]
+
+
 def public_values(result):
     values = {name: getattr(result, name) for name in dir(result) if not name.startswith("_")}
     return {name: np.asarray(value).tolist() for name, value in values.items() if not callable(value)}
 
 
-def test_stored_results_keep_every_attribute():
-    stored = pickle.loads(STORED.read_bytes())
-    assert len({type(result) for result, _ in stored}) == 5
-    for result, expected in stored:
+def modules_in_pickle(result):
+    texts = {text for _, text, _ in pickletools.genops(pickle.dumps(result)) if isinstance(text, str)}
+    return {text for text in texts if text.startswith(("jax", "pandas", "formulaic", "scipy", "pyarrow"))}
+
+
+@pytest.mark.parametrize(("version", "classes"), [(1, 5), (4, 2)])
+def test_stored_results_keep_every_attribute(version, classes):
+    stored = pickle.loads(STORED.with_name(f"format{version}.pickle").read_bytes())
+    assert len({type(result) for result, *_ in stored}) == classes
+    for result, expected, *_ in stored:
         actual = public_values(result)
         for name, value in expected.items():
             if isinstance(value, float) or (isinstance(value, list) and np.asarray(value).dtype == float):
                 np.testing.assert_allclose(actual[name], value, rtol=1e-12, err_msg=name)
             else:
                 assert actual[name] == value, name
+
+
+def test_probits_of_format_4_still_predict_and_test():
+    frame = survey().assign(rich=lambda f: (f.income > 10).where(f.educ > 1))
+    for stored, _, expected, statistic in pickle.loads(STORED.with_name("format4.pickle").read_bytes()):
+        for result in stored, pickle.loads(pickle.dumps(stored)):
+            fitted = result.predict()[:9]
+            for actual in fitted, result.predict(frame.loc[fitted.index]):
+                np.testing.assert_allclose(actual, expected, rtol=1e-10, equal_nan=True)
+            assert result.lr_test().statistic == pytest.approx(statistic, abs=1e-7)
+    assert "GHK with 64 points" in str(result.summary())
+    assert modules_in_pickle(result) == {"jax_bvn._fitting.storage", "jax_bvn.probit.MultivariateResult"}
 
 
 def test_a_stored_probit_still_predicts_and_tests():
@@ -189,9 +223,7 @@ def test_a_pickle_holds_only_plain_data(index, data):
     result.predict()
     restored = pickle.loads(pickle.dumps(result)).predict().index
     assert (list(restored), restored.dtype, restored.names) == (list(index), index.dtype, index.names)
-    texts = {text for _, text, _ in pickletools.genops(pickle.dumps(result)) if isinstance(text, str)}
-    modules = {text for text in texts if text.startswith(("jax", "pandas", "formulaic", "scipy", "pyarrow"))}
-    assert modules == {"jax_bvn._fitting.storage", "jax_bvn.probit.Result"}
+    assert modules_in_pickle(result) == {"jax_bvn._fitting.storage", "jax_bvn.probit.Result"}
 
 
 def test_a_later_format_asks_for_an_upgrade(clean, monkeypatch):

@@ -2,16 +2,17 @@
 
 1. Identical rows are merged.
 2. A separate probit for each outcome gives the start, or reveals separation before anything is compiled.
-3. Newton's method climbs the likelihood of `MultivariateModel`. Its Hessian is simulated with few points,
-   which can slow the search but does not change where it ends.
-4. At the maximum the Hessian is computed again, accurately, for the covariance.
-5. A simulated likelihood is evaluated there again, on four times as many other shifts of the lattice. The
-   change in the rows' values gives the error of the log-likelihood. The Newton step to the maximum of
-   this better likelihood is how far simulation has moved the estimates.
+3. Newton's method climbs the likelihood of `MultivariateModel`, with a rough Hessian that is simulated from
+   few points. That can slow the search, but does not change where it ends.
+4. It goes on with an accurate Hessian, which gives the covariance. Usually it has converged already.
+5. A simulated likelihood is evaluated again at its maximum, on four times as many other shifts of the
+   lattice. The change in the rows' values gives the error of the log-likelihood. The Newton step to the
+   maximum of this better likelihood is how far simulation has moved the estimates.
 6. The delta method takes the estimates to coefficients in the units of the data, and atanh(ρ).
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,18 +25,21 @@ from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._likelihood.model import Model
 from jax_bvn.probit._likelihood.multivariate import MOST_EXACT, Correlations, MultivariateModel
 
-# The search stops at a Newton step of about this many standard errors, and then takes that step.
-_TOLERANCE = 3e-3
-# The log-likelihood may fall by this in a step. It jumps by less where a row of four changes its method.
-_JUMP = 1e-4
+# A search has converged when its Newton step is under so many standard errors. The step must also be short in
+# every parameter, since on a plateau the standard errors are unbounded.
+_TOLERANCE, _LONGEST_LAST_STEP = 3e-3, 1e-3
 # The search stops when the least eigenvalue of the correlation matrix is below the first of these. If it has
 # failed with one below the second, it was heading for a singular matrix.
 _SINGULAR, _NEARLY_SINGULAR = 1e-4, 0.01
-# The search keeps its Hessian until some parameter has moved by this.
+# The most steps with the rough Hessian. Only a singular matrix or a very flat direction needs more.
+_ROUGH_STEPS = 25
+# The rough Hessian is kept until some parameter has moved by this.
 _STALE = 0.03
-# The Hessian's points for each row, and in all: at least so many in the search, and for the covariance.
-_SEARCH_POINTS, _FINAL_POINTS = (31, 2**15), (127, 2**19)
+# A simulated Hessian has at least so many points for each row, and in all.
+_ROUGH_POINTS, _ACCURATE_POINTS = (31, 2**15), (61, 2**19)
 _MOST_HESSIAN_POINTS = 4096
+# Scaled to a unit diagonal, its eigenvalues above this are clear of its noise.
+_SAFE_CURVATURE = 0.02
 
 # The default points of GHK are the first of these that suits the frequency weights.
 _GHK_POINTS = 64, 512, 4096
@@ -43,6 +47,8 @@ _GHK_POINTS = 64, 512, 4096
 _OBSERVATIONS_PER_SHIFT = 4
 # However large the weights are, they add no more points to a pass over the data than this, or than it has.
 _MOST_EXTRA_POINTS = 2**21
+# The shifts of one row are in memory together, so they have a limit too.
+_MOST_COPIES = 1024
 # The check at the maximum has this many times the shifts of the fit.
 _CHECK_COPIES = 4
 
@@ -72,25 +78,23 @@ def fit_many_equations(
     is_exact = len(model.equations) <= MOST_EXACT
     points, copies = (None, np.ones(len(rows), int)) if is_exact else _effort(counts, points)
     likelihood = MultivariateModel(model.equations, model.weights, points, copies, (seed, 0))
-    simulation = Simulation(points, 0.0 if points is None else np.nan)
 
     maximum = fit_independent(model)
     if maximum.status == Status.CONVERGED:
         start = _start(likelihood, maximum.point.params, rough_correlations(model, maximum.point.params))
-        maximum = _search(likelihood, start, maxiter, counts.sum(), advance)
-    if maximum.status == Status.CONVERGED:
-        maximum, simulation = _finish(likelihood, maximum)
+        maximum = _search(likelihood, counts.sum(), advance, start, maxiter)
 
     point, converged = maximum.point, maximum.status == Status.CONVERGED
     whitened, jacobian = _usual_parameters(likelihood, point.params)
     jacobian = transform @ jacobian
     estimates = estimates_at(likelihood, jacobian, point, covariance_spec, converged)
     estimates = estimates._replace(params=transform @ whitened)
-    if not converged:
-        failure = diagnose(sample.build()[0], model, jacobian, maximum, whitened)
-        return ProbitFit(estimates, maximum, failure), simulation._replace(moves=None)
-    moves = None if simulation.moves is None else jacobian @ simulation.moves
-    return ProbitFit(estimates, maximum, None), simulation._replace(moves=moves)
+    failure = None if converged else diagnose(sample.build()[0], model, jacobian, maximum, whitened)
+    simulation = Simulation() if is_exact else Simulation(points, np.nan)
+    if converged and not is_exact:
+        llf_error, moves = _simulation_errors(likelihood, point)
+        simulation = Simulation(points, llf_error, jacobian @ moves)
+    return ProbitFit(estimates, maximum, failure), simulation
 
 
 def _effort(counts: np.ndarray, points: int | None) -> tuple[int, np.ndarray]:
@@ -98,16 +102,14 @@ def _effort(counts: np.ndarray, points: int | None) -> tuple[int, np.ndarray]:
 
     def wanted_copies(points: int) -> np.ndarray:
         # The variance of a shift falls about as points^-1.5.
-        return np.ceil(counts / (_OBSERVATIONS_PER_SHIFT * (points / _GHK_POINTS[0]) ** 1.5))
+        per_shift = _OBSERVATIONS_PER_SHIFT * (points / _GHK_POINTS[0]) ** 1.5
+        return np.minimum(np.ceil(counts / per_shift), _MOST_COPIES)
 
-    if points is None:
-        affordable = [n for n in _GHK_POINTS if n == _GHK_POINTS[0] or n * len(counts) <= _MOST_EXTRA_POINTS]
-        points = next((n for n in affordable if wanted_copies(n).mean() <= 4), affordable[-1])
-        extra = wanted_copies(points) - 1
-    else:  # More points must mean a smaller error, so they do not replace any shifts.
-        extra = _effort(counts, None)[1] - 1
-    allowed = max(_MOST_EXTRA_POINTS / points, len(counts))
-    return points, 1 + np.round(extra * allowed / max(extra.sum(), allowed)).astype(int)
+    affordable = [n for n in _GHK_POINTS if n == _GHK_POINTS[0] or n * len(counts) <= _MOST_EXTRA_POINTS]
+    default = next((n for n in affordable if wanted_copies(n).mean() <= 4), affordable[-1])
+    # The shifts are always those for the default, so that more points mean a smaller error.
+    extra, allowed = wanted_copies(default) - 1, max(_MOST_EXTRA_POINTS / default, len(counts))
+    return points or default, 1 + np.round(extra * allowed / max(extra.sum(), allowed)).astype(int)
 
 
 def _start(likelihood: MultivariateModel, independent: np.ndarray, corr: np.ndarray) -> np.ndarray:
@@ -120,75 +122,100 @@ def _start(likelihood: MultivariateModel, independent: np.ndarray, corr: np.ndar
     return np.concatenate([*coefficients, (cholesky * scales[:, None])[np.tril_indices(len(corr), -1)]])
 
 
-def _hessian_points(likelihood: MultivariateModel, least: tuple[int, int]) -> int:
-    for_each_row, in_all = least
-    return min(max(for_each_row, in_all // len(likelihood.weights)), _MOST_HESSIAN_POINTS)
-
-
 def _search(
-    likelihood: MultivariateModel, start: np.ndarray, maxiter: int, nobs: float, advance: Callable[..., None]
+    likelihood: MultivariateModel, nobs: float, advance: Callable[..., None], start: np.ndarray, maxiter: int
+) -> Maximum:
+    """Climb with the rough Hessian, and then with the accurate one."""
+    climb = partial(_climb, likelihood, nobs, advance)
+    rough = climb(start, min(maxiter, _ROUGH_STEPS), is_accurate=False)
+    if rough.status == Status.BOUNDARY:
+        return rough
+    point, status, steps = climb(rough.point.params, maxiter - rough.steps, is_accurate=True)
+    if status == Status.CONVERGED and likelihood.points and _has_false_curvature(likelihood, point):
+        status = Status.FLAT
+    return Maximum(point, status, rough.steps + steps)
+
+
+def _climb(
+    likelihood: MultivariateModel,
+    nobs: float,
+    advance: Callable[..., None],
+    start: np.ndarray,
+    maxiter: int,
+    *,
+    is_accurate: bool,
 ) -> Maximum:
     """Run Newton's method until it converges, or the correlation matrix is singular."""
-    weights, tolerance = likelihood.weights / likelihood.weights.sum(), _TOLERANCE / np.sqrt(max(nobs, 100))
+    weights = likelihood.weights / likelihood.weights.sum()
     hessian, hessian_at = np.empty(0), np.full_like(start, np.inf)
+    for_each_row, in_all = _ACCURATE_POINTS if is_accurate else _ROUGH_POINTS
+    hessian_points: int | None = min(max(for_each_row, in_all // len(weights)), _MOST_HESSIAN_POINTS)
+    stale = _LONGEST_LAST_STEP if is_accurate else _STALE
+    if is_accurate and likelihood.points is None:  # Differences, at every point, so that a ridge shows.
+        hessian_points, stale = None, 0
 
     def objective(params: np.ndarray) -> Iterate:
         nonlocal hessian, hessian_at
         values, gradient, in_indices = likelihood.evaluate(params)
-        if abs(params - hessian_at).max() > _STALE:
-            hessian = likelihood.hessian(params, in_indices, _hessian_points(likelihood, _SEARCH_POINTS))
-            hessian_at = params
+        if abs(params - hessian_at).max() > stale:
+            hessian, hessian_at = likelihood.hessian(params, in_indices, hessian_points), params
         advance(mean_loglik=values @ weights)
         return Iterate(params, values @ weights, gradient, hessian)
 
-    def least_eigenvalue(point: Iterate) -> float:
-        return np.linalg.eigvalsh(Correlations.of(point.params, len(likelihood.equations)).matrix)[0]
+    def least_eigenvalue(params: np.ndarray) -> float:
+        return np.linalg.eigvalsh(Correlations.of(params, len(likelihood.equations)).matrix)[0]
 
     def propose(point: Iterate) -> tuple[np.ndarray, np.bool_]:
-        step, converged = newton_step(point, tolerance)
-        return step, converged | (least_eigenvalue(point) < _SINGULAR)
+        step, is_short = newton_step(point, _LONGEST_LAST_STEP)
+        # nobs·gradient·step is the square of the step's length in standard errors.
+        converged = is_short & (nobs * point.gradient @ step < _TOLERANCE**2)
+        return step, converged | (least_eigenvalue(point.params) < _SINGULAR)
 
-    # `ascend` lets the value fall by 16 roundings of this.
-    value_scale = min(_JUMP / nobs, tolerance**2 * 16) / (16 * np.finfo(float).eps)
-    ascent = ascend(objective, start, propose, maxiter, value_scale=float(value_scale))
-    point = ascent.point
-    if least_eigenvalue(point) < (_SINGULAR if ascent.should_stop else _NEARLY_SINGULAR):
+    # With this scale, `ascend` counts a step under the tolerance as idle. It also lets the log-likelihood
+    # fall by 16 times the tolerance squared, which covers its jumps where a row of four changes its method.
+    value_scale = float(_TOLERANCE**2 / nobs / np.finfo(float).eps)
+    ascent = ascend(objective, start, propose, maxiter, value_scale=value_scale)
+    point, step = ascent.point, ascent.direction
+    if least_eigenvalue(point.params) < (_SINGULAR if ascent.should_stop else _NEARLY_SINGULAR):
         status = Status.BOUNDARY
-    elif ascent.should_stop:
-        status, point = Status.CONVERGED, point._replace(params=point.params + ascent.direction)
+    elif ascent.should_stop:  # As in `maximise`, the last step is too short to need checking.
+        status = Status.CONVERGED
+        point = point._replace(params=point.params + step, value=point.value + point.gradient @ step / 2)
+    elif not ascent.idle_steps:
+        status = Status.NOT_CONVERGED
     else:
-        status = Status.FLAT if ascent.idle_steps else Status.NOT_CONVERGED
+        # With an empty cell the likelihood can level off far from the boundary. Only correlations still move.
+        moves = abs(_usual_parameters(likelihood, point.params)[1] @ step)
+        in_coefficients, in_correlations = map(np.max, np.split(moves, [likelihood.blocks()[-1].stop]))
+        status = Status.BOUNDARY if in_correlations > 10 * in_coefficients else Status.FLAT
     return Maximum(point, status, ascent.steps)
 
 
-def _finish(likelihood: MultivariateModel, maximum: Maximum) -> tuple[Maximum, Simulation]:
-    """Give the maximum an accurate Hessian, and measure the error of simulation in the whitened parameters."""
-    params, weights, is_exact = maximum.point.params, likelihood.weights, likelihood.points is None
-    values, gradient, in_indices = likelihood.evaluate(params)
-    check = likelihood._replace(copies=_CHECK_COPIES * likelihood.copies, stream=(likelihood.stream[0], 1))
-    if is_exact:
-        hessian = likelihood.hessian(params, in_indices, None)
-    else:
-        hessian = check.hessian(params, in_indices, _hessian_points(likelihood, _FINAL_POINTS))
-    point = Iterate(params, values @ weights / weights.sum(), gradient, hessian)
+def _has_false_curvature(likelihood: MultivariateModel, point: Iterate) -> bool:
+    """Tell whether a simulated Hessian's flattest direction is mostly noise, as it is on a ridge of maxima.
 
-    # On a ridge of maxima, the noise of the search's Hessian can pass for curvature.
-    scale = abs(np.diagonal(hessian)) ** -0.5
-    if not (point.is_finite() and np.linalg.eigvalsh(-hessian * np.outer(scale, scale))[0] > 1e-6):
-        return Maximum(point, Status.FLAT, maximum.steps), Simulation(
-            likelihood.points, 0 if is_exact else np.nan
-        )
-    if is_exact:  # One more step is free, and leaves only the error of the quadrature.
-        return maximum._replace(
-            point=point._replace(params=params - np.linalg.solve(hessian, gradient))
-        ), Simulation()
+    A difference of the gradient, on other shifts, measures the curvature in that direction again.
+    """
+    scale = abs(np.diagonal(point.hessian)) ** -0.5
+    eigenvalues, eigenvectors = np.linalg.eigh(-point.hessian * np.outer(scale, scale))
+    if eigenvalues[0] > _SAFE_CURVATURE:
+        return False
+    move, check = 1e-4 * scale * eigenvectors[:, 0], _resimulated(likelihood)
+    change = check.evaluate(point.params + move)[1] - check.evaluate(point.params - move)[1]
+    return not 2 / 3 < (change @ move / 2) / (move @ point.hessian @ move) < 3 / 2
 
-    check_values, check_gradient, _ = check.evaluate(params)
-    variances = (values - check_values) ** 2 / (1 + 1 / _CHECK_COPIES)
+
+def _resimulated(likelihood: MultivariateModel) -> MultivariateModel:
+    return likelihood._replace(copies=_CHECK_COPIES * likelihood.copies, stream=(likelihood.stream[0], 1))
+
+
+def _simulation_errors(likelihood: MultivariateModel, point: Iterate) -> tuple[float, np.ndarray]:
+    """Return the root mean square error of the log-likelihood at its maximum, and each parameter's error."""
+    check_values, check_gradient, _ = _resimulated(likelihood).evaluate(point.params)
+    variances = (likelihood.evaluate(point.params)[0] - check_values) ** 2 / (1 + 1 / _CHECK_COPIES)
     # The rows' errors are independent. The log of an unbiased estimate is also too low, by half its variance.
-    llf_error = np.hypot(np.sqrt(weights**2 @ variances), weights @ variances / 2)
-    moves = np.linalg.solve(hessian, check_gradient)
-    return maximum._replace(point=point), Simulation(likelihood.points, float(llf_error), moves)
+    llf_error = np.hypot(np.sqrt(likelihood.weights**2 @ variances), likelihood.weights @ variances / 2)
+    return float(llf_error), np.linalg.solve(point.hessian, check_gradient)
 
 
 def _usual_parameters(likelihood: MultivariateModel, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

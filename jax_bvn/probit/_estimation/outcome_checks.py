@@ -43,8 +43,8 @@ def check_structure(formulas: list[Formula], kind: str) -> None:
     except CycleError as error:
         *circle, last = sorted(set(error.args[1]), key=names.index)
         raise ValueError(
-            f"{reprs(circle, 30)} and {last!r} are regressors of each other, and such a model has no coherent "
-            "probabilities. Remove one of them from the other's formula."
+            f"{reprs(circle, 30)} and {last!r} are regressors of each other, and such a model has no "
+            "coherent probabilities. Remove one of them from the other's formula."
         ) from None
     if kind == "selection" and any(inputs.values()):
         raise ValueError(

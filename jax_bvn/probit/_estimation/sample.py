@@ -30,7 +30,7 @@ class Sample:
 
     kind: str  # As in `fit`, or "multivariate".
     formulas: tuple[str, ...]
-    # Coded 0, 1, ..., with NaN for a second outcome that is not selected, or a multivariate one that is missing.
+    # Coded 0, 1, ..., with NaN for an outcome that selection hides, or that a multivariate row lacks.
     outcomes: tuple[Column, ...]
     regressors: dict[str, Column]
     # Weights, offsets and groups, by the argument of `fit` that gave them.

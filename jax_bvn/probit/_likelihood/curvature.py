@@ -20,7 +20,7 @@ change in Cₖⱼ acts as one in aₖ times zⱼ. So, with E for the mean under 
     ∂²P/∂aₗ∂Cₖⱼ  = P·E[Bₖₗ·zⱼ + λₖ·Jⱼₗ]
     ∂²P/∂Cₖⱼ∂Cₗₘ = P·E[Bₖₗ·zⱼ·zₘ + λₖ·Jⱼₗ·zₘ + λₗ·Jₘₖ·zⱼ].
 
-Louis's formula needs no derivatives of the draws, but it is the small difference of two large and noisy terms.
+Louis's formula needs no derivatives of the draws, but is the small difference of two large and noisy terms.
 
 It all runs in NumPy, since XLA would take longer to compile it than NumPy takes to run it. The arrays of the
 draws have the variables on their first axes, and then (rows, points).
@@ -41,7 +41,7 @@ _CHUNK_ENTRIES = 2**19
 
 
 class Curvature(NamedTuple):
-    """Second derivatives of the rows' log P, times their weights. The p entries of C are in row-major order."""
+    """Second derivatives of the rows' log P, times their weights. The p entries of C go by rows."""
 
     in_indices: np.ndarray  # (d, d, rows): in a, twice.
     mixed: np.ndarray  # (d, p, rows): in a and C.
@@ -90,7 +90,13 @@ def simulated_curvature(
         with_indices, factor_only = _second_derivatives(draws, weights[rows] / copies[rows])
         np.add.at(by_row, rows, with_indices)
         in_factor += factor_only
-    return Curvature(*np.split(by_row.transpose(1, 2, 0), [size], axis=1), in_factor)
+    in_indices, mixed = np.split(by_row.transpose(1, 2, 0), [size], axis=1)
+    return Curvature(in_indices, mixed, in_factor)
+
+
+def _combine(coefficients: np.ndarray, arrays: np.ndarray) -> np.ndarray:
+    """Return Σ coefficient·array. BLAS would wake its threads for each, which is slow on a busy machine."""
+    return np.einsum("n,n...->...", coefficients, arrays)
 
 
 def _draw(
@@ -103,7 +109,7 @@ def _draw(
     log_weights = np.zeros(shape[1:])
     for k in range(size):
         sign = np.where(signs[k] == 0, 1, signs[k])
-        t = indices[k] + np.tensordot(factor[k, :k], z[:k], 1)
+        t = indices[k] + _combine(factor[k, :k], z[:k])
         margin[k] = m = np.where(signs[k] == 0, _NO_LIMIT, sign * (t + tilt[k]))
         log_mass, log_uniform = log_ndtr(m), np.log(uniforms[k])
         q = ndtri_exp(log_uniform + log_mass)
@@ -112,12 +118,12 @@ def _draw(
         hazard[k] = np.exp(-m * m / 2 - log_mass) / np.sqrt(2 * np.pi)
         dz_dt[k] = -np.exp(log_uniform + (q * q - m * m) / 2)
         d2z_dt2[k] = -sign * dz_dt[k] * (m + q * dz_dt[k])
-        dt_da[k, :k], dt_da[k, k] = np.tensordot(factor[k, :k], jacobian[:k], 1)[:k], 1
+        dt_da[k, :k], dt_da[k, k] = _combine(factor[k, :k], jacobian[:k, :k]), 1
         jacobian[k, : k + 1] = dz_dt[k] * dt_da[k, : k + 1]
 
     curvature = -hazard * (margin + hazard)
     for k in reversed(range(size)):
-        in_z = np.tensordot(factor[k + 1 :, k], gradient[k + 1 :], 1) - tilt[k]  # ζₖ
+        in_z = _combine(factor[k + 1 :, k], gradient[k + 1 :]) - tilt[k]  # ζₖ
         gradient[k] = signs[k] * hazard[k] + in_z * dz_dt[k]
         curvature[k] += in_z * d2z_dt2[k]
     for k in range(size):  # T is lower triangular, so its rows before k add nothing to row k of B.
@@ -153,9 +159,9 @@ def _second_derivatives(draws: _Draws, row_weights: np.ndarray) -> tuple[np.ndar
     lower, place = np.tril_indices(size), np.zeros((size, size), int)
     place[lower] = place.T[lower] = np.arange(len(lower[0]))
     weighted_z *= row_weights[:, None]
-    b_z_z = np.tensordot(second[lower], z[lower[0]] * weighted_z[lower[1]], [(1, 2), (1, 2)])
+    b_z_z = np.tensordot(second[lower], z[lower[0]] * weighted_z[lower[1]], ((1, 2), (1, 2)))
     j_lambda_z = np.zeros((size,) * 4)
-    j_lambda_z[lower] = np.tensordot(jacobian[lower], gradient[:, None] * weighted_z, [(1, 2), (2, 3)])
+    j_lambda_z[lower] = np.tensordot(jacobian[lower], gradient[:, None] * weighted_z, ((1, 2), (2, 3)))
     cross = j_lambda_z[j[:, None], k, k[:, None], j]
     in_factor = b_z_z[place[k[:, None], k], place[j[:, None], j]] + cross + cross.T
     in_factor -= (scores[:, size:].T * row_weights) @ scores[:, size:]

@@ -30,7 +30,7 @@ from jax_bvn.probit._likelihood.model import Equation
 MOST_EXACT = 4
 # The rows in one call of the exact kernel, and of GHK.
 _EXACT_CHUNK, _GHK_CHUNK = 384, 128
-# The rows whose derivatives are in memory at once. With 30 equations, those of a row take 110 kB.
+# About so many rows, with their copies, are differentiated at once. With 30 equations, each takes 110 kB.
 _PART = 4 * _EXACT_CHUNK
 # In four dimensions, a row that the quadrature cannot certify is integrated on a lattice of this size.
 _FALLBACK_POINTS = 1024
@@ -78,7 +78,8 @@ class MultivariateModel(NamedTuple):
 
     def parts(self) -> Iterator[tuple[slice, "MultivariateModel"]]:
         """Yield the rows in chunks, each with a seed of its own."""
-        for rows in chunks(len(self.weights), _PART):
+        starts = np.unique((np.cumsum(self.copies) - 1) // _PART, return_index=True)[1].tolist()
+        for rows in map(slice, starts, [*starts[1:], len(self.copies)]):
             equations, stream = tuple(e.take(rows) for e in self.equations), (*self.stream, rows.start)
             yield (
                 rows,
@@ -97,7 +98,7 @@ class MultivariateModel(NamedTuple):
         return np.concatenate([*in_coefficients, gradient[len(self.equations) :]])
 
     def evaluate(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the rows' log-likelihoods, the gradient of their weighted mean, and theirs in a, (d, rows)."""
+        """Return the rows' log-likelihoods, the gradient of their weighted mean, and their gradients in a."""
         values, in_indices, total = [], [], np.zeros(len(params))
         for _, part in self.parts():
             value, gradient = part._differentiate(*part._arguments(params))
@@ -203,7 +204,7 @@ def _orthants(
     ]
 
 
-def _value_and_gradient(upper: Any, cov: Any, **options: Any) -> tuple[Any, Any, Any]:
+def _value_and_gradient(upper: Any, cov: Any, **options: Any) -> tuple[Any, ...]:
     logs, pull_back = jax.vjp(lambda x, cov: multivariate_normal.logcdf(x, cov=cov, **options), upper, cov)
     return logs, *pull_back(jnp.ones_like(logs))
 
@@ -215,6 +216,6 @@ def _exact_kernel(upper: np.ndarray, cov: np.ndarray) -> list[np.ndarray]:
 
 
 @partial(jit_or_host, static_argnums=0)
-def _ghk_kernel(points: int, upper: Any, cov: Any, seed: Any) -> tuple[Any, Any, Any]:
+def _ghk_kernel(points: int, upper: Any, cov: Any, seed: Any) -> tuple[Any, ...]:
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
     return _value_and_gradient(upper, cov, method="ghk", points=points, key=key)

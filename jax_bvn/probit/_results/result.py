@@ -63,6 +63,12 @@ class Result(FittedProbit):
         The covariance that was used.
     iterations : int
         Steps of the final search.
+
+    Notes
+    -----
+    Its pickle holds Python values and NumPy arrays under a format number. Every later release opens it, and
+    an earlier one asks for an upgrade. It contains the columns of the estimation sample, from which the
+    formulas are rebuilt, so guard it as you would the data.
     """
 
     _public_name = "jax_bvn.probit.Result"
@@ -251,6 +257,13 @@ class Result(FittedProbit):
             Indexed by (event, variable), with columns `estimate`, `se`, `z`, `pvalue`, `lower`, `upper`,
             and `nobs`, the observations in the average. An effect that is 0 by construction has an error
             and a z of 0, and a p-value of 1. `effects_summary` prints the table whole.
+
+        Notes
+        -----
+        The errors take the regressors as fixed. An offset that was given by name moves with its variable. One
+        that was given as an array stays fixed, as do statistics such as ``x.mean()`` and steps across rows. A
+        variable that enters only through a step, as in ``I(x > 3)``, has no derivative, and gives NaN with a
+        warning.
         """
         check_flag("progress", progress)
         rows = self._rows(data, which, reduced_form, offsets, is_averaged=True)
@@ -317,6 +330,12 @@ class Result(FittedProbit):
         on : {"all", "treated", "untreated"}
             Whom to average over. The last two allow for selection into treatment: they use the rows that
             made that choice, and probabilities that are conditional on it.
+
+        Notes
+        -----
+        The effect on the treated is the mean over those rows of [Φ₂(η₁, η₂¹; ρ) - Φ₂(η₁, η₂⁰; ρ)] / Φ(η₁).
+        Here η₁ is the treatment's predictor, and η₂¹ and η₂⁰ are the outcome's with and without it. Passing
+        only the treated rows as `data` ignores selection, and gives another number.
         """
         check_choice("on", on, _TREATMENT_CODES)
         if self._sample.treatment is None or self._sample.kind != "binary":
