@@ -213,7 +213,10 @@ def fit_multivariate(
     out.
 
     From three equations on, the search has one start, and takes a matrix as singular once its least
-    eigenvalue is under 1e-4. The first fit of each number of equations, and of `points`, compiles a kernel.
+    eigenvalue is under 1e-4, or is under 0.01 when the search fails. A model so weakly identified that the
+    noise of simulation hides its curvature counts as not identified; more `points` may then help.
+
+    The first fit of each number of equations, and of `points`, compiles a kernel.
 
     Examples
     --------

@@ -11,15 +11,15 @@ RESULTS = pd.concat(
     for peer in ("gretl", "r")
 ).sort_index()
 FOUR = [f"wheeze{age} ~ smoke" for age in range(7, 11)]
-FIVE = [f"{outcome} ~ older" for outcome in ("vote", "conservative", "republican", "graduate", "rich")]
+FIVE = [f"{outcome} ~ older" for outcome in ("vote", "conservative", "leftist", "graduate", "rich")]
 
 
 def survey():
     """Return the ANES data with the columns that the R script makes."""
     frame = datasets.anes96()
     return frame.assign(
-        republican=1 * (frame.PID > 3),
         graduate=1 * (frame.educ > 4),
+        leftist=1 * (frame.ClinLR < 3),
         rich=(1 * (frame.income > 17)).mask(frame.age > 65),
         older=1 * (frame.age > 45),
         school=np.digitize(frame.educ, [4, 6]),

@@ -110,11 +110,11 @@ def make_probits():
     """Return a bivariate and a simulated multivariate fit, each with its attributes and what it predicted."""
     frame = survey().assign(rich=lambda f: (f.income > 10).where(f.educ > 1))
     formulas = [
-        "conservative ~ center(age) + PID",
-        "vote ~ school",
+        "conservative ~ center(age) + C(n)",
+        "vote ~ 1",
         "rich ~ bs(age, df=3)",
-        "I(ClinLR > 2) ~ vote + rich + educ",
-        "I(age > 50) ~ 1",
+        "I(ClinLR > 2) ~ income",
+        "I(educ > 4) ~ 1",
     ]
     many = probit.fit_multivariate(formulas, frame, freq_weights="n", points=64)
     return [

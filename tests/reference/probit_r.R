@@ -2,7 +2,7 @@
 #
 #     Rscript tests/reference/probit_r.R
 #
-# It writes probit_r.csv. The likelihoods are written here, on the probabilities of pbivnorm and mvtnorm. They
+# It writes probit_r.csv. The likelihoods are written here, mostly on pbivnorm and mvtnorm. They
 # are maximised by optim, and differentiated by numDeriv. The stored file is from R 4.2.2.
 
 library(mvtnorm)
@@ -15,11 +15,12 @@ children <- read.csv("jax_bvn/datasets/six_cities.csv")
 # Return the maximum, with errors from the observed information. A Newton step polishes what optim finds.
 maximum <- function(case, loglik, start, nobs) {
   theta <- optim(start, loglik, method = "BFGS", control = list(fnscale = -nobs, reltol = 1e-11, maxit = 500))$par
-  message(case, ": ", toString(round(theta, 3)))
   shifted <- function(move) loglik(theta + move)  # So that numDeriv takes absolute steps.
   information <- -hessian(shifted, 0 * theta, method.args = list(eps = 4e-3, r = 2))
-  theta <- theta + solve(information, grad(shifted, 0 * theta, method.args = list(eps = 1e-3, r = 2)))
+  step <- solve(information, grad(shifted, 0 * theta, method.args = list(eps = 1e-3, r = 2)))
   se <- sqrt(diag(solve(information)))
+  stopifnot(abs(step) < 0.01 * se)
+  theta <- theta + step
   data.frame(case, parameter = c("llf", names(start)), estimate = c(loglik(theta), theta), se = c(NA, se))
 }
 
@@ -42,8 +43,31 @@ ordered <- function(t) with(anes, {
   sum(log(corner(1, 1) - corner(0, 1) - corner(1, 0) + corner(0, 0)))
 })
 
+by_miwa <- function(upper, corr) pmvnorm(upper = upper, sigma = corr, algorithm = Miwa(128))
+
+# In five dimensions, neither of mvtnorm's algorithms is smooth enough to differentiate. So this is Genz's
+# integral on a fixed Korobov lattice of 1,021 points, with the multiplier that has the least worst-case error.
+korobov <- function(a) (outer(0:1020, a^(0:3) %% 1021) %% 1021 + 0.5) / 1021
+nodes <- korobov(which.min(sapply(1:510, function(a) {
+  x <- korobov(a)
+  mean(apply(1 + 2 * pi^2 * (x^2 - x + 1 / 6), 1, prod))
+})))
+node_weights <- apply(2 * sin(pi * nodes)^2, 1, prod)
+uniforms <- nodes - sin(2 * pi * nodes) / (2 * pi)
+by_lattice <- function(upper, corr) {
+  factor <- t(chol(corr))
+  z <- matrix(0, nrow(nodes), length(upper))
+  product <- node_weights / sum(node_weights)
+  for (k in seq_along(upper)) {
+    mass <- pnorm(drop(upper[k] - z %*% factor[k, ]) / factor[k, k])
+    product <- product * mass
+    if (k < length(upper)) z[, k] <- qnorm(pmax(uniforms[, k] * mass, 1e-300))
+  }
+  sum(product)
+}
+
 # Each outcome has an intercept and the one regressor. An outcome that is NA is integrated out.
-multivariate <- function(case, outcomes, regressor, name, counts = rep(1, length(regressor))) {
+multivariate <- function(case, orthant, outcomes, regressor, name, counts = rep(1, length(regressor))) {
   keys <- paste(apply(outcomes, 1, paste, collapse = " "), regressor)
   rows <- which(!duplicated(keys))
   weights <- tapply(counts, keys, sum)[keys[rows]]
@@ -57,18 +81,18 @@ multivariate <- function(case, outcomes, regressor, name, counts = rep(1, length
       seen <- !is.na(outcomes[row, ])
       signs <- 2 * outcomes[row, seen] - 1
       eta <- (c(1, regressor[row]) %*% matrix(t[1:(2 * d)], 2))[seen]
-      pmvnorm(upper = signs * eta, sigma = corr[seen, seen] * outer(signs, signs), algorithm = Miwa(128))
+      orthant(signs * eta, corr[seen, seen] * outer(signs, signs))
     })))
   }
   labels <- colnames(outcomes)
   pairs <- combn(labels, 2, function(pair) sprintf("rho(%s, %s)", pair[1], pair[2]))
   start <- zeros(paste0(rep(labels, each = 2), c(":Intercept", paste0(":", name))), pairs)
-  start[pairs] <- 0.1
+  start[pairs] <- cor(outcomes, use = "complete.obs")[lower.tri(diag(d))]
   maximum(case, loglik, start, sum(counts))
 }
 
 answers <- with(anes, 1 * cbind(
-  vote, conservative, republican = PID > 3, graduate = educ > 4, rich = ifelse(age > 65, NA, income > 17)
+  vote, conservative, leftist = ClinLR < 3, graduate = educ > 4, rich = ifelse(age > 65, NA, income > 17)
 ))
 
 write.csv(rbind(
@@ -78,6 +102,6 @@ write.csv(rbind(
   maximum("ordered", ordered, zeros(
     "school:vote", "school:cut1", "school:cut2", "place:PID", "place:cut1", "place:cut2", "rho"
   ) + c(0, -1, 1, 0, -1, 1, 0), nrow(anes)),
-  multivariate("four", as.matrix(children[paste0("wheeze", 7:10)]), children$smoke, "smoke", children$count),
-  multivariate("five", answers, 1 * (anes$age > 45), "older")
+  multivariate("four", by_miwa, as.matrix(children[paste0("wheeze", 7:10)]), children$smoke, "smoke", children$count),
+  multivariate("five", by_lattice, answers, 1 * (anes$age > 45), "older")
 ), "tests/reference/probit_r.csv", row.names = FALSE, na = "")

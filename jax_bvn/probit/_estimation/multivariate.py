@@ -41,10 +41,8 @@ _MOST_HESSIAN_POINTS = 4096
 # Scaled to a unit diagonal, its eigenvalues above this are clear of its noise.
 _SAFE_CURVATURE = 0.02
 
-# The default points of GHK are the first of these that suits the frequency weights.
+# The default points of GHK are the first of these at which a row needs at most 8 shifts on average.
 _GHK_POINTS = 64, 512, 4096
-# One shift of 64 points serves for so many identical observations, whose errors add up and do not cancel.
-_OBSERVATIONS_PER_SHIFT = 4
 # However large the weights are, they add no more points to a pass over the data than this, or than it has.
 _MOST_EXTRA_POINTS = 2**21
 # The shifts of one row are in memory together, so they have a limit too.
@@ -101,12 +99,12 @@ def _effort(counts: np.ndarray, points: int | None) -> tuple[int, np.ndarray]:
     """Return the points of GHK, and how many shifts each row gets for the observations that it stands for."""
 
     def wanted_copies(points: int) -> np.ndarray:
-        # The variance of a shift falls about as points^-1.5.
-        per_shift = _OBSERVATIONS_PER_SHIFT * (points / _GHK_POINTS[0]) ** 1.5
+        # Match the error of 64 points for each observation. A shift's variance falls about as points^-1.5.
+        per_shift = (points / _GHK_POINTS[0]) ** 1.5
         return np.minimum(np.ceil(counts / per_shift), _MOST_COPIES)
 
     affordable = [n for n in _GHK_POINTS if n == _GHK_POINTS[0] or n * len(counts) <= _MOST_EXTRA_POINTS]
-    default = next((n for n in affordable if wanted_copies(n).mean() <= 4), affordable[-1])
+    default = next((n for n in affordable if wanted_copies(n).mean() <= 8), affordable[-1])
     # The shifts are always those for the default, so that more points mean a smaller error.
     extra, allowed = wanted_copies(default) - 1, max(_MOST_EXTRA_POINTS / default, len(counts))
     return points or default, 1 + np.round(extra * allowed / max(extra.sum(), allowed)).astype(int)
@@ -131,8 +129,15 @@ def _search(
     if rough.status == Status.BOUNDARY:
         return rough
     point, status, steps = climb(rough.point.params, maxiter - rough.steps, is_accurate=True)
-    if status == Status.CONVERGED and likelihood.points and _has_false_curvature(likelihood, point):
-        status = Status.FLAT
+
+    # On a ridge of maxima a simulated likelihood is all noise. The search wanders, or finds a false peak.
+    scale = abs(np.diagonal(point.hessian)) ** -0.5
+    eigenvalues, eigenvectors = np.linalg.eigh(-point.hessian * np.outer(scale, scale))
+    if likelihood.points and eigenvalues[0] < _SAFE_CURVATURE:
+        has_wandered = status == Status.NOT_CONVERGED and steps > 0
+        flattest = scale * eigenvectors[:, 0]
+        if has_wandered or (status == Status.CONVERGED and not _is_confirmed(likelihood, point, flattest)):
+            status = Status.FLAT
     return Maximum(point, status, rough.steps + steps)
 
 
@@ -174,7 +179,9 @@ def _climb(
     # With this scale, `ascend` counts a step under the tolerance as idle. It also lets the log-likelihood
     # fall by 16 times the tolerance squared, which covers its jumps where a row of four changes its method.
     value_scale = float(_TOLERANCE**2 / nobs / np.finfo(float).eps)
-    ascent = ascend(objective, start, propose, maxiter, value_scale=value_scale)
+    # Two simulators differ on the curvature of a flat direction, and there the steps shrink only linearly.
+    most_idle_steps = 30 if is_accurate and likelihood.points else 3
+    ascent = ascend(objective, start, propose, maxiter, most_idle_steps, value_scale)
     point, step = ascent.point, ascent.direction
     if least_eigenvalue(point.params) < (_SINGULAR if ascent.should_stop else _NEARLY_SINGULAR):
         status = Status.BOUNDARY
@@ -191,18 +198,11 @@ def _climb(
     return Maximum(point, status, ascent.steps)
 
 
-def _has_false_curvature(likelihood: MultivariateModel, point: Iterate) -> bool:
-    """Tell whether a simulated Hessian's flattest direction is mostly noise, as it is on a ridge of maxima.
-
-    A difference of the gradient, on other shifts, measures the curvature in that direction again.
-    """
-    scale = abs(np.diagonal(point.hessian)) ** -0.5
-    eigenvalues, eigenvectors = np.linalg.eigh(-point.hessian * np.outer(scale, scale))
-    if eigenvalues[0] > _SAFE_CURVATURE:
-        return False
-    move, check = 1e-4 * scale * eigenvectors[:, 0], _resimulated(likelihood)
+def _is_confirmed(likelihood: MultivariateModel, point: Iterate, direction: np.ndarray) -> bool:
+    """Tell whether a difference of the gradient, on other shifts, finds the Hessian's curvature too."""
+    move, check = 1e-4 * direction, _resimulated(likelihood)
     change = check.evaluate(point.params + move)[1] - check.evaluate(point.params - move)[1]
-    return not 2 / 3 < (change @ move / 2) / (move @ point.hessian @ move) < 3 / 2
+    return 2 / 3 < (change @ move / 2) / (move @ point.hessian @ move) < 3 / 2
 
 
 def _resimulated(likelihood: MultivariateModel) -> MultivariateModel:

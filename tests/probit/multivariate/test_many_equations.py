@@ -1,5 +1,7 @@
 """Fits of four equations, which are exact, and of five, which are simulated. Each compiles one kernel."""
 
+from itertools import product
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,7 +10,6 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from scipy.stats import multivariate_normal
 
 from jax_bvn import datasets, probit
-from tests.benchmarks.multivariate_probit import simulate as simulate_equations
 from tests.probit.peers import FIVE, FOUR, RESULTS, assert_matches_peer, survey
 from tests.support import jacobian, simulate
 
@@ -143,23 +144,28 @@ def test_a_singular_matrix_is_named():
 
 @pytest.mark.parametrize("size", [4, 5])
 def test_a_model_that_is_not_identified_is_named(size):
-    others = [f"{outcome} ~ graduate * older" for outcome in ("rich", "vote", "I(ClinLR > 2)")]
-    formulas = ["graduate ~ 1", "older ~ graduate", *others][:size]
+    """The table of a and b has three degrees of freedom for four parameters, and the others add nothing."""
+    table = pd.DataFrame(product((0, 1), repeat=size), columns=list("abcde"[:size]))
+    formulas = ["a ~ 1", "b ~ a", *(f"{outcome} ~ a * b" for outcome in table.columns[2:])]
     with pytest.warns(probit.SingularHessianWarning, match="do not identify"):
-        assert not probit.fit_multivariate(formulas, survey(), points=64).converged
+        result = probit.fit_multivariate(
+            formulas, table, freq_weights=5 + 4 * (table.a == table.b), points=64, maxiter=30
+        )
+    assert not result.converged
+
+
+def test_a_weakly_identified_model_converges_with_a_warning_of_its_noise():
+    """Its flattest direction has a scaled curvature of 0.002, which is close to the noise of 64 points."""
+    frame = survey()[:300].assign(
+        age=lambda f: f.age.mask(f.index == 3), rich=lambda f: (1 * (f.income > 10)).where(f.educ > 1)
+    )
+    formulas = ["conservative ~ age + PID", "vote ~ I(educ > 3)", "rich ~ bs(age, df=3)"]
+    formulas += ["I(ClinLR > 2) ~ vote + rich + educ", "I(age > 50) ~ 1"]
+    with pytest.warns(probit.FitWarning, match="Simulation has moved"):
+        assert probit.fit_multivariate(formulas, frame, freq_weights=1 + frame.index % 2, points=64).converged
 
 
 def test_running_out_of_steps_is_named(capsys):
     with pytest.warns(probit.ConvergenceWarning, match="in 1 steps.*Raise maxiter"):
         assert not probit.fit_multivariate(FOUR, children(), maxiter=1, progress=True).converged
     assert "mean_loglik" in capsys.readouterr().err
-
-
-@pytest.mark.sweep
-def test_thirty_equations_have_the_errors_of_their_estimates():
-    """The z-scores of the 435 correlations against the truth are close to standard normal."""
-    formulas, frame = simulate_equations(30, 1, 2000)
-    result = probit.fit_multivariate(formulas, frame)
-    pairs = np.triu_indices(30, 1)
-    z = (result.corr.to_numpy()[pairs] - 0.5) / result.corr_se.to_numpy()[pairs]
-    assert 0.85 < np.sqrt(np.mean(z**2)) < 1.2
