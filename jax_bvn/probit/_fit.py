@@ -235,9 +235,8 @@ def fit_multivariate(
     sample = read_sample(texts, data, "multivariate", sources, levels)
     entropy: Any = np.random.SeedSequence(seed).entropy
     fields, simulation = _fit_sample(sample, used_cov, maxiter, progress, points, entropy)
-    if caveat := _describe_simulation(
-        simulation, fields["_covariance"], [*fields["_names"], *sample.correlation_names]
-    ):
+    names = [*fields["_names"], *sample.correlation_names]
+    if caveat := _describe_simulation(simulation, fields["_covariance"], names):
         warn(caveat, FitWarning)
     return MultivariateResult(
         **fields, llf_error=simulation.llf_error, _points=simulation.points, _caveat=caveat

@@ -22,16 +22,17 @@ change in Cₖⱼ acts as one in aₖ times zⱼ. So, with E for the mean under 
 
 Louis's formula needs no derivatives of the draws, but is the small difference of two large and noisy terms.
 
-It all runs in NumPy, since XLA would take longer to compile it than NumPy takes to run it. The arrays of the
-draws have the variables on their first axes, and then (rows, points).
+Nearly all of it is NumPy, since XLA would take longer to compile it than NumPy takes to run it. The arrays of
+the draws have the variables on their first axes, and then (rows, points).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from jax_bvn._fitting.host import chunks
+from jax_bvn._fitting.host import chunks, jit_or_host
 from jax_bvn._multivariate.qmc.lattice import Lattice
 
 # The margin m of a missing outcome. Φ(m) is then 1, and all its derivatives vanish.
@@ -82,7 +83,7 @@ def simulated_curvature(
     row_of_copy = np.repeat(np.arange(len(weights)), copies)
 
     by_row, in_factor = np.zeros((len(weights), size, size + pairs)), np.zeros((pairs, pairs))
-    for chunk in chunks(len(row_of_copy), max(_CHUNK_ENTRIES // (size**2 * lattice.prime), 1)):
+    for chunk in chunks(len(row_of_copy), max(_draws_in_chunk(size) // lattice.prime, 1)):
         rows = row_of_copy[chunk]
         shifted = (nodes[:, None, :] + generator.random((size, len(rows), 1))) % 1
         uniforms = np.maximum(1 - abs(2 * shifted - 1), 1e-16) * (1 - 1e-16)  # The tent map, into (0, 1).
@@ -92,6 +93,10 @@ def simulated_curvature(
         in_factor += factor_only
     in_indices, mixed = np.split(by_row.transpose(1, 2, 0), [size], axis=1)
     return Curvature(in_indices, mixed, in_factor)
+
+
+def _draws_in_chunk(size: int) -> int:
+    return _CHUNK_ENTRIES // size**2
 
 
 def _combine(coefficients: np.ndarray, arrays: np.ndarray) -> np.ndarray:
@@ -159,10 +164,31 @@ def _second_derivatives(draws: _Draws, row_weights: np.ndarray) -> tuple[np.ndar
     lower, place = np.tril_indices(size), np.zeros((size, size), int)
     place[lower] = place.T[lower] = np.arange(len(lower[0]))
     weighted_z *= row_weights[:, None]
-    b_z_z = np.tensordot(second[lower], z[lower[0]] * weighted_z[lower[1]], ((1, 2), (1, 2)))
+    b_z_z = _sum_of_products(size, second[lower], z[lower[0]] * weighted_z[lower[1]])
     j_lambda_z = np.zeros((size,) * 4)
-    j_lambda_z[lower] = np.tensordot(jacobian[lower], gradient[:, None] * weighted_z, ((1, 2), (2, 3)))
+    j_lambda_z[lower] = _sum_of_products(size, jacobian[lower], gradient[:, None] * weighted_z)
     cross = j_lambda_z[j[:, None], k, k[:, None], j]
     in_factor = b_z_z[place[k[:, None], k], place[j[:, None], j]] + cross + cross.T
     in_factor -= (scores[:, size:].T * row_weights) @ scores[:, size:]
     return with_indices * row_weights[:, None, None], in_factor
+
+
+def _sum_of_products(size: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the sum of the outer products over the draws, which are on the last two axes of both arrays.
+
+    XLA multiplies them, on a fixed length for each `size`. OpenBLAS's threads spin while they wait for each
+    other, which made a whole fit five times slower on a busy machine.
+    """
+    length, count = _draws_in_chunk(size), left[0].size
+
+    def padded(array: np.ndarray, chunk: slice) -> np.ndarray:
+        draws = array.reshape(-1, count)[:, chunk]
+        return np.pad(draws, [(0, 0), (0, length - draws.shape[1])])
+
+    products = [_matrix_product(padded(left, chunk), padded(right, chunk)) for chunk in chunks(count, length)]
+    return np.sum(products, axis=0).reshape(left.shape[:-2] + right.shape[:-2])
+
+
+@jit_or_host
+def _matrix_product(left: Any, right: Any) -> Any:
+    return jnp.matmul(left, right.T)

@@ -29,9 +29,9 @@ from jax_bvn.probit._likelihood.model import Equation
 
 MOST_EXACT = 4
 # The rows in one call of the exact kernel, and of GHK.
-_EXACT_CHUNK, _GHK_CHUNK = 384, 128
+_EXACT_CHUNK, _GHK_CHUNK = 2000, 128
 # About so many rows, with their copies, are differentiated at once. With 30 equations, each takes 110 kB.
-_PART = 4 * _EXACT_CHUNK
+_PART = _EXACT_CHUNK
 # In four dimensions, a row that the quadrature cannot certify is integrated on a lattice of this size.
 _FALLBACK_POINTS = 1024
 # The step of the central differences. It balances their truncation against the error of the gradient.
@@ -131,8 +131,9 @@ class MultivariateModel(NamedTuple):
                 )
             designs = np.concatenate([equation.design for equation in part.equations])
             for k, block in enumerate(blocks):
-                hessian[block, :count] += designs[block] @ (designs * curvature.in_indices[k, equation_of]).T
-                hessian[block, count:] += designs[block] @ curvature.mixed[k].T
+                second = np.concatenate([designs * curvature.in_indices[k, equation_of], curvature.mixed[k]])
+                # Not by BLAS, whose threads make many small products slow on a busy machine.
+                hessian[block] += np.einsum("ir,jr->ij", designs[block], second)
             hessian[count:, count:] += curvature.in_factor
         hessian[count:, :count] = hessian[:count, count:].T
         return (hessian + hessian.T) / (2 * self.weights.sum())

@@ -154,7 +154,7 @@ def test_a_model_that_is_not_identified_is_named(size):
     assert not result.converged
 
 
-def test_a_weakly_identified_model_converges_with_a_warning_of_its_noise():
+def test_a_weakly_identified_model_converges_though_its_steps_shrink_slowly():
     """Its flattest direction has a scaled curvature of 0.002, which is close to the noise of 64 points."""
     frame = survey()[:300].assign(
         age=lambda f: f.age.mask(f.index == 3), rich=lambda f: (1 * (f.income > 10)).where(f.educ > 1)
@@ -162,7 +162,7 @@ def test_a_weakly_identified_model_converges_with_a_warning_of_its_noise():
     formulas = ["conservative ~ age + PID", "vote ~ I(educ > 3)", "rich ~ bs(age, df=3)"]
     formulas += ["I(ClinLR > 2) ~ vote + rich + educ", "I(age > 50) ~ 1"]
     with pytest.warns(probit.FitWarning, match="Simulation has moved"):
-        assert probit.fit_multivariate(formulas, frame, freq_weights=1 + frame.index % 2, points=64).converged
+        assert probit.fit_multivariate(formulas, frame, points=64).converged
 
 
 def test_running_out_of_steps_is_named(capsys):
