@@ -126,6 +126,11 @@ def binary_loglik(eta1: ArrayLike, eta2: ArrayLike, y1: ArrayLike, y2: ArrayLike
     Array
         One value for each element of the broadcast arguments.
 
+    Notes
+    -----
+    Like those of the other bivariate kinds, it follows the dtype of its input, stays accurate in the tails,
+    and has derivatives of any order.
+
     Examples
     --------
     >>> from jax_bvn import probit

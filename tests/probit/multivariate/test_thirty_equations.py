@@ -1,4 +1,4 @@
-"""The largest model, which takes over a minute."""
+"""The largest model, which takes about a minute."""
 
 import numpy as np
 import pytest

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jax_bvn import probit
+from jax_bvn.probit._estimation.multivariate import _effort
 from jax_bvn.probit._likelihood.curvature import simulated_curvature
 from tests.support import FORMULAS, jacobian, phi2
 
@@ -144,3 +145,21 @@ def test_patterns_are_read_in_the_levels_of_the_data(data):
     for message, which in mistakes.items():
         with pytest.raises(ValueError, match=message):
             result.predict(which=which)
+
+
+def test_all_patterns_of_many_outcomes_are_refused(data):
+    formulas = [f"I(x > {k / 10}) ~ x" for k in range(11)]  # Separated, so that nothing is compiled.
+    with pytest.warns(probit.SeparationWarning):
+        result = probit.fit_multivariate(formulas, data)
+    with pytest.raises(ValueError, match="2,048 patterns"):
+        result.predict(which="joint")
+
+
+@pytest.mark.parametrize(
+    ("rows", "count", "points"), [(10**4, 1, 64), (64, 100, 512), (64, 10**9, 4096), (10**5, 1000, 64)]
+)
+def test_large_weights_raise_the_effort_within_its_budget(rows, count, points):
+    chosen, copies = _effort(np.full(rows, float(count)), None)
+    assert chosen == points
+    assert (copies > 1).all() == (count > 1)
+    assert (copies - 1).sum() * chosen <= max(2**21, rows * chosen)
