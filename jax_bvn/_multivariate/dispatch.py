@@ -42,7 +42,7 @@ from jax_bvn._bivariate.rectangle.probability import log_rectangle, rectangle
 from jax_bvn._multivariate import complement
 from jax_bvn._multivariate.arguments import batch_shape
 from jax_bvn._multivariate.box import Box
-from jax_bvn._multivariate.options import HARD_ROW_POINTS, Options, Side, default_points
+from jax_bvn._multivariate.options import HARD_ROW_POINTS, AccurateSide, Options, default_points
 from jax_bvn._multivariate.qmc import ghk, hard_rows, lattice, t_scale, tilted
 from jax_bvn._multivariate.quadrature import plackett, trivariate
 from jax_bvn._numerics.arrays import elementwise, nan_unless
@@ -155,7 +155,7 @@ def _exact(log_mass: Array) -> LogMasses:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _mass_in_one_pass(is_log: bool, side: Side, box: Box) -> Array:
+def _mass_in_one_pass(is_log: bool, side: AccurateSide, box: Box) -> Array:
     """Return the mass or its log in one or two dimensions."""
     box = box.standardised()
     if side != "inside" or (box.size == 1 and box.inverse_df is None):

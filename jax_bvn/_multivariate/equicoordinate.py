@@ -43,10 +43,10 @@ _SAMPLED_TOLERANCE = 1e-9
 # If no float c comes this close to the logit of q, the derivative at c says little of that at the true root.
 _LARGEST_RESIDUAL = 0.05
 
-_Limits = tuple[Array | None, Array]  # The lower and upper limits of a `Box`.
+_BoxLimits = tuple[Array | None, Array]  # The lower and upper limits of a `Box`.
 
 
-class _Equation(NamedTuple):
+class _QuantileEquation(NamedTuple):
     """P(c) = q for each row, without its edge cases. The batch axes are in front, and broadcast."""
 
     q: Array  # (...): strictly between 0 and 1, or NaN.
@@ -83,7 +83,7 @@ class _Axis(NamedTuple):
         return self.unit * (jnp.exp(x) if is_both else jnp.sign(x) * jnp.expm1(abs(x)))
 
 
-class _Edges(NamedTuple):
+class _FixedVariables(NamedTuple):
     """What `_with_edges` needs besides the root."""
 
     origin: Array  # (...): where c is measured from.
@@ -115,7 +115,7 @@ def ppf(tail: str, options: Options, key: Array | None, q: Array, box: Box, df: 
 
 
 @partial(jax.jit, static_argnums=0)
-def _without_edges(is_both: bool, q: Array, box: Box) -> tuple[_Equation, _Axis, _Edges]:
+def _without_edges(is_both: bool, q: Array, box: Box) -> tuple[_QuantileEquation, _Axis, _FixedVariables]:
     """Set up the equation. A fixed variable would make P jump, so it is left out and only bounds the result.
 
     Where q is 0 or 1 or all variables are fixed, a harmless equation is solved, which still shows whether the
@@ -127,13 +127,13 @@ def _without_edges(is_both: bool, q: Array, box: Box) -> tuple[_Equation, _Axis,
     q = jnp.where((q == 0) | (q == 1), 0.25, nan_unless((q >= 0) & (q <= 1), q))
     scale = nan_unless(jnp.isfinite(scale), scale)
     is_limited = ~is_fixed | is_fixed.all(axis=-1, keepdims=True)
-    equation = _Equation(q, jnp.where(is_fixed, 0, box.mean), scale, corr, box.inverse_df, is_limited)
+    equation = _QuantileEquation(q, jnp.where(is_fixed, 0, box.mean), scale, corr, box.inverse_df, is_limited)
     origin, axis = _bracket(is_both, lax.stop_gradient(equation))
-    return equation._replace(mean=equation.mean - origin[..., None]), axis, _Edges(origin, is_fixed)
+    return equation._replace(mean=equation.mean - origin[..., None]), axis, _FixedVariables(origin, is_fixed)
 
 
 @partial(jax.jit, static_argnums=0)
-def _with_edges(is_both: bool, root: Array, q: Array, box: Box, edges: _Edges) -> Array:
+def _with_edges(is_both: bool, root: Array, q: Array, box: Box, edges: _FixedVariables) -> Array:
     """Raise the root to the fixed variables, and give q of 0 and 1 the ends of the range."""
     assert box.mean is not None
     fixed = jnp.where(edges.is_fixed, abs(box.mean) if is_both else box.mean, -jnp.inf)
@@ -153,7 +153,7 @@ def _with_edges(is_both: bool, root: Array, q: Array, box: Box, edges: _Edges) -
     return jnp.where(is_valid, limit, root + floor)
 
 
-def _bracket(is_both: bool, equation: _Equation) -> tuple[Array, _Axis]:
+def _bracket(is_both: bool, equation: _QuantileEquation) -> tuple[Array, _Axis]:
     """Return an origin for c, and the axis that holds the bounds of the module's docstring."""
     q, mean, scale, corr, inverse_df, is_limited = equation
     mean, info = abs(mean) if is_both else mean, jnp.finfo(q.dtype)
@@ -184,7 +184,7 @@ def _bracket(is_both: bool, equation: _Equation) -> tuple[Array, _Axis]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _standard_limits(is_both: bool, equation: _Equation, limit: Array) -> _Limits:
+def _standard_limits(is_both: bool, equation: _QuantileEquation, limit: Array) -> _BoxLimits:
     """Return the lower and upper limits of the standardised box at c = `limit`."""
 
     def of_sign(sign: int) -> Array:
@@ -195,7 +195,7 @@ def _standard_limits(is_both: bool, equation: _Equation, limit: Array) -> _Limit
 
 
 def _log_mass(
-    options: Options, equation: _Equation, limits: _Limits, key: Array | None
+    options: Options, equation: _QuantileEquation, limits: _BoxLimits, key: Array | None
 ) -> dispatch.LogMasses:
     lower, upper = limits
     return dispatch.log_masses(options, Box(lower, upper, equation.corr, None, equation.inverse_df), key, 1)
@@ -205,13 +205,17 @@ def _log_mass(
 
 
 @partial(custom_jvp, nondiff_argnums=(0, 1))
-def _root(is_both: bool, options: Options, equation: _Equation, axis: _Axis, key: Array | None) -> Array:
+def _root(
+    is_both: bool, options: Options, equation: _QuantileEquation, axis: _Axis, key: Array | None
+) -> Array:
     """Return the c that solves the equation, or ±inf if that is beyond the horizon."""
     solve = _solve if is_concrete((equation, axis, key)) else _solve_in_one_program
     return solve(is_both, options, equation, axis, key)
 
 
-def _solve(is_both: bool, options: Options, equation: _Equation, axis: _Axis, key: Array | None) -> Array:
+def _solve(
+    is_both: bool, options: Options, equation: _QuantileEquation, axis: _Axis, key: Array | None
+) -> Array:
     rank = equation.q.ndim
 
     def step(search: Search) -> Search:
@@ -237,13 +241,13 @@ _solve_in_one_program = jax.jit(_solve, static_argnums=(0, 1))
 
 
 @jax.jit
-def _start(equation: _Equation, axis: _Axis) -> Search:
+def _start(equation: _QuantileEquation, axis: _Axis) -> Search:
     zeros = zeros_like_all(*axis, no_rows(equation.q.ndim, equation).astype(axis.unit.dtype))
     return Search.between(axis.lower + zeros, axis.upper + zeros)
 
 
 @partial(jax.jit, static_argnums=0)
-def _trial_limits(is_both: bool, equation: _Equation, axis: _Axis, search: Search) -> _Limits:
+def _trial_limits(is_both: bool, equation: _QuantileEquation, axis: _Axis, search: Search) -> _BoxLimits:
     """Return the box to try next. A finished row gets one that is cheap, as its mass is far from 0 and 1."""
     lower, upper = _standard_limits(is_both, equation, axis.limit_at(is_both, search.trial))
     is_done = search.is_done[..., None]

@@ -23,7 +23,7 @@ _Parameters = ParamSpec("_Parameters")
 _Returned = TypeVar("_Returned")
 
 # Which mass must have a small relative error: P, 1 - P, or both. For "both" the result is log P.
-Side = Literal["inside", "outside", "both"]
+AccurateSide = Literal["inside", "outside", "both"]
 
 
 class SciPyOptions(TypedDict, total=False):
@@ -145,7 +145,7 @@ class Options(NamedTuple):
     points: int | None = None  # None gives each sampler its default.
     most_points: int = _MOST_POINTS  # How far `refine` may raise them.
     tolerances: tuple[float, float] | None = None  # Absolute and relative.
-    side: Side = "inside"
+    side: AccurateSide = "inside"
     is_ghk: bool = False
 
     @property

@@ -24,7 +24,7 @@ from jax_bvn._numerics.arrays import nan_unless, select
 _MOST_STEPS = 128
 
 
-class _Point(NamedTuple):
+class _Trial(NamedTuple):
     x: Array
     residual: Array
 
@@ -33,8 +33,8 @@ class Search(NamedTuple):
     """The state of the search. The root is resolved to about ε·(1 + |x|), so x should be of order 1."""
 
     trial: Array  # Where the function is needed next. Once `is_done`, it is the root.
-    newest: _Point
-    opposite: _Point  # The end of the bracket whose residual has the other sign.
+    newest: _Trial
+    opposite: _Trial  # The end of the bracket whose residual has the other sign.
     steps: Array
     is_done: Array
 
@@ -42,7 +42,7 @@ class Search(NamedTuple):
     def between(cls, lower: Array, upper: Array) -> "Search":
         """Start from two ends of one shape. If the root proves to lie beyond one, the result is that end."""
         infinite = jnp.full_like(lower, jnp.inf)
-        ends = _Point(lower, -infinite), _Point(upper, infinite)
+        ends = _Trial(lower, -infinite), _Trial(upper, infinite)
         return cls(lower, *ends, jnp.zeros_like(lower, jnp.int32), jnp.zeros_like(lower, bool))
 
     def advance(self, residual: Array, tolerance: Array) -> "Search":
@@ -50,7 +50,7 @@ class Search(NamedTuple):
 
         The root is NaN if a residual is, or if the steps run out. An element that is done stays as it is.
         """
-        a = _Point(self.trial, residual)
+        a = _Trial(self.trial, residual)
         is_same_side = (residual > 0) == (self.newest.residual > 0)
         b, c = select(is_same_side, (self.opposite, self.newest), (self.newest, self.opposite))
 
@@ -70,13 +70,13 @@ class Search(NamedTuple):
         return select(self.is_done, self, Search(trial, a, b, self.steps + 1, is_done))
 
 
-def _by_secant(a: _Point, b: _Point) -> Array:
+def _by_secant(a: _Trial, b: _Trial) -> Array:
     """Return the t at which the line through a and b meets 0, or ½ if a residual is infinite."""
     rise = a.residual - b.residual
     return jnp.where(jnp.isfinite(rise), a.residual / rise, 0.5)
 
 
-def _by_parabola(a: _Point, b: _Point, c: _Point) -> Array:
+def _by_parabola(a: _Trial, b: _Trial, c: _Trial) -> Array:
     """Return the t of inverse quadratic interpolation, or ½ where that is not monotone."""
     fa, fb, fc = a.residual, b.residual, c.residual
     xi, phi = (a.x - b.x) / (c.x - b.x), (fa - fb) / (fc - fb)

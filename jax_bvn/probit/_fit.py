@@ -14,35 +14,27 @@ import numpy as np
 
 from jax_bvn._fitting.host import compile_in_background
 from jax_bvn._messages import (
-    BoundaryWarning,
-    ConvergenceWarning,
     FitWarning,
-    SeparationWarning,
-    SingularHessianWarning,
     check_choice,
     check_count,
     check_flag,
     progress_bar,
-    reprs,
     require,
     warn,
 )
 from jax_bvn._multivariate.options import read_options
 from jax_bvn._numerics.tracing import untraceable
-from jax_bvn.probit._estimation.core import COV_TYPES, CovarianceSpec, ProbitFit, fit_model
-from jax_bvn.probit._estimation.diagnosis import Failure, FailureCause
+from jax_bvn.probit._estimation.core import COV_TYPES, CovarianceSpec, fit_model
 from jax_bvn.probit._estimation.multivariate import Simulation, fit_many_equations
 from jax_bvn.probit._estimation.read_sample import offset_sources, read_sample
 from jax_bvn.probit._estimation.sample import Sample
 from jax_bvn.probit._estimation.sample_fits import prepare
+from jax_bvn.probit._fit_warnings import describe_failure, describe_simulation
 from jax_bvn.probit._likelihood.model import KINDS, Kind, warm_up
-from jax_bvn.probit._results.multivariate import MultivariateResult, symmetric
+from jax_bvn.probit._results.multivariate import MultivariateResult
 from jax_bvn.probit._results.result import Result
 
 _MOST_EQUATIONS = 30
-# Simulation may move an estimate by this many standard errors without a warning.
-_HARMLESS_MOVE = 0.1
-_SEPARATION_REMEDY = "Remove the regressor, merge sparse levels, or leave out the rows that it decides."
 
 
 @untraceable("probit.fit_arrays")
@@ -126,6 +118,30 @@ def fit(
     Selection, partial and recursive models can have several maxima. The highest that the search finds wins,
     even at the boundary, but nothing proves it global. The boundary is within 1e-7 of -1 or 1. A search that
     heads there may stop well short of it, and `rho` is then where it stopped.
+
+    Columns are read as the Notes of `copula.correlation_matrix` say, but dates and durations are refused. A
+    factor may have 100 levels, or half the rows if that is more, and an equation 2,000 regressors, which at
+    8 bytes an entry must fit in memory. A factor's base is its first level: in `levels`, among the
+    categories, or in sorted order. ``I(x)`` says that codes such as -99 in x are real. An "NA" beside a word
+    in capitals warns until the levels are listed. Cluster labels keep their digits and their case, and a
+    warning tells of labels that differ only in case, or are floats too long to be exact.
+
+    An expression acts as a column of its values would, on either side of "~". It sees each column as a pandas
+    Series with the data's index, in which numbers are floats. A name with dots needs no backticks. Outside
+    ``I()``, ``x / z`` and ``x - z`` warn where they look like arithmetic. Inside it, "+" between conditions
+    means "or", and warns. Undefined arithmetic, such as ``np.log(-1)``, is an error.
+
+    A statistic, such as ``x.mean()``, is unweighted and skips missing values. A regressor's is over the rows
+    that its equation uses, and an outcome's over all rows. A step that looks across rows, or drops rows by
+    its own statistic, is computed on the whole table, in its order. Those are the steps that name ``index``,
+    ``groupby``, ``rolling``, ``shift``, ``rank``, ``cumsum`` or their like, and any other whose values change
+    when the rows are computed again in 31 blocks, in 31 strides and a few alone. In new data, a level without
+    a coefficient or a point beyond the ends of ``bs`` is an error, or NaN if the fit left out a row with it.
+
+    Where m is missing, so is arithmetic on it, a lambda, and anything that gives conditions or integers,
+    unless the expression itself asks whether m is missing, as ``m.isna()`` does. A use of a missing condition
+    is missing unless true and false would give the same value, or ``fillna`` fills it. The result of any
+    other step stands, and is missing if the step fails there.
 
     Examples
     --------
@@ -214,7 +230,7 @@ def fit_multivariate(
 
     From three equations on, the search has one start, and takes a matrix as singular once its least
     eigenvalue is under 1e-4, or is under 0.01 when the search fails. A model so weakly identified that the
-    noise of simulation hides its curvature counts as not identified; more `points` may then help.
+    noise of simulation hides its maximum counts as not identified; more `points` may then help.
 
     The first fit of each number of equations, and of `points`, compiles a kernel.
 
@@ -236,7 +252,7 @@ def fit_multivariate(
     entropy: Any = np.random.SeedSequence(seed).entropy
     fields, simulation = _fit_sample(sample, used_cov, maxiter, progress, points, entropy)
     names = [*fields["_names"], *sample.correlation_names]
-    if caveat := _describe_simulation(simulation, fields["_covariance"], names):
+    if caveat := describe_simulation(simulation, fields["_covariance"], names):
         warn(caveat, FitWarning)
     return MultivariateResult(
         **fields, llf_error=simulation.llf_error, _points=simulation.points, _caveat=caveat
@@ -296,7 +312,7 @@ def _fit_sample(
 
     message = None
     if fitted.failure is not None:
-        message, category = _describe_failure(fitted.failure, fitted, maxiter, sample, names)
+        message, category = describe_failure(fitted.failure, fitted, maxiter, sample, names)
         warn(message, category)
     params, covariance, llf = fitted.estimates
     return {
@@ -319,86 +335,3 @@ def _resolve_cov_type(cov_type: str, has_groups: bool, is_sampled: bool) -> str:
     if is_sampled and cov_type == "opg":
         raise ValueError("cov_type='opg' is not valid with sample_weights. Use 'robust' or 'cluster'.")
     return "robust" if is_sampled and cov_type == "nonrobust" else cov_type
-
-
-def _describe_failure(
-    failure: Failure, fitted: ProbitFit, maxiter: int, sample: Sample, names: list[str]
-) -> tuple[str, type[FitWarning]]:
-    """Return the message and the category of the warning for a fit that did not converge."""
-    involved = [[*names, *sample.correlation_names][position] for position in failure.parameters]
-    maximum, atanh_rho = fitted.maximum, fitted.estimates.params[len(names) :]
-    match failure.cause:
-        case FailureCause.SEPARATING_REGRESSOR:
-            prefix = f"{sample.equation_names[failure.equation]}:"
-            terms, outcome = (
-                [name.removeprefix(prefix) for name in involved],
-                sample.outcomes[failure.equation],
-            )
-            return (
-                f"Separation: {reprs(terms)} predicts {outcome.name!r} perfectly in some or all rows, "
-                f"so its coefficient has no finite estimate. {_SEPARATION_REMEDY}",
-                SeparationWarning,
-            )
-        case FailureCause.SEPARATING_COMBINATION:
-            return (
-                f"Separation: a combination of {reprs(involved)} drives fitted probabilities to 0 or 1, so "
-                f"these have no finite estimates. {_SEPARATION_REMEDY}",
-                SeparationWarning,
-            )
-        case FailureCause.INVALID_START:
-            return (
-                "The likelihood is not finite at the start. Check the size of the offsets.",
-                ConvergenceWarning,
-            )
-        case FailureCause.BOUNDARY if len(sample.outcomes) > 2:
-            eigenvalues, eigenvectors = np.linalg.eigh(symmetric(np.tanh(atanh_rho), diagonal=1))
-            loadings = abs(eigenvectors[:, 0])
-            dependent = [sample.equation_names[k] for k in np.flatnonzero(loadings > loadings.max() / 5)]
-            return (
-                "The correlation matrix runs to singular, and the search stopped at a least eigenvalue of "
-                f"{eigenvalues[0]:.1e}: the errors of {reprs(dependent)} look linearly dependent, so there "
-                "is no interior estimate. Look for an empty cell in the table of those outcomes, or leave "
-                "one of them out. With few observations, fit fewer equations.",
-                BoundaryWarning,
-            )
-        case FailureCause.BOUNDARY:
-            first, second = sample.equation_names
-            rho = np.tanh(atanh_rho[0])
-            return (
-                f"rho runs to the boundary at {np.sign(rho):+.0f}, and the search stopped at "
-                f"{rho:.{3 if abs(rho) < 0.999 else 8}f}: the errors of {first!r} and {second!r} look "
-                "perfectly correlated, so there is no interior estimate. Look for an empty cell in the table "
-                "of the outcomes, or add a regressor that enters only one equation.",
-                BoundaryWarning,
-            )
-        case FailureCause.NOT_IDENTIFIED:
-            return (
-                f"The Hessian is singular: the data do not identify {reprs(involved)}. Simplify the model, "
-                "or add a regressor that enters only one equation.",
-                SingularHessianWarning,
-            )
-        case FailureCause.STILL_MOVING:
-            # With steps to spare, it was the line search that failed, and more steps would not help.
-            remedy = (
-                "Raise maxiter, or simplify" if maximum.steps >= maxiter else "No step led uphill. Simplify"
-            )
-            return (
-                f"The fit did not converge in {maximum.steps} steps, with {reprs(involved)} still moving. "
-                f"{remedy} the model.",
-                ConvergenceWarning,
-            )
-
-
-def _describe_simulation(simulation: Simulation, covariance: np.ndarray, names: list[str]) -> str | None:
-    """Return the message of a warning if simulation has moved an estimate too far, and otherwise None."""
-    if simulation.moves is None or simulation.points is None:
-        return None
-    moves = abs(simulation.moves) / np.sqrt(np.diagonal(covariance))
-    if (largest := moves.max()) <= _HARMLESS_MOVE:
-        return None
-    # The error falls about as points^-0.75. Aim for half of what is harmless.
-    enough = 2 ** math.ceil(math.log2(simulation.points * (2 * largest / _HARMLESS_MOVE) ** (4 / 3)))
-    return (
-        f"Simulation has moved {names[np.argmax(moves)]!r} by about {largest:.2f} of its standard error, "
-        f"with points={simulation.points}. Raise them, as to points={min(enough, 2**20)}."
-    )

@@ -73,6 +73,9 @@ Two equations of ten regressors, with standard errors (`probit`). gretl always t
 
 {probit}
 
+More equations, from a new process and with standard errors (`multivariate_probit`). R uses mvtnorm under
+`optim`.
+
 {multivariate_probit}
 
 ## Copula fits

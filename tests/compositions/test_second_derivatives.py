@@ -86,6 +86,7 @@ def summed(function):
 def test_the_table_has_every_public_jax_function():
     on_the_host = {
         "fit",
+        "fit_multivariate",
         "calibrate",
         "correlation_matrix",
         "polychoric",

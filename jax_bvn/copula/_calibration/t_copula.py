@@ -210,7 +210,7 @@ class _TObjective(MatrixObjective):
         through_vectors = partial(chain_rule, point.params[:-1], in_corr)
 
         def times(step: np.ndarray) -> np.ndarray:
-            # The part that comes from the curvature of the matrix in the vectors, and then the likelihood's.
+            # One part comes from the matrix's second derivatives in the vectors, one from the likelihood's.
             chain, tau_step = through_vectors(step[:-1], self.factors), step[-1, 0]
             d_corr = likelihood.d_corr_corr(chain.corr_change) + likelihood.d_tau_corr * tau_step
             d_tau = np.sum(likelihood.d_tau_corr * chain.corr_change) + likelihood.d_tau_tau * tau_step

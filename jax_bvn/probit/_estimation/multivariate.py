@@ -39,7 +39,7 @@ _STALE = 0.03
 _ROUGH_POINTS, _ACCURATE_POINTS = (31, 2**15), (61, 2**19)
 _MOST_HESSIAN_POINTS = 4096
 # Scaled to a unit diagonal, its eigenvalues above this are clear of its noise.
-_SAFE_CURVATURE = 0.02
+_SAFE_EIGENVALUE = 0.02
 
 # The default points of GHK are the first of these at which a row needs at most 8 shifts on average.
 _GHK_POINTS = 64, 512, 4096
@@ -133,7 +133,7 @@ def _search(
     # On a ridge of maxima a simulated likelihood is all noise. The search wanders, or finds a false peak.
     scale = abs(np.diagonal(point.hessian)) ** -0.5
     eigenvalues, eigenvectors = np.linalg.eigh(-point.hessian * np.outer(scale, scale))
-    if likelihood.points and eigenvalues[0] < _SAFE_CURVATURE:
+    if likelihood.points and eigenvalues[0] < _SAFE_EIGENVALUE:
         has_wandered = status == Status.NOT_CONVERGED and steps > 0
         flattest = scale * eigenvectors[:, 0]
         if has_wandered or (status == Status.CONVERGED and not _is_confirmed(likelihood, point, flattest)):
@@ -179,7 +179,7 @@ def _climb(
     # With this scale, `ascend` counts a step under the tolerance as idle. It also lets the log-likelihood
     # fall by 16 times the tolerance squared, which covers its jumps where a row of four changes its method.
     value_scale = float(_TOLERANCE**2 / nobs / np.finfo(float).eps)
-    # Two simulators differ on the curvature of a flat direction, and there the steps shrink only linearly.
+    # Two simulators differ on the Hessian in a flat direction, where the steps shrink only linearly.
     most_idle_steps = 30 if is_accurate and likelihood.points else 3
     ascent = ascend(objective, start, propose, maxiter, most_idle_steps, value_scale)
     point, step = ascent.point, ascent.direction
@@ -199,7 +199,7 @@ def _climb(
 
 
 def _is_confirmed(likelihood: MultivariateModel, point: Iterate, direction: np.ndarray) -> bool:
-    """Tell whether a difference of the gradient, on other shifts, finds the Hessian's curvature too."""
+    """Tell whether a difference of the gradient, on other shifts, agrees with the Hessian in a direction."""
     move, check = 1e-4 * direction, _resimulated(likelihood)
     change = check.evaluate(point.params + move)[1] - check.evaluate(point.params - move)[1]
     return 2 / 3 < (change @ move / 2) / (move @ point.hessian @ move) < 3 / 2

@@ -11,7 +11,7 @@ in turn, and then the entries of C by rows.
 
 One kernel for each d gives the rows' log-probabilities, with their gradients in η and R. The chain rule is in
 NumPy. Up to `MOST_EXACT` equations the kernel is exact, and beyond it is GHK. The Hessian is simulated by
-`curvature`, or is a central difference of the exact gradient.
+`ghk_hessian`, or is a central difference of the exact gradient.
 """
 
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ import numpy as np
 
 from jax_bvn import multivariate_normal
 from jax_bvn._fitting.host import chunks, host_settings, in_parallel, jit_or_host
-from jax_bvn.probit._likelihood.curvature import Curvature, simulated_curvature
+from jax_bvn.probit._likelihood.ghk_hessian import RowHessians, simulated_hessians
 from jax_bvn.probit._likelihood.model import Equation
 
 MOST_EXACT = 4
@@ -120,21 +120,21 @@ class MultivariateModel(NamedTuple):
         for rows, part in self.parts():
             indices, free = part._arguments(params)
             if points is None:
-                curvature = part._differenced_curvature(indices, free)
+                hessians = part._differenced_hessians(indices, free)
             else:
                 factor, generator = (
                     Correlations.of(free, len(indices)).factor,
                     np.random.default_rng(part.stream),
                 )
-                curvature = simulated_curvature(
+                hessians = simulated_hessians(
                     indices, factor, part._signs(), in_indices[:, rows], part.weights, points, generator
                 )
             designs = np.concatenate([equation.design for equation in part.equations])
             for k, block in enumerate(blocks):
-                second = np.concatenate([designs * curvature.in_indices[k, equation_of], curvature.mixed[k]])
+                second = np.concatenate([designs * hessians.in_indices[k, equation_of], hessians.mixed[k]])
                 # Not by BLAS, whose threads make many small products slow on a busy machine.
                 hessian[block] += np.einsum("ir,jr->ij", designs[block], second)
-            hessian[count:, count:] += curvature.in_factor
+            hessian[count:, count:] += hessians.in_factor
         hessian[count:, :count] = hessian[:count, count:].T
         return (hessian + hessian.T) / (2 * self.weights.sum())
 
@@ -165,7 +165,7 @@ class MultivariateModel(NamedTuple):
         gradient = np.add.reduceat(gradient * np.exp(logs - totals[row_of_copy]), first_copies, axis=1)
         return totals - np.log(self.copies), gradient
 
-    def _differenced_curvature(self, indices: np.ndarray, free: np.ndarray) -> Curvature:
+    def _differenced_hessians(self, indices: np.ndarray, free: np.ndarray) -> RowHessians:
         size = len(indices)
 
         def gradient_at(move: np.ndarray) -> np.ndarray:
@@ -175,7 +175,7 @@ class MultivariateModel(NamedTuple):
         second = (
             np.array([gradient_at(move) - gradient_at(-move) for move in moves]) * self.weights / (2 * _STEP)
         )
-        return Curvature(second[:size, :size], second[:size, size:], second[size:, size:].sum(axis=-1))
+        return RowHessians(second[:size, :size], second[:size, size:], second[size:, size:].sum(axis=-1))
 
 
 def _orthants(

@@ -1,4 +1,4 @@
-"""What `fit_multivariate` does without a kernel past two dimensions: two equations, checks, and curvature."""
+"""What `fit_multivariate` does without a kernel past two dimensions: two equations, checks, the Hessian."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from jax_bvn import probit
 from jax_bvn.probit._estimation.multivariate import _effort
-from jax_bvn.probit._likelihood.curvature import simulated_curvature
+from jax_bvn.probit._likelihood.ghk_hessian import simulated_hessians
 from tests.support import FORMULAS, jacobian, phi2
 
 THREE = ["a ~ x", "b ~ x", "d ~ x"]
@@ -99,7 +99,7 @@ def test_separation_is_named(data, outcome, message):
 
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.lists(st.floats(-1.2, 1.2), min_size=6, max_size=6), st.permutations([1, -1, 0]))
-def test_simulated_curvature_matches_differences_of_a_bivariate_probability(point, signs):
+def test_simulated_hessians_matches_differences_of_a_bivariate_probability(point, signs):
     """With one of three outcomes missing, the probability is bivariate."""
     point, signs, below = np.array(point), np.array(signs), np.tril_indices(3, -1)
 
@@ -114,7 +114,7 @@ def test_simulated_curvature_matches_differences_of_a_bivariate_probability(poin
         return np.log(phi2(*(signs * theta[:3])[signs != 0] / scales, rows[0] @ rows[1] / scales.prod()))
 
     columns = [np.tile(vector[:3, None], 4) for vector in (point, signs, jacobian(log_p, point))]
-    in_indices, mixed, in_factor = simulated_curvature(
+    in_indices, mixed, in_factor = simulated_hessians(
         columns[0], factor(point), *columns[1:], np.full(4, 0.25), 4096, np.random.default_rng(0)
     )
     actual = np.block([[in_indices.sum(-1), mixed.sum(-1)], [mixed.sum(-1).T, in_factor]])

@@ -41,7 +41,7 @@ _NO_LIMIT = 20.0
 _CHUNK_ENTRIES = 2**19
 
 
-class Curvature(NamedTuple):
+class RowHessians(NamedTuple):
     """Second derivatives of the rows' log P, times their weights. The p entries of C go by rows."""
 
     in_indices: np.ndarray  # (d, d, rows): in a, twice.
@@ -59,7 +59,7 @@ class _Draws(NamedTuple):
     second: np.ndarray  # B
 
 
-def simulated_curvature(
+def simulated_hessians(
     indices: np.ndarray,
     factor: np.ndarray,
     signs: np.ndarray,
@@ -67,7 +67,7 @@ def simulated_curvature(
     weights: np.ndarray,
     points: int,
     generator: np.random.Generator,
-) -> Curvature:
+) -> RowHessians:
     """Estimate the second derivatives, on a lattice of at most `points` points that each row shifts.
 
     `indices` is a, and `factor` is C. `signs` is 0 for a missing outcome. `gradient` is that of log P in a.
@@ -92,7 +92,7 @@ def simulated_curvature(
         np.add.at(by_row, rows, with_indices)
         in_factor += factor_only
     in_indices, mixed = np.split(by_row.transpose(1, 2, 0), [size], axis=1)
-    return Curvature(in_indices, mixed, in_factor)
+    return RowHessians(in_indices, mixed, in_factor)
 
 
 def _draws_in_chunk(size: int) -> int:
@@ -126,13 +126,13 @@ def _draw(
         dt_da[k, :k], dt_da[k, k] = _combine(factor[k, :k], jacobian[:k, :k]), 1
         jacobian[k, : k + 1] = dz_dt[k] * dt_da[k, : k + 1]
 
-    curvature = -hazard * (margin + hazard)
+    diagonal = -hazard * (margin + hazard)
     for k in reversed(range(size)):
         in_z = _combine(factor[k + 1 :, k], gradient[k + 1 :]) - tilt[k]  # ζₖ
         gradient[k] = signs[k] * hazard[k] + in_z * dz_dt[k]
-        curvature[k] += in_z * d2z_dt2[k]
+        diagonal[k] += in_z * d2z_dt2[k]
     for k in range(size):  # T is lower triangular, so its rows before k add nothing to row k of B.
-        row = np.einsum("n...,nl...->l...", curvature[k:] * dt_da[k:, k], dt_da[k:, : k + 1])
+        row = np.einsum("n...,nl...->l...", diagonal[k:] * dt_da[k:, k], dt_da[k:, : k + 1])
         second[k, : k + 1] = second[: k + 1, k] = row + gradient[k] * gradient[: k + 1]
     weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
     return _Draws(weights / weights.sum(axis=-1, keepdims=True), z, gradient, jacobian, second)
