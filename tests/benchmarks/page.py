@@ -20,7 +20,7 @@ PAGE = """\
 
 Times are the best of several runs, in float64, and move by up to 30% between runs. A ratio is a peer's time
 over ours. JAX is held to AVX2 by `XLA_FLAGS=--xla_cpu_max_isa=AVX2`, since many machines have no more.
-AVX-512 takes up to a third off Φ₂. ARM, GPU and TPU are unmeasured.
+The other peers are not. AVX-512 takes up to a third off Φ₂. ARM, GPU and TPU are unmeasured.
 
 ## The first answer
 
@@ -29,7 +29,8 @@ A whole new process, with no [compilation cache](sharp_bits.md), as a median (`f
 {first_call}
 
 Past two dimensions the wait is longer (`first_answer`). A row that starts with "then" shares its process with
-the one above. Gradients are in every argument, on 512 rows.
+the one above. Gradients are in every argument, on 512 rows. A *hard* row needs a
+[second estimate](method.md#sampling).
 
 {first_answer}
 
@@ -42,7 +43,11 @@ needs |ρ| < 0.925. Freed memory is kept, so that page faults do not count.
 
 {kernel headline}
 
+Other calls, on the probit workload:
+
 {kernel variants}
+
+Rectangles 0.3 to 2 wide:
 
 {kernel rectangles}
 
@@ -63,7 +68,8 @@ our lattice. Errors are root mean squares against the default, of the log and of
 {likelihood gradient}
 
 NUTS on [eight outcomes](../examples/bayesian_eight_outcomes.py) and 1,000 rows, in float32, with compiling
-and warm-up. Effective draws are the least of any correlation.
+and warm-up. Effective draws are the least of any correlation. The default method's time is GHK's, scaled by the
+cost of a gradient.
 
 {likelihood nuts}
 

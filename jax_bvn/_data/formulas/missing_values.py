@@ -1,7 +1,7 @@
 """Runs one step of an expression so that its result is missing in just the rows where it is unknown.
 
 Dropping every row with a missing input would defeat m.fillna(0). Trusting NumPy would make m > 0 False where
-m is NaN. So, as docs/data.md specifies, in a row with a missing operand:
+m is NaN. So, as the Notes of `probit.fit` specify, in a row with a missing operand:
 
 - Whatever the step makes of the NaN stands, so that any way to fill a missing value works.
 - But the result is missing if the step is arithmetic or a lambda, or has a dtype that cannot say "missing",
