@@ -30,7 +30,7 @@ from jax_bvn._data.columns import (
     is_missing_text,
     is_non_answer,
 )
-from jax_bvn._data.reading import MAX_NUMERIC_LABELS, missing_codes, warn_of_suspect_values
+from jax_bvn._data.reading import missing_codes, warn_of_suspect_values
 from jax_bvn._messages import DataWarning, reprs, warn
 
 _AFFIRMATIVE = {"yes", "y", "true", "t", "success"}
@@ -52,6 +52,10 @@ _FIRST_WORD = re.compile(r"^[\W\d]*(\w*).*")
 OrderAmbiguities = dict[str, tuple[Any, str]]
 # The commonest such reason.
 ALPHABETICAL = "alphabetical"
+
+
+# A scale such as school grades may mix so many numbers with words. A column with more holds amounts.
+_MAX_NUMBERS_IN_A_SCALE = 21
 
 
 def rank_levels(column: Column, doubts: OrderAmbiguities | None = None) -> Column:
@@ -85,7 +89,7 @@ def rank_levels(column: Column, doubts: OrderAmbiguities | None = None) -> Colum
         elif reason and doubts is not None:
             doubts[name] = order, reason
         # Stata and SPSS label the codes in a column of amounts, and leave the amounts as they are.
-        are_amounts = len(numbers) - numbers.count(None) > MAX_NUMERIC_LABELS
+        are_amounts = len(numbers) - numbers.count(None) > _MAX_NUMBERS_IN_A_SCALE
         maybe_missing = [
             level
             for level in levels

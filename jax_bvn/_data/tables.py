@@ -4,7 +4,7 @@ A table is a pandas or polars DataFrame, an Arrow table, a structured array or a
 such as `freq_weights` may name one of its columns, or hold values of its own. `Table.raw` takes either, and
 matches a pandas Series to the table's rows by label, and anything else by position.
 
-The end of the file looks for what a saved table holds besides its data: row numbers, and a row of totals.
+The end of the file looks for what a saved table holds besides its data: row numbers and summaries.
 """
 
 import re
@@ -142,17 +142,18 @@ _INDEX_NAME = re.compile(
 )
 # In fewer rows, the values 1, 2, 3, ... may well be data.
 _MIN_NUMBERED_ROWS = 20
-# Totals are sought in so many rows at the end, since a mean or a count may follow them.
-_FOOTER_ROWS = 3
-# A total was often taken before the values were rounded.
-_TOTAL_TOLERANCE = 1e-3
+# Summaries are sought in so many rows at the end, which is as many as pandas' `describe` has.
+_FOOTER_ROWS = 8
+# A total or a mean was often taken before the values were rounded. This is relative to the total, and for a
+# mean to the standard deviation.
+_SUMMARY_TOLERANCE = 1e-3
 # A value is often the sum of fewer than `_FEW_TERMS` others by chance, and hardly ever of `_MANY_TERMS`.
 _FEW_TERMS = 4
 _MANY_TERMS = 10
 
 
 def warn_of_export_artefacts(columns: Sequence[Column]) -> None:
-    """Warn of columns that number the rows, and of a row of totals. Declared columns are taken on trust."""
+    """Warn of columns that number the rows, and of a row of summaries. Declared columns are trusted."""
     unchecked = [
         column for column in columns if column.holds == "numbers" and not (column.declared or column.origin)
     ]
@@ -164,12 +165,12 @@ def warn_of_export_artefacts(columns: Sequence[Column]) -> None:
             DataWarning,
         )
     amounts = [column for column in unchecked if column.levels is None]
-    if amounts and (totals := _find_totals(amounts)):
-        row, names = totals
+    if amounts and (summary := _find_summary(amounts)):
+        row, statistic, names = summary
         warn(
-            f"The row at position {row} seems to hold totals, since it is the sum of the others in "
-            f"{reprs(names)}, but was used as data. Drop it, or if it is data, name those columns in the "
-            f"option levels, as in levels={ {names[0]: 'continuous'} }.",
+            f"The row at position {row} seems to hold {statistic}s, since it is the {statistic} of the "
+            f"others in {reprs(names)}, but was used as data. Drop it and any rows like it. If it is data, "
+            f"name those columns in the option levels, as in levels={ {names[0]: 'continuous'} }.",
             DataWarning,
         )
 
@@ -184,25 +185,45 @@ def _numbers_the_rows(column: Column) -> bool:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _find_totals(columns: list[Column]) -> tuple[int, list[str]] | None:
-    """Return the position of a row at either end that is the sum of the others, and the columns where it is.
+def _find_summary(columns: list[Column]) -> tuple[int, str, list[str]] | None:
+    """Return a row at either end that is a statistic of the others: its position, which, and in what columns.
 
-    One column is proof enough if it has many terms of one sign, since their sum then dwarfs them. Otherwise
-    most columns must agree. Whole numbers of both signs too often add up to an ordinary value to count.
+    Most columns must agree, and at least two. But one is proof enough of a total if it has many terms of one
+    sign, since their sum then dwarfs them.
     """
     present = np.array([column.present for column in columns])
     filled_rows = np.flatnonzero(present.any(axis=0))
     ends = [(row, slice(row)) for row in filled_rows[-_FOOTER_ROWS:]]
     for row, others in *ends, *((row, slice(row + 1, None)) for row in filled_rows[:1]):
-        names, is_certain = [], False
-        for column in columns:
-            total, terms = column.values[row], column.values[others]
-            if abs(np.nansum(terms) - total) < _TOTAL_TOLERANCE * abs(total):
-                terms = terms[abs(terms) > 0]
-                has_one_sign = abs(np.sign(terms).sum()) == len(terms)
-                if len(terms) >= _FEW_TERMS and (has_one_sign or (terms % 1).any()):
-                    names.append(column.name)
-                    is_certain |= has_one_sign and len(terms) >= _MANY_TERMS
-        if is_certain or len(names) > max(present[:, row].sum() / 2, 1):
-            return int(row), names
+        names: dict[str, list[str]] = {"total": [], "mean": [], "count": []}
+        for column, is_present in zip(columns, present, strict=True):
+            terms = column.values[others]
+            terms = terms if is_present[others].all() else terms[is_present[others]]
+            if statistic := _statistic_of(terms, column.values[row]):
+                names[statistic].append(column.name)
+                if statistic == "total" and _has_one_sign(terms) and np.count_nonzero(terms) >= _MANY_TERMS:
+                    return int(row), statistic, names[statistic]
+        for statistic, agreeing in names.items():
+            if len(agreeing) > max(present[:, row].sum() / 2, 1):
+                return int(row), statistic, agreeing
     return None
+
+
+def _statistic_of(terms: np.ndarray, value: float) -> str | None:
+    """Return "total", "mean" or "count" if `value` is that of `terms`, unless that could be chance."""
+    if len(terms) < _FEW_TERMS or np.isnan(value):
+        return None
+    total = terms.sum()
+    if abs(total - value) < _SUMMARY_TOLERANCE * abs(value) and np.count_nonzero(terms) >= _FEW_TERMS:
+        # Whole numbers of both signs too often add up to an ordinary value.
+        return "total" if _has_one_sign(terms) or (terms % 1).any() else None
+    is_mean = abs(total / len(terms) - value) < _SUMMARY_TOLERANCE * terms[:1000].std()
+    is_count = value == len(terms) != terms[-1] + 1  # Counting up from 0 always ends on the count.
+    # A value that the column holds anyway, such as the middle of a scale, proves nothing.
+    if (is_mean or is_count) and value not in terms:
+        return "mean" if is_mean else "count"
+    return None
+
+
+def _has_one_sign(terms: np.ndarray) -> bool:
+    return bool(terms.min() >= 0 or terms.max() <= 0)

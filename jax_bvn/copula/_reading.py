@@ -124,6 +124,7 @@ def read_frame(
     if not kept.all():
         columns = [column.take(kept) for column in columns]
     if allow_constants:
+        _warn_of_tick_boxes(columns)
         columns = [
             Column(column.name, np.where(column.present, 0, np.nan), declared=True)
             if column.is_constant
@@ -138,6 +139,21 @@ def read_frame(
     ]
     columns = _as_ordinal_or_continuous(columns, are_ordinal)
     return Variables(tuple(names) if is_table(data) else None, columns, row_weights)
+
+
+def _warn_of_tick_boxes(columns: list[Column]) -> None:
+    """Warn of constant columns that are often missing, since there a blank may be the other answer."""
+    names = [
+        column.name
+        for column in columns
+        if column.is_constant and not column.declared and column.present.mean() < 2 / 3
+    ]
+    if names:
+        warn(
+            f"{reprs(names)} has one value and many blanks, as a tick box has, but was taken for a constant. "
+            "If a blank means no, fill it with 0. If it is missing, fill it with that one value.",
+            DataWarning,
+        )
 
 
 def as_table(data: Any, levels: Levels, may_be_transposed: bool = True) -> Table:

@@ -230,7 +230,8 @@ def fit_multivariate(
 
     From three equations on, the search has one start, and takes a matrix as singular once its least
     eigenvalue is under 1e-4, or is under 0.01 when the search fails. A model so weakly identified that the
-    noise of simulation hides its maximum counts as not identified; more `points` may then help.
+    noise of simulation hides its maximum counts as not identified; more `points` may then help. An
+    outcome that is observed at only one level of another can give several maxima, and so gives a warning.
 
     The first fit of each number of equations, and of `points`, compiles a kernel.
 

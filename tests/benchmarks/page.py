@@ -68,8 +68,8 @@ our lattice. Errors are root mean squares against the default, of the log and of
 {likelihood gradient}
 
 NUTS on [eight outcomes](../examples/bayesian_eight_outcomes.py) and 1,000 rows, in float32, with compiling
-and warm-up. Effective draws are the least of any correlation. The default method's time is GHK's, scaled by the
-cost of a gradient.
+and warm-up. Effective draws are the least of any correlation. The default method's time is GHK's, scaled by
+the cost of a gradient.
 
 {likelihood nuts}
 

@@ -157,7 +157,7 @@ def test_an_older_calibration_gains_the_fields_of_format_4(version):
     result, _ = pickle.loads(Path(__file__).with_name(f"format{version}.pickle").read_bytes())[2]
     assert result.df_se is result.llf is None
     new = ANES[:1].assign(age=np.nan)
-    assert result.impute(new, reference=ANES).age.isin(ANES.age).all()
+    assert result.impute(new, reference=ANES[:40]).age.isin(ANES.age).all()
 
 
 def test_stored_t_copulas_open_whole():

@@ -105,6 +105,11 @@ def read_rows_to_fill(
     else:
         source = read_margins(fit, reference, weights[0], weights[1], "reference")
         table = as_table(frame, None, may_be_transposed=False)
+        # If the fit has no names, the reference's stand in, so that the frame may have another order.
+        names = tuple(non_weight_names(source.table, tuple(source.weight_names)))
+        is_named_alike = is_table(reference) and len(names) == len(fit.corr) and {*names} <= {*table.names}
+        if fit.names is None and is_named_alike:
+            fit = fit._replace(names=names)
         # The frame needs no weights, but may have the reference's columns of them.
         has_extras = len(table.names) > len(fit.corr)
         data_names = non_weight_names(table, tuple(source.weight_names) if has_extras else ())
@@ -124,7 +129,7 @@ def read_rows_to_fill(
                 )
             constants[name] = source_name, np.where(present, -1, row)
     if not all(column.present.all() for column in columns.values()):
-        _check_margins(source)
+        _check_margins(source, has_reference=reference is not None)
     return RowsToFill(frame, table, columns, constants), source
 
 
@@ -235,12 +240,14 @@ def _unknown_levels(name: Any, unknown: list[Any], levels: tuple[Any, ...]) -> V
     )
 
 
-def _check_margins(source: FrameMargins) -> None:
+def _check_margins(source: FrameMargins, has_reference: bool) -> None:
     """Warn if the margins rest on too few values, or else if their missing values bias them."""
     columns = [margin.column.take(source.kept) for margin in source.margins]
     counts = np.array([source.weights.counts[column.present].sum() for column in columns])
     # A small frame that was itself fitted is the best source of margins that there is.
     is_short = counts < np.minimum(np.divide(source.fit.counts, 2), _MIN_VALUES_IN_MARGIN)
+    # An older result does not know its counts. Then a reference is trusted to be the data that were fitted.
+    is_short &= np.isfinite(source.fit.counts) | (not has_reference)
     if is_short.any():
         shortest = np.where(is_short, counts, np.inf).argmin()
         warn(

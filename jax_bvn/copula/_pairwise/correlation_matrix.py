@@ -88,8 +88,8 @@ def correlation_matrix(
     never guessed at. Real dates and durations are continuous, and may not be listed in `ordinal`.
 
     **Row numbers** are a column that counts up from 0 or 1 for 20 rows or more, or one of distinct integers
-    with a name such as "Unnamed: 0", "index" or "id". **Totals** are sought in the first row and the last
-    three. Neither is warned of in a column that `levels` names.
+    with a name such as "Unnamed: 0", "index" or "id". **Totals, means and counts** are sought in the first
+    row and the last eight. None of these is warned of in a column that `levels` names.
 
     **Gaps that bias the result** are found in two steps, on the normal scores of at most 8,192 rows. A test
     with a false-alarm rate under 0.001 for the whole table finds the columns whose mean or spread differs

@@ -24,6 +24,7 @@ from jax_bvn.probit._estimation.diagnosis import Failure, diagnose
 from jax_bvn.probit._estimation.search import no_progress, search_on_host, search_traced
 from jax_bvn.probit._likelihood.model import Model
 from jax_bvn.probit._likelihood.multivariate import MultivariateModel
+from jax_bvn.probit._likelihood.rows import UNSEEN
 
 AnyModel = Model | MultivariateModel
 COV_TYPES = "nonrobust", "opg", "robust", "cluster"
@@ -76,6 +77,8 @@ def fit_model(
     """
     may_have_several_peaks = model.kind == "selection" or is_recursive
     if namespace(model.weights) is np:
+        # `fit_multivariate` keeps rows that lack an outcome, and those can make it a selection model too.
+        may_have_several_peaks |= any((equation.outcome == UNSEEN).any() for equation in model.equations)
         maximum = search_on_host(model, maxiter, advance, scan_profile=may_have_several_peaks)
     else:
         maximum = search_traced(model, maxiter, may_have_several_peaks, is_valid)

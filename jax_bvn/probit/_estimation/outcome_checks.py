@@ -6,7 +6,7 @@ another kind.
 """
 
 from graphlib import CycleError, TopologicalSorter
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 
@@ -79,13 +79,25 @@ def rank_outcomes(outcomes: list[Column], kind: str, ambiguities: OrderAmbiguiti
 
 
 def check_pairs(outcomes: list[Column]) -> None:
-    """Refuse two outcomes that no row has together, since the likelihood does not hold their correlation."""
+    """Refuse two outcomes that no row has together, since the likelihood does not hold their correlation.
+
+    Also warn of an outcome that selects another, unless there are only two, whose search scans for maxima.
+    """
     for first, second in combinations(outcomes, 2):
         if not (first.present & second.present).any():
             raise ValueError(
                 f"{first.name!r} and {second.name!r} are never observed in the same row, so the data say "
                 "nothing of their correlation. Fit them in separate models."
             )
+    for selector, selected in permutations(outcomes, 2) if len(outcomes) > 2 else ():
+        if selector.take(selected.present).is_constant:
+            warn(
+                f"{selected.name!r} is observed at only one level of {selector.name!r}, as in a selection "
+                "model. Such a likelihood can have several maxima, and this fit finds only one. Compare "
+                "their correlation with that from a fit of just these two equations, which looks for all.",
+                DataWarning,
+            )
+            return
 
 
 def check_dropped_rows(

@@ -8,7 +8,7 @@ rᵀ (R V Rᵀ)⁻¹ r. It is chi-squared, with one degree of freedom for each i
 import ast
 import re
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, permutations
 from typing import Any
 
 import numpy as np
@@ -92,11 +92,19 @@ def read_restrictions(
     return jacobian, residuals
 
 
+def _spellings(name: str) -> list[str]:
+    """Return a name, and for "rho(a, b)" also its forms without the space and in the other order."""
+    if not (pair := re.fullmatch(r"rho\((.+), (.+)\)", name)):
+        return [name]
+    return [name, *(f"rho({a},{space}{b})" for a, b in permutations(pair.groups()) for space in ("", " "))]
+
+
 def _parse_restrictions(text: str, names: list[str]) -> list[np.ndarray]:
     """Return a row of coefficients, and then a constant, for each equation in `text`."""
     # Names may hold any character, so each is replaced by _[position] before parsing, the longest first.
-    pattern = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    source = re.sub(rf"(?<![\w.:])`?({pattern})`?(?![\w.:\[(])", lambda m: f" _[{names.index(m[1])}] ", text)
+    positions = {spelling: position for position, name in enumerate(names) for spelling in _spellings(name)}
+    pattern = "|".join(map(re.escape, sorted(positions, key=len, reverse=True)))
+    source = re.sub(rf"(?<![\w.:])`?({pattern})`?(?![\w.:\[(])", lambda m: f" _[{positions[m[1]]}] ", text)
     unit = np.eye(len(names) + 1)
 
     def linear(node: ast.expr) -> np.ndarray:

@@ -41,6 +41,12 @@ def test_three_new_rows():
     assert len(caught) == 1
 
 
+def test_a_fit_without_names_matches_the_frame_to_the_reference_by_name():
+    shuffled = pd.DataFrame(ROW)[[*"wzyx"]]
+    filled = copula.calibrate(NORMAL.to_numpy()).impute(shuffled, reference=NORMAL)
+    assert filled.y[0] == pytest.approx(EXPECTED, abs=1)
+
+
 def test_many_new_rows_leave_the_margins_alone():
     new = pd.DataFrame({"x": np.full(1000, 70.0)}).reindex(columns=NORMAL.columns)
     (drawn,) = model().impute(new, reference=NORMAL, draws=1, seed=0)

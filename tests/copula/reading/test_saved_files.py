@@ -159,11 +159,31 @@ def test_a_date_that_stands_for_none_warns(year):
         (pd.concat([CLEAN[:9], CLEAN[:9].agg(["sum", "mean"])]), 9),
         (pd.concat([CLEAN, pd.DataFrame({"pay": [None, CLEAN.pay.sum().round(), None]}, dtype=float)]), 151),
         (pd.DataFrame([*Z.T, Z.sum(axis=1)]), 150),
+        (pd.concat([CLEAN, CLEAN.agg(["sum", "mean", "std", "count"])]), 150),
     ],
 )
 def test_a_row_of_totals_warns(frame, row):
     with pytest.warns(copula.DataWarning, match=f"position {row} seems to hold totals"):
         copula.correlation_matrix(frame, margins="ranks")
+
+
+@pytest.mark.parametrize(
+    ("footer", "kind"), [(CLEAN.agg(["mean", "std"]).round(4), "means"), (CLEAN.describe(), "counts")]
+)
+def test_other_summaries_warn(footer, kind):
+    with pytest.warns(copula.DataWarning, match=f"position 150 seems to hold {kind}"):
+        copula.correlation_matrix(pd.concat([CLEAN, footer]), margins="ranks")
+
+
+def test_a_tick_box_is_not_taken_for_a_constant_in_silence():
+    with pytest.warns(copula.DataWarning, match="'ticked' has one value and many blanks"):
+        copula.calibrate(CLEAN.assign(ticked=np.where(CLEAN.gain > 0, 1, np.nan)))
+
+
+def test_a_scale_may_mix_numbers_and_words():
+    grades = ["Kindergarten", *map(str, range(1, 13))]
+    frame = CLEAN.assign(age=pd.qcut(Z[1], 13, labels=grades))
+    assert copula.correlation_matrix(frame).levels["age"][0] == "Kindergarten"
 
 
 @pytest.mark.parametrize(

@@ -38,6 +38,27 @@ def test_two_equations_equal_fit(data, formulas, options):
         pd.testing.assert_frame_equal(actual.predict(data, which), expected.predict(data, which), rtol=1e-10)
 
 
+def selected_sample(seed):
+    generator = np.random.default_rng(seed)
+    x, errors = generator.normal(size=600), generator.multivariate_normal([0] * 3, 0.5 + 0.5 * np.eye(3), 600)
+    data = pd.DataFrame(0.5 * x[:, None] + errors > 0, columns=[*"abd"]).astype(float).assign(x=x)
+    return data.assign(b=data.b.where(data.a == 1))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_outcome_that_selects_the_other_gives_the_highest_maximum_of_the_selection_model(order):
+    data = selected_sample(140)  # It has a lower maximum at rho = -0.63.
+    result = probit.fit_multivariate(THREE[:2][::order], data)
+    assert result.llf == pytest.approx(probit.fit(*THREE[:2], data, kind="selection").llf)
+    assert result.corr.a.b < -0.98
+    assert result.wald_test("rho(b,a) = 0").equals(result.wald_test("rho(a, b) = 0"))
+
+
+def test_selection_among_three_outcomes_warns():
+    with pytest.raises(probit.DataWarning, match="'b' is observed at only one level of 'a'"):
+        probit.fit_multivariate(THREE, selected_sample(0))  # The tests turn warnings into errors.
+
+
 def test_either_of_two_outcomes_may_be_missing(data):
     data = data.assign(a=data.a.mask(data.index % 5 == 0), b=data.b.mask(data.index % 4 == 0))
     # A regressor is not needed where its outcome is missing.
