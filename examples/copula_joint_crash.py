@@ -1,6 +1,6 @@
 """Fit the Gaussian and the t copula to five series of returns, and compare their odds of a joint crash.
 
-The returns are simulated, from neither copula: 40 years of correlated normal shocks, in a market whose
+The returns are simulated, from neither copula: 30,000 days of correlated normal shocks, in a market whose
 volatility drifts between calm and stormy spells. For your own series, replace `returns` with a frame of them.
 """
 
@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 from jax_bvn import copula
 
-days, generator = 10_000, np.random.default_rng(0)
+days, generator = 30_000, np.random.default_rng(0)
 betas = pd.Series({"banks": 0.8, "energy": 0.6, "retail": 0.7, "software": 0.7, "utilities": 0.5})
 market, noise = generator.normal(size=(days, 1)), generator.normal(size=(days, len(betas)))
 volatility = 0.01 * np.exp(lfilter([0.12], [1, -0.95], generator.normal(size=days)))
@@ -44,6 +44,8 @@ for name, crashes in expected.items():
     axes.loglog(fractions, crashes, label=f"{name} copula")
 axes.errorbar(fractions, observed, np.sqrt(observed), fmt="ko", label="observed, ± 1 Poisson error")
 axes.set(xlabel="probability of a crash in each series", ylabel=f"days of {days:,} on which all crash")
+axes.set_xticks([0.02, 0.05, 0.1, 0.2], ["2%", "5%", "10%", "20%"])
+axes.minorticks_off()
 axes.set_title("The Gaussian copula understates joint crashes (simulated returns)")
 axes.legend(frameon=False)
 figure.savefig("copula_joint_crash.png", dpi=110)
