@@ -136,6 +136,7 @@ def check(function, reference, points, limits, dtype=np.float32, tolerance=TOLER
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "reference", "points", "limits"),
     [

@@ -152,6 +152,7 @@ def test_format_4_opens_whole():
     assert (t_copula.simulate(RETURNS, 5, seed=0).year == 2020).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [2, 3])
 def test_an_older_calibration_gains_the_fields_of_format_4(version):
     result, _ = pickle.loads(Path(__file__).with_name(f"format{version}.pickle").read_bytes())[2]

@@ -61,6 +61,7 @@ CROSS_ROW = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ROWWISE | CROSS_ROW)
 def test_a_regressor_is_as_its_column_and_a_row_is_predicted_alone(term, data):
     result = probit.fit(f"a ~ {term}", SECOND, data)

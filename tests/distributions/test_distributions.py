@@ -37,6 +37,7 @@ def key(seed=0):
     return jax.random.key(seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cuts"), [("binary", [[0], [0]]), pytest.param("ordinal", CUTS, marks=pytest.mark.slow)]
 )

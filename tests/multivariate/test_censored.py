@@ -36,6 +36,7 @@ def rows(counts, size=12, missing=0, is_shuffled=True, seed=0):
     return (*arguments, np.where(exact, NAN, mean + scale * lower)), exact, expected - exact @ np.log(scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("is_shuffled", "missing"),
     [(False, 0), *(pytest.param(True, missing, marks=pytest.mark.slow) for missing in (0, 5))],
@@ -94,6 +95,7 @@ def of_pair(x, lower, exact, cov=0.5):
     return pair(*(np.array(part, float) for part in (x, [0, 0], cov, lower)), np.array(exact, bool))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x", "lower", "exact", "cov", "expected"),
     [

@@ -25,6 +25,7 @@ def equal_limits(size, rho, lower, upper):
     return degenerate.one_factor(*np.full((size, 3), (lower, upper, rho**0.5)).T, is_outside=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "count", "limit"),
     [
@@ -59,6 +60,7 @@ def test_ccdf_and_its_derivative_down_to_1e_300():
     np.testing.assert_allclose(derivative, -2 * np.exp(-0.5 * 37**2) / np.sqrt(2 * np.pi), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 3, pytest.param(4, marks=pytest.mark.slow)])
 def test_logcdf_holds_the_distance_from_one(size):
     case = degenerate.draw(size, "outside", 24)

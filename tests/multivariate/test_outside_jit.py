@@ -58,6 +58,7 @@ CALLS = {
 EVERYDAY = "cdf 2", "logcdf 3", "logpdf t"
 
 
+@slow
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in EVERYDAY else slow) for name in CALLS]
 )

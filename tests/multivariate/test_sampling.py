@@ -21,6 +21,7 @@ def cases(size, count, seed=0):
     return structured.Case(*map(np.concatenate, zip(*regions, strict=True)))
 
 
+@pytest.mark.slow
 def test_four_dimensions_match_the_reference():
     case = cases(4, 6)
     np.testing.assert_allclose(on_rows(logcdf, *case[:3]), case.log_p, rtol=0, atol=LIMITS[4])

@@ -56,6 +56,7 @@ def cases(name):
     return arguments, true
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -144,6 +145,7 @@ def test_the_bracket_holds_for_any_floats(x, y, rho, steps):
         assert float(lower[0]) <= precise.cdf(x, y, rho) <= float(upper[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", CDF_METHODS)
 def test_eq_16(method):
     h = np.linspace(-8, 8, SIZE)

@@ -56,6 +56,7 @@ def differentiate(function, at, step=1e-4):
     return np.array([function(at + move) - function(at - move) for move in moves]) / (2 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factors", [None, 1])
 def test_it_is_the_maximum_of_scipys_density_with_the_sandwich_for_ranks(factors):
     result, ranks = copula.calibrate(INCOMPLETE, df="fit", factors=factors), ranks_of(INCOMPLETE)

@@ -96,6 +96,7 @@ def test_values_on_the_edges():
     assert call(copula.conditional_cdf, 0.2, [0.1, 0.2, 0.3], 1).tolist() == [0, 1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_gradients_match_differences_and_stay_finite_on_the_edges(function):
     point = np.random.default_rng(1).uniform([0.05, 0.05, -0.8], [0.95, 0.95, 0.8], (SIZE, 3)).T

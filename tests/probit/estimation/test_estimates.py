@@ -87,6 +87,7 @@ def test_reference_fits(name, kind):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FORMULAS)
 def test_every_covariance_with_weights_and_an_offset(kind, data):
     generator = np.random.default_rng(2)

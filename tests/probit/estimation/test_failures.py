@@ -26,6 +26,7 @@ def assert_failure(category, pattern, *arguments, **options):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FORMULAS)
 def test_a_dummy_that_decides_a_few_rows(kind, data):
     first, second = FORMULAS[kind]
