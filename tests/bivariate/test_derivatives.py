@@ -63,6 +63,7 @@ def test_gradient_of_the_log_in_every_region(name):
     assert_within({"gradient": gradient_errors(name, table)}, LIMITS[name], table.arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_log", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["cdf", "logcdf"])
 def test_cdf_to_third_order(is_log):
     exact = [derivatives(point, 3, quadrature.logcdf(*point) if is_log else None) for point in POINTS]

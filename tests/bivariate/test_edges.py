@@ -53,6 +53,7 @@ def assert_close(got, expected, dtype):
     np.testing.assert_allclose(got, expected, rtol=0, atol=3 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @DTYPES
 @pytest.mark.parametrize("name", ARITY)
 def test_only_bad_elements_are_nan_and_gradients_are_finite(name, dtype):

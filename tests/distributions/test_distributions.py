@@ -114,6 +114,7 @@ def test_rounding_does_not_shake_the_likelihood_where_a_chain_starts():
     assert np.isnan(invalid.log_prob(y)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limits", [{"low": [0, -1]}, {"high": 0.5}, {"low": [0, -INF], "high": 1}, {}])
 def test_the_truncated_density_is_normalised(limits):
     law, normal = TruncatedMultivariateNormal(LOC, COV, **limits), stats.multivariate_normal(LOC, COV)

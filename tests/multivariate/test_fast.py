@@ -137,6 +137,7 @@ def test_four_dimensions_are_exact_on_ordinary_rows():
     )
 
 
+@slow
 @pytest.mark.parametrize("size", [3, 4])
 def test_a_row_does_not_depend_on_its_batch(size):
     case = mixed_rows(size)

@@ -15,6 +15,7 @@ COV = np.array([[2.0, 0.6], [0.6, 1.0]])
 HALVES = 0.5 + 0.5 * np.eye(5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "options"),
     [

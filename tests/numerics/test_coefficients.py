@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.polynomial.polynomial import polyval
 from scipy.special import ndtri_exp
 
@@ -6,6 +7,7 @@ from jax_bvn._numerics import coefficients
 from tests.coefficients import generate
 
 
+@pytest.mark.slow
 def test_coefficients_come_from_their_generator():
     generated = {}
     exec(generate.source(), generated)

@@ -74,6 +74,7 @@ def test_every_method_converges_to_the_true_value(name, method):
     assert (bound is None) == method.startswith(("tetrachoric", "vasicek"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [(name, f"recursion{n}") for name in ("owens_t", "cdf") for n in (1, 2)] + [("cdf", "unified")],
@@ -136,6 +137,7 @@ def test_brackets_hold_with_no_allowance(name):
         assert np.all(capped | (upper - lower < options.get("eps", 0) + 3e-15))
 
 
+@pytest.mark.slow
 @given(st.floats(), st.floats(), st.floats(-1, 1), st.integers(1, 200))
 def test_the_bracket_holds_for_any_floats(x, y, rho, steps):
     lower, upper, *_ = series.cdf_bracket(*filled(x, y, rho), max_steps=steps)
@@ -202,6 +204,7 @@ def test_cdf_edges(method):
     assert not result.iterations[np.isnan(expected)].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", OWENS_T_METHODS)
 def test_owens_t_edges(method):
     h, a = filled([0, 0, 1e-308, 2, 2, inf, -1e300, nan, 1], [inf, -inf, inf, inf, 0, 1, 1e300, 1, nan])

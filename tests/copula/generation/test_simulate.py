@@ -84,6 +84,7 @@ def test_the_weights_of_the_fit_shape_the_margins():
         result.simulate(cells[["a", "b"]][:4], 5, seed=0)
 
 
+@pytest.mark.slow
 def test_targets_take_events_as_columns():
     result = copula.calibrate(targets=[[0.2, 0.1], [0.1, 0.3]])
     events = result.simulate(np.arange(10)[:, None] < [2, 3], 20_000, seed=0)

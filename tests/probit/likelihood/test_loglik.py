@@ -26,6 +26,7 @@ def rows(*values):
     return [np.resize(np.asarray(value, float), 12) for value in values]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LOGLIKS)
 def test_matches_owens_formula(kind):
     generator = np.random.default_rng(1)
