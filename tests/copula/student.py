@@ -26,6 +26,12 @@ def log_density(points, rho, df):
     return scipys_logpdf(points, [[1, rho], [rho, 1]], df)
 
 
+def differentiate(function, at, step=1e-4):
+    """Return central differences in each entry of the last axis of `at`, stacked on a new first axis."""
+    moves = step * np.eye(at.shape[-1])
+    return np.array([function(at + move) - function(at - move) for move in moves]) / (2 * step)
+
+
 def both(p, q, rho, df):
     """Integrate the conditional distribution function of the second variable over the first."""
     return integrate.tanhsinh(lambda u: scipys_conditional(u, q, rho, df), 1e-20 * p, p, rtol=1e-13).integral

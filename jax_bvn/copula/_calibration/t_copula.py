@@ -18,6 +18,7 @@ from jax_bvn.copula._calibration.core import Calibration, CalibrationProblem, he
 from jax_bvn.copula._calibration.errors import errors_from_loadings
 from jax_bvn.copula._calibration.objective import MatrixObjective, chain_rule
 from jax_bvn.copula._pairwise.ranks import Ranking
+from jax_bvn.copula._pairwise.solver import PairIndex
 from jax_bvn.copula._reading import Variables
 from jax_bvn.copula._t_copula.errors import MatrixParameters, rank_covariance
 from jax_bvn.copula._t_copula.likelihood import (
@@ -162,9 +163,8 @@ def _standard_errors(fit: Calibration, likelihood: TLikelihood) -> tuple[np.ndar
     tau_se = np.sqrt(covariance[-1, -1]) if likelihood.sample.fits_df else np.nan
     if fit.loadings is not None:
         return errors_from_loadings(fit.loadings, covariance[:count, :count]), tau_se
-    upper = np.zeros((size, size))
-    upper[parameters.variable, parameters.column] = np.sqrt(np.diag(covariance)[:count])
-    return upper + upper.T, tau_se
+    pairs = PairIndex([(parameters.variable, parameters.column)])
+    return pairs.as_matrix(np.sqrt(np.diag(covariance)[:count])), tau_se
 
 
 class _TObjective(MatrixObjective):

@@ -11,6 +11,7 @@ from scipy.special import log_ndtr
 
 from jax_bvn._fitting.linear_indices import index_values
 from jax_bvn._fitting.newton import MAXITER, Iterate, Maximum, maximise
+from jax_bvn._univariate.normal import log_pdf
 from jax_bvn.probit._likelihood.model import Model
 
 
@@ -49,5 +50,5 @@ def _row_terms(model: Model, params: np.ndarray) -> np.ndarray:
     signs = np.array([equation.signs for equation in model.equations])
     margins = signs * index_values(model.indices(), params)
     logs = log_ndtr(margins)
-    hazards = np.exp(-(margins**2) / 2 - logs) / np.sqrt(2 * np.pi)
+    hazards = np.exp(log_pdf(margins) - logs)
     return np.array([logs, signs * hazards, hazards * (margins + hazards)]) * abs(signs)

@@ -34,6 +34,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from jax_bvn._fitting.host import chunks, jit_or_host
 from jax_bvn._multivariate.qmc.lattice import Lattice
+from jax_bvn._univariate.normal import log_pdf
 
 # The margin m of a missing outcome. Φ(m) is then 1, and all its derivatives vanish.
 _NO_LIMIT = 20.0
@@ -120,7 +121,7 @@ def _draw(
         q = ndtri_exp(log_uniform + log_mass)
         z[k] = tilt[k] - sign * q
         log_weights += log_mass - tilt[k] * z[k]  # The constant μ²/2 cancels in E.
-        hazard[k] = np.exp(-m * m / 2 - log_mass) / np.sqrt(2 * np.pi)
+        hazard[k] = np.exp(log_pdf(m) - log_mass)
         dz_dt[k] = -np.exp(log_uniform + (q * q - m * m) / 2)
         d2z_dt2[k] = -sign * dz_dt[k] * (m + q * dz_dt[k])
         dt_da[k, :k], dt_da[k, k] = _combine(factor[k, :k], jacobian[:k, :k]), 1

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jax_bvn import copula
-from tests.copula.student import scipys_logpdf
+from tests.copula.student import differentiate, scipys_logpdf
 from tests.support import SHARED_FITS
 
 LOADINGS = np.array([0.9, -0.7, 0.6, 0.4])
@@ -49,11 +49,6 @@ def full_matrix(correlations):
 
 def one_factor(loadings):
     return full_matrix(np.outer(loadings, loadings)[UPPER])
-
-
-def differentiate(function, at, step=1e-4):
-    moves = step * np.eye(at.shape[-1])
-    return np.array([function(at + move) - function(at - move) for move in moves]) / (2 * step)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from jax_bvn import copula
-from tests.copula.student import log_density, t_rows
+from tests.copula.student import differentiate, log_density, t_rows
 from tests.support import SHARED_FITS
 
 KNOWN = t_rows(400, 0.6, 3)
@@ -25,10 +25,6 @@ def quietly(points, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", copula.BoundaryWarning)
         return fit(points, **options)
-
-
-def differentiate(function, at, step=1e-4):
-    return np.array([function(at + move) - function(at - move) for move in step * np.eye(2)]) / (2 * step)
 
 
 @pytest.mark.parametrize(("rho", "df"), [(0.6, 3), (-0.95, 0.7), (0, 8)])
